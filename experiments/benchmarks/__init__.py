@@ -1,0 +1,1 @@
+"""Speed, accuracy and calibration, each beside a peer in the same run."""

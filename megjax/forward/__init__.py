@@ -1,0 +1,1 @@
+"""From a dipole's position to its field at the sensors."""

@@ -1,0 +1,1 @@
+"""Particle filters, smoothers, MCMC and diagnostics for any state-space model."""

@@ -1,0 +1,1 @@
+"""Dipole state-space models: the paper's, and the tracker's."""

@@ -1,0 +1,1 @@
+"""The tracker as users call it, and its result."""
