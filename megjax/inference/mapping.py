@@ -1,4 +1,9 @@
-"""How a function of one item is applied to many: on one device or several, at once or in batches."""
+"""How a function of one item is applied to many: on one device or several, at once or in batches.
+
+The items may be particles, workers, chains or data sets. Given to a particle filter, a mapper over several
+devices is global resampling: each device moves its share of the particles and gathers the others', and all
+then draw the same ancestors from the same key.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 Mapper = Callable[[Callable[..., PyTree]], Callable[..., PyTree]]
 """Like ``jax.vmap``: maps a function over the leading axis of all its arguments."""
@@ -16,32 +21,78 @@ AXIS = "items"
 
 
 def mapper(devices: Sequence[Any] | None = None, batch_size: int | None = None) -> Mapper:
-    """A drop-in for ``jax.vmap`` that splits the items among `devices`, `batch_size` at a time on each.
+    """A drop-in for ``jax.vmap`` that splits the items among `devices`, at most `batch_size` at once on each.
 
     Every device ends with all the results. The count of items need not divide evenly.
     """
-
-    def locally(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-        if batch_size is None:
-            return jax.vmap(function)
-        return lambda *args: jax.lax.map(lambda item: function(*item), args, batch_size=batch_size)
-
-    if devices is None or len(devices) == 1:
+    if batch_size is not None and batch_size < 1:
+        raise ValueError(f"batch_size must be at least 1, or None for all at once, got {batch_size}.")
+    locally = jax.vmap if batch_size is None else _in_batches(batch_size)
+    if devices is None:
         return locally
+    if not isinstance(devices, Sequence) or not all(isinstance(device, jax.Device) for device in devices):
+        raise TypeError(f"devices must be a list of devices, such as jax.devices()[:2], got {devices!r}.")
+    if not devices or len(set(devices)) < len(devices):
+        raise ValueError(f"devices must name at least one device, and none twice, got {devices!r}.")
+    if list(devices) == jax.local_devices()[:1]:
+        return locally
+    return _on_devices(devices, locally)
+
+
+def _in_batches(batch_size: int) -> Mapper:
+    def batched(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        def mapped(*args: PyTree) -> PyTree:
+            n = _count(args)
+            if n <= batch_size:
+                return jax.vmap(function)(*args)
+            # Equal batches, since a smaller last one would compile the function a second time.
+            n_batches = -(-n // batch_size)
+            size = -(-n // n_batches)
+            batches = jax.tree.map(
+                lambda leaf: leaf.reshape(n_batches, size, *leaf.shape[1:]), _pad(args, n_batches)
+            )
+            results = jax.lax.map(lambda batch: jax.vmap(function)(*batch), batches)
+            return jax.tree.map(lambda leaf: leaf.reshape(n_batches * size, *leaf.shape[2:])[:n], results)
+
+        return mapped
+
+    return batched
+
+
+def _on_devices(devices: Sequence[Any], locally: Mapper) -> Mapper:
     mesh = Mesh(np.array(devices), (AXIS,), axis_types=(AxisType.Auto,))
 
     def sharded(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-        def on_device(*args: PyTree) -> PyTree:
-            return jax.lax.all_gather(locally(function)(*args), AXIS, tiled=True)
+        def on_device(args: PyTree) -> PyTree:
+            # Every device is given all the items and cuts its own share. Otherwise the compiler splits the
+            # work that made them too, and adds collectives of its own to do so.
+            size = _count(args) // mesh.size
+            first = jax.lax.axis_index(AXIS) * size
+            share = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, size), args)
+            return jax.lax.all_gather(locally(function)(*share), AXIS, tiled=True)
 
+        @jax.jit
         def mapped(*args: PyTree) -> PyTree:
-            n = jax.tree.leaves(args)[0].shape[0]
-            padded = jnp.arange(n + -n % mesh.size) % n
             results = jax.shard_map(
-                on_device, mesh=mesh, in_specs=PartitionSpec(AXIS), out_specs=PartitionSpec(), check_vma=False
-            )(*jax.tree.map(lambda leaf: leaf[padded], args))
-            return jax.tree.map(lambda leaf: leaf[:n], results)
+                on_device, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False
+            )(_pad(args, mesh.size))
+            return jax.tree.map(lambda leaf: leaf[: _count(args)], results)
 
         return mapped
 
     return sharded
+
+
+def _count(items: PyTree[Array]) -> int:
+    lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(items)}
+    if len(lengths) != 1 or lengths == {()}:
+        raise ValueError(f"Mapped arguments must share one leading axis, got lengths {sorted(lengths)}.")
+    return lengths.pop()[0]
+
+
+def _pad(items: PyTree[Array], multiple: int) -> PyTree[Array]:
+    """Repeat items until their count divides evenly. Unlike zeros, copies are always valid input."""
+    n = _count(items)
+    if n % multiple == 0:
+        return items
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[jnp.arange(n + -n % multiple) % n], items)
