@@ -1,3 +1,41 @@
-"""Track the brain's current dipoles through an MEG recording."""
+"""Track the brain's current dipoles through an MEG recording. docs/api.md lists what is public.
+
+Names load on first use, so that importing the pure JAX layers brings in neither MNE nor matplotlib.
+"""
+
+from importlib import import_module
+from typing import Any
 
 __version__ = "0.1.0"
+
+_HOMES = {
+    "track_dipoles": "tracking.offline",
+    "track_epochs": "tracking.offline",
+    "compare_counts": "tracking.offline",
+    "OnlineTracker": "tracking.online",
+    "Priors": "tracking.settings",
+    "DipoleTrack": "tracking.result",
+    "read_track": "tracking.result",
+    "InputError": "recordings.problems",
+    "plot_tracks": "report.tracks",
+    "plot_tracks_on_mri": "report.mri",
+    "plot_time_courses": "report.time_courses",
+    "plot_activity": "report.time_courses",
+    "plot_signals": "report.signals",
+    "plot_field_maps": "report.signals",
+    "plot_health": "report.health",
+    "plot_cloud": "report.cloud",
+    "save_animation": "report.cloud",
+    "save_report": "report.page",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'megjax' has no attribute {name!r}")
+    return getattr(import_module(f"megjax.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

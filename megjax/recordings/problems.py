@@ -1,0 +1,34 @@
+"""How a fault in a user's input is reported."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from mne.utils import logger
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the cause and the remedy."""
+
+
+@dataclass
+class Remarks:
+    """What was done to the input, and what is doubtful. Both are passed on at once and kept for the result."""
+
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+            logger.info(text)
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+            warnings.warn(text, RuntimeWarning, stacklevel=2)
+
+
+def listed(names: Sequence[str], most: int = 5) -> str:
+    """The first few names, for a message."""
+    return ", ".join(names[:most]) + (", …" if len(names) > most else "")

@@ -1,0 +1,121 @@
+"""The result file: HDF5, with one dataset for each field of a track. docs/result-file.md gives the format."""
+
+import json
+import tempfile
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import mne
+import numpy as np
+
+from megjax.recordings.problems import InputError
+from megjax.tracking.atomic import replacing
+
+FORMAT = "megjax track"
+FORMAT_VERSION = 1
+
+PER_SAMPLE = (
+    *("times", "pos", "pos_cov", "moment", "moment_cov", "p_active", "p_moving", "p_main_mode", "p_count"),
+    *("gof", "ess", "missing"),
+)
+PER_DRAW_TIME = ("draw_times", "draws")
+WHOLE = (
+    *("log_evidence", "log_evidence_still", "log_evidence_moving", "signal_times", "measured", "explained"),
+    *("head_origin", "head_surface"),
+)
+TEXT = ("noise", "settings", "versions", "notes", "warnings")
+ROWS_PER_CHUNK = {"sample": 1024, "draw time": 16}
+
+
+def write_fields(path: Path, parts: Iterable[dict[str, Any]], *, overwrite: bool) -> None:
+    """Write consecutive parts of a track as one file, holding one at a time. The last gives the totals."""
+    with replacing(path, overwrite=overwrite) as scratch, h5py.File(scratch, "w") as file:
+        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
+        for part in parts:
+            for name in PER_SAMPLE:
+                _append(file, name, part[name], ROWS_PER_CHUNK["sample"])
+            for name in PER_DRAW_TIME:
+                _append(file, name, part[name], ROWS_PER_CHUNK["draw time"])
+        for name in WHOLE:
+            file[name] = part[name]
+        for name in TEXT:
+            file[name] = json.dumps(part[name])
+        with tempfile.TemporaryDirectory() as folder:
+            mne.io.write_info(Path(folder, "track-info.fif"), part["info"])
+            file["info"] = np.fromfile(Path(folder, "track-info.fif"), np.uint8)
+
+
+def _append(file: h5py.File, name: str, rows: np.ndarray, rows_per_chunk: int) -> None:
+    if name not in file:
+        shape = rows.shape[1:]
+        chunks = (min(rows_per_chunk, max(len(rows), 1)), *shape)
+        file.create_dataset(name, (0, *shape), rows.dtype, maxshape=(None, *shape), chunks=chunks)
+    dataset = file[name]
+    start = len(dataset)
+    dataset.resize(start + len(rows), axis=0)
+    dataset[start:] = rows
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[h5py.File]:
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}. Give the path of a track.h5.")
+    try:
+        with h5py.File(path, "r") as file:
+            if file.attrs.get("format") != FORMAT:
+                raise InputError(f"{path} is not a megjax result. Give the path of a track.h5.")
+            if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {version}, and this megjax reads up to version "
+                    f"{FORMAT_VERSION}. Upgrade megjax."
+                )
+            yield file
+    except (OSError, KeyError, json.JSONDecodeError) as error:
+        raise InputError(
+            f"{path} is cut short, damaged or not a megjax result ({error}). Copy or compute it again."
+        ) from error
+
+
+def count_samples(path: Path) -> int:
+    """How many samples a saved track has."""
+    with _opened(path) as file:
+        return len(file["times"])
+
+
+def read_rows(path: Path, rows: slice) -> dict[str, Any]:
+    """The fields of a saved track at some of its samples."""
+    with _opened(path) as file:
+        fields = {name: file[name][rows] for name in PER_SAMPLE}
+        first, stop, _ = rows.indices(len(file["times"]))
+        kept = slice(0, 0)
+        if first < stop:
+            kept = _between(file["draw_times"], file["times"][first], file["times"][stop - 1])
+        fields |= {name: file[name][kept] for name in PER_DRAW_TIME}
+        fields |= {name: file[name][()] for name in WHOLE}
+        fields |= {name: json.loads(file[name][()]) for name in TEXT}
+        fields["log_evidence"] = float(fields["log_evidence"])
+        with tempfile.TemporaryDirectory() as folder:
+            file["info"][()].tofile(Path(folder, "track-info.fif"))
+            fields["info"] = mne.io.read_info(Path(folder, "track-info.fif"), verbose="error")
+    return fields
+
+
+def read_fields(path: Path, tmin: float | None, tmax: float | None, decim: int) -> dict[str, Any]:
+    """The fields of a saved track in a window of time."""
+    if decim < 1:
+        raise InputError(f"decim must be 1 or more, got {decim}.")
+    with _opened(path) as file:
+        times = file["times"]
+        rows = _between(times, -np.inf if tmin is None else tmin, np.inf if tmax is None else tmax)
+        if len(times) and rows.start >= rows.stop:
+            raise InputError(f"{path} spans {times[0]:g} to {times[-1]:g} s. Give tmin and tmax inside that.")
+    return read_rows(path, slice(rows.start, rows.stop, decim))
+
+
+def _between(times: h5py.Dataset, first: float, last: float) -> slice:
+    rounding = 1e-9  # s
+    return slice(bisect_left(times, first - rounding), bisect_right(times, last + rounding))
