@@ -1,0 +1,184 @@
+"""A track as the objects of pandas and MNE. docs/report.md lists the columns."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import mne
+import numpy as np
+from jaxtyping import Float
+from mne.io.constants import FIFF
+
+from megjax.recordings.problems import InputError
+from megjax.tracking.sources import (
+    Z_95,
+    describe_motion,
+    find_sources,
+    is_on,
+    region_radius,
+    spread_along,
+    unit_vectors,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from megjax.tracking.result import DipoleTrack
+
+
+def source_table(track: DipoleTrack) -> pd.DataFrame:
+    """One row for each source, numbered from 1 in order of onset. Where and how strong are at its peak."""
+    import pandas as pd
+
+    sources = find_sources(track)
+    column, first, peak, last, localised = (
+        np.array([(s.column, s.samples[0], s.peak, s.samples[-1], s.localised) for s in sources], int)
+        .reshape(-1, 5)
+        .T
+    )
+    pos = np.where(localised[:, None], track.pos[peak, column], np.nan)
+    moment = track.moment[peak, column].astype(float)
+    with np.errstate(invalid="ignore"):  # Neither hypothesis may have been weighed.
+        log_odds = (track.log_evidence_moving - track.log_evidence_still)[column]
+    table = {
+        "dipole": column + 1,
+        "start_ms": 1e3 * track.times[first],
+        "peak_ms": 1e3 * track.times[peak],
+        "end_ms": 1e3 * track.times[last],
+        **{f"{axis}_mm": 1e3 * pos[:, i] for i, axis in enumerate("xyz")},
+        "radius_mm": 1e3 * region_radius(track.pos_cov[peak, column]),
+        "amplitude_nAm": 1e9 * np.linalg.norm(moment, axis=-1),
+        "amplitude_sd_nAm": 1e9 * spread_along(track.moment_cov[peak, column], unit_vectors(moment)),
+        "gof_percent": track.gof[peak],
+        "p_active": track.p_active[peak, column],
+        "p_main_mode": track.p_main_mode[peak, column],
+        "motion": [describe_motion(odds) for odds in log_odds],
+        "log_odds_moving": log_odds,
+    }
+    return pd.DataFrame(table, index=pd.RangeIndex(1, len(sources) + 1, name="source"))
+
+
+def sample_columns(track: DipoleTrack) -> dict[str, np.ndarray]:
+    """The columns of the data frame and of the CSV file, with a row for each sample and dipole."""
+    on = is_on(track)
+    n_samples, n_dipoles = on.shape
+    pos, pos_cov, moment_cov = track.pos[on], track.pos_cov[on], track.moment_cov[on]
+    moment = track.moment[on].astype(float)
+    while_on = {
+        **{f"{axis}_mm": 1e3 * pos[:, i] for i, axis in enumerate("xyz")},
+        **{f"{axis}_sd_mm": 1e3 * np.sqrt(pos_cov[:, i, i]) for i, axis in enumerate("xyz")},
+        "radius_mm": 1e3 * region_radius(pos_cov),
+        **{f"q{axis}_nAm": 1e9 * moment[:, i] for i, axis in enumerate("xyz")},
+        "amplitude_nAm": 1e9 * np.linalg.norm(moment, axis=-1),
+        "amplitude_sd_nAm": 1e9 * spread_along(moment_cov, unit_vectors(moment)),
+        "p_moving": track.p_moving[on],
+        "p_main_mode": track.p_main_mode[on],
+    }
+    columns = {
+        "time_ms": np.repeat(1e3 * track.times, n_dipoles),
+        "dipole": np.tile(np.arange(1, n_dipoles + 1), n_samples),
+        "p_active": track.p_active.ravel(),
+    }
+    for name, values in while_on.items():
+        columns[name] = np.full(on.size, np.nan)
+        columns[name][on.ravel()] = values
+    per_sample = {"gof_percent": track.gof, "ess": track.ess, "missing": track.missing}
+    return columns | {name: np.repeat(values, n_dipoles) for name, values in per_sample.items()}
+
+
+def data_frame(track: DipoleTrack) -> pd.DataFrame:
+    import pandas as pd
+
+    return pd.DataFrame(sample_columns(track))
+
+
+def dipoles(track: DipoleTrack) -> dict[int, mne.Dipole]:
+    """An `mne.Dipole` for each column that is ever on, at those samples."""
+    return {column: _dipole(track, column) for column, on in enumerate(is_on(track).T) if on.any()}
+
+
+def _dipole(track: DipoleTrack, column: int) -> mne.Dipole:
+    on = is_on(track)[:, column]
+    pos, pos_cov, moment, moment_cov = (
+        field[on, column].astype(float)
+        for field in (track.pos, track.pos_cov, track.moment, track.moment_cov)
+    )
+    # MNE's axes: along the moment, outwards from the head's centre, and across both.
+    along = unit_vectors(moment)
+    across = np.cross(unit_vectors(pos - track.head_origin), along)
+    radial = np.linalg.norm(across, axis=-1) < 1e-9
+    across[radial] = np.cross(np.eye(3)[np.abs(along[radial]).argmin(axis=-1)], along[radial])
+    across = unit_vectors(across)
+    conf = {
+        "vol": 4 / 3 * np.pi * region_radius(pos_cov) ** 3,
+        "depth": Z_95 * spread_along(pos_cov, np.cross(along, across)),
+        "long": Z_95 * spread_along(pos_cov, along),
+        "trans": Z_95 * spread_along(pos_cov, across),
+        "qlong": Z_95 * spread_along(moment_cov, along),
+        "qtrans": Z_95 * spread_along(moment_cov, across),
+    }
+    gof = np.nan_to_num(track.gof[on])  # MNE's plots would take a NaN for the best fit.
+    amplitude = np.linalg.norm(moment, axis=-1)
+    return mne.Dipole(track.times[on], pos, amplitude, along, gof, f"dipole {column + 1}", conf)
+
+
+def head_to_mri(trans: mne.Transform | str | Path) -> mne.Transform:
+    """The transform from head to MRI, given it or its inverse, its file, or ``"fsaverage"``."""
+    if isinstance(trans, str) and trans == "fsaverage":
+        trans = Path(mne.__file__).parent / "data" / "fsaverage" / "fsaverage-trans.fif"
+    if isinstance(trans, str | Path):
+        if not Path(trans).is_file():
+            raise FileNotFoundError(f"There is no file {trans}. Give the path of a -trans.fif.")
+        trans = mne.read_trans(trans, verbose="error")
+    if isinstance(trans, mne.Transform):
+        if (trans["from"], trans["to"]) == (FIFF.FIFFV_COORD_HEAD, FIFF.FIFFV_COORD_MRI):
+            return trans
+        if (trans["from"], trans["to"]) == (FIFF.FIFFV_COORD_MRI, FIFF.FIFFV_COORD_HEAD):
+            return mne.transforms.invert_transform(trans)
+    raise InputError("trans is not a transform between head and MRI. Give the -trans.fif from `mne coreg`.")
+
+
+def mri_positions(track: DipoleTrack, trans: mne.Transform | str | Path) -> Float[np.ndarray, "T D 3"]:
+    return np.where(
+        is_on(track)[..., None], mne.transforms.apply_trans(head_to_mri(trans), track.pos), np.nan
+    )
+
+
+def mni_positions(
+    track: DipoleTrack, trans: mne.Transform | str | Path, subject: str, subjects_dir: str | Path | None
+) -> Float[np.ndarray, "T D 3"]:
+    mri_to_mni = mne.read_talxfm(subject, subjects_dir, verbose="error")
+    return 1e3 * mne.transforms.apply_trans(mri_to_mni, mri_positions(track, trans))
+
+
+def source_estimate(
+    track: DipoleTrack, src: mne.SourceSpaces, trans: mne.Transform | str | Path | None
+) -> mne.VolSourceEstimate:
+    """Each draw counts at its nearest point of `src`, if one is within the grid's spacing."""
+    from scipy.spatial import KDTree
+
+    if not isinstance(src, mne.SourceSpaces) or src.kind not in ("volume", "discrete"):
+        raise InputError("src must be a volume source space. Make one with mne.setup_volume_source_space.")
+    if not len(track.draw_times):
+        raise InputError("This track keeps no posterior draws. Read a longer window of it.")
+    draws = track.draws
+    if src[0]["coord_frame"] != FIFF.FIFFV_COORD_HEAD:
+        if trans is None:
+            raise InputError("src is in MRI coordinates and the track in head coordinates. Give trans.")
+        draws = mne.transforms.apply_trans(head_to_mri(trans), draws)
+    points = np.concatenate([space["rr"][space["vertno"]] for space in src])
+    tree = KDTree(points)
+    spacing = np.median(tree.query(points, k=2)[0][:, 1])
+
+    # A source estimate's times are evenly spaced, so each takes the nearest draws.
+    times = track.draw_times
+    step = np.median(np.diff(times)) if len(times) > 1 else 1 / track.info["sfreq"]
+    even = times[0] + step * np.arange(round((times[-1] - times[0]) / step) + 1)
+    expected = np.zeros((len(points), len(even)))
+    for i, time in enumerate(even):
+        cloud = draws[np.abs(times - time).argmin()].reshape(-1, 3)
+        _, nearest = tree.query(cloud[np.isfinite(cloud).all(axis=1)], distance_upper_bound=spacing)
+        expected[:, i] = np.bincount(nearest, minlength=len(points) + 1)[:-1] / draws.shape[1]
+    vertices = [space["vertno"] for space in src]
+    return mne.VolSourceEstimate(expected, vertices, times[0], step, src[0].get("subject_his_id"))
