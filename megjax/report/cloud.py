@@ -1,0 +1,105 @@
+"""Draws from the posterior of the positions: at one time, or as an animation."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.text import Text
+from PIL import Image
+
+from megjax.recordings.problems import InputError
+from megjax.report.selection import evenly, nearest_sample, strongest_first
+from megjax.report.style import clock_of, dipole_colour, new_figure
+from megjax.report.views import VIEWS, head_views
+from megjax.tracking.atomic import replacing
+from megjax.tracking.result import DipoleTrack
+from megjax.tracking.sources import is_on
+
+MOST_FRAMES = 120
+FRAME_MS = 80
+FRAME_DPI = 90
+
+
+def plot_cloud(track: DipoleTrack, time: float | None = None) -> Figure:
+    """Posterior draws of the dipoles that are on at `time` (s), or at the strongest source's peak."""
+    _require_draws(track)
+    frame = peak_frame(track) if time is None else nearest_sample(track.draw_times, time, "draws")
+    figure, title, dots = _empty_cloud(track)
+    _show_frame(track, frame, title, dots)
+    return figure
+
+
+def save_animation(track: DipoleTrack, path: str | Path, *, overwrite: bool = False) -> None:
+    """Write `plot_cloud` over time as a GIF of up to 120 frames."""
+    if Path(path).suffix.lower() != ".gif":
+        raise InputError(f"The animation is a GIF, but {path} is not named so. End its name in .gif.")
+    _require_draws(track)
+    with replacing(Path(path), overwrite=overwrite) as scratch:
+        frames = _frames(track)
+        next(frames).save(scratch, save_all=True, append_images=frames, duration=FRAME_MS, loop=0)
+
+
+def peak_frame(track: DipoleTrack) -> int:
+    """The index of the draws that are nearest to the strongest source's peak."""
+    source = next(iter(strongest_first(track).values()), None)
+    return 0 if source is None else int(np.abs(track.draw_times - track.times[source.peak]).argmin())
+
+
+def clouds(track: DipoleTrack, frame: int) -> dict[int, Float[np.ndarray, "draws 3"]]:
+    """The draws, in mm, of each dipole that is on at ``draw_times[frame]``."""
+    sample = np.abs(track.times - track.draw_times[frame]).argmin()
+    draws = {
+        column: track.draws[frame, :, column] for column in np.flatnonzero(is_on(track)[sample]).tolist()
+    }
+    return {column: 1e3 * points[np.isfinite(points).all(axis=1)] for column, points in draws.items()}
+
+
+def _require_draws(track: DipoleTrack) -> None:
+    if not len(track.draw_times):
+        raise InputError("This track keeps no posterior draws. Read a longer window of it.")
+
+
+def _empty_cloud(track: DipoleTrack) -> tuple[Figure, Text, dict[int, list[Line2D]]]:
+    """The figure, its title, and each dipole's dots in the three views."""
+    figure = new_figure(4.1)
+    panels = head_views(figure, track)
+    dots = {
+        column: [
+            axes.plot([], [], "o", ms=3, mew=0, alpha=0.5, color=dipole_colour(column))[0] for axes in panels
+        ]
+        for column in np.flatnonzero(is_on(track).any(axis=0)).tolist()
+    }
+    keys = [Line2D([], [], ls="", marker="o", color=dipole_colour(c), label=f"Dipole {c + 1}") for c in dots]
+    if keys:
+        figure.legend(handles=keys, loc="outside lower center", ncols=8, frameon=False, columnspacing=0.5)
+    return figure, figure.suptitle("0 ms"), dots
+
+
+def _show_frame(track: DipoleTrack, frame: int, title: Text, dots: dict[int, list[Line2D]]) -> None:
+    shown = clouds(track, frame)
+    title.set_text(clock_of(track).text(track.draw_times[frame]) + ("" if shown else ": no dipole is on"))
+    for column, lines in dots.items():
+        for line, view in zip(lines, VIEWS, strict=True):
+            line.set_data(*shown.get(column, np.empty((0, 3)))[:, view.plane].T)
+
+
+def _frames(track: DipoleTrack) -> Iterator[Image.Image]:
+    """The heads are drawn once, and only the dots and the title for each frame."""
+    figure, title, dots = _empty_cloud(track)
+    figure.set_dpi(FRAME_DPI)
+    canvas = FigureCanvasAgg(figure)
+    title.set_alpha(0)
+    canvas.draw()
+    title.set_alpha(1)
+    background = canvas.copy_from_bbox(figure.bbox)
+    for frame in evenly(len(track.draw_times), MOST_FRAMES):
+        canvas.restore_region(background)
+        _show_frame(track, frame, title, dots)
+        for artist in (title, *(line for lines in dots.values() for line in lines)):
+            figure.draw_artist(artist)
+        picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+        yield picture.quantize(method=Image.Quantize.FASTOCTREE)

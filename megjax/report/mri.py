@@ -1,0 +1,99 @@
+"""The sources on slices of the person's MRI."""
+
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+
+import mne
+import nibabel
+import numpy as np
+from jaxtyping import Float
+from matplotlib.figure import Figure
+from scipy.ndimage import map_coordinates
+
+from megjax.recordings.problems import InputError
+from megjax.report.selection import localised_sources
+from megjax.report.style import clock_of, new_figure
+from megjax.report.tracks import draw_sources, time_colours
+from megjax.report.views import VIEWS, View, frame_view, head_box
+from megjax.tracking.conversion import head_to_mri
+from megjax.tracking.result import DipoleTrack
+
+MOST_ROWS = 4
+PIXELS = 256
+
+
+def plot_tracks_on_mri(
+    track: DipoleTrack,
+    trans: mne.Transform | str | Path,
+    subject: str,
+    subjects_dir: str | Path | None = None,
+) -> Figure:
+    """The strongest sources on FreeSurfer's T1.mgz, in MRI (surface RAS) coordinates.
+
+    Each has a row of three slices through its position at its peak, with its whole path projected on them.
+    """
+    volume, mri_to_voxel = _read_t1(subject, subjects_dir)
+    track = _in_mri_frame(track, head_to_mri(trans))
+    centre, reach = head_box(track)
+    white = np.percentile(volume[::4, ::4, ::4], 99.5)
+    sources = dict(sorted(islice(localised_sources(track).items(), MOST_ROWS)))
+    cuts = [1e3 * track.pos[source.peak, source.column] for source in sources.values()] or [centre]
+    figure = new_figure(3.2 * len(cuts))
+    rows = figure.subplots(len(cuts), 3, squeeze=False)
+    for row, cut in zip(rows, cuts, strict=True):
+        for axes, view in zip(row, VIEWS, strict=True):
+            frame_view(axes, view, centre, reach, ink="white")
+            picture = _slice(volume, mri_to_voxel, view, cut, centre, reach)
+            extent = (*axes.get_xlim(), *axes.get_ylim())
+            axes.imshow(picture, "gray", origin="lower", extent=extent, vmin=0, vmax=white)
+            normal = 3 - sum(view.plane)
+            axes.set_title(f"{'xyz'[normal]} = {cut[normal]:z.0f} mm", fontsize="medium")
+    if not sources:
+        figure.suptitle("No source was localised")
+    for row, (number, source) in zip(rows, sources.items(), strict=False):
+        colours = time_colours(track, {number: source})
+        for axes, view in zip(row, VIEWS, strict=True):
+            draw_sources(axes, view, track, {number: source}, colours, ink="white")
+        figure.colorbar(colours, ax=row, label=f"Time ({clock_of(track).unit})", shrink=0.75, pad=0.02)
+    return figure
+
+
+def _read_t1(
+    subject: str, subjects_dir: str | Path | None
+) -> tuple[Float[np.ndarray, "i j k"], Float[np.ndarray, "4 4"]]:
+    folder = subjects_dir or mne.get_config("SUBJECTS_DIR")
+    if folder is None:
+        raise InputError(f"No folder is known to hold subject {subject!r}. Give subjects_dir.")
+    path = Path(folder, subject, "mri", "T1.mgz").expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no MRI at {path}. Check subject and subjects_dir.")
+    image = nibabel.MGHImage.from_filename(path)
+    return np.asarray(image.dataobj), np.linalg.inv(image.header.get_vox2ras_tkr())
+
+
+def _in_mri_frame(track: DipoleTrack, trans: mne.Transform) -> DipoleTrack:
+    """The track with the fields that are drawn moved to the MRI's frame."""
+    rotation = trans["trans"][:3, :3]
+    return replace(
+        track,
+        pos=mne.transforms.apply_trans(trans, track.pos),
+        pos_cov=rotation @ track.pos_cov @ rotation.T,
+        moment=track.moment @ rotation.T,
+        head_surface=mne.transforms.apply_trans(trans, track.head_surface),
+    )
+
+
+def _slice(
+    volume: Float[np.ndarray, "i j k"],
+    mri_to_voxel: Float[np.ndarray, "4 4"],
+    view: View,
+    cut: Float[np.ndarray, " 3"],
+    centre: Float[np.ndarray, " 3"],
+    reach: float,
+) -> Float[np.ndarray, "up across"]:
+    steps = reach * ((2 * np.arange(PIXELS) + 1) / PIXELS - 1)
+    points = np.tile(cut.astype(float), (PIXELS, PIXELS, 1))
+    points[..., view.plane] = centre[view.plane] + np.stack(np.meshgrid(steps, steps), axis=-1)
+    voxels = mne.transforms.apply_trans(mri_to_voxel, points)
+    return map_coordinates(volume, np.moveaxis(voxels, -1, 0), output=float, order=1)

@@ -1,0 +1,37 @@
+"""What is worth showing when there is too much: the strongest sources, and some of the samples."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from megjax.recordings.problems import InputError
+from megjax.tracking.result import DipoleTrack
+from megjax.tracking.sources import Source, find_sources
+
+
+def strongest_first(track: DipoleTrack) -> dict[int, Source]:
+    """The sources by their number in the table: the localised ones first, and then by peak moment."""
+
+    def rank(numbered: tuple[int, Source]) -> tuple[bool, float]:
+        _, source = numbered
+        return not source.localised, -float(np.linalg.norm(1e9 * track.moment[source.peak, source.column]))
+
+    return dict(sorted(enumerate(find_sources(track), start=1), key=rank))
+
+
+def localised_sources(track: DipoleTrack) -> dict[int, Source]:
+    """The sources that have a place, the strongest first."""
+    return {number: source for number, source in strongest_first(track).items() if source.localised}
+
+
+def evenly(length: int, most: int) -> Int[np.ndarray, " kept"]:
+    """Up to `most` indices, spread from the first to the last."""
+    return np.linspace(0, length - 1, min(length, most)).round().astype(int)
+
+
+def nearest_sample(times: Float[np.ndarray, " T"], time: float, what: str) -> int:
+    """The index of a time that a user asked for, in s."""
+    slack = np.diff(times).max(initial=1e-3)
+    if not len(times) or not times[0] - slack <= time <= times[-1] + slack:
+        kept = f"from {times[0]:g} to {times[-1]:g} s" if len(times) else "at no time"
+        raise InputError(f"This track keeps {what} {kept}, not at {time:g} s. Give a time in s inside that.")
+    return int(np.abs(times - time).argmin())

@@ -1,0 +1,164 @@
+"""What the sensors measured, what the dipoles explain of it, and what is left."""
+
+from typing import NamedTuple
+
+import mne
+import numpy as np
+from jaxtyping import Float, Int
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle, Polygon
+from matplotlib.ticker import MaxNLocator
+from scipy.interpolate import RBFInterpolator
+from scipy.spatial import ConvexHull
+from scipy.spatial.distance import cdist
+
+from megjax.report.selection import evenly, nearest_sample
+from megjax.report.style import GREY, clock_of, new_figure
+from megjax.tracking.result import DipoleTrack
+from megjax.tracking.sources import unit_vectors
+
+PARTS = ("Measured", "Explained", "Residual")
+MOST_SAMPLES = 700  # Twice the pixels across a panel.
+SAME_PLACE = 0.005  # m. Closer sensors are the axes of one unit.
+MAP_PIXELS = 90
+
+
+class SensorType(NamedTuple):
+    label: str
+    channels: Int[np.ndarray, " channels"]
+    scale: float
+    planar: bool
+
+
+def plot_signals(track: DipoleTrack) -> Figure:
+    """Butterfly plots of the measured, explained and residual signal, on one scale for each sensor type."""
+    types, clock = _sensor_types(track), clock_of(track)
+    figure = new_figure(0.6 + 2.1 * len(types))
+    rows = figure.subplots(len(types), 3, sharex=True, sharey="row", squeeze=False)
+    peak = _peak_sample(track)
+    kept = np.union1d(evenly(len(track.signal_times), MOST_SAMPLES), [peak])
+    times = clock.per_second * track.signal_times[kept]
+    for row, kind in zip(rows, types, strict=True):
+        for axes, signal in zip(row, _parts(track, kind, kept), strict=True):
+            lines = np.stack(np.broadcast_arrays(times, signal), axis=-1)
+            axes.add_collection(LineCollection(list(lines), colors="black", linewidths=0.4, alpha=0.4))
+            if len(times) == 1:
+                axes.plot(*lines[:, 0].T, "k_", alpha=0.4)
+            axes.axvline(clock.per_second * track.signal_times[peak], color="#d55e00", lw=0.8, ls="--")
+            axes.spines[["top", "right"]].set_visible(False)
+            axes.margins(x=0)
+        row[0].set_ylabel(f"{kind.label}\n{len(kind.channels)} channels")
+    for top, bottom, title in zip(rows[0], rows[-1], PARTS, strict=True):
+        top.set_title(title, fontsize="medium")
+        bottom.set_xlabel(f"Time ({clock.unit})")
+    figure.align_ylabels()
+    return figure
+
+
+def plot_field_maps(track: DipoleTrack, time: float | None = None) -> Figure:
+    """Maps of the measured, explained and residual field at `time` (s), or where most is explained.
+
+    They are seen from above, with the nose up. Red is a field that leaves the head. Planar gradiometers show
+    the root mean square of each pair. Of several sensors at one place, the most radial is shown.
+    """
+    sample = _peak_sample(track) if time is None else nearest_sample(track.signal_times, time, "signals")
+    types = _sensor_types(track)
+    figure = new_figure(0.5 + 2.7 * len(types))
+    rows = figure.subplots(len(types), 3, squeeze=False)
+    for row, kind in zip(rows, types, strict=True):
+        places, values = _by_place(
+            track, kind, np.nan_to_num(_parts(track, kind, np.array([sample]))[..., 0])
+        )
+        limit = np.abs(values).max() or 1.0
+        colours, lowest = ("Reds", 0.0) if kind.planar else ("RdBu_r", -limit)
+        grid, maps, edge = _interpolate(places, values)
+        levels = np.linspace(lowest, limit, 11 if kind.planar else 22)
+        for axes, field in zip(row, np.clip(maps, lowest, limit), strict=True):
+            filled = axes.contourf(grid, grid, field, levels, cmap=colours)
+            filled.set_clip_path(Polygon(edge, transform=axes.transData))
+            axes.plot(*places.T, ".", color="black", ms=1.5, alpha=0.6)
+            _draw_head(axes, grid[-1])
+        ticks = MaxNLocator(5, symmetric=not kind.planar)
+        figure.colorbar(filled, ax=row, label=kind.label, ticks=ticks, shrink=0.8)
+    for axes, title in zip(rows[0], PARTS, strict=True):
+        axes.set_title(f"{title}, {clock_of(track).text(track.signal_times[sample])}", fontsize="medium")
+    return figure
+
+
+def _sensor_types(track: DipoleTrack) -> list[SensorType]:
+    """MNE counts axial gradiometers as "mag", so the labels name the quantity and not the sensor."""
+    kinds = np.array(track.info.get_channel_types())
+    types = (
+        SensorType("Field (fT)", np.flatnonzero(kinds == "mag"), 1e15, planar=False),
+        SensorType("Gradient (fT/cm)", np.flatnonzero(kinds == "grad"), 1e13, planar=True),
+    )
+    return [kind for kind in types if len(kind.channels)]
+
+
+def _parts(
+    track: DipoleTrack, kind: SensorType, samples: Int[np.ndarray, " samples"]
+) -> Float[np.ndarray, "3 channels samples"]:
+    where = np.ix_(kind.channels, samples)
+    measured, explained = kind.scale * track.measured[where], kind.scale * track.explained[where]
+    return np.stack([measured, explained, measured - explained])
+
+
+def _peak_sample(track: DipoleTrack) -> int:
+    """Where the explained signal is strongest, or the measured if none is. Sensor types count alike."""
+    power = np.zeros((2, len(track.signal_times)))
+    for kind in _sensor_types(track):
+        parts = _parts(track, kind, np.arange(len(track.signal_times)))[:2]
+        squares = (np.where(np.isfinite(parts[0]), parts, 0) ** 2).sum(axis=1)
+        power += squares / (squares[0].max() or 1)
+    measured, explained = power
+    return int((explained if explained.any() else measured).argmax())
+
+
+def _by_place(
+    track: DipoleTrack, kind: SensorType, signals: Float[np.ndarray, "3 channels"]
+) -> tuple[Float[np.ndarray, "places 2"], Float[np.ndarray, "3 places"]]:
+    """One value for each place, and the places flattened so that the head's equator is the unit circle."""
+    locations = np.array([track.info["chs"][channel]["loc"] for channel in kind.channels])
+    to_head = track.info["dev_head_t"] or np.eye(4)
+    pos = mne.transforms.apply_trans(to_head, locations[:, :3])
+    outwards = unit_vectors(pos - track.head_origin)
+    radial = (mne.transforms.apply_trans(to_head, locations[:, 9:12], move=False) * outwards).sum(axis=1)
+    together = cdist(pos, pos) < SAME_PLACE
+    shown = np.unique(np.where(together, np.abs(radial), -1).argmax(axis=1))
+    if kind.planar:
+        values = np.sqrt(signals**2 @ together[:, shown] / together[:, shown].sum(axis=0))
+    else:
+        values = signals[:, shown] * np.where(radial[shown] < 0, -1, 1)
+    x, y, z = outwards[shown].T
+    places = np.arccos(np.clip(z, -1, 1)) / (np.pi / 2) * np.exp(1j * np.arctan2(y, x))
+    return np.column_stack([places.real, places.imag]), values
+
+
+def _interpolate(
+    places: Float[np.ndarray, "places 2"], values: Float[np.ndarray, "3 places"]
+) -> tuple[
+    Float[np.ndarray, " pixels"], Float[np.ndarray, "3 pixels pixels"], Float[np.ndarray, "corners 2"]
+]:
+    """Smooth maps on a square grid, NaN far from any sensor, and the edge of the array."""
+    gaps = np.sort(cdist(places, places), axis=1)[:, 1:2]
+    spacing = np.clip(np.median(gaps), 0.1, 0.4) if gaps.size else 0.4
+    turn = np.linspace(0, 2 * np.pi, 24, endpoint=False)
+    around = (places[:, None] + 0.6 * spacing * np.column_stack([np.cos(turn), np.sin(turn)])).reshape(-1, 2)
+    reach = max(np.abs(around).max(), 1.2)
+    grid = np.linspace(-reach, reach, MAP_PIXELS)
+    pixels = np.stack(np.meshgrid(grid, grid), axis=-1).reshape(-1, 2)
+    smooth = RBFInterpolator(places, values.T, kernel="multiquadric", epsilon=1 / spacing, smoothing=1e-3)
+    maps = smooth(pixels)
+    maps[cdist(pixels, places).min(axis=1) > 2.5 * spacing] = np.nan
+    return grid, maps.T.reshape(-1, MAP_PIXELS, MAP_PIXELS), around[ConvexHull(around).vertices]
+
+
+def _draw_head(axes: Axes, reach: float) -> None:
+    axes.add_patch(Circle((0, 0), 1, fill=False, color=GREY))
+    axes.plot([-0.13, 0, 0.13], [0.99, 1.17, 0.99], color=GREY, lw=1)
+    for x, side in ((-0.8 * reach, "L"), (0.8 * reach, "R")):
+        axes.text(x, 0.8 * reach, side, ha="center", color=GREY)
+    axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+    axes.set_axis_off()

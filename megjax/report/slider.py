@@ -1,0 +1,58 @@
+"""The posterior cloud with a time slider. slider.js draws it in the browser, which keeps the page small."""
+
+import json
+from importlib.resources import files
+
+import numpy as np
+
+from megjax.report.cloud import clouds, peak_frame
+from megjax.report.selection import evenly
+from megjax.report.style import clock_of, dipole_colour
+from megjax.report.views import VIEWS, head_box, outline
+from megjax.tracking.result import DipoleTrack
+from megjax.tracking.sources import is_on
+
+MOST_FRAMES = 400
+MOST_POINTS = 60_000  # over all frames, at about 13 bytes each
+STEPS_PER_MM = 10
+
+
+def slider_html(track: DipoleTrack) -> str:
+    """The canvas, its controls, its data and its script. No text of a user's goes in."""
+    peak, clock = peak_frame(track), clock_of(track)
+    frames = np.union1d(evenly(len(track.draw_times), MOST_FRAMES), [peak])
+    shown = [clouds(track, frame) for frame in frames]
+    most_draws = MOST_POINTS // max(sum(map(len, shown)), 1)
+    centre, reach = head_box(track)
+    data = {
+        "centre": centre.tolist(),
+        "reach": reach,
+        "stepsPerMm": STEPS_PER_MM,
+        "views": [view._asdict() | {"outline": outline(track, view).round(1).tolist()} for view in VIEWS],
+        "colours": [dipole_colour(column) for column in range(track.pos.shape[1])],
+        "times": [clock.text(time) for time in track.draw_times[frames]],
+        "frames": [
+            {
+                column: np.rint(STEPS_PER_MM * draws[evenly(len(draws), most_draws)]).astype(int).tolist()
+                for column, draws in cloud.items()
+            }
+            for cloud in shown
+        ],
+    }
+    keys = "".join(
+        f'<span class="me-3"><span style="color:{dipole_colour(column)}">●</span> Dipole {column + 1}</span>'
+        for column in np.flatnonzero(is_on(track).any(axis=0)).tolist()
+    )
+    return f"""
+<div id="megjax-cloud">
+  <canvas width="1800" height="660" role="img" aria-label="Posterior draws in three views"></canvas>
+  <div class="d-flex align-items-center gap-3">
+    <button type="button" class="btn btn-outline-primary btn-sm">Play</button>
+    <input type="range" class="form-range" aria-label="Time" autocomplete="off"
+      min="0" max="{len(frames) - 1}" value="{np.searchsorted(frames, peak)}">
+    <output></output>
+  </div>
+  <p class="text-center mb-1">{keys}</p>
+  <script type="application/json">{json.dumps(data, separators=(",", ":"))}</script>
+</div>
+<script>{files("megjax.report").joinpath("slider.js").read_text(encoding="utf-8")}</script>"""

@@ -1,0 +1,105 @@
+"""Each dipole's position, moment and presence over time."""
+
+from itertools import islice
+
+import numpy as np
+from jaxtyping import Bool, Float
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+
+from megjax.report.selection import localised_sources
+from megjax.report.style import (
+    GREY,
+    add_legend,
+    clock_of,
+    dipole_colour,
+    draw_curve,
+    new_figure,
+    sample_edges,
+    say,
+    time_rows,
+)
+from megjax.report.tracks import MOST_LABELS
+from megjax.tracking.result import DipoleTrack
+from megjax.tracking.sources import Z_95, is_localised, is_on, spread_along, unit_vectors
+
+WORTH_A_CURVE = 0.05  # A dipole that is never this likely to be on is a spare.
+
+
+def plot_time_courses(track: DipoleTrack) -> Figure:
+    """Moment and position with their 95% bands, and the goodness of fit.
+
+    A dipole's moment is drawn while it is on, and its position while it is also localised.
+    """
+    figure = new_figure(8)
+    labels = ["Moment (nAm)", "x (mm)\nleft → right", "y (mm)\nback → front", "z (mm)\nbottom → top"]
+    moment_axes, *position_axes, fit_axes = time_rows(figure, track, [*labels, "Goodness\nof fit (%)"])
+    times = clock_of(track).per_second * track.times
+    on, localised, sources = is_on(track), is_localised(track), localised_sources(track)
+    amplitude = np.linalg.norm(1e9 * track.moment, axis=-1)
+    amplitude_sd = 1e9 * spread_along(track.moment_cov, unit_vectors(track.moment))
+    for column in np.flatnonzero(on.any(axis=0)).tolist():
+        _draw_band(moment_axes, times, amplitude[:, column], amplitude_sd[:, column], on[:, column], column)
+        # A sample that is not shown goes before each source, so that no line joins two of them.
+        onsets = np.array([source.samples[0] for source in sources.values() if source.column == column], int)
+        rows = np.sort(np.append(np.arange(len(times)), onsets))
+        shown = np.insert(localised[:, column], onsets, False)
+        for i, axes in enumerate(position_axes):
+            pos, sd = 1e3 * track.pos[rows, column, i], 1e3 * np.sqrt(track.pos_cov[rows, column, i, i])
+            _draw_band(axes, times[rows], pos, sd, shown, column)
+    for number, source in islice(sources.items(), MOST_LABELS):
+        top = times[source.peak], amplitude[source.peak, source.column]
+        moment_axes.annotate(f"S{number}", top, (0, 4), textcoords="offset points", ha="center")
+    # The band of a dipole that could be anywhere is the prior's, and would flatten everything else.
+    scaled_by = localised if sources else on
+    moment_axes.set_ylim(0, 1.2 * (amplitude + Z_95 * amplitude_sd)[scaled_by].max(initial=0) or 1)
+    if not sources:
+        for axes in position_axes if on.any() else [moment_axes, *position_axes]:
+            say(axes, "No source was localised" if on.any() else "No dipole was found")
+            axes.set_yticks([])
+    draw_curve(fit_axes, times, track.gof, np.isfinite(track.gof), GREY)
+    fit_axes.set_ylim(-3, 103)
+    add_legend(figure, moment_axes)
+    return figure
+
+
+def plot_activity(track: DipoleTrack) -> Figure:
+    """The probability that each dipole is on, and the probability of each number of dipoles."""
+    figure = new_figure(4)
+    on_axes, count_axes = time_rows(figure, track, ["Probability\nof being on", "Number\nof dipoles"])
+    scale = clock_of(track).per_second
+    for column in np.flatnonzero((track.p_active >= WORTH_A_CURVE).any(axis=0)).tolist():
+        p_active, always = track.p_active[:, column], np.ones(len(track.times), bool)
+        label = f"Dipole {column + 1}"
+        draw_curve(on_axes, scale * track.times, p_active, always, dipole_colour(column), label)
+    on_axes.axhline(0.5, color=GREY, lw=0.8, ls=":")
+    on_axes.set_ylim(-0.04, 1.04)
+    n_counts = track.p_count.shape[1]
+    first, last = scale * sample_edges(track)[[0, -1]]
+    extent = first, last, -0.5, n_counts - 0.5
+    image = count_axes.imshow(track.p_count.T, "Purples", aspect="auto", origin="lower", extent=extent)
+    image.set(clim=(0, 1), interpolation="nearest" if len(track.times) < 1000 else "antialiased")
+    count_axes.set_yticks(range(n_counts))
+    count_axes.grid(visible=False)
+    figure.colorbar(image, ax=count_axes, label="Probability", pad=0.01, aspect=12)
+    add_legend(figure, on_axes)
+    return figure
+
+
+def _draw_band(
+    axes: Axes,
+    times: Float[np.ndarray, " T"],
+    mean: Float[np.ndarray, " T"],
+    sd: Float[np.ndarray, " T"],
+    shown: Bool[np.ndarray, " T"],
+    column: int,
+) -> None:
+    colour, low, high = dipole_colour(column), mean - Z_95 * sd, mean + Z_95 * sd
+    # Each stretch is outlined too, so that a lone sample gets an error bar.
+    steps = np.diff(shown.astype(int), prepend=0, append=0)
+    stretches = [slice(*ends) for ends in np.flatnonzero(steps).reshape(-1, 2)]
+    lower, upper = np.column_stack([times, low]), np.column_stack([times, high])
+    bands = [np.concatenate([lower[stretch], upper[stretch][::-1]]) for stretch in stretches]
+    axes.add_collection(PolyCollection(bands, color=colour, alpha=0.22, linewidths=0.6))
+    draw_curve(axes, times, mean, shown, colour, f"Dipole {column + 1}")
