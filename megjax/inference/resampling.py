@@ -14,10 +14,19 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 Resampler = Callable[[PRNGKeyArray, Float[Array, " particles"], int], Int[Array, " n"]]
 
 
+def _cumulate(weights: Float[Array, " particles"]) -> Float[Array, " particles"]:
+    # A parallel prefix sum is not monotone after rounding, so a zero weight could own a sliver.
+    return jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
+
+
+def _repeat_until(ends: Int[Array, " particles"], n: int) -> Int[Array, " n"]:
+    """Particle i in the slots from ends[i − 1] up to ends[i], in linear time."""
+    return jnp.cumsum(jnp.zeros(n, jnp.int32).at[ends].add(1, mode="drop"), dtype=jnp.int32)
+
+
 def invert(weights: Float[Array, " particles"], points: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
     """The particle under each point of [0, 1]. Never one with no weight."""
-    # A parallel prefix sum is not monotone after rounding, so a zero weight could own a sliver.
-    cumulative = jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
+    cumulative = _cumulate(weights)
     total = cumulative[-1]
     return jnp.searchsorted(cumulative, jnp.minimum(points * total, jnp.nextafter(total, 0)), side="right")
 
@@ -33,8 +42,10 @@ def stratified(key: PRNGKeyArray, weights: Float[Array, " particles"], n: int) -
 
 
 def systematic(key: PRNGKeyArray, weights: Float[Array, " particles"], n: int) -> Int[Array, " n"]:
-    """n evenly spaced points with one random offset."""
-    return invert(weights, (jnp.arange(n) + jax.random.uniform(key, (), weights.dtype)) / n)
+    """n evenly spaced points with one random offset. The points below each particle are counted, not sought."""
+    cumulative = _cumulate(weights)
+    below = jnp.ceil(cumulative / cumulative[-1] * n - jax.random.uniform(key, (), weights.dtype))
+    return _repeat_until(jnp.where(cumulative < cumulative[-1], below.astype(jnp.int32), n), n)
 
 
 def residual(key: PRNGKeyArray, weights: Float[Array, " particles"], n: int) -> Int[Array, " n"]:
@@ -42,7 +53,6 @@ def residual(key: PRNGKeyArray, weights: Float[Array, " particles"], n: int) -> 
     expected = n * weights / jnp.sum(weights)
     copies = jnp.floor(expected)
     filled = jnp.cumsum(copies.astype(jnp.int32))
-    slots = jnp.arange(n)
     remainder = expected - copies
     drawn = multinomial(key, jnp.where(jnp.any(remainder > 0), remainder, weights), n)
-    return jnp.where(slots < filled[-1], jnp.searchsorted(filled, slots, side="right"), drawn)
+    return jnp.where(jnp.arange(n) < filled[-1], _repeat_until(filled, n), drawn)

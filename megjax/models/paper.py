@@ -134,9 +134,14 @@ def _standard_bounds(bounds: Array, mean: State, sd: State) -> Float[Array, "2 d
 
 
 def _sample_around(key: PRNGKeyArray, params: Params, mean: State) -> State:
+    margin = jnp.finfo(mean.dtype).eps / 2
+    uniform = jax.random.uniform(key, mean.shape, mean.dtype, margin, 1 - margin)
+    # Under vmap, a loop over components leaves particles on the last axis. XLA vectorises that on a CPU,
+    # and it does not vectorise an axis of six.
     if params.bounds is None:
-        return mean + params.step_sd * jax.random.normal(key, mean.shape, mean.dtype)
-    noise = truncated_normal.sample(key, *_standard_bounds(params.bounds, mean, params.step_sd))
+        return mean + params.step_sd * jax.lax.map(truncated_normal.normal_quantile, uniform)
+    lower, upper = _standard_bounds(params.bounds, mean, params.step_sd)
+    noise = jax.lax.map(lambda item: truncated_normal.quantile(*item), (uniform, lower, upper))
     return jnp.where(params.step_sd > 0, jnp.clip(mean + params.step_sd * noise, *params.bounds), mean)
 
 
@@ -168,7 +173,9 @@ def log_transition(params: Params, previous: State, state: State, t: Index) -> S
 
 
 def log_observation(params: Params, state: State, observation: Observation, t: Index) -> Scalar:
-    misfit = jnp.sum((observation - field(params, state)) ** 2) / params.noise_sd**2
+    squares = (observation - field(params, state)) ** 2
+    # With a sum here, XLA hands the whole field to a CPU library that takes it one operation at a time.
+    misfit = jnp.dot(squares, jnp.ones_like(squares), precision="highest") / params.noise_sd**2
     return -0.5 * misfit - observation.shape[0] * (jnp.log(params.noise_sd) + 0.5 * float(np.log(2 * np.pi)))
 
 

@@ -6,7 +6,7 @@
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import log_ndtr, ndtr, ndtri
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
 FAR = 10.0  # Standard deviations. The mass beyond is below rounding, yet float32 can still hold it.
 
@@ -24,15 +24,20 @@ def log_mass(lower: Float[Array, "*shape"], upper: Float[Array, "*shape"]) -> Fl
     return log_ndtr(upper) + jnp.log(-jnp.expm1(log_ndtr(lower) - log_ndtr(upper)))
 
 
-def sample(
-    key: PRNGKeyArray, lower: Float[Array, "*shape"], upper: Float[Array, "*shape"]
+def normal_quantile(level: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The quantile with no bounds, by the cheap formula that ``jax.random.normal`` uses."""
+    return 2**0.5 * jax.lax.erf_inv(2 * level - 1)
+
+
+def quantile(
+    level: Float[Array, "*shape"], lower: Float[Array, "*shape"], upper: Float[Array, "*shape"]
 ) -> Float[Array, "*shape"]:
-    """A draw between each pair of bounds, by inversion."""
+    """The quantile between each pair of bounds, for a level strictly between 0 and 1."""
     lower, upper, mirrored = _to_lower_tail(lower, upper)
-    margin = jnp.finfo(lower.dtype).eps
-    uniform = jax.random.uniform(key, lower.shape, lower.dtype, margin, 1 - margin)
-    near = ndtri(ndtr(lower) + uniform * (ndtr(upper) - ndtr(lower)))
+    level = jnp.where(mirrored, 1 - level, level)
+    below = ndtr(lower) + level * (ndtr(upper) - ndtr(lower))
+    near = ndtri(jnp.minimum(below, 1 - jnp.finfo(below.dtype).epsneg))
     # Further out the normal's tail is Rayleigh's, to a relative error of 1 / FAR².
-    far = -jnp.sqrt(upper**2 - 2 * jnp.log1p(uniform * jnp.expm1((upper**2 - lower**2) / 2)))
-    draw = jnp.where(upper < -FAR, far, near)
-    return jnp.where(mirrored, -draw, draw)
+    far = -jnp.sqrt(upper**2 - 2 * jnp.log1p((1 - level) * jnp.expm1((upper**2 - lower**2) / 2)))
+    value = jnp.where(upper < -FAR, far, near)
+    return jnp.where(mirrored, -value, value)
