@@ -21,6 +21,8 @@ from megjax.tracking.result import DipoleTrack
 
 MOST_ROWS = 4
 PIXELS = 256
+SCALP = 1.1  # The MRI shows more than the space that dipoles stay inside.
+DIMMING = 1.4  # White marks must stand out on white matter.
 
 
 def plot_tracks_on_mri(
@@ -36,7 +38,8 @@ def plot_tracks_on_mri(
     volume, mri_to_voxel = _read_t1(subject, subjects_dir)
     track = _in_mri_frame(track, head_to_mri(trans))
     centre, reach = head_box(track)
-    white = np.percentile(volume[::4, ::4, ::4], 99.5)
+    reach *= SCALP
+    white = DIMMING * np.percentile(volume[::4, ::4, ::4], 99.5)
     sources = dict(sorted(islice(localised_sources(track).items(), MOST_ROWS)))
     cuts = [1e3 * track.pos[source.peak, source.column] for source in sources.values()] or [centre]
     figure = new_figure(3.2 * len(cuts))

@@ -28,6 +28,7 @@ from megjax.tracking.sources import is_on
 
 MOST_CLOSE_UPS = 3
 DPI = 130
+LARGE_PICTURE = 400_000  # bytes. A busier one is cut to 256 colours.
 
 CAPTIONS = {
     "tracks": "Dots are positions, and ellipses the outlines of their 95% regions; vaguer ones are fainter. "
@@ -126,9 +127,12 @@ def _sections(
 def _picture(figure: Figure, caption: str) -> str:
     """`Report.add_figure` would go through pyplot, and shrink the picture."""
     figure.set_dpi(DPI)
-    canvas, png = FigureCanvasAgg(figure), BytesIO()
+    canvas = FigureCanvasAgg(figure)
     canvas.draw()
-    Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").save(png, "png")
+    picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    picture.save(png := BytesIO(), "png")
+    if png.tell() > LARGE_PICTURE:
+        picture.quantize(method=Image.Quantize.FASTOCTREE).save(png := BytesIO(), "png")
     source = f"data:image/png;base64,{b64encode(png.getvalue()).decode()}"
     return f'<figure><img src="{source}" alt="{tables.escaped(caption)}">{_caption(caption)}</figure>'
 

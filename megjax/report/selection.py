@@ -1,11 +1,16 @@
 """What is worth showing when there is too much: the strongest sources, and some of the samples."""
 
+from itertools import islice
+
 import numpy as np
 from jaxtyping import Float, Int
 
 from megjax.recordings.problems import InputError
 from megjax.tracking.result import DipoleTrack
 from megjax.tracking.sources import Source, find_sources
+
+MOST_LABELS = 10
+LABELS_IN_A_CROWD = 5
 
 
 def strongest_first(track: DipoleTrack) -> dict[int, Source]:
@@ -21,6 +26,11 @@ def strongest_first(track: DipoleTrack) -> dict[int, Source]:
 def localised_sources(track: DipoleTrack) -> dict[int, Source]:
     """The sources that have a place, the strongest first."""
     return {number: source for number, source in strongest_first(track).items() if source.localised}
+
+
+def labelled(sources: dict[int, Source]) -> dict[int, Source]:
+    """The sources that a plot names: all of a few, or the first of a crowd."""
+    return sources if len(sources) <= MOST_LABELS else dict(islice(sources.items(), LABELS_IN_A_CROWD))
 
 
 def evenly(length: int, most: int) -> Int[np.ndarray, " kept"]:

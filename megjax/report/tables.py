@@ -65,8 +65,9 @@ def answer_html(track: DipoleTrack, frames: Mapping[str, Float[np.ndarray, "T D 
         rows.append("".join(f"<td>{cell}</td>" for cell in cells.values()))
     headings = "".join(f"<th>{heading}</th>" for heading in cells)
     body = "".join(f"<tr>{row}</tr>" for row in rows)
+    whole = "track" if _stride(track) == 1 else f"megjax.read_track(path, decim={_stride(track)})"
     more = (
-        f"<p>These are the {MOST_SOURCES} strongest. <code>track.sources()</code> also lists the other "
+        f"<p>These are the {MOST_SOURCES} strongest. <code>{whole}.sources()</code> also lists the other "
         f"{len(sources) - MOST_SOURCES:,}.</p>"
     )
     several_modes = " * Other places are plausible too: see the posterior cloud."
@@ -114,10 +115,14 @@ def _recording(track: DipoleTrack) -> str:
         if is_counted(track)
         else f"{_counted(track.pos.shape[1], 'dipole')} given",
     ]
-    stride = round((track.times[1] - track.times[0]) * track.info["sfreq"]) if len(track.times) > 1 else 1
-    if stride > 1:
+    if (stride := _stride(track)) > 1:
         facts.append(f"this page uses one sample in {stride}, and can miss briefer sources")
     return " · ".join(escaped(fact) for fact in facts if fact)
+
+
+def _stride(track: DipoleTrack) -> int:
+    """The `decim` with which the track was read."""
+    return round((track.times[1] - track.times[0]) * track.info["sfreq"]) if len(track.times) > 1 else 1
 
 
 def _counted(count: int, noun: str) -> str:

@@ -1,14 +1,12 @@
 """Each dipole's position, moment and presence over time."""
 
-from itertools import islice
-
 import numpy as np
 from jaxtyping import Bool, Float
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
-from megjax.report.selection import localised_sources
+from megjax.report.selection import labelled, localised_sources
 from megjax.report.style import (
     GREY,
     add_legend,
@@ -20,11 +18,12 @@ from megjax.report.style import (
     say,
     time_rows,
 )
-from megjax.report.tracks import MOST_LABELS
 from megjax.tracking.result import DipoleTrack
 from megjax.tracking.sources import Z_95, is_localised, is_on, spread_along, unit_vectors
 
 WORTH_A_CURVE = 0.05  # A dipole that is never this likely to be on is a spare.
+MOST_SAMPLES = 2000  # More switches on and off than pixels would fill the plot with ink.
+STRETCHES = 200
 
 
 def plot_time_courses(track: DipoleTrack) -> Figure:
@@ -48,7 +47,7 @@ def plot_time_courses(track: DipoleTrack) -> Figure:
         for i, axes in enumerate(position_axes):
             pos, sd = 1e3 * track.pos[rows, column, i], 1e3 * np.sqrt(track.pos_cov[rows, column, i, i])
             _draw_band(axes, times[rows], pos, sd, shown, column)
-    for number, source in islice(sources.items(), MOST_LABELS):
+    for number, source in labelled(sources).items():
         top = times[source.peak], amplitude[source.peak, source.column]
         moment_axes.annotate(f"S{number}", top, (0, 4), textcoords="offset points", ha="center")
     # The band of a dipole that could be anywhere is the prior's, and would flatten everything else.
@@ -65,26 +64,37 @@ def plot_time_courses(track: DipoleTrack) -> Figure:
 
 
 def plot_activity(track: DipoleTrack) -> Figure:
-    """The probability that each dipole is on, and the probability of each number of dipoles."""
+    """The probability that each dipole is on, and that of each number of dipoles.
+
+    A track of more than 2,000 samples is averaged over 200 stretches.
+    """
     figure = new_figure(4)
     on_axes, count_axes = time_rows(figure, track, ["Probability\nof being on", "Number\nof dipoles"])
     scale = clock_of(track).per_second
+    times, p_active, p_count = map(_coarse, (scale * track.times, track.p_active, track.p_count))
     for column in np.flatnonzero((track.p_active >= WORTH_A_CURVE).any(axis=0)).tolist():
-        p_active, always = track.p_active[:, column], np.ones(len(track.times), bool)
-        label = f"Dipole {column + 1}"
-        draw_curve(on_axes, scale * track.times, p_active, always, dipole_colour(column), label)
+        always, label = np.ones(len(times), bool), f"Dipole {column + 1}"
+        draw_curve(on_axes, times, p_active[:, column], always, dipole_colour(column), label)
     on_axes.axhline(0.5, color=GREY, lw=0.8, ls=":")
     on_axes.set_ylim(-0.04, 1.04)
-    n_counts = track.p_count.shape[1]
+    n_counts = p_count.shape[1]
     first, last = scale * sample_edges(track)[[0, -1]]
     extent = first, last, -0.5, n_counts - 0.5
-    image = count_axes.imshow(track.p_count.T, "Purples", aspect="auto", origin="lower", extent=extent)
-    image.set(clim=(0, 1), interpolation="nearest" if len(track.times) < 1000 else "antialiased")
+    image = count_axes.imshow(p_count.T, "Purples", aspect="auto", origin="lower", extent=extent)
+    image.set(clim=(0, 1), interpolation="nearest")
     count_axes.set_yticks(range(n_counts))
     count_axes.grid(visible=False)
+    if len(times) < len(track.times):
+        count_axes.set_xlabel(f"{count_axes.get_xlabel()}, averaged over {STRETCHES} stretches")
     figure.colorbar(image, ax=count_axes, label="Probability", pad=0.01, aspect=12)
     add_legend(figure, on_axes)
     return figure
+
+
+def _coarse(values: Float[np.ndarray, "T ..."]) -> Float[np.ndarray, "kept ..."]:
+    if len(values) <= MOST_SAMPLES:
+        return values
+    return np.array([stretch.mean(axis=0) for stretch in np.array_split(values, STRETCHES)])
 
 
 def _draw_band(

@@ -1,7 +1,5 @@
 """The sources' paths and credible regions, coloured by time."""
 
-from itertools import islice
-
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
@@ -12,13 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
 from megjax.recordings.problems import InputError
-from megjax.report.selection import evenly, localised_sources
+from megjax.report.selection import evenly, labelled, localised_sources
 from megjax.report.style import clock_of, new_figure, say
 from megjax.report.views import VIEWS, View, head_views
 from megjax.tracking.result import DipoleTrack
 from megjax.tracking.sources import CHI2_95, Source, is_on, region_radius, unit_vectors
 
-MOST_LABELS = 8
 MOST_DOTS = 3000
 MOST_REGIONS = 24
 ARROW = 0.12  # of the view's width
@@ -83,7 +80,7 @@ def draw_sources(
     axes.scatter(pos[dots, across], pos[dots, up], s=14, c=rgba[dots], lw=0, zorder=5)
 
     halo = [withStroke(linewidth=2.5, foreground="white" if ink == "black" else "black")]
-    for number, source in islice(sources.items(), MOST_LABELS):
+    for number, source in labelled(sources).items():
         peak = source.peak, source.column
         centre, spread = 1e3 * track.pos[peak][None], 1e6 * track.pos_cov[peak][None]
         _draw_regions(axes, view, centre, spread, facecolors="none", edgecolors=ink, linewidths=1, zorder=4)

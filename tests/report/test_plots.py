@@ -1,0 +1,192 @@
+from dataclasses import replace
+
+import matplotlib.pyplot as plt
+import mne
+import numpy as np
+import pytest
+from matplotlib.collections import EllipseCollection, LineCollection, PathCollection, PolyCollection
+from matplotlib.contour import ContourSet
+from numpy.testing import assert_allclose
+from PIL import Image
+
+import megjax
+from megjax import InputError
+from tests.made_up import LEFT, RIGHT, Burst, helmet, made_up_track, made_up_trans, write_subject
+
+PLOTS = [name for name in megjax.__all__ if name.startswith("plot_") and name != "plot_tracks_on_mri"]
+
+
+@pytest.fixture(scope="module")
+def track():
+    return made_up_track()
+
+
+def drawn(axes, kind):
+    return [collection for collection in axes.collections if type(collection) is kind]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", PLOTS)
+@pytest.mark.parametrize(
+    "story",
+    [
+        {"bursts": []},
+        {"bursts": [], "n_dipoles": 1, "n_samples": 2, "missing": [0, 1]},
+        {"bursts": [LEFT._replace(first=0, last=0)], "n_samples": 1},
+    ],
+    ids=["no dipole", "all missing", "one sample"],
+)
+def test_each_plot_draws_a_bare_result_without_pyplot(name, story):
+    before = plt.get_fignums()
+    figure = getattr(megjax, name)(made_up_track(**story, info=helmet("ctf151")))
+    figure.set(dpi=30, layout_engine="none")
+    figure.canvas.draw()
+    assert np.ptp(figure.canvas.buffer_rgba()) > 100
+    assert plt.get_fignums() == before
+
+
+@pytest.mark.parametrize("n_dipoles", ["auto", 2])
+def test_tracks_show_only_what_is_on_and_localised_in_mm(n_dipoles):
+    track = made_up_track(n_dipoles=n_dipoles)
+    expected = 1e3 * np.concatenate([track.pos[30:71, 0], track.pos[50:91, 1]])
+    for axes, plane in zip(track.plot().axes, [[0, 1], [0, 2], [1, 2]], strict=False):
+        (dots,) = drawn(axes, PathCollection)
+        assert sorted(dots.get_offsets().tolist()) == sorted(expected[:, plane].tolist())
+
+
+def test_a_region_is_the_shadow_of_the_95_percent_ellipsoid(track):
+    turn = mne.transforms.rotation(z=np.radians(30))[:3, :3]
+    axes = megjax.plot_tracks(replace(track, pos_cov=turn @ track.pos_cov @ turn.T), source=2).axes[0]
+    peak = drawn(axes, EllipseCollection)[-1]
+    assert_allclose(peak.get_offsets(), [[45, -20]])
+    assert_allclose([peak.get_widths()[0], peak.get_heights()[0]], 2 * np.sqrt(7.815) * np.array([1, 2]))
+    assert peak.get_angles()[0] % 180 == pytest.approx(30)
+    assert 20 < axes.get_xlim()[0] < 45 < axes.get_xlim()[1] < 70
+
+
+def test_time_courses_have_95_percent_bands_and_no_line_across_a_jump():
+    track = made_up_track([LEFT, RIGHT._replace(column=0, first=71, last=91)], n_dipoles=1)
+    moment_axes, x_axes, *_ = track.plot_time_courses().axes
+    assert moment_axes.lines[0].get_ydata().max() == pytest.approx(30)
+    times, x = x_axes.lines[0].get_data()
+    assert_allclose(times[np.isfinite(x)], np.arange(10, 72))
+    assert np.nanmax(np.abs(np.diff(x))) == 0
+    corners = drawn(x_axes, PolyCollection)[0].get_paths()[0].vertices
+    assert_allclose(corners[np.isclose(corners[:, 0], 30), 1], [-51.96, -48.04])
+
+
+def test_activity_shows_the_probabilities(track):
+    on_axes, count_axes, _ = megjax.plot_activity(track).axes
+    assert_allclose([line.get_ydata() for line in on_axes.lines[:-1]], track.p_active[:, :2].T)
+    assert_allclose(count_axes.images[0].get_array(), track.p_count.T)
+
+
+def test_health_shows_the_effective_sample_size_and_the_radius(track):
+    ess_axes, _, radius_axes = megjax.plot_health(track).axes
+    assert_allclose(ess_axes.lines[0].get_ydata(), track.ess)
+    assert np.nanmin(radius_axes.lines[0].get_ydata()) == pytest.approx(track.sources().radius_mm[1])
+
+
+def test_butterflies_are_in_femtotesla(track):
+    rows = np.reshape(megjax.plot_signals(track).axes, (2, 3))
+    for row, kind, scale in zip(rows, ["mag", "grad"], [1e15, 1e13], strict=True):
+        picks = mne.pick_types(track.info, meg=kind)
+        for axes, signal in zip(
+            row, [track.measured, track.explained, track.measured - track.explained], strict=True
+        ):
+            lines = np.array(drawn(axes, LineCollection)[0].get_segments())
+            assert_allclose(lines[..., 1], scale * signal[picks], atol=1e-9)
+
+
+def only(kind):
+    return mne.pick_info(helmet(), mne.pick_types(helmet(), meg=kind))
+
+
+def triaxial():
+    """Three sensors at each place, of which the radial one is last, and faces inwards at every other."""
+    radial = only("mag")
+    info = mne.create_info(3 * len(radial["chs"]), 1000.0, "mag")
+    info["dev_head_t"] = radial["dev_head_t"]
+    for i, channel in enumerate(info["chs"]):
+        place, *axes = radial["chs"][i // 3]["loc"].reshape(4, 3)
+        channel["loc"] = np.concatenate([place, *(-1) ** (i // 3) * np.roll(axes, 2 - i % 3, axis=0)])
+    return info
+
+
+def extreme(axes, which):
+    """The middle of the lowest (0) or highest (-1) band of a map."""
+    (bands,) = [collection for collection in axes.collections if isinstance(collection, ContourSet)]
+    return [path for path in bands.get_paths() if len(path.vertices)][which].vertices.mean(axis=0)
+
+
+FORWARDS = Burst(0, 30, 70, (0, 0, 0.1), moment=(0, 50e-9, 0))
+
+
+@pytest.mark.parametrize("make_info", [lambda: only("mag"), lambda: helmet("ctf275"), triaxial])
+def test_a_field_map_obeys_the_right_hand_rule(make_info):
+    """Over a current that flows to the nose, the field leaves on the left and enters on the right."""
+    measured = megjax.plot_field_maps(made_up_track([FORWARDS], info=make_info())).axes[0]
+    assert measured.get_title() == "Measured, 30 ms"
+    assert_allclose(extreme(measured, -1), [-0.25, 0], atol=0.15)
+    assert_allclose(extreme(measured, 0), [0.25, 0], atol=0.15)
+
+
+def test_planar_gradiometers_peak_over_the_source():
+    figure = megjax.plot_field_maps(made_up_track([FORWARDS], info=only("grad")), time=0.025)
+    assert figure.axes[1].get_title() == "Explained, 25 ms"
+    assert_allclose(extreme(figure.axes[1], -1), [0, 0], atol=0.15)
+
+
+def test_a_kit_helmet_is_mapped(data_dir):
+    info = mne.io.read_raw_kit(data_dir / "kit" / "motor.con", verbose="error").pick("mag").info
+    info["dev_head_t"] = helmet()["dev_head_t"]
+    measured = megjax.plot_field_maps(made_up_track([FORWARDS], info=info)).axes[0]
+    assert extreme(measured, -1)[0] < 0 < extreme(measured, 0)[0]
+
+
+def test_the_cloud_holds_the_draws_of_dipoles_that_are_on(track):
+    stray = track.draws.copy()
+    stray[40, :5, 1] = RIGHT.pos
+    left, right = megjax.plot_cloud(replace(track, draws=stray), time=0.02).axes[0].lines
+    draws = track.draws[40, :, 0]
+    assert_allclose(left.get_xydata(), 1e3 * draws[np.isfinite(draws[:, 0]), :2])
+    assert len(right.get_xydata()) == 0
+
+
+def test_a_time_or_source_that_is_not_there_is_refused(track):
+    for plot in megjax.plot_cloud, megjax.plot_field_maps:
+        with pytest.raises(InputError, match=r"-0\.02 to 0\.079 s"):
+            plot(track, time=30)
+    with pytest.raises(InputError, match="source 3"):
+        megjax.plot_tracks(track, source=3)
+
+
+def test_the_animation_follows_the_dipoles(track, tmp_path):
+    megjax.save_animation(track, tmp_path / "cloud.gif")
+
+    def blue_pixels(frame):
+        gif.seek(frame)
+        red, _, blue = np.asarray(gif.convert("RGB"), int)[:-40].T
+        return (blue - red > 60).sum()
+
+    with Image.open(tmp_path / "cloud.gif") as gif:
+        assert gif.n_frames == 100
+        assert [blue_pixels(frame) > 0 for frame in (10, 50, 80)] == [False, True, False]
+    with pytest.raises(FileExistsError):
+        megjax.save_animation(track, tmp_path / "cloud.gif")
+    with pytest.raises(InputError, match="gif"):
+        megjax.save_animation(track, tmp_path / "cloud.mp4")
+
+
+def test_a_source_is_drawn_on_its_place_in_the_mri(tmp_path):
+    track, trans = made_up_track([RIGHT]), made_up_trans()
+    write_subject(tmp_path, 1e3 * mne.transforms.apply_trans(trans, RIGHT.pos))
+    for axes in megjax.plot_tracks_on_mri(track, trans, "someone", tmp_path).axes[:3]:
+        (image,) = axes.images
+        picture, (left, right, bottom, top) = image.get_array(), image.get_extent()
+        up, across = (np.array(np.unravel_index(picture.argmax(), picture.shape)) + 0.5) / len(picture)
+        brightest = left + across * (right - left), bottom + up * (top - bottom)
+        assert picture.max() > 200
+        assert_allclose(drawn(axes, PathCollection)[0].get_offsets()[0], brightest, atol=3)
+    with pytest.raises(FileNotFoundError, match="Check subject"):
+        megjax.plot_tracks_on_mri(track, trans, "nobody", tmp_path)
