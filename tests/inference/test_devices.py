@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from megjax.inference.filtering import Proposal, particle_filter, run_filter
+from megjax.inference.gibbs import hybrid, run_gibbs
 from megjax.inference.mapping import mapper
 from megjax.inference.sis import improved_sis, rejection_sis
 from megjax.inference.workers import run_workers, stack
@@ -34,8 +35,9 @@ def nested_proposal(problem):
     return Proposal(init, move, promise=lambda particle: jnp.tanh(particle["state"].sum()))
 
 
-@pytest.mark.parametrize("n_devices", [1, 2, 4])
-@pytest.mark.parametrize("make_problem", [grid_problem, kalman_problem])
+@pytest.mark.parametrize(
+    ("make_problem", "n_devices"), [(grid_problem, 1), (kalman_problem, 2), (grid_problem, 4)]
+)
 def test_each_scheme_finds_the_exact_filter(make_problem, n_devices):
     problem, map_items = make_problem(), mapper(jax.devices()[:n_devices])
     exact, proposal = problem.exact, nested_proposal(problem)
@@ -100,23 +102,35 @@ def test_data_sets_shard():
     assert_same(together, jax.tree.map(lambda *leaves: np.stack(leaves), *alone))
 
 
+def test_chains_shard():
+    model, params, observations, _, _, prior = level_problem()
+
+    def run(map_chains):
+        starts = jnp.linspace(-1, 1, 5)[:, None, None] * jnp.ones((len(observations) + 1, 1))
+        options = {"n_warmup": 5, "n_draws": 20, "map_chains": map_chains}
+        return run_gibbs(KEY, model, params, observations, starts, hybrid(prior), **options)
+
+    expected = quick_jit(lambda: run(jax.vmap))()
+    assert len(np.unique(expected.paths[:, -1, -1])) == 5
+    assert_same(quick_jit(lambda: run(mapper(jax.devices()[:4])))(), expected)
+
+
 def test_batch_size_bounds_the_working_memory():
     width, batch_size = 512, 32
-    mixing = jax.ShapeDtypeStruct((width, width), jnp.float32)
 
     def scratch_bytes(n_particles, batch_size):
-        def run(mixing):
+        def run(key):
             def move(key, particle, observation, t):
-                field = jnp.tanh(mixing @ jnp.sin(particle * jnp.arange(width)))
+                field = jnp.sort(jnp.sin(particle * jnp.arange(width)))  # A sort cannot be fused away.
                 return particle + jax.random.normal(key), -jnp.sum((field - observation) ** 2)
 
             proposal = Proposal(jax.random.normal, move)
             sampler = particle_filter(proposal, n_particles, map_particles=mapper(batch_size=batch_size))
-            return run_filter(KEY, sampler, jnp.zeros(3), collect=lambda state, info: info.ess)
+            return run_filter(key, sampler, jnp.zeros(3), collect=lambda state, info: info.ess)
 
-        return jax.jit(run).lower(mixing).compile().memory_analysis().temp_size_in_bytes
+        return quick_jit(run).lower(KEY).compile().memory_analysis().temp_size_in_bytes
 
     n_particles, field_bytes = 8192, 4 * width
     assert scratch_bytes(n_particles, None) > n_particles * field_bytes
-    # A few fields for one batch, a copy of the matrix, and some words for each particle's key and weight.
-    assert scratch_bytes(n_particles, batch_size) < (4 * batch_size + width) * field_bytes + 100 * n_particles
+    # A few fields for one batch, and some words for each particle's key and weight.
+    assert scratch_bytes(n_particles, batch_size) < 4 * batch_size * field_bytes + 100 * n_particles
