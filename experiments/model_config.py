@@ -2,12 +2,16 @@
 
 from typing import Annotated, Literal, Self
 
+import jax
 import numpy as np
+from jaxtyping import Array, Float
 from pydantic import Field, model_validator
 
 from experiments.config import Finite, Positive, Section
 from megjax.forward.biot_savart import hemisphere
 from megjax.models import paper
+
+COMPONENTS = ("x", "y", "z", "m1", "m2", "s")
 
 Six = Annotated[list[Finite], Field(min_length=6, max_length=6)]
 SixBounds = Annotated[list[float], Field(min_length=6, max_length=6)]
@@ -56,3 +60,22 @@ class ModelConfig(Section):
             lower=self.lower,
             upper=self.upper,
         )
+
+    def table(self) -> list[dict[str, object]]:
+        """The settings of each component, as in the paper's Tables 1 and 3."""
+        keys = ("initial_mean", "long_run_mean", "rho", "state_variance", "lower", "upper")
+        return [
+            {"component": name} | {key: getattr(self, key)[index] for key in keys}
+            for index, name in enumerate(COMPONENTS)
+        ]
+
+    def check_steps(self, key: str, steps: list[int]) -> None:
+        """For a config's validator: these steps, counted from 1, must exist."""
+        if max(steps) > self.n_steps:
+            raise ValueError(f"{key} names step {max(steps)}, but model.n_steps is {self.n_steps}.")
+
+
+def signal_to_noise(params: paper.Params, states: Float[Array, "*shape dim"]) -> float:
+    """The RMS field of these states at a sensor, over the noise's standard deviation."""
+    fields = jax.vmap(paper.field, (None, 0))(params, states.reshape(-1, states.shape[-1]))
+    return float(np.sqrt(np.mean(np.square(fields))) / params.noise_sd)

@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import blackjax.diagnostics
+import jax
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
@@ -84,7 +85,7 @@ def effective_size(chain: ArrayLike) -> float:
 
 
 def gelman_rubin(chains: ArrayLike) -> float:
-    """The potential scale reduction of (chains, draws), with Brooks and Gelman's correction. None is dropped."""
+    """The potential scale reduction of (chains, draws), with Brooks and Gelman's correction."""
     chains = _checked(chains, 2)
     m, n = chains.shape
     if m < 2:
@@ -155,6 +156,11 @@ def _is_first_order(sequence: np.ndarray) -> bool:
     return bool(special.rel_entr(counts, expected).sum() < np.log(len(sequence) - 2))
 
 
+def draws_if_independent(quantile: float = 0.025, accuracy: float = 0.005, probability: float = 0.95) -> int:
+    """The fewest draws that `raftery_lewis` can judge: what it would ask of independent ones."""
+    return math.ceil(quantile * (1 - quantile) * (stats.norm.ppf((1 + probability) / 2) / accuracy) ** 2)
+
+
 def raftery_lewis(
     chain: ArrayLike,
     quantile: float = 0.025,
@@ -168,7 +174,7 @@ def raftery_lewis(
     """
     chain = _checked(chain, 1)
     precision = (stats.norm.ppf((1 + probability) / 2) / accuracy) ** 2
-    if_independent = math.ceil(quantile * (1 - quantile) * precision)
+    if_independent = draws_if_independent(quantile, accuracy, probability)
     if len(chain) < if_independent:
         raise ValueError(
             f"An accuracy of {accuracy} needs at least {if_independent} draws, got {len(chain)}. "
@@ -189,12 +195,12 @@ def raftery_lewis(
 
 def rank_rhat(chains: ArrayLike) -> float:
     """The rank-normalised split R-hat of (chains, draws) (Vehtari and others 2021)."""
-    return float(blackjax.diagnostics.rhat(_checked(chains, 2)))
+    return float(jax.jit(blackjax.diagnostics.rhat)(_checked(chains, 2)))
 
 
 def rank_ess(chains: ArrayLike) -> float:
     """The rank-normalised bulk ESS of (chains, draws), over all the chains."""
-    return float(blackjax.diagnostics.ess_bulk(_checked(chains, 2)))
+    return float(jax.jit(blackjax.diagnostics.ess_bulk)(_checked(chains, 2)))
 
 
 def count_distinct(draws: ArrayLike) -> int:

@@ -42,7 +42,7 @@ def stratified(key: PRNGKeyArray, weights: Float[Array, " particles"], n: int) -
 
 
 def systematic(key: PRNGKeyArray, weights: Float[Array, " particles"], n: int) -> Int[Array, " n"]:
-    """n evenly spaced points with one random offset. The points below each particle are counted, not sought."""
+    """n evenly spaced points with one random offset. It counts them, and needs no search."""
     cumulative = _cumulate(weights)
     below = jnp.ceil(cumulative / cumulative[-1] * n - jax.random.uniform(key, (), weights.dtype))
     return _repeat_until(jnp.where(cumulative < cumulative[-1], below.astype(jnp.int32), n), n)
