@@ -169,7 +169,7 @@ def run(config: Case1, folder: Path) -> dict[str, Any]:
     for variance in [model.noise_variance, *config.other_noise_variances]:
         params = model.model_copy(update={"noise_variance": variance}).params()
         truths, datasets = simulate(data_keys, params)
-        exact = Exact(*map(np.array, zip(*(grid_posterior(params, y) for y in datasets), strict=True)))
+        exact = jax.tree.map(lambda *each: np.array(each), *(grid_posterior(params, y) for y in datasets))
         observations = jnp.repeat(datasets, config.n_runs, axis=0)
         scores, traces = {}, {}
         for name, method in tqdm(contenders.items(), f"Noise variance {variance:g}", disable=None):

@@ -142,6 +142,7 @@ def run(config: Case2, folder: Path) -> dict[str, Any]:
         + [(n, {"nuts": methods.nuts_method(n, n, free)}) for n in config.nuts_draws]
     )
     jobs = [(n, name, method) for n, family in families for name, method in family.items()]
+    lower, upper = np.array([config.model.lower, config.model.upper], truth.dtype)
     rows = []
     for n, name, method in tqdm(jobs, "Samplers", disable=None):
         runs, seconds = sample(run_key, method)
@@ -155,7 +156,7 @@ def run(config: Case2, folder: Path) -> dict[str, Any]:
             "distinct_first_states": np.mean([diagnostics.count_distinct(draws[:, 0]) for draws in paths]),
             "outside_bounds": np.mean(
                 np.any(
-                    (paths < np.float32(config.model.lower)) | (paths > np.float32(config.model.upper)),
+                    (paths < lower) | (paths > upper),
                     axis=(2, 3),
                 )
             ),

@@ -71,7 +71,7 @@ def run_nuts(
         (state, tuning), _ = warmup.run(keys[0], start, n_warmup)  # type: ignore[call-arg]
         sampler = blackjax.nuts(log_density, **tuning)
 
-        def step(state: PyTree, key: PRNGKeyArray) -> tuple[PyTree, tuple[Array, Array, Array]]:
+        def step(state: PyTree, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
             state, info = sampler.step(key, state)
             return state, (to_path(state.position), info.acceptance_rate, info.is_divergent)
 
