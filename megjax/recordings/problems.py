@@ -17,14 +17,15 @@ class Remarks:
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    quiet: bool = False
 
     def note(self, text: str) -> None:
-        if text not in self.notes:
+        if not self.quiet and text not in self.notes:
             self.notes.append(text)
             logger.info(text)
 
     def warn(self, text: str) -> None:
-        if text not in self.warnings:
+        if not self.quiet and text not in self.warnings:
             self.warnings.append(text)
             warnings.warn(text, RuntimeWarning, stacklevel=2)
 

@@ -1,0 +1,5 @@
+"""``python -m megjax`` is the ``megjax`` command."""
+
+from megjax.cli.main import main
+
+main()

@@ -1,0 +1,71 @@
+"""How a command behaves as a process: its messages, its exit code and its caches."""
+
+import errno
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import typer
+
+LARGEST_COMPILE_CACHE = 200  # files
+INTERRUPTED = 130
+
+
+def _fail(message: str, code: int = 1) -> typer.Exit:
+    typer.echo(f"megjax: {message}", err=True)
+    return typer.Exit(code)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    typer.echo(f"Warning: {message}", err=True)
+
+
+def _keep_compilations() -> None:
+    """Tables and compiled steps outlast a command, so that the next one starts quickly."""
+    import jax
+
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser())
+    folder = os.environ.setdefault("MEGJAX_CACHE_DIR", str(home / "megjax"))
+    if folder and not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        with suppress(OSError):
+            compiled = Path(folder, "compiled")
+            compiled.mkdir(parents=True, exist_ok=True)
+            for old in sorted(compiled.iterdir(), key=lambda file: file.stat().st_mtime)[
+                :-LARGEST_COMPILE_CACHE
+            ]:
+                old.unlink()
+            jax.config.update("jax_compilation_cache_dir", str(compiled))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+@contextmanager
+def running(quiet: bool, devices: int | str | None = None) -> Iterator[None]:
+    """Turn a user's mistake into one message and a non-zero exit."""
+    import jax
+    import mne
+
+    from megjax.recordings.problems import InputError
+
+    if isinstance(devices, int) and 1 < devices <= 64:
+        with suppress(RuntimeError):  # JAX has started already, and keeps the devices it has
+            jax.config.update("jax_num_cpu_devices", devices)
+    _keep_compilations()
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(AttributeError):  # a console that lacks a character must not end the run
+            stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    try:
+        with warnings.catch_warnings(), mne.use_log_level("warning" if quiet else "info"):
+            warnings.showwarning = _show_warning
+            yield
+    except KeyboardInterrupt:
+        raise _fail("interrupted. Repeat the command with --resume to go on.", INTERRUPTED) from None
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise _fail("the disk is full. Make room, then repeat the command with --resume.") from None
+        raise _fail(str(error)) from None
+    except InputError as error:
+        raise _fail(str(error)) from None

@@ -1,0 +1,196 @@
+"""The commands. Each imports what it needs when it runs, so that --help is quick."""
+
+import shutil
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import megjax
+from megjax.cli.console import running
+
+if TYPE_CHECKING:
+    from megjax.tracking.result import DipoleTrack
+    from megjax.tracking.workspace import Workspace
+
+app = typer.Typer(
+    help="Track the brain's current dipoles through an MEG recording. Research software, not a medical device.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result.")]
+Quiet = Annotated[bool, Option("--quiet", help="Show only warnings, errors and the answer.")]
+Trans = Annotated[Path | None, Option(metavar="FILE", help="The head-to-MRI transform.")]
+Seed = Annotated[int, Option(metavar="N", min=0, help="The same seed gives the same result.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"megjax {megjax.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """The options that come before a command."""
+
+
+def _number_or_word(text: str | None) -> Any:
+    return int(text) if text is not None and text.removeprefix("-").isdecimal() else text
+
+
+def _finish(workspace: "Workspace", staging: Path) -> "DipoleTrack":
+    from megjax.report.page import save_report
+    from megjax.tracking.streaming import overview
+    from megjax.tracking.workspace import REPORT, TRACK
+
+    result = overview(staging / TRACK)
+    save_report(result, staging / REPORT)
+    workspace.publish()
+    sources = result.sources()
+    typer.echo(
+        sources.to_string(index=False, max_rows=20, float_format="{:.1f}".format)
+        if len(sources)
+        else "No source found."
+    )
+    typer.echo(f"Wrote {workspace.out / TRACK}. Open {workspace.out / REPORT} to see it.")
+    return result
+
+
+@app.command()
+def track(
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="An average, epochs or a raw recording that MNE reads.")
+    ],
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the results.")],
+    cov: Annotated[Path | None, Option(metavar="FILE", help="A single trial's noise covariance.")] = None,
+    condition: Annotated[str | None, Option(metavar="NAME", help="Which average, or which epochs.")] = None,
+    bem: Annotated[Path | None, Option(metavar="FILE", help="A BEM solution. It needs --trans.")] = None,
+    trans: Trans = None,
+    origin_mm: Annotated[
+        tuple[float, float, float] | None,
+        Option(metavar="X Y Z", help="A sphere's origin. With neither head model, a sphere is fitted."),
+    ] = None,
+    tmin: Annotated[float | None, Option(metavar="S", help="The window's start, in seconds.")] = None,
+    tmax: Annotated[float | None, Option(metavar="S", help="The window's end, in seconds.")] = None,
+    dipoles: Annotated[str, Option(metavar="N|auto", help="How many are on throughout.")] = "auto",
+    seed: Seed = 0,
+    baseline: Annotated[
+        tuple[float, float] | None,
+        Option(metavar="S S", help="A stretch of noise alone. By default, all before 0."),
+    ] = None,
+    noise: Annotated[Path | None, Option(metavar="FILE", help="A recording of noise alone.")] = None,
+    bad: Annotated[
+        list[str] | None, Option(metavar="NAME", help="A bad channel. Repeat it for more.")
+    ] = None,
+    ch_type: Annotated[str | None, Option(metavar="mag|grad", help="Use one type of sensor.")] = None,
+    band: Annotated[
+        tuple[float, float] | None,
+        Option(metavar="HZ HZ", help="Filter first. A lower edge of 0 is a low-pass."),
+    ] = None,
+    average: Annotated[bool, Option("--average", help="Average a file of epochs.")] = False,
+    rank: Annotated[int | None, Option(metavar="N", help="The noise's rank.")] = None,
+    particles: Annotated[int | None, Option(metavar="N", help="How many particles. By default, 128.")] = None,
+    head_error_mm: Annotated[
+        float, Option(metavar="MM", help="Widen the regions for the head's position.")
+    ] = 0.0,
+    device_frame: Annotated[bool, Option("--device-frame", help="Do without a head position.")] = False,
+    devices: Annotated[
+        str | None, Option(metavar="N|all", help="JAX devices that share the particles.")
+    ] = None,
+    resume: Annotated[bool, Option("--resume", help="Go on with an interrupted run.")] = False,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Track a recording. Writes track.h5, track.csv, a .dip file for each dipole, and report.html."""
+    with running(quiet, _number_or_word(devices)):
+        from megjax.tracking.streaming import Request, track_file
+        from megjax.tracking.workspace import Workspace
+
+        workspace = Workspace(out, overwrite=overwrite, resume=resume)
+        request = Request(
+            file=file,
+            cov=cov,
+            condition=condition,
+            bem=bem,
+            trans=trans,
+            origin_mm=origin_mm,
+            tmin=tmin,
+            tmax=tmax,
+            dipoles=_number_or_word(dipoles),
+            seed=seed,
+            baseline=baseline,
+            noise=noise,
+            bad=tuple(bad or ()),
+            ch_type=ch_type,
+            band=band,
+            average=average,
+            rank=rank,
+            particles=particles,
+            head_error_mm=head_error_mm,
+            device_frame=device_frame,
+            devices=_number_or_word(devices),
+        )
+        _finish(workspace, track_file(request, workspace))
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the results.")] = Path("megjax-demo"),
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Simulate two sources under a real helmet, track them, and compare with the truth."""
+    with running(quiet), tempfile.TemporaryDirectory() as folder:
+        from megjax.tracking.demo import COVARIANCE, ORIGIN_MM, RECORDING, simulate, verdict
+        from megjax.tracking.streaming import Request, track_file
+        from megjax.tracking.workspace import Workspace
+
+        workspace = Workspace(out, overwrite=overwrite, resume=False, extras=(RECORDING, COVARIANCE))
+        truth = simulate(Path(folder), seed)
+        request = Request(
+            file=Path(folder, RECORDING), cov=Path(folder, COVARIANCE), origin_mm=ORIGIN_MM, seed=seed
+        )
+        staging = track_file(request, workspace)
+        shutil.copytree(folder, staging, dirs_exist_ok=True)
+        typer.echo("\n".join(verdict(_finish(workspace, staging), truth)))
+
+
+@app.command()
+def report(
+    file: Annotated[Path, Argument(metavar="FILE", help="A track.h5.")],
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="By default, report.html beside the track.")
+    ] = None,
+    trans: Trans = None,
+    subject: Annotated[
+        str | None, Option(metavar="NAME", help="A FreeSurfer subject, for MRI slices.")
+    ] = None,
+    subjects_dir: Annotated[Path | None, Option(metavar="DIR", help="The folder of subjects.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Make the report again from a saved result."""
+    with running(quiet=True):
+        from megjax.report.page import save_report
+        from megjax.tracking.streaming import overview
+        from megjax.tracking.workspace import REPORT
+
+        path = out or file.with_name(REPORT)
+        save_report(
+            overview(file), path, overwrite=overwrite, trans=trans, subject=subject, subjects_dir=subjects_dir
+        )
+        typer.echo(f"Wrote {path}.")
+
+
+def main() -> None:
+    app(prog_name="megjax")

@@ -1,0 +1,104 @@
+"""Which channels are used, and how their names are matched between files."""
+
+import re
+from collections.abc import Sequence
+
+import mne
+import numpy as np
+from jaxtyping import Float
+
+from megjax.recordings.problems import InputError, Remarks, listed
+
+FEWEST_CHANNELS = 8  # a dipole has five unknowns
+SAME_PROJECTION = 1e-2  # as in MNE: projection vectors with a smaller singular value are repeats
+
+
+def _plain(name: str) -> str:
+    """A name without spaces, or the serial number that CTF appends."""
+    return re.sub(r"^([A-Z]+\d+)-\d+$", r"\1", name.replace(" ", "").upper())
+
+
+def locate(names: Sequence[str], among: Sequence[str]) -> list[int | None]:
+    """Where each name is in `among`: as it stands, or else by its plain form if that is unambiguous."""
+    exact = {name: index for index, name in enumerate(among)}
+    plain: dict[str, int | None] = {}
+    for index, name in enumerate(among):
+        plain[_plain(name)] = None if _plain(name) in plain else index
+    return [exact.get(name, plain.get(_plain(name))) for name in names]
+
+
+def require(names: Sequence[str], among: Sequence[str], what: str) -> list[int]:
+    """Where each name is in `among`, the channels of `what`. All must be there."""
+    indices = locate(names, among)
+    lacking = [name for name, index in zip(names, indices, strict=True) if index is None]
+    if len(lacking) == len(names):
+        raise InputError(
+            f"{what} has none of the recording's MEG channels: it has {listed(among, 3)}, and the recording "
+            f"{listed(names, 3)}. It seems to be from another system. Compute it from this one."
+        )
+    if lacking:
+        raise InputError(
+            f"{what} lacks {len(lacking)} of the recording's channels ({listed(lacking)}). "
+            "Compute it from the same recording, or mark these channels bad."
+        )
+    return [index for index in indices if index is not None]
+
+
+def is_placed(channel: dict) -> bool:
+    """Whether a channel has a position and a direction."""
+    return bool(np.isfinite(channel["loc"]).all() and channel["loc"][9:].any())
+
+
+def usable(
+    info: mne.Info, bads: Sequence[str], ch_type: str | None, label: str, remarks: Remarks
+) -> list[str]:
+    """The names of the good MEG channels."""
+    if ch_type not in (None, "mag", "grad"):
+        raise InputError(f"The sensor type must be 'mag' or 'grad', got {ch_type!r}.")
+    meg = mne.pick_types(info, meg=ch_type or True, ref_meg=False, exclude=())
+    if not len(meg):
+        raise InputError(
+            f"{label} has no {ch_type or 'MEG'} channels, only {', '.join(sorted(set(info.get_channel_types())))}."
+            " Give an MEG recording, and a sensor type that it has."
+        )
+    types = np.array(info.get_channel_types())
+    if others := sorted(set(np.delete(types, meg)) - {"ref_meg"}):
+        remarks.note(f"Left out the channels of type {', '.join(others)}.")
+    if "ref_meg" in types:
+        grade = info.compensation_grade
+        use = f"enter the lead field, for compensation grade {grade}" if grade else "are left out"
+        remarks.note(f"The {np.sum(types == 'ref_meg')} reference channels {use}.")
+    names = [info.ch_names[pick] for pick in meg]
+    bad = {names[index] for index in locate([*info["bads"], *bads], names) if index is not None}
+    if bad:
+        remarks.note(f"Left out {len(bad)} channels marked bad: {listed(sorted(bad), 12)}.")
+    unplaced = {info.ch_names[pick] for pick in meg if not is_placed(info["chs"][pick])} - bad
+    if unplaced and len(unplaced | bad) < len(names):
+        remarks.warn(f"Left out {listed(sorted(unplaced))}, which have no position. Mark them bad.")
+    return enough([name for name in names if name not in bad | unplaced], label)
+
+
+def enough(names: list[str], label: str) -> list[str]:
+    """The names, if they suffice to place a dipole."""
+    if len(names) < FEWEST_CHANNELS:
+        raise InputError(
+            f"{label} has {len(names)} good MEG channels with a position, and at least {FEWEST_CHANNELS} are "
+            "needed. Check which are marked bad, and that the file holds the sensors' geometry."
+        )
+    return names
+
+
+def projector(
+    projs: Sequence[mne.Projection], names: Sequence[str]
+) -> Float[np.ndarray, "channels channels"]:
+    """The matrix that applies all these projections, active or not, to the named channels."""
+    vectors = []
+    for proj in projs:
+        columns = [-1 if index is None else index for index in locate(names, proj["data"]["col_names"])]
+        rows = np.pad(proj["data"]["data"].astype(float), ((0, 0), (0, 1)))[:, columns]
+        vectors += [row / np.linalg.norm(row) for row in rows if row.any()]
+    if not vectors:
+        return np.eye(len(names))
+    _, singular, removed = np.linalg.svd(np.array(vectors), full_matrices=False)
+    removed = removed[singular > SAME_PROJECTION * singular[0]]
+    return np.eye(len(names)) - removed.T @ removed

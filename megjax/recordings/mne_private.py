@@ -1,0 +1,20 @@
+"""Every use of a private name of MNE, so that a change there is mended here."""
+
+import mne
+import numpy as np
+from jaxtyping import Float
+from mne.forward._make_forward import _prep_meg_channels
+
+CoilPoints = tuple[Float[np.ndarray, "points 3"], Float[np.ndarray, "points 3"]]
+
+
+def coil_geometry(info: mne.Info) -> tuple[list[CoilPoints], Float[np.ndarray, "channels coils"]]:
+    """Each coil's integration points and weighted normals in the head frame, and how channels combine coils.
+
+    These are what `mne.make_forward_solution` integrates over. Reference coils count if they compensate.
+    """
+    sensors = _prep_meg_channels(info, ignore_ref=not info.compensation_grade, verbose="error")
+    coils = [(coil["rmag"], coil["cosmag"] * coil["w"][:, None]) for coil in sensors["defs"]]
+    if sensors["compensator"] is None:
+        return coils, np.eye(len(coils))
+    return coils, sensors["compensator"][sensors["post_picks"]]

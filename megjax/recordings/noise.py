@@ -1,0 +1,250 @@
+"""The whole noise model, from whatever the user has: a covariance, a baseline, a noise recording, or nothing."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import mne
+import numpy as np
+from jaxtyping import Float
+
+from megjax.recordings import spectrum
+from megjax.recordings.problems import InputError, Remarks
+from megjax.recordings.whitening import Matrix, Rank, Whitening, whiten
+
+N_DIRECTIONS = (
+    160  # of the lead field that the sampler keeps. Dropping the rest loses information, never adds bias.
+)
+FEWEST_SAMPLES = 8
+LONGEST_SEGMENT = 1.0  # s
+RESIDUAL_SEGMENT = 0.2  # s: a moving source stays within a few dipoles' span for this long
+MOST_NOISE_SAMPLES = 20_000
+MISMATCH = 2.5  # between the covariance and the noise seen, either way, that earns a warning
+OFFSET_EVIDENT = 2.0  # a mean's power over what noise alone would give
+ALREADY_CORRECTED = 0.1  # the same ratio, below which the mean must have been removed before
+UNLIKE_SOURCES = 0.1  # share of a mean's power that dipoles must leave, for it to be an offset
+AUDIBLE = 0.2  # as in MNE: a moment with a smaller relative singular value is silent
+NOISELESS = 1e-12  # power relative to the data's
+
+Trials = Float[np.ndarray, "trials channels samples"]
+
+
+class Evidence(NamedTuple):
+    """What there is to learn the noise from, all at the level of the data: divided by `nave` already."""
+
+    data: Trials
+    """The first stretch of what will be tracked."""
+    baseline: Trials | None
+    must_subtract: bool
+    """The user named the baseline, and so expects its mean removed."""
+    recording: Trials | None
+    cov: Matrix | None
+    cov_samples: int
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """Noise across sensors and in time."""
+
+    projector: Matrix
+    whitener: Float[np.ndarray, "rank channels"]
+    """By the covariance alone, as MNE's is. Moments and goodness of fit use it."""
+    sample_variance: float
+    """Of one sample after `whitener`, where sources are seen."""
+    directions: Float[np.ndarray, "directions channels"]
+    """Takes a sample to directions whose noise is independent, with the one `spectrum`."""
+    spectrum: spectrum.Spectrum
+    offsets: Float[np.ndarray, "trials channels"]
+    offset_variance: float
+    """Of the error that removing a mean leaves in every sample, along each of the `directions`."""
+    description: dict[str, Any]
+
+
+def segments_of(trials: Trials | None, longest: int) -> Trials | None:
+    """Gap-free stretches of one length, each less its mean. None if there is none worth the name."""
+    runs = []
+    for trial in () if trials is None else trials:
+        edges = np.flatnonzero(np.diff(np.r_[False, np.isfinite(trial).all(axis=0), False]))
+        runs += [trial[:, start:stop] for start, stop in edges.reshape(-1, 2)]
+    length = max((run.shape[1] for run in runs), default=0)
+    if length < FEWEST_SAMPLES:
+        return None
+    length //= -(-length // max(longest, 2 * FEWEST_SAMPLES))
+    pieces = [run[:, k * length : (k + 1) * length] for run in runs for k in range(run.shape[1] // length)]
+    stacked = np.stack(pieces[: max(MOST_NOISE_SAMPLES // length, 1)])
+    return stacked - stacked.mean(axis=-1, keepdims=True)
+
+
+def _principal(fields: spectrum.Fields) -> tuple[Float[np.ndarray, "directions rank"], float]:
+    """The whitened lead field's leading directions, with every node counted alike, and the power they lose."""
+    unit = (fields / np.linalg.norm(fields, axis=(1, 2), keepdims=True)).reshape(-1, fields.shape[-1])
+    values, vectors = np.linalg.eigh((unit.T @ unit).astype(float))
+    return vectors[:, ::-1][:, :N_DIRECTIONS].T, float(values[:-N_DIRECTIONS].sum() / values.sum())
+
+
+def _apply(matrix: Float[np.ndarray, "rows n"], fields: Float[np.ndarray, "nodes 3 n"]) -> spectrum.Fields:
+    return (fields.reshape(-1, fields.shape[-1]) @ matrix.T.astype(fields.dtype)).reshape(len(fields), 3, -1)
+
+
+def _orthonormal(fields: spectrum.Fields) -> spectrum.Fields:
+    powers, frames = np.linalg.eigh(fields @ fields.mT)
+    audible = powers > AUDIBLE**2 * powers[:, -1:]
+    return frames.mT @ fields * (audible / np.sqrt(np.where(audible, powers, 1)))[..., None]
+
+
+def _sensor_noise(data: Trials, info: mne.Info) -> Matrix:
+    """A diagonal covariance that sources hardly reach: each sensor type's median size of second differences."""
+    sizes = np.median(np.abs(np.diff(data, 2)), axis=(0, 2)) / (0.6745 * np.sqrt(6))
+    sizes = sizes if np.median(sizes) > 0 else data.std(axis=(0, 2))
+    types = np.array(info.get_channel_types())
+    return np.diag([np.median(sizes[types == kind]) ** 2 for kind in types])
+
+
+def estimate_noise(
+    info: mne.Info,
+    projector: Matrix,
+    evidence: Evidence,
+    node_fields: Float[np.ndarray, "nodes 3 channels"],
+    rank: Rank,
+    remarks: Remarks,
+) -> NoiseModel:
+    """Estimate the noise. `node_fields` is the lead field at points all over the head, in T/(nA·m)."""
+    sfreq = info["sfreq"]
+    data = segments_of(evidence.data, round(RESIDUAL_SEGMENT * sfreq))
+    floor = 0 if data is None else NOISELESS * np.mean(data**2)
+    quiet = {
+        name: segments
+        for name, trials in (("baseline", evidence.baseline), ("noise recording", evidence.recording))
+        if (segments := segments_of(trials, round(LONGEST_SEGMENT * sfreq))) is not None
+        and np.mean(segments**2) > floor
+    }
+    if evidence.recording is not None and "noise recording" not in quiet:
+        raise InputError(
+            f"The noise recording has no {FEWEST_SAMPLES} good samples in a row. Give a longer one."
+        )
+    whitening, cov_source = _whitening(info, projector, evidence, data, quiet, rank, remarks)
+    whitener = whitening.whitener
+    basis, lost = _principal(_apply(whitener, node_fields[::3]))
+    rotation = basis @ whitener
+    scan = None if "baseline" in quiet else _orthonormal(_apply(rotation, node_fields))
+
+    source = next(iter(quiet), "residual")
+    if source == cov_source and whitening.held_out is not None:
+        segments = np.stack(np.split(basis @ whitening.held_out, len(quiet[source]), axis=1))
+    else:
+        segments = rotation @ quiet[source] if quiet else None
+    kept: Any = 1.0
+    is_silent = evidence.baseline is not None and segments_of(evidence.baseline, 1) is not None
+    if segments is None and data is not None and scan is not None and floor > 0 and not is_silent:
+        residuals, shares = zip(
+            *(spectrum.without_sources(rotation @ part, scan) for part in data), strict=True
+        )
+        segments, kept = np.stack(residuals), np.mean(shares, axis=0)
+    if segments is None:
+        source, found, scale = "nothing: taken as white", spectrum.white(len(basis)), 1.0
+    else:
+        found, scale = spectrum.estimate(segments, sfreq, kept), float(np.median(segments.var(axis=(0, 2))))
+    remarks.note(f"Noise covariance: {cov_source}. The noise's level and memory are from the {source}.")
+    if cov_source == "given" and not 1 / MISMATCH < scale < MISMATCH:
+        remarks.warn(
+            f"The covariance does not match the {source}, whose whitened variance is {scale:.3g}, not 1. Its "
+            "scale was corrected. Check that both have the same filtering and units, and that nave is right."
+        )
+
+    directions = rotation / np.sqrt(found.levels)[:, None]
+    offsets, offset_variance, removed = _offsets(evidence, directions, rotation, found, scan)
+    remarks.note(f"Offsets removed: {removed}.")
+    variance = float(found.autocovariance(1)[0])
+    shown = np.linspace(0, 0.5, 101)
+    description = {
+        "covariance_from": cov_source,
+        "shrinkage": whitening.shrinkage,
+        "rank": len(whitener),
+        "level_and_memory_from": source,
+        "seconds_used": 0.0 if segments is None else len(segments) * segments.shape[-1] / sfreq,
+        "covariance_scale": scale,
+        "variance_where_sources_are_seen": variance,
+        "correlation_time_s": float(found.power[0] / variance / sfreq),
+        "offsets_removed": removed,
+        "lead_field_power_dropped": lost,
+        "spectrum_hz": (shown * sfreq).tolist(),
+        "spectrum": np.interp(shown, found.frequencies, found.power).tolist(),
+    }
+    directions = np.pad(directions, ((0, N_DIRECTIONS - len(directions)), (0, 0)))
+    return NoiseModel(
+        projector,
+        whitener,
+        variance + offset_variance,
+        directions,
+        found,
+        offsets,
+        offset_variance,
+        description,
+    )
+
+
+def _whitening(
+    info: mne.Info,
+    projector: Matrix,
+    evidence: Evidence,
+    data: Trials | None,
+    quiet: dict[str, Trials],
+    rank: Rank,
+    remarks: Remarks,
+) -> tuple[Whitening, str]:
+    """The whitener, and what its covariance came from."""
+    cov, source, noise = evidence.cov, "given", None
+    if cov is None and quiet:
+        source = list(quiet)[-1]
+        noise = np.hstack(quiet[source])
+    elif cov is None:
+        if data is None or not data.any():
+            raise InputError("The recording is too short or too flat to show its noise. Give a covariance.")
+        cov, source = _sensor_noise(data, info), "guessed from the data"
+        remarks.warn(
+            "There is no covariance, baseline or noise recording, so the noise was guessed from the data, as "
+            "independent between sensors. Positions and regions are less sure: give one of the three."
+        )
+    seen = [np.hstack(trials) for trials in (data, quiet.get("baseline")) if trials is not None]
+    samples = np.hstack(seen) if seen else np.zeros((len(projector), 1))
+    return whiten(info, projector, samples, cov, evidence.cov_samples, noise, rank, remarks), source
+
+
+def _offsets(
+    evidence: Evidence,
+    directions: Float[np.ndarray, "directions channels"],
+    rotation: Float[np.ndarray, "directions channels"],
+    found: spectrum.Spectrum,
+    scan: spectrum.Fields | None,
+) -> tuple[Float[np.ndarray, "trials channels"], float, str]:
+    """What to subtract, the variance of the error in that, and its description.
+
+    A mean is as noisy as the stretch it came from, and its error stays in every sample. So it is subtracted
+    only if the data show an offset.
+    """
+    trials = evidence.data if evidence.baseline is None else evidence.baseline
+    good = np.isfinite(trials).all(axis=1, keepdims=True)
+    counts = np.maximum(good.sum(axis=-1), 1)
+    means = np.where(good, trials, 0).sum(axis=-1) / counts
+    lags = np.arange(round(counts.mean()))
+    variance = float(
+        np.sum(found.autocovariance(len(lags)) * (2 - (lags == 0)) * (1 - lags / len(lags))) / len(lags)
+    )
+    if evidence.baseline is not None:
+        ratios = (means @ directions.T) ** 2 / variance
+        ratio = max(ratios.mean(), ratios[:, : spectrum.N_VISIBLE].mean())
+        if evidence.must_subtract or ratio > OFFSET_EVIDENT:
+            return means, variance, "each channel's mean over the baseline"
+        if ratio < ALREADY_CORRECTED:
+            return 0 * means, variance, "none, since the baseline's mean is zero already"
+        return 0 * means, 0.0, "none, since the baseline's mean is no larger than its noise"
+    assert scan is not None
+    turned = rotation @ means[:8].T
+    rest = sum(np.sum(spectrum.without_sources(mean[:, None], scan)[0] ** 2) for mean in turned.T)
+    expected = variance * found.levels.sum() * turned.shape[1]
+    if len(lags) >= FEWEST_SAMPLES and rest > OFFSET_EVIDENT * expected + UNLIKE_SOURCES * np.sum(turned**2):
+        return (
+            means,
+            variance,
+            f"each channel's mean over the first {len(lags)} samples, which no dipoles explain",
+        )
+    return 0 * means, 0.0, "none, since the data's mean is no more than noise and dipoles"

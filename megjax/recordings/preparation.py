@@ -1,0 +1,175 @@
+"""From a user's inputs to the arrays that tracking needs, with every check on the way."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import mne
+import numpy as np
+from jaxtyping import Float, Int
+from mne.bem import ConductorModel
+
+from megjax.recordings import channels, files
+from megjax.recordings.geometry import HeadModel, head_model, sensor_info
+from megjax.recordings.lead_field import LeadField, tabulate
+from megjax.recordings.noise import FEWEST_SAMPLES, MOST_NOISE_SAMPLES, Evidence, NoiseModel, estimate_noise
+from megjax.recordings.problems import InputError, Remarks
+from megjax.recordings.recording import Recording
+from megjax.recordings.screening import sound_channels
+from megjax.recordings.whitening import Rank
+
+Baseline = tuple[float | None, float | None] | Literal["auto"] | None
+NANO = 1e-9  # moments are in nA·m inside
+FIRST_STRETCH = 10_000  # samples of the data that the checks and the residual's noise rest on
+
+
+@dataclass(frozen=True)
+class Sensing:
+    """The sensors, the head and a covariance: all that is known before any sample is read."""
+
+    info: mne.Info
+    names: list[str]
+    """The channels that are not known to be bad."""
+    head: HeadModel
+    cov: mne.Covariance | None
+    cov_label: str
+    noise: Recording | None
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """What the tracker needs to know of a recording, besides its samples."""
+
+    info: mne.Info
+    """Of the channels used."""
+    head: HeadModel
+    lead_field: LeadField
+    columns: Int[np.ndarray, " channels"]
+    """Where the channels used are in the lead field."""
+    noise: NoiseModel
+    typical_gain: float
+    """The whitened size of 1 nA·m at a typical place."""
+
+
+def check_sensing(
+    info: mne.Info,
+    label: str,
+    cov: mne.Covariance | files.PathLike | None,
+    bem: ConductorModel | files.PathLike | None,
+    trans: mne.Transform | files.PathLike | None,
+    remarks: Remarks,
+    *,
+    noise: Recording | None = None,
+    bads: Sequence[str] = (),
+    ch_type: str | None = None,
+    device_frame: bool = False,
+) -> Sensing:
+    """Make every check that needs no samples."""
+    cov_label = f"The covariance {cov}" if isinstance(cov, files.PathLike) else "The covariance"
+    covariance = files.as_covariance(cov)
+    bads = [*bads, *(covariance["bads"] if covariance else ()), *(noise.info["bads"] if noise else ())]
+    names = channels.usable(info, bads, ch_type, label, remarks)
+    if covariance is not None:
+        channels.require(names, covariance.ch_names, cov_label)
+    if noise is not None:
+        channels.require(names, noise.info.ch_names, noise.label)
+        if noise.info.compensation_grade != info.compensation_grade:
+            raise InputError(
+                "The noise recording has another compensation grade than the data. Match them with "
+                f"apply_gradient_compensation({info.compensation_grade})."
+            )
+        if not np.isclose(noise.info["sfreq"], info["sfreq"], rtol=0.01):
+            raise InputError(
+                f"The noise recording is sampled at {noise.info['sfreq']:g} Hz, and the data at "
+                f"{info['sfreq']:g} Hz. Resample it to match."
+            )
+    if info.get("maxshield"):
+        remarks.warn(
+            "Active shielding (MaxShield) was on, and the data were not MaxFiltered. Its fields distort the "
+            "brain's, so positions may be wrong. Run mne.preprocessing.maxwell_filter first."
+        )
+    info = sensor_info(info, device_frame, label, remarks)
+    return Sensing(
+        info, names, head_model(info, bem, trans, device_frame, remarks), covariance, cov_label, noise
+    )
+
+
+def _baseline_samples(recording: Recording, baseline: Baseline) -> range | None:
+    if baseline is None:
+        return None
+    if isinstance(baseline, str) and baseline == "auto":
+        n_before = min(
+            int(np.ceil(-recording.first_time * recording.info["sfreq"] - 1e-6)), recording.n_times
+        )
+        return range(n_before) if n_before >= FEWEST_SAMPLES else None
+    if isinstance(baseline, str) or len(baseline) != 2:
+        raise InputError(f"baseline must be 'auto', None or two times in s, got {baseline!r}.")
+    samples = recording.window(*baseline, "baseline")
+    if len(samples) < FEWEST_SAMPLES:
+        raise InputError(f"The baseline has {len(samples)} samples. Widen it to at least {FEWEST_SAMPLES}.")
+    return samples
+
+
+def _covariance_matrix(sensing: Sensing) -> Float[np.ndarray, "channels channels"] | None:
+    if sensing.cov is None:
+        return None
+    picks = channels.require(sensing.names, sensing.cov.ch_names, sensing.cov_label)
+    data = np.asarray(sensing.cov.data, float)
+    matrix = np.diag(data[picks]) if data.ndim == 1 else data[np.ix_(picks, picks)]
+    if not np.isfinite(matrix).all() or not np.median(np.diag(matrix)) > 0:
+        raise InputError(
+            f"{sensing.cov_label} holds NaN, or is zero. Compute it again, without bad stretches."
+        )
+    return matrix
+
+
+def prepare(
+    sensing: Sensing, recording: Recording, window: range, baseline: Baseline, rank: Rank, remarks: Remarks
+) -> Prepared:
+    """Screen the channels, tabulate the lead field and estimate the noise."""
+    names, noise = sensing.names, sensing.noise
+    before = _baseline_samples(recording, baseline)
+    data = recording.read(names, window[:FIRST_STRETCH])
+    quiet = None if before is None else recording.read(names, before[-MOST_NOISE_SAMPLES:])
+    cov = _covariance_matrix(sensing)
+    seen = np.hstack(data if quiet is None else np.concatenate([quiet, data], axis=-1))[
+        :, : 2 * FIRST_STRETCH
+    ]
+    types = np.array(sensing.info.get_channel_types(names))
+    sound = sound_channels(names, types, seen, None if cov is None else np.diag(cov), remarks)
+    names = channels.enough([name for name, keep in zip(names, sound, strict=True) if keep], recording.label)
+    data, quiet = data[:, sound], None if quiet is None else quiet[:, sound]
+    if quiet is not None and np.isfinite(quiet).all(axis=1).sum(axis=-1).max() < FEWEST_SAMPLES:
+        remarks.warn("The baseline is NaN or annotated as bad, so it was not used. Choose another.")
+        quiet = None
+    if len(window) <= FIRST_STRETCH and not np.isfinite(data).all(axis=1).any():
+        raise InputError(
+            f"{recording.label} is NaN or annotated as bad throughout the window. Choose another."
+        )
+    empty_room = None
+    if noise is not None:
+        empty_room = noise.read(names, range(noise.n_times)[:MOST_NOISE_SAMPLES]) * np.sqrt(
+            noise.nave / recording.nave
+        )
+    evidence = Evidence(
+        data,
+        quiet,
+        quiet is not None and not isinstance(baseline, str),
+        empty_room,
+        None if cov is None else cov[np.ix_(sound, sound)] / recording.nave,
+        0 if sensing.cov is None else int(sensing.cov["nfree"]),
+    )
+
+    info = mne.pick_info(sensing.info, [sensing.info.ch_names.index(name) for name in names], verbose="error")
+    info["subject_info"] = None  # a result is passed around more freely than a recording
+    projs = [*info["projs"], *(sensing.cov["projs"] if sensing.cov else ())]
+    projs += [proj for proj in (noise.info["projs"] if noise else ()) if proj["active"]]
+    lead_field = tabulate(sensing.info, sensing.head)
+    columns = np.array([lead_field.names.index(name) for name in names])
+    coarse_rows = np.asarray(lead_field.table.rows)[lead_field.coarse()]
+    node_fields = np.take(np.asarray(lead_field.table.values)[coarse_rows], columns, axis=-1) * np.float32(
+        NANO
+    )
+    model = estimate_noise(info, channels.projector(projs, names), evidence, node_fields, rank, remarks)
+    gains = np.linalg.norm(node_fields[::16] @ model.whitener.T, axis=(1, 2)) / np.sqrt(2)
+    return Prepared(info, sensing.head, lead_field, columns, model, float(np.median(gains)))

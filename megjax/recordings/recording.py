@@ -1,0 +1,136 @@
+"""One view of an Evoked, a Raw or Epochs: plain arrays, read a stretch at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import mne
+import numpy as np
+from jaxtyping import Float
+from scipy.signal import oaconvolve
+
+from megjax.recordings import channels, files
+from megjax.recordings.problems import InputError, listed
+
+Band = tuple[float | None, float | None]
+
+
+@dataclass(frozen=True)
+class Recording:
+    """A recording, which is never changed."""
+
+    inst: files.Instance
+    path: Path | None
+    taps: Float[np.ndarray, " taps"] | None = None
+    """A zero-phase filter, applied on reading."""
+
+    @property
+    def label(self) -> str:
+        """What to call it in a message."""
+        return str(self.path or "The recording")
+
+    @property
+    def n_trials(self) -> int:
+        return len(self.inst) if isinstance(self.inst, mne.BaseEpochs) else 1
+
+    @property
+    def info(self) -> mne.Info:
+        return self.inst.info
+
+    @property
+    def nave(self) -> float:
+        return float(getattr(self.inst, "nave", 1))
+
+    @property
+    def is_raw(self) -> bool:
+        return isinstance(self.inst, mne.io.BaseRaw)
+
+    @property
+    def n_times(self) -> int:
+        return int(self.inst.n_times) if self.is_raw else len(self.inst.times)
+
+    @property
+    def first_time(self) -> float:
+        return 0.0 if self.is_raw else float(self.inst.times[0])
+
+    def window(self, tmin: float | None, tmax: float | None, what: str = "window") -> range:
+        """The samples nearest to these times and all between, as MNE's ``crop`` takes them."""
+        sfreq = self.info["sfreq"]
+        last_time = self.first_time + (self.n_times - 1) / sfreq
+        ends = np.array([self.first_time if tmin is None else tmin, last_time if tmax is None else tmax])
+        first, last = np.round((ends - self.first_time) * sfreq)
+        if not (first >= -1 and last <= self.n_times and max(first, 0) <= min(last, self.n_times - 1)):
+            raise InputError(
+                f"The {what} from {ends[0]:g} to {ends[1]:g} s is not a stretch of the recording, which spans "
+                f"{self.first_time:.4g} to {last_time:.6g} s. Give times in seconds, the earlier first."
+            )
+        return range(max(int(first), 0), min(int(last) + 1, self.n_times))
+
+    def read(
+        self, names: Sequence[str], samples: range, trials: np.ndarray | slice = slice(None)
+    ) -> Float[np.ndarray, "trials channels samples"]:
+        """A copy of these channels' samples. Those under a BAD annotation are NaN."""
+        picks = channels.require(names, self.info.ch_names, self.label)
+        reach = 0 if self.taps is None else len(self.taps) // 2
+        start, stop = max(samples.start - reach, 0), min(samples.stop + reach, self.n_times)
+        if self.is_raw:
+            data = self.inst.get_data(picks, start, stop, reject_by_annotation="NaN", verbose="error")[None]
+        else:
+            whole = (
+                self.inst.data[None] if isinstance(self.inst, mne.Evoked) else self.inst.get_data(copy=False)
+            )
+            data = whole[trials, :, start:stop][:, picks]
+        if np.iscomplexobj(data):
+            raise InputError(f"{self.label} is complex. Give the real signal, not its Hilbert transform.")
+        data = np.where(np.isfinite(data), data, np.nan).astype(float, copy=False)
+        if self.taps is None:
+            return data
+        gaps = np.isnan(data)
+        for row in np.argwhere(gaps.any(axis=-1) & ~gaps.all(axis=-1)):
+            known = np.flatnonzero(~gaps[tuple(row)])
+            data[tuple(row)] = np.interp(np.arange(stop - start), known, data[tuple(row)][known])
+        padding = ((0, 0), (0, 0), (reach - samples.start + start, reach - stop + samples.stop))
+        filtered = oaconvolve(np.pad(data, padding, "reflect"), self.taps[None, None], "valid", axes=-1)
+        return np.where(gaps[..., samples.start - start : samples.stop - start], np.nan, filtered)
+
+
+def open_recording(
+    source: files.Instance | files.PathLike,
+    *,
+    condition: str | None = None,
+    bads: Sequence[str] = (),
+    band: Band | None = None,
+    average: bool = False,
+) -> Recording:
+    """Open a recording, and check that the `bads` are among its channels."""
+    inst = files.as_instance(source, condition)
+    path = Path(source) if isinstance(source, files.PathLike) else None
+    label = Recording(inst, path).label
+    if isinstance(inst, mne.BaseEpochs):
+        with mne.use_log_level("error"):
+            inst = inst if inst.preload else inst.copy().load_data()
+            if not len(inst):
+                raise InputError(f"{label} has no trials left. Reject fewer of them.")
+            inst = inst.average(picks="all") if average else inst
+    elif average and isinstance(inst, mne.io.BaseRaw):
+        raise InputError(f"{label} is continuous, so it has no epochs to average. Leave that out.")
+    if getattr(inst, "nave", 1) <= 0:
+        raise InputError(f"{label} has nave = {inst.nave}. Set it to the number of trials averaged.")
+    found = channels.locate(bads, inst.ch_names)
+    if unknown := [name for name, index in zip(bads, found, strict=True) if index is None]:
+        raise InputError(
+            f"{label} has no channel {listed(unknown)} to mark bad. Its names are like {listed(inst.ch_names, 3)}."
+        )
+    recording = Recording(inst, path)
+    return recording if band is None else replace(recording, taps=_taps(band, inst.info["sfreq"]))
+
+
+def _taps(band: Band, sfreq: float) -> Float[np.ndarray, " taps"]:
+    low, high = band[0] or None, band[1]
+    lowest = 0.05  # Hz: the filter is then over a minute long
+    if not (low is None or low >= lowest) or not (low or 0) < (high or sfreq / 2.001) < sfreq / 2:
+        raise InputError(
+            f"The band {band[0]} to {band[1]} Hz must rise, from 0 or at least {lowest} Hz, to under "
+            f"{sfreq / 2:g} Hz, which is half the sampling rate."
+        )
+    return mne.filter.create_filter(None, sfreq, low, high, verbose="error")

@@ -1,0 +1,89 @@
+"""The noise's memory in time, and its size in each direction that sources are seen in.
+
+Whitened samples are turned onto the lead field's principal directions, the most visible first. Brain noise
+is largest and slowest in just those, so they set the spectrum. Cosine coefficients above the lowest do not
+depend on the mean, so a short stretch with an unknown offset still gives an unbiased estimate.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.fft import dct, irfft
+
+N_VISIBLE = 32  # leading directions, which hold most of any dipole's field
+SLOW_HZ = 40.0  # evoked responses lie mostly below this
+QUIETEST = 0.1  # no direction is trusted to be quieter than this share of the leading ones
+DEGREES_OF_FREEDOM = 150  # that each direction's level should rest on
+MOST_SOURCES = 6
+STANDS_OUT = 4.0  # power per dimension over the rest's; the best dipole fit to slow noise reaches about 3
+
+Segments = Float[np.ndarray, "segments directions samples"]
+Fields = Float[np.ndarray, "nodes 3 directions"]
+
+
+class Spectrum(NamedTuple):
+    """Direction i has the power spectrum ``levels[i] * power``. White noise of unit variance has 1."""
+
+    levels: Float[np.ndarray, " directions"]
+    frequencies: Float[np.ndarray, " frequencies"]
+    """Cycles per sample."""
+    power: Float[np.ndarray, " frequencies"]
+
+    def autocovariance(self, n_lags: int) -> Float[np.ndarray, " lags"]:
+        fine = np.linspace(0, 0.5, 2 * max(n_lags, len(self.power)) + 1)
+        return irfft(np.interp(fine, self.frequencies, self.power))[:n_lags]
+
+
+def white(n_directions: int) -> Spectrum:
+    return Spectrum(np.ones(n_directions), np.array([0, 0.5]), np.ones(2))
+
+
+def _smoothed(values: Float[np.ndarray, " n"], narrowest: float, growth: float) -> Float[np.ndarray, " n"]:
+    index = np.arange(len(values))
+    kernel = np.exp(-0.5 * ((index - index[:, None]) / np.maximum(narrowest, growth * index)[:, None]) ** 2)
+    return kernel @ values / kernel.sum(axis=1)
+
+
+def estimate(
+    segments: Segments, sfreq: float, kept: Float[np.ndarray, " directions"] | float = 1.0
+) -> Spectrum:
+    """Pool the segments' cosine transforms. `kept` is the share of each direction's noise left in them."""
+    n_segments, _, n = segments.shape
+    frequencies = np.arange(1, n) / (2 * n)
+    power = np.mean(dct(segments, norm="ortho")[..., 1:] ** 2, axis=0)
+    n_slow = max(int(np.sum(frequencies * sfreq <= SLOW_HZ)), 1)
+    slow = power[:, :n_slow].mean(axis=1)
+    width = max(DEGREES_OF_FREEDOM / (2.5 * n_slow * n_segments), 1.0)
+    kept = np.broadcast_to(kept, slow.shape)
+    levels = _smoothed(slow, width, 0.25) / _smoothed(kept, width, 0.25)
+    visible = levels[:N_VISIBLE].mean()
+    levels = np.maximum(levels / visible, QUIETEST)
+    pooled = np.sum((power / levels[:, None])[:N_VISIBLE], axis=0) / kept[:N_VISIBLE].sum()
+    return Spectrum(levels, frequencies, _smoothed(pooled, 1.0, 0.1))
+
+
+def without_sources(
+    samples: Float[np.ndarray, "directions samples"], fields: Fields
+) -> tuple[Float[np.ndarray, "directions samples"], Float[np.ndarray, " directions"]]:
+    """Project out the dipoles that stand out, greedily. Also the share of each direction that is left.
+
+    `fields` are orthonormal where audible, and zero where not.
+    """
+    removed = np.zeros((len(samples), 0))
+    n_visible = min(N_VISIBLE, len(samples))
+    for _ in range(min(MOST_SOURCES, n_visible // 5)):
+        patterns, sizes, _ = np.linalg.svd(samples, full_matrices=False)
+        strongest = (patterns * sizes / max(sizes[0], np.finfo(float).tiny))[:, :8].astype(fields.dtype)
+        scores = np.sum((fields.reshape(-1, len(samples)) @ strongest).reshape(len(fields), -1) ** 2, axis=1)
+        best = fields[np.argmax(scores)].astype(float)
+        vectors, sizes, _ = np.linalg.svd(np.c_[removed, best.T], full_matrices=False)
+        more = vectors[:, sizes > 1e-3]
+        rest = samples - more @ (more.T @ samples)
+        gained = (np.sum(samples**2) - np.sum(rest**2)) / max(more.shape[1] - removed.shape[1], 1)
+        if not gained > STANDS_OUT * np.sum(rest[:n_visible] ** 2) / (
+            n_visible - np.sum(more[:n_visible] ** 2)
+        ):
+            break
+        samples, removed = rest, more
+    return samples, 1 - np.sum(removed**2, axis=1)

@@ -1,0 +1,108 @@
+"""From samples to the filter's observations, with the moment's scale taken from the data.
+
+A scan of every birthplace says which of a block's components carry signal, and how strong it is. So the same
+defaults serve a 3 nAm phantom and a 500 nAm spike. Each block is worked out alone, so the result does not
+depend on how the samples arrive.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import chdtri
+
+from megjax.models.tracker.likelihood import Window
+from megjax.models.tracker.proposal import Observation
+from megjax.tracking.plan import Plan
+
+FALSE_ALARM = 1e-5  # at one birthplace; a head has a few hundred independent ones
+EVIDENT = float(chdtri(2, FALSE_ALARM))  # a dipole's power that noise hardly reaches anywhere
+NOISE_PEAK = 12.0  # the power that it usually reaches somewhere
+LEAST_GAIN = 2.0  # a dipole any weaker could not be told from none
+BORROWED_GAIN = 10.0  # the most that a block's gain takes from its neighbours
+GENEROSITY = 1.5  # were the gain too low, two dipoles in one place would fit better than one
+GREATEST_POWER = 1e4  # no head model is better than 1%, so no block counts as cleaner than that
+GUIDE_COLUMNS = 12
+
+
+class Block(NamedTuple):
+    """One block of samples, less the offsets."""
+
+    samples: Float[np.ndarray, "channels samples"]
+    """NaN where missing."""
+    columns: Float[np.ndarray, "components directions"]
+    present: Bool[np.ndarray, " components"]
+    scores: Float[np.ndarray, "components nodes"]
+    """The power that a dipole at each birthplace explains."""
+    powers: Float[np.ndarray, " components"]
+    """The signal's, above the noise."""
+    evident: Bool[np.ndarray, " components"]
+    shrunk_by: float
+
+
+def scan(plan: Plan, columns: Float[np.ndarray, "columns directions"]) -> Float[np.ndarray, "columns nodes"]:
+    """The power of each column that a dipole at each birthplace explains."""
+    _, n_nodes, n_leading = plan.scan.shape
+    matches = plan.scan.reshape(-1, n_leading) @ columns[:, :n_leading].T.astype(plan.scan.dtype)
+    return np.square(matches).reshape(3, n_nodes, -1).sum(axis=0).T.copy()
+
+
+def excess_power(columns: Float[np.ndarray, "columns directions"]) -> Float[np.ndarray, " columns"]:
+    """The power of each column that is surely not noise."""
+    n = columns.shape[1]
+    return np.maximum(np.sum(columns**2, axis=1) - n - 4 * np.sqrt(2 * n), 0)
+
+
+def make_block(plan: Plan, samples: Float[np.ndarray, "channels samples"]) -> Block:
+    """Whiten a block. One with a gap gives only its mean, and one with no sample gives nothing."""
+    good = np.isfinite(samples).all(axis=0)
+    basis = plan.temporal.basis
+    if not good.all():
+        mean = basis[0] * good / np.sqrt(max(good.mean(), 1e-9))
+        basis = np.vstack([mean, 0 * basis[1:]])
+    columns = (basis @ np.where(good, samples, 0).T) @ plan.prepared.noise.directions.T
+    shrunk_by = 1 + excess_power(columns).sum() / GREATEST_POWER
+    columns = columns / np.sqrt(shrunk_by)
+    scores = scan(plan, columns)
+    peaks, excess = scores.max(axis=1), excess_power(columns)
+    powers = np.maximum(peaks - NOISE_PEAK, excess)
+    return Block(
+        np.where(good, samples, np.nan),
+        columns,
+        basis.any(axis=1),
+        scores,
+        powers,
+        peaks > EVIDENT,
+        shrunk_by,
+    )
+
+
+def observe(plan: Plan, block: Block, neighbours: Sequence[Block]) -> Observation:
+    """The filter's view of a block. Its `neighbours` include it."""
+    # A weak rhythm shows only in the sum over blocks. The cap keeps one strong block from passing for that.
+    summed = sum(np.minimum(other.scores, EVIDENT) for other in neighbours)
+    sustained = np.max(summed, axis=1) > chdtri(2 * len(neighbours), FALSE_ALARM)
+    sustained[0] = True
+    borrowed = (np.max(summed, axis=1)[sustained].mean() - 1.5 * NOISE_PEAK) / len(neighbours) - 2
+
+    def window(blocks: Sequence[Block], n_rows: int) -> Window:
+        used = [other.present & (other.evident | sustained) for other in blocks]
+        columns = np.vstack([other.columns[rows] for other, rows in zip(blocks, used, strict=True)])
+        n_columns = len(columns)
+        power = sum(other.powers[rows].sum() for other, rows in zip(blocks, used, strict=True))
+        gain = max(
+            LEAST_GAIN,
+            GENEROSITY * power / max(2 * n_columns, 1),
+            min(GENEROSITY * borrowed / 2, BORROWED_GAIN),
+        )
+        if plan.settings.priors.moment is not None:
+            gain = 1 / block.shrunk_by
+        if n_columns > n_rows:
+            _, sizes, patterns = np.linalg.svd(columns, full_matrices=False)
+            columns = sizes[:n_rows, None] * patterns[:n_rows]
+        padded = np.zeros((n_rows, columns.shape[1]), plan.scan.dtype)
+        padded[: len(columns)] = columns
+        return Window(padded, *np.array([n_columns, gain], plan.scan.dtype))  # type: ignore[arg-type]
+
+    return Observation(window([block], len(block.columns)), window(neighbours, GUIDE_COLUMNS))

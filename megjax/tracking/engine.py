@@ -1,0 +1,141 @@
+"""Samples in, finished stretches of track out. Every way of tracking runs on this.
+
+Blocks wait for their guide, pass through the filter, wait for the smoother's lag, and are summarised. What
+happens to a block depends on its number alone, never on how the samples were cut.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from megjax.inference.filtering import FilterInfo, FilterState
+from megjax.inference.smoothing import Paths
+from megjax.models.tracker.backward import Draw
+from megjax.models.tracker.proposal import Observation
+from megjax.recordings.problems import InputError
+from megjax.tracking import steps
+from megjax.tracking.blocks import Block, make_block, observe
+from megjax.tracking.plan import Plan, replicate
+from megjax.tracking.summary import Memory, Step, no_memory, summarise
+
+
+class Checkpoint(NamedTuple):
+    """All that is needed to go on after the blocks that are finished."""
+
+    n_finished: int
+    states: FilterState
+    memories: list[Memory]
+
+
+class Stretch(NamedTuple):
+    """Some finished blocks."""
+
+    first_block: int
+    rows: list[dict[str, Any]]
+    """For each trial, what `summarise` gives."""
+    checkpoint: Checkpoint
+
+
+class _Filtered(NamedTuple):
+    blocks: list[Block]
+    observations: list[Observation]
+    states: FilterState
+    infos: FilterInfo
+
+
+class Engine:
+    """Tracks some trials in step. After a checkpoint, feed it from the start of block `next_block`."""
+
+    def __init__(
+        self, plan: Plan, trials: Int[np.ndarray, " trials"], resume: Checkpoint | None = None
+    ) -> None:
+        settings = plan.settings
+        self._plan = plan
+        self._offsets = plan.prepared.noise.offsets[trials]
+        layout = steps.Layout(settings.n_slots, settings.n_particles, len(trials), settings.devices)
+        seeds = np.stack([trials, np.full(len(trials), settings.seed)], axis=1).astype(np.uint32)
+        self._model = (layout, plan.head, plan.dynamics, replicate(seeds, settings.devices))
+        self.checkpoint = resume or Checkpoint(
+            0, steps.start(*self._model), [no_memory(plan) for _ in trials]
+        )
+        self._states = replicate(self.checkpoint.states, settings.devices)
+        self._n_filtered = self.checkpoint.n_finished
+        self.next_block = max(self._n_filtered - plan.schedule.behind, 0)
+        self._samples = np.empty((*self._offsets.shape, 0))
+        self._blocks: deque[list[Block]] = deque()
+        self._filtered: list[_Filtered] = []
+        shape, real = (len(trials), steps.N_DRAWS, settings.n_slots), plan.scan.dtype
+        flags, whole = np.zeros(shape, bool), np.zeros(shape, np.int32)
+        nothing = Draw(flags, flags, whole, np.zeros((*shape, 3), real), np.zeros(shape, real))  # type: ignore[arg-type]
+        self._no_paths = replicate(Paths(nothing, whole[..., 0]), settings.devices)  # type: ignore[arg-type]
+
+    def push(self, samples: Float[np.ndarray, "trials channels samples"]) -> Iterator[Stretch]:
+        """Take more samples, and give whatever they finish."""
+        size = self._plan.block_size
+        self._samples = np.concatenate([self._samples, samples - self._offsets[..., None]], axis=-1)
+        while self._samples.shape[-1] >= size:
+            block, self._samples = self._samples[..., :size], self._samples[..., size:]
+            self._blocks.append([make_block(self._plan, trial.copy()) for trial in block])
+            self.next_block += 1
+            yield from self._advance(self.next_block - self._plan.schedule.ahead)
+
+    def finish(self) -> Iterator[Stretch]:
+        """Give all the rest. The last block is filled up with missing samples."""
+        yield from self.push(
+            np.full((*self._offsets.shape, -self._samples.shape[-1] % self._plan.block_size), np.nan)
+        )
+        yield from self._advance(self.next_block)
+        if self._filtered:
+            yield self._smooth(len(self._filtered))
+
+    def _advance(self, until: int) -> Iterator[Stretch]:
+        plan, schedule = self._plan, self._plan.schedule
+        while self._n_filtered < until:
+            while self.next_block - len(self._blocks) < self._n_filtered - schedule.behind:
+                self._blocks.popleft()
+            blocks = self._blocks[self._n_filtered - self.next_block]
+            observations = [
+                observe(plan, block, [others[trial] for others in self._blocks])
+                for trial, block in enumerate(blocks)
+            ]
+            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *observations)
+            self._states, infos = steps.forward(*self._model, self._states, stacked)
+            self._filtered.append(_Filtered(blocks, observations, self._states, infos))
+            self._n_filtered += 1
+            if len(self._filtered) == schedule.stride + schedule.lag:
+                yield self._smooth(schedule.stride)
+
+    def _smooth(self, n: int) -> Stretch:
+        """Draw paths back through all that is filtered, and finish the first `n` blocks."""
+        paths, drawn = self._no_paths, []
+        for filtered in reversed(self._filtered):
+            paths = steps.backward(*self._model, paths, filtered.states, filtered.infos, np.bool_(not drawn))
+            drawn.append(paths.states)
+        draws, infos = jax.device_get((drawn[::-1], [filtered.infos for filtered in self._filtered]))
+        first_block = self.checkpoint.n_finished
+        if failed := [index for index, info in enumerate(infos) if info.failed.any()]:
+            seconds = (first_block + failed[0]) * self._plan.block_size / self._plan.prepared.info["sfreq"]
+            raise InputError(
+                f"No particle could explain the data {seconds:.3f} s into the window. Look there for an artefact, "
+                "and annotate it as bad; or loosen the priors."
+            )
+        memories, rows = [], []
+        for trial, memory in enumerate(self.checkpoint.memories):
+            window = [
+                Step(
+                    *(filtered.blocks[trial], filtered.observations[trial].block),
+                    Draw(*(field[trial] for field in draw)),
+                    *(float(info.ess[trial]), float(info.log_increment[trial])),
+                )
+                for filtered, draw, info in zip(self._filtered, draws, infos, strict=True)
+            ]
+            memory, trial_rows = summarise(self._plan, memory, window, n)
+            memories.append(memory)
+            rows.append(trial_rows)
+        self.checkpoint = Checkpoint(first_block + n, self._filtered[n - 1].states, memories)
+        del self._filtered[:n]
+        return Stretch(first_block, rows, self.checkpoint)

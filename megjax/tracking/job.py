@@ -1,0 +1,100 @@
+"""A recording that is checked, prepared and ready to be tracked, a stretch at a time."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+from mne.utils import logger
+from tqdm import tqdm
+
+from megjax.recordings.preparation import Baseline, Sensing, prepare
+from megjax.recordings.problems import Remarks
+from megjax.recordings.recording import Recording
+from megjax.recordings.whitening import Rank
+from megjax.tracking.assembly import Timeline, timeline_for, to_track
+from megjax.tracking.engine import Checkpoint, Engine, Stretch
+from megjax.tracking.plan import Plan, make_plan, schedule_for
+from megjax.tracking.result import DipoleTrack
+from megjax.tracking.settings import Settings
+
+SAMPLES_PER_READ = 4000
+SAMPLES_PER_TICK = 200  # of the progress bar
+QUIET_SECONDS = 3  # before it appears
+
+
+@dataclass(frozen=True)
+class Job:
+    """One recording's window, with its model."""
+
+    recording: Recording
+    plan: Plan
+    timeline: Timeline
+    description: dict[str, Any]
+    """The result's `settings`."""
+    remarks: Remarks
+
+    def stretches(
+        self, trials: Int[np.ndarray, " trials"], resume: Checkpoint | None = None
+    ) -> Iterator[Stretch]:
+        """Track these trials in step, from the start or from a checkpoint."""
+        engine = Engine(self.plan, trials, resume)
+        window, names = self.timeline.window, self.plan.prepared.info.ch_names
+        first = self.timeline.origin + engine.next_block * self.plan.block_size
+        yield from engine.push(np.full((len(trials), len(names), max(window.start - first, 0)), np.nan))
+        done = max(first - window.start, 0)
+        quiet = not logger.isEnabledFor(logging.INFO)
+        with tqdm(
+            total=len(window),
+            initial=done,
+            desc="Tracking",
+            unit=" samples",
+            delay=QUIET_SECONDS,
+            disable=quiet,
+        ) as progress:
+            # Reads start at fixed samples, so that a filter's rounding is the same after a checkpoint.
+            for start in range(done - done % SAMPLES_PER_READ, len(window), SAMPLES_PER_READ):
+                samples = self.recording.read(names, window[start : start + SAMPLES_PER_READ], trials)
+                for tick in range(max(done - start, 0), samples.shape[-1], SAMPLES_PER_TICK):
+                    piece = samples[..., tick : tick + SAMPLES_PER_TICK]
+                    yield from engine.push(piece)
+                    progress.update(piece.shape[-1])
+            yield from engine.finish()
+
+    def track_of(self, stretch: Stretch, trial: int = 0) -> DipoleTrack:
+        return to_track(self.plan, self.timeline, stretch, trial, self.description, self.remarks)
+
+
+def describe(plan: Plan) -> dict[str, Any]:
+    """The settings as a result records them."""
+    seconds = plan.block_size / plan.prepared.info["sfreq"]
+    return plan.settings.describe() | {
+        "smooth": plan.schedule.lag > 0,
+        "lag_s": plan.schedule.lag * seconds,
+        "block_s": seconds,
+        "head_model": "sphere" if plan.prepared.head.bem is None else "BEM",
+    }
+
+
+def make_job(
+    recording: Recording,
+    sensing: Sensing,
+    settings: Settings,
+    window: range,
+    remarks: Remarks,
+    *,
+    smooth: bool,
+    baseline: Baseline,
+    rank: Rank,
+) -> Job:
+    """Estimate the noise and build the model."""
+    prepared = prepare(sensing, recording, window, baseline, rank, remarks)
+    plan = make_plan(prepared, settings, schedule_for(settings, smooth))
+    description = describe(plan) | {
+        "file": None if recording.path is None else recording.path.name,
+        "condition": getattr(recording.inst, "comment", None),
+        "nave": recording.nave,
+    }
+    return Job(recording, plan, timeline_for(plan, window, recording.first_time), description, remarks)

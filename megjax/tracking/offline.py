@@ -1,0 +1,222 @@
+"""Tracking a recording that is all there, into memory."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import mne
+import numpy as np
+from mne.bem import ConductorModel
+from scipy.special import softmax
+
+from megjax.recordings.files import PathLike
+from megjax.recordings.preparation import Baseline, check_sensing
+from megjax.recordings.problems import InputError, Remarks
+from megjax.recordings.recording import open_recording
+from megjax.recordings.whitening import Rank
+from megjax.tracking.assembly import Joiner, ever_on, only_columns
+from megjax.tracking.job import Job, make_job
+from megjax.tracking.plan import replicate
+from megjax.tracking.result import DipoleTrack
+from megjax.tracking.settings import Count, Devices, Priors, check_settings
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+TRIALS_PER_DEVICE = 4  # in one batch
+
+Noise = mne.io.BaseRaw | mne.Evoked | mne.BaseEpochs | PathLike | None
+Verbose = bool | str | int | None
+
+
+def _job(
+    inst: Any,
+    cov: Any,
+    bem: Any,
+    trans: Any,
+    is_epochs: bool,
+    *,
+    n_dipoles: Count = "auto",
+    tmin: float | None = None,
+    tmax: float | None = None,
+    smooth: bool = True,
+    n_particles: int | None = None,
+    rank: Rank = None,
+    seed: int = 0,
+    condition: str | None = None,
+    baseline: Baseline = "auto",
+    noise: Noise = None,
+    priors: Priors | None = None,
+    head_error_mm: float = 0.0,
+    device_frame: bool = False,
+    devices: Devices = None,
+) -> Job:
+    settings = check_settings(n_dipoles, n_particles, priors, head_error_mm, seed, devices)
+    recording = open_recording(inst, condition=condition)
+    if isinstance(recording.inst, mne.BaseEpochs) != is_epochs:
+        raise InputError(
+            f"{recording.label} is not epochs. Use track_dipoles."
+            if is_epochs
+            else f"{recording.label} is epochs. Average them first, or track each trial with track_epochs."
+        )
+    window = recording.window(tmin, tmax)
+    settings.check_size(len(window) * recording.n_trials)
+    remarks = Remarks()
+    quiet = None if noise is None else open_recording(noise)
+    sensing = check_sensing(
+        recording.info, recording.label, cov, bem, trans, remarks, noise=quiet, device_frame=device_frame
+    )
+    return make_job(
+        recording, sensing, settings, window, remarks, smooth=smooth, baseline=baseline, rank=rank
+    )
+
+
+def _run(job: Job, trials: Sequence[int]) -> list[DipoleTrack]:
+    joiners = [Joiner() for _ in trials]
+    for stretch in job.stretches(np.array(trials)):
+        for index, joiner in enumerate(joiners):
+            joiner.add(job.track_of(stretch, index))
+    tracks = [joiner.whole() for joiner in joiners]
+    return [only_columns(track, ever_on(track)) for track in tracks]
+
+
+def _warn(job: Job, tracks: Sequence[DipoleTrack]) -> None:
+    for track in tracks:
+        for text in track.warnings:
+            job.remarks.warn(text)
+
+
+def track_dipoles(
+    inst: mne.Evoked | mne.io.BaseRaw | PathLike,
+    cov: mne.Covariance | PathLike | None = None,
+    bem: ConductorModel | PathLike | None = None,
+    trans: mne.Transform | PathLike | None = None,
+    *,
+    n_dipoles: Count = "auto",
+    tmin: float | None = None,
+    tmax: float | None = None,
+    smooth: bool = True,
+    n_particles: int | None = None,
+    rank: Rank = None,
+    seed: int = 0,
+    condition: str | None = None,
+    baseline: Baseline = "auto",
+    noise: Noise = None,
+    priors: Priors | None = None,
+    head_error_mm: float = 0.0,
+    device_frame: bool = False,
+    devices: Devices = None,
+    verbose: Verbose = None,
+) -> DipoleTrack:
+    """Track current dipoles through a recording. The inputs are left unchanged.
+
+    Parameters
+    ----------
+    inst
+        The recording.
+    cov
+        The noise covariance of a single trial. It is divided by ``nave``. None estimates it.
+    bem, trans
+        A sphere, or a BEM solution with its head-to-MRI transform. None fits a sphere to the digitisation.
+    n_dipoles
+        How many are on throughout, from 1 to 8. With "auto" they are born and end, and none may be on.
+    tmin, tmax
+        The window, in s.
+    smooth
+        Whether later samples inform earlier positions.
+    n_particles
+        None is 128.
+    rank
+        Of the noise, as in MNE. None takes it from the header and the covariance.
+    seed
+        The same seed gives the same result.
+    condition
+        Which of a file's averages to track.
+    baseline
+        Two times in s, between which there is only noise. "auto" takes all before time 0.
+    noise
+        A recording of noise alone, such as an empty room.
+    priors
+        Beliefs about the dipoles, in physical units.
+    head_error_mm
+        The standard deviation of the head's position along each axis. It widens every region.
+    device_frame
+        Work in the device's frame, for a recording with no head position.
+    devices
+        A number of JAX devices, a list of them, or "all". They share the particles.
+    verbose
+        As in MNE.
+    """
+    with mne.use_log_level(verbose):
+        job = _job(
+            *(inst, cov, bem, trans, False),
+            n_dipoles=n_dipoles,
+            tmin=tmin,
+            tmax=tmax,
+            smooth=smooth,
+            n_particles=n_particles,
+            rank=rank,
+            seed=seed,
+            condition=condition,
+            baseline=baseline,
+            noise=noise,
+            priors=priors,
+            head_error_mm=head_error_mm,
+            device_frame=device_frame,
+            devices=devices,
+        )
+        tracks = _run(job, [0])
+        _warn(job, tracks)
+        return tracks[0]
+
+
+def track_epochs(
+    epochs: mne.BaseEpochs | PathLike,
+    cov: mne.Covariance | PathLike | None = None,
+    bem: ConductorModel | PathLike | None = None,
+    trans: mne.Transform | PathLike | None = None,
+    *,
+    verbose: Verbose = None,
+    **options: Any,
+) -> list[DipoleTrack]:
+    """Track every trial, in batches that the `devices` share. It takes the options of `track_dipoles`.
+
+    The trials share one noise model, estimated from all their baselines.
+    """
+    with mne.use_log_level(verbose):
+        job = _job(epochs, cov, bem, trans, True, **options)
+        n = job.recording.n_trials
+        n_batches = -(-n // (TRIALS_PER_DEVICE * len(job.plan.settings.devices)))
+        # The last batch is filled up with repeats, so that all have one shape.
+        batches = np.minimum(np.arange(n + -n % n_batches), n - 1).reshape(n_batches, -1)
+        tracks = [track for batch in batches for track in _run(job, batch)][:n]
+        _warn(job, tracks)
+        return tracks
+
+
+def compare_counts(
+    inst: mne.Evoked | mne.io.BaseRaw | PathLike,
+    cov: mne.Covariance | PathLike | None = None,
+    bem: ConductorModel | PathLike | None = None,
+    trans: mne.Transform | PathLike | None = None,
+    *,
+    max_dipoles: int = 5,
+    verbose: Verbose = None,
+    **options: Any,
+) -> "pd.DataFrame":
+    """The evidence for 0 to `max_dipoles` dipoles that are on throughout the window.
+
+    The table is indexed by ``n_dipoles``. It has ``log_evidence``, over noise alone, and ``probability``, if
+    all counts were equally likely beforehand. It takes the options of `track_dipoles`.
+    """
+    import pandas as pd
+
+    with mne.use_log_level(verbose):
+        job = _job(inst, cov, bem, trans, False, n_dipoles=max_dipoles, **options)
+        log_evidence = [0.0]
+        for count in range(1, max_dipoles + 1):
+            most = replicate(np.int32(count), job.plan.settings.devices)
+            plan = replace(job.plan, dynamics=job.plan.dynamics._replace(most=most))
+            log_evidence.append(_run(replace(job, plan=plan), [0])[0].log_evidence)
+    columns = {"log_evidence": log_evidence, "probability": softmax(log_evidence)}
+    return pd.DataFrame(columns).rename_axis("n_dipoles")

@@ -1,0 +1,141 @@
+"""Tracking samples as they arrive."""
+
+import sys
+from collections.abc import Iterable
+from dataclasses import replace
+
+import mne
+import numpy as np
+from jaxtyping import Float
+from mne.bem import ConductorModel
+
+from megjax.recordings.files import PathLike
+from megjax.recordings.preparation import check_sensing, prepare
+from megjax.recordings.problems import InputError, Remarks
+from megjax.recordings.recording import open_recording
+from megjax.recordings.whitening import Rank
+from megjax.tracking.assembly import Joiner, Timeline, empty_track, to_track
+from megjax.tracking.engine import Engine, Stretch
+from megjax.tracking.job import describe
+from megjax.tracking.offline import Noise, Verbose
+from megjax.tracking.plan import LAG_BLOCKS, Plan, block_size_for, make_plan, schedule_for
+from megjax.tracking.result import DipoleTrack
+from megjax.tracking.settings import Count, Devices, Priors, check_settings
+
+OPENING = 0.1  # s held back at the start, to find offsets, broken channels and the noise's memory
+FEWEST_OPENING_SAMPLES = 32
+
+
+class OnlineTracker:
+    """Tracks dipoles through blocks of any size. The result does not depend on how the samples were cut.
+
+    The arguments mean what they do in `track_dipoles`. `noise` is an earlier recording without the sources of
+    interest. `lag` is how many seconds of later data may inform a position, and so adds to the delay.
+    Making a tracker tabulates the lead field and compiles, so make it before the data flow.
+    """
+
+    def __init__(
+        self,
+        info: mne.Info,
+        cov: mne.Covariance | PathLike | None,
+        bem: ConductorModel | PathLike | None,
+        trans: mne.Transform | PathLike | None = None,
+        *,
+        n_dipoles: Count = "auto",
+        seed: int = 0,
+        noise: Noise = None,
+        lag: float = 0.0,
+        n_particles: int | None = None,
+        rank: Rank = None,
+        priors: Priors | None = None,
+        head_error_mm: float = 0.0,
+        device_frame: bool = False,
+        devices: Devices = None,
+        verbose: Verbose = None,
+    ) -> None:
+        if not isinstance(info, mne.Info):
+            raise TypeError(f"info must be an mne.Info, such as raw.info, got {type(info).__name__}.")
+        self._settings = check_settings(n_dipoles, n_particles, priors, head_error_mm, seed, devices)
+        seconds = block_size_for(self._settings.priors, info["sfreq"]) / info["sfreq"]
+        if not 0 <= lag <= 4 * LAG_BLOCKS * seconds:
+            raise InputError(f"lag must be from 0 to {4 * LAG_BLOCKS * seconds:g} s, got {lag!r}.")
+        self._schedule = schedule_for(self._settings, True, round(lag / seconds))
+        self._info, self._rank, self._verbose, self._remarks = info.copy(), rank, verbose, Remarks()
+        self._n_opening = max(round(OPENING * info["sfreq"]), FEWEST_OPENING_SAMPLES)
+        self._opening = np.empty((info["nchan"], 0))
+        self._engine: Engine | None = None
+        self._n_samples, self._closed = 0, False
+        with mne.use_log_level(verbose):
+            quiet = None if noise is None else open_recording(noise)
+            self._sensing = check_sensing(
+                info, "The recording", cov, bem, trans, self._remarks, noise=quiet, device_frame=device_frame
+            )
+        self._rehearse()
+
+    def update(self, block: Float[np.ndarray, "channels samples"]) -> DipoleTrack:
+        """Take samples of all of info's channels, in its order. Returns the track of those now finished."""
+        block = np.asarray(block)
+        if block.ndim != 2 or len(block) != self._info["nchan"] or block.dtype.kind not in "fiu":
+            raise InputError(
+                f"A block must be real numbers of shape ({self._info['nchan']}, n_samples), with a row for each of "
+                f"info's channels, got {block.dtype} of shape {block.shape}."
+            )
+        if self._closed:
+            raise InputError("This tracker was finished. Make a new one for more samples.")
+        if self._engine is None:
+            opening = np.hstack([self._opening, block])
+            if opening.shape[1] >= self._n_opening:
+                self._open(opening[:, : self._n_opening])
+            self._opening, block, self._n_samples = opening, opening, 0
+        self._n_samples += block.shape[1]
+        return self._joined(() if self._engine is None else self._engine.push(block[None, self._picks]))
+
+    def finish(self) -> DipoleTrack:
+        """End the recording. Returns the track of all the samples still held back."""
+        stretches: list[Stretch] = []
+        if self._engine is None and self._n_samples:
+            self._open(self._opening)
+            assert self._engine is not None
+            stretches += self._engine.push(self._opening[None, self._picks])
+        if self._engine is not None:
+            stretches += self._engine.finish()
+        self._closed = True
+        return self._joined(stretches)
+
+    def _plan_for(self, opening: Float[np.ndarray, "channels samples"], remarks: Remarks) -> Plan:
+        recording = open_recording(mne.io.RawArray(opening, self._info, verbose="error"))
+        prepared = prepare(self._sensing, recording, range(opening.shape[1]), None, self._rank, remarks)
+        return make_plan(prepared, self._settings, self._schedule)
+
+    def _rehearse(self) -> None:
+        """Track made-up noise, so that the table and the compiled steps are ready for the first real sample."""
+        made_up = np.zeros((self._info["nchan"], self._n_opening))
+        if self._sensing.cov is None:
+            made_up = 1e-13 * np.random.default_rng(0).standard_normal(made_up.shape)
+        self._plan = self._plan_for(made_up, Remarks(quiet=True))
+        engine = Engine(self._plan, np.arange(1))
+        samples = np.zeros((1, self._plan.prepared.info["nchan"], 2 * self._plan.block_size))
+        start = engine.checkpoint
+        stretch = [*engine.push(samples), *engine.finish()][-1]._replace(checkpoint=start)
+        self._nothing = replace(empty_track(self._part(stretch, self._remarks)), noise={})
+
+    def _open(self, opening: Float[np.ndarray, "channels samples"]) -> None:
+        with mne.use_log_level(self._verbose):
+            self._plan = self._plan_for(opening, self._remarks)
+        self._picks = [self._info.ch_names.index(name) for name in self._plan.prepared.info.ch_names]
+        self._engine = Engine(self._plan, np.arange(1))
+
+    def _part(self, stretch: Stretch, remarks: Remarks) -> DipoleTrack:
+        timeline = Timeline(0, range(self._n_samples or sys.maxsize), 0.0, 1)
+        return to_track(self._plan, timeline, stretch, 0, describe(self._plan), remarks)
+
+    def _joined(self, stretches: Iterable[Stretch]) -> DipoleTrack:
+        joiner, part = Joiner(), None
+        for stretch in stretches:
+            joiner.add(part := self._part(stretch, self._remarks))
+        if part is None:
+            return self._nothing
+        for text in part.warnings:
+            self._remarks.warn(text)
+        self._nothing = empty_track(part)
+        return joiner.whole()

@@ -1,0 +1,170 @@
+"""The tracker's model for one recording: the user's priors per block, and the tables on the devices."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Float, PyTree
+
+from megjax.forward.table import Table
+from megjax.models.tracker.dynamics import Dynamics
+from megjax.models.tracker.head import tracker_head
+from megjax.models.tracker.likelihood import Head
+from megjax.recordings.lead_field import LeadField
+from megjax.recordings.preparation import NANO, Prepared
+from megjax.recordings.problems import InputError
+from megjax.tracking.settings import Priors, Settings
+from megjax.tracking.temporal import Temporal, temporal_model
+
+BIRTH_SPREAD = 6.0  # mm: birthplaces are 10 mm apart, and Gaussians this wide sum to a flat prior
+STILL_STEP = 0.003  # mm a block: keeps a still dipole's covariance positive in single precision
+REDRAW_RATE = 1.0  # per second, of a dipole's pace
+P_FIRST_BIRTH = 0.3  # a window may open on sources that are already on
+GUIDE_BLOCKS = 8
+LAG_BLOCKS = 50
+STRIDE_BLOCKS = 200
+KERNEL_REACH = 50  # earlier blocks that `inflation` remembers
+
+
+class Schedule(NamedTuple):
+    """When a block's result is given, in blocks."""
+
+    stride: int
+    """How many are finished at once."""
+    lag: int
+    """How many more the filter has seen by then."""
+    ahead: int
+    """How many more again have guided it."""
+    behind: int
+
+
+def schedule_for(settings: Settings, smooth: bool, lag: int | None = None) -> Schedule:
+    """For a filter, a smoother of whole recordings, or one that must answer within about `lag` blocks."""
+    if not smooth or lag == 0:
+        return Schedule(1, 0, 0, GUIDE_BLOCKS - 1)
+    if lag is not None:
+        ahead = min(GUIDE_BLOCKS - 1, lag // 2)
+        return Schedule(max(lag // 4, 1), lag - ahead, ahead, GUIDE_BLOCKS - 1 - ahead)
+    # A dipole that can never jump must be placed by the signal, however late that starts.
+    stuck = settings.n_dipoles != "auto" and not _jump_rate(settings.priors)
+    return Schedule(STRIDE_BLOCKS, LAG_BLOCKS, STRIDE_BLOCKS if stuck else GUIDE_BLOCKS - 1, 0)
+
+
+def block_size_for(priors: Priors, sfreq: float) -> int:
+    return max(round(priors.block * sfreq), 1)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that stays fixed while a recording is tracked."""
+
+    prepared: Prepared
+    settings: Settings
+    schedule: Schedule
+    temporal: Temporal
+    head: Head
+    dynamics: Dynamics
+    lead_field: Table
+    """As `prepared` has it, on the devices."""
+    depth: Float[np.ndarray, "x y z"]
+    """mm inside the head and the user's region."""
+    scan: Float[np.ndarray, "3 nodes leading"]
+    """The head's `node_fields`, on the host."""
+    orientations: Float[np.ndarray, "3 3"]
+    prior_mean: Float[np.ndarray, " 3"]
+    prior_cov: Float[np.ndarray, "3 3"]
+    step_variances: Float[np.ndarray, " paces"]
+    """mm² a block, for stillness and each of the priors' diffusions."""
+
+    @property
+    def block_size(self) -> int:
+        return self.temporal.basis.shape[1]
+
+
+def _jump_rate(priors: Priors) -> float:
+    return 0.0 if priors.motion == "still" else priors.jump_rate
+
+
+def _dynamics(settings: Settings, seconds: float, step_variances: Float[np.ndarray, " paces"]) -> Dynamics:
+    priors = settings.priors
+
+    def chance(rate: float) -> float:
+        return float(-np.expm1(-rate * seconds))
+
+    p_still = {"auto": 0.5, "still": 1.0, "moving": 0.0}[priors.motion]
+    slower_first = 0.5 ** np.argsort(np.argsort(priors.diffusion))
+    p_paces = np.r_[p_still, (1 - p_still) * slower_first / slower_first.sum()]
+    events = (chance(_jump_rate(priors)), 1.0, 1.0)
+    if settings.n_dipoles == "auto":
+        events = (chance(1 / priors.lifetime), chance(priors.birth_rate), P_FIRST_BIRTH)
+    numbers: list[Any] = [*events, BIRTH_SPREAD**2, step_variances, p_paces, chance(REDRAW_RATE)]
+    return Dynamics(np.int32(settings.n_slots), *map(np.asarray, numbers))  # type: ignore[arg-type]
+
+
+def _region(lead_field: LeadField, priors: Priors) -> tuple[np.ndarray, Float[np.ndarray, "nodes 3"]]:
+    """The depth at every node, and the birthplaces."""
+    grid, depth = lead_field.grid, lead_field.depth
+    if priors.center is not None and priors.radius is not None:
+        depth = np.minimum(
+            depth, 1e3 * priors.radius - np.linalg.norm(grid - 1e3 * np.array(priors.center), axis=-1)
+        )
+    margin = 0.01  # mm, so that rounding leaves no birthplace outside
+    for chosen in (lead_field.coarse() & (depth > margin), depth > margin):
+        if chosen.sum() >= 4:
+            return depth, grid[chosen]
+    raise InputError(
+        f"The region of radius {priors.radius} m about {priors.center} m holds next to none of the head. "
+        "Give its center in m and the head frame, or widen it."
+    )
+
+
+def replicate(tree: PyTree, devices: tuple[Any, ...]) -> PyTree:
+    """A copy on each device, so that no step has to send it again."""
+    if len(devices) == 1:
+        return jax.device_put(tree, devices[0])
+    return jax.device_put(tree, NamedSharding(Mesh(np.array(devices), ("copies",)), PartitionSpec()))
+
+
+_tracker_head = jax.jit(tracker_head, static_argnames="levelled")
+
+
+def make_plan(prepared: Prepared, settings: Settings, schedule: Schedule) -> Plan:
+    """Turn the priors into a model of this recording."""
+    priors, noise, lead_field = settings.priors, prepared.noise, prepared.lead_field
+    block_size = block_size_for(priors, prepared.info["sfreq"])
+    seconds = block_size / prepared.info["sfreq"]
+    temporal = temporal_model(noise, block_size, KERNEL_REACH + schedule.stride + schedule.lag)
+    depth, nodes = _region(lead_field, priors)
+    orientations = np.eye(3)
+    if priors.orientation is not None:
+        orientations = np.outer(priors.orientation, priors.orientation) / np.sum(
+            np.square(priors.orientation)
+        )
+    whitener = np.zeros((len(noise.directions), len(lead_field.names)))
+    # Without a prior moment the scale is levelled away, so it need only keep the numbers near 1.
+    unit = (
+        NANO / prepared.typical_gain * np.sqrt(noise.sample_variance)
+        if priors.moment is None
+        else priors.moment
+    )
+    whitener[:, prepared.columns] = noise.directions * unit * temporal.basis[0].sum()
+    depths = lead_field.table._replace(rows=np.arange(depth.size).reshape(depth.shape), values=depth.ravel())
+    step_variances = np.r_[STILL_STEP**2, (1e3 * np.array(priors.diffusion)) ** 2 * seconds]
+
+    arrays = (
+        lead_field.table,
+        depths,
+        nodes,
+        whitener,
+        orientations,
+        _dynamics(settings, seconds, step_variances),
+    )
+    table, *placed, dynamics = replicate(arrays, settings.devices)
+    head = _tracker_head(table, *placed, levelled=priors.moment is None)
+    prior_cov = np.cov(nodes.T, bias=True) + BIRTH_SPREAD**2 * np.eye(3)
+    return Plan(
+        *(prepared, settings, schedule, temporal, head, dynamics, table, depth, np.asarray(head.node_fields)),
+        *(orientations, nodes.mean(axis=0), prior_cov, step_variances),
+    )

@@ -1,0 +1,163 @@
+"""What a user can set, checked, and the limits on size."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from megjax.recordings.problems import InputError
+
+MOST_DIPOLES = 8
+FEWEST_PARTICLES, MOST_PARTICLES = 2, 20_000
+LARGEST_RESULT = 2e9  # bytes held in memory
+BYTES_PER_DIPOLE_SAMPLE = 2 * 8 * 30  # its fields in double precision, and their copy while they are joined
+
+Count = int | Literal["auto"]
+Devices = int | Literal["all"] | Sequence[Any] | None
+
+
+def _check_range(
+    name: str, value: Any, low: float, high: float, unit: str, kind: type = numbers.Real
+) -> None:
+    if isinstance(value, bool) or not isinstance(value, kind) or not low <= value <= high:  # type: ignore[operator]
+        whole = "a whole number " * (kind is numbers.Integral)
+        raise InputError(f"{name} must be {whole}from {low:g} to {high:g}{unit}, got {value!r}.")
+
+
+def _vector(name: str, value: Any) -> tuple[float, ...]:
+    vector = np.asarray(value, float)
+    if vector.shape != (3,) or not np.isfinite(vector).all():
+        raise InputError(f"{name} must be three finite numbers, got {value!r}.")
+    return tuple(vector.tolist())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Priors:
+    """What is believed of every dipole before the data are seen, in SI units and the head frame."""
+
+    motion: Literal["auto", "still", "moving"] = "auto"
+    """With "auto" the data decide, for each dipole and time. "still" forbids jumps too."""
+    diffusion: tuple[float, ...] = (0.015, 0.05)
+    """m/√s along each axis, for each pace at which a dipole may move. The data choose among them."""
+    jump_rate: float = 1.0
+    """Per second, where the number of dipoles is given."""
+    birth_rate: float = 2.0
+    """Per second, where it is not."""
+    lifetime: float = 0.3
+    """s, on average, where it is not."""
+    max_dipoles: int = 5
+    """How many may be on at once, where it is not."""
+    moment: float | None = None
+    """A·m: the standard deviation of each component. None takes the scale from the data, block by block."""
+    orientation: tuple[float, ...] | None = None
+    """The direction that moments lie along."""
+    center: tuple[float, ...] | None = None
+    """m. Dipoles stay within `radius` of it."""
+    radius: float | None = None
+    block: float = 0.01
+    """s over which a position is held. Signals up to about 1.75 / block Hz inform it."""
+
+    def __post_init__(self) -> None:
+        if self.motion not in ("auto", "still", "moving"):
+            raise InputError(f"motion must be 'auto', 'still' or 'moving', got {self.motion!r}.")
+        object.__setattr__(self, "diffusion", tuple(np.ravel(self.diffusion).tolist()))
+        _check_range("The number of diffusion values", len(self.diffusion), 1, 8, "")
+        for diffusion in self.diffusion:
+            _check_range("diffusion", diffusion, 1e-4, 1, " m/√s")
+        _check_range("jump_rate", self.jump_rate, 0, 100, " per second")
+        _check_range("birth_rate", self.birth_rate, 1e-6, 100, " per second")
+        _check_range("lifetime", self.lifetime, 0.01, 1e6, " s")
+        _check_range("max_dipoles", self.max_dipoles, 1, MOST_DIPOLES, "", numbers.Integral)
+        _check_range("block", self.block, 1e-4, 0.1, " s")
+        if self.moment is not None:
+            _check_range("moment", self.moment, 1e-11, 1e-5, " A·m (20 nAm is 20e-9)")
+        if self.orientation is not None:
+            object.__setattr__(self, "orientation", _vector("orientation", self.orientation))
+            if not np.any(self.orientation):
+                raise InputError("orientation must not be zero. Give a direction, such as (0, 1, 0).")
+        if (self.center is None) != (self.radius is None):
+            raise InputError("A region needs both center and radius, in m.")
+        if self.center is not None:
+            object.__setattr__(self, "center", _vector("center", self.center))
+            _check_range("radius", self.radius, 0.005, 0.2, " m")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything that decides a result, besides the recording and the head."""
+
+    n_dipoles: Count
+    n_particles: int
+    priors: Priors
+    head_error_mm: float
+    seed: int
+    devices: tuple[Any, ...]
+
+    @property
+    def n_slots(self) -> int:
+        return self.priors.max_dipoles if self.n_dipoles == "auto" else self.n_dipoles
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "n_dipoles": self.n_dipoles,
+            "n_particles": self.n_particles,
+            "priors": {name: np.asarray(value).tolist() for name, value in asdict(self.priors).items()},
+            "head_error_mm": self.head_error_mm,
+            "seed": self.seed,
+            "devices": f"{len(self.devices)} × {self.devices[0].device_kind}",
+        }
+
+    def check_size(self, n_samples: int) -> None:
+        """Refuse a result that is too large to hold in memory."""
+        size = n_samples * self.n_slots * BYTES_PER_DIPOLE_SAMPLE
+        if size > LARGEST_RESULT:
+            raise InputError(
+                f"The result would take about {size / 1e9:.1f} GB of memory, and the limit is "
+                f"{LARGEST_RESULT / 1e9:g} GB. Narrow tmin and tmax, take fewer trials or dipoles, or use the "
+                "command `megjax track`, which streams to disk."
+            )
+
+
+def _devices(devices: Devices) -> tuple[Any, ...]:
+    if devices is None:
+        return (jax.local_devices()[0],)
+    if isinstance(devices, str) and devices == "all":
+        return tuple(jax.devices())
+    if isinstance(devices, int) and 1 <= devices <= jax.device_count():
+        return tuple(jax.devices()[:devices])
+    if (
+        isinstance(devices, list | tuple)
+        and devices
+        and len(set(devices) & set(jax.devices())) == len(devices)
+    ):
+        return tuple(devices)
+    raise InputError(
+        f"devices must be 'all', a list from jax.devices(), or a number from 1 to {jax.device_count()}, got "
+        f"{devices!r}. For more CPU devices, set JAX_NUM_CPU_DEVICES before starting Python."
+    )
+
+
+def check_settings(
+    n_dipoles: Count,
+    n_particles: int | None,
+    priors: Priors | None,
+    head_error_mm: float,
+    seed: int,
+    devices: Devices,
+) -> Settings:
+    """Check a call's arguments, and fill in the defaults."""
+    if not (isinstance(n_dipoles, str) and n_dipoles == "auto"):
+        _check_range("n_dipoles, unless 'auto',", n_dipoles, 1, MOST_DIPOLES, "", numbers.Integral)
+        n_dipoles = int(n_dipoles)
+    n_particles = 128 if n_particles is None else n_particles
+    _check_range("n_particles", n_particles, FEWEST_PARTICLES, MOST_PARTICLES, "", numbers.Integral)
+    _check_range("head_error_mm", head_error_mm, 0, 50, " mm")
+    _check_range("seed", seed, 0, 2**32 - 1, "", numbers.Integral)
+    if priors is not None and not isinstance(priors, Priors):
+        raise TypeError(f"priors must be a megjax.Priors, got {type(priors).__name__}.")
+    return Settings(
+        n_dipoles, int(n_particles), priors or Priors(), float(head_error_mm), int(seed), _devices(devices)
+    )

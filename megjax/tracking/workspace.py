@@ -1,0 +1,106 @@
+"""A folder of results, and the unfinished work inside it.
+
+Finished chunks of a track and a checkpoint are kept in a hidden folder. The results are made there too, and
+moved out only when all are whole. So after any interruption there is no broken result, and a run can go on.
+"""
+
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from megjax.recordings.problems import InputError
+from megjax.tracking.atomic import replacing
+from megjax.tracking.engine import Checkpoint
+from megjax.tracking.result import DipoleTrack, read_track
+
+TRACK, TABLE, REPORT = "track.h5", "track.csv", "report.html"
+RESULTS = (TRACK, TABLE, REPORT, "dipole-[0-9]*.dip")
+
+
+class Workspace:
+    """Checks at once that `out` can take the results, and touches it only when there is work to keep."""
+
+    def __init__(self, out: Path, *, overwrite: bool, resume: bool, extras: tuple[str, ...] = ()) -> None:
+        self.out, self._work, self._patterns = out, out / ".unfinished", (*RESULTS, *extras)
+        nearest = next(folder for folder in (out, *out.absolute().parents) if os.path.lexists(folder))
+        if not nearest.is_dir():
+            raise FileExistsError(f"{nearest} exists and is not a folder. Give --out the name of a folder.")
+        probe = nearest / f".megjax-{os.getpid()}"
+        try:
+            probe.mkdir()
+            probe.rmdir()
+        except OSError as error:
+            raise PermissionError(
+                f"Cannot write in {nearest} ({error.strerror}). Choose another --out."
+            ) from error
+        self._checkpoint = self._work / "checkpoint.npz"
+        self.resuming = resume and self._checkpoint.exists()
+        if not overwrite and not self.resuming:
+            if self._checkpoint.exists():
+                raise FileExistsError(
+                    f"{out} holds an unfinished run. Add --resume to go on, or --overwrite."
+                )
+            if old := self._old_results():
+                raise FileExistsError(f"{old[0]} exists. Choose another --out, or add --overwrite.")
+        self._n_chunks = 0
+        self._identity: dict[str, Any] = {}
+
+    def _old_results(self) -> list[Path]:
+        return [path for pattern in self._patterns for path in sorted(self.out.glob(pattern))]
+
+    def check(self, identity: dict[str, Any]) -> None:
+        """Note what decides the result, and refuse to resume a run that differed in any of it."""
+        self._identity = json.loads(json.dumps(identity))
+        if self.resuming:
+            with np.load(self._checkpoint) as saved:
+                before = json.loads(str(saved["identity"]))
+            if changed := [name for name, value in self._identity.items() if before.get(name) != value]:
+                raise InputError(
+                    f"Cannot resume: the unfinished run in {self.out} had other inputs or settings "
+                    f"({', '.join(changed)}). Repeat its command, or use --overwrite in place of --resume."
+                )
+
+    def begin(self, fresh: Checkpoint) -> Checkpoint:
+        """Where to start: the saved checkpoint, which has the structure of `fresh`, or else that."""
+        if not self.resuming:
+            shutil.rmtree(self._work, ignore_errors=True)
+            self._work.mkdir(parents=True)
+            return fresh
+        leaves, structure = jax.tree.flatten(fresh)
+        with np.load(self._checkpoint) as saved:
+            self._n_chunks = int(saved["n_chunks"])
+            return structure.unflatten([saved[f"arr_{index}"][()] for index in range(len(leaves))])
+
+    def keep(self, chunk: DipoleTrack, checkpoint: Checkpoint) -> None:
+        """Store a finished chunk, and then the checkpoint that counts it."""
+        chunk.save(self._work / f"chunk-{self._n_chunks}.h5", overwrite=True)
+        self._n_chunks += 1
+        with replacing(self._checkpoint, overwrite=True) as scratch:
+            leaves = jax.tree.leaves(checkpoint)
+            np.savez(scratch, *leaves, n_chunks=self._n_chunks, identity=json.dumps(self._identity))
+
+    def chunks(self) -> Iterator[DipoleTrack]:
+        return (read_track(self._work / f"chunk-{index}.h5") for index in range(self._n_chunks))
+
+    def staging(self) -> Path:
+        """An empty folder in which to make the results."""
+        shutil.rmtree(self._work / "results", ignore_errors=True)
+        (self._work / "results").mkdir()
+        return self._work / "results"
+
+    def publish(self) -> None:
+        """Move the results out. The track goes last, so that its presence means that all is there."""
+        made = sorted((self._work / "results").iterdir(), key=lambda path: path.name == TRACK)
+        for old in self._old_results():
+            old.unlink()
+        for path in made:
+            path.replace(self.out / path.name)
+        with suppress(OSError):
+            shutil.rmtree(self._work)
