@@ -37,7 +37,8 @@ CAPTIONS = {
     "close-up": "S{} close up. A path that stays within its regions is no sign of motion.",
     "mri": "The strongest sources on slices through their peaks, in MRI (surface RAS) coordinates. "
     "Each whole path is projected on its slices.",
-    "time courses": "Bands are 95% intervals. A position is drawn only while its dipole is on and localised.",
+    "time courses": "Bands are 95% intervals. The moment is a size, so a current that reverses dips to zero. "
+    "A position is drawn only while its dipole is on and localised.",
     "activity": "A dipole counts as on above the dotted line. It can serve several sources in turn.",
     "signals": "Where the dipoles explain the data, the residual looks like noise throughout. "
     "The dashed line is the time of the maps below.",
@@ -114,7 +115,8 @@ def _sections(
         yield "Posterior cloud", f"{slider_html(track)}{_caption(CAPTIONS['cloud'])}"
     yield "Sampler's health", _picture(plot_health(track), CAPTIONS["health"])
 
-    noise = {name: value for name, value in track.noise.items() if name not in ("spectrum_hz", "spectrum")}
+    plotted = "spectrum_hz", "spectrum"
+    noise = {name.replace("_", " "): value for name, value in track.noise.items() if name not in plotted}
     spectrum = _picture(plot_noise_spectrum(track), CAPTIONS["noise"]) if track.noise.get("spectrum") else ""
     yield "Noise model", spectrum + tables.facts_html(noise)
     if track.notes:

@@ -4,23 +4,29 @@ from itertools import islice
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.spatial.distance import cdist
 
 from megjax.recordings.problems import InputError
+from megjax.report.views import sensor_places
 from megjax.tracking.result import DipoleTrack
-from megjax.tracking.sources import Source, find_sources
+from megjax.tracking.sources import Source, find_sources, unit_vectors
 
 MOST_LABELS = 10
-LABELS_IN_A_CROWD = 5
+LABELS_IN_A_CROWD = 3
 
 
 def strongest_first(track: DipoleTrack) -> dict[int, Source]:
-    """The sources by their number in the table: the localised ones first, and then by peak moment."""
+    """The sources by their number in the table: the localised first, then by their field at the sensors.
 
-    def rank(numbered: tuple[int, Source]) -> tuple[bool, float]:
-        _, source = numbered
-        return not source.localised, -float(np.linalg.norm(1e9 * track.moment[source.peak, source.column]))
-
-    return dict(sorted(enumerate(find_sources(track), start=1), key=rank))
+    By moment alone, deep sources that the sensors barely see would come first.
+    """
+    sources = find_sources(track)
+    samples, columns = np.array([(source.peak, source.column) for source in sources], int).reshape(-1, 2).T
+    pos, moment = track.pos[samples, columns] - track.head_origin, 1e9 * track.moment[samples, columns]
+    sensors = sensor_places(track)[0] - track.head_origin
+    radial_field = np.cross(pos, moment) @ unit_vectors(sensors).T / cdist(pos, sensors) ** 3
+    order = np.lexsort([-np.linalg.norm(radial_field, axis=1), [not source.localised for source in sources]])
+    return {i + 1: sources[i] for i in order.tolist()}
 
 
 def localised_sources(track: DipoleTrack) -> dict[int, Source]:

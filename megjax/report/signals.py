@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import mne
 import numpy as np
 from jaxtyping import Float, Int
 from matplotlib.axes import Axes
@@ -16,6 +15,7 @@ from scipy.spatial.distance import cdist
 
 from megjax.report.selection import evenly, nearest_sample
 from megjax.report.style import GREY, clock_of, new_figure
+from megjax.report.views import sensor_places
 from megjax.tracking.result import DipoleTrack
 from megjax.tracking.sources import unit_vectors
 
@@ -23,11 +23,14 @@ PARTS = ("Measured", "Explained", "Residual")
 MOST_SAMPLES = 700  # Twice the pixels across a panel.
 SAME_PLACE = 0.005  # m. Closer sensors are the axes of one unit.
 MAP_PIXELS = 90
+NOISY = 4  # times the residual that 95% of channels stay under
 
 
 class SensorType(NamedTuple):
     label: str
     channels: Int[np.ndarray, " channels"]
+    n_noisy: int
+    """How many more are left out, because they would set the scale."""
     scale: float
     planar: bool
 
@@ -50,6 +53,9 @@ def plot_signals(track: DipoleTrack) -> Figure:
             axes.spines[["top", "right"]].set_visible(False)
             axes.margins(x=0)
         row[0].set_ylabel(f"{kind.label}\n{len(kind.channels)} channels")
+        if kind.n_noisy:
+            note = f"{kind.n_noisy} very noisy channel{'s' * (kind.n_noisy > 1)} not drawn"
+            row[2].set_title(note, loc="right", y=0, fontsize="small", color=GREY)
     for top, bottom, title in zip(rows[0], rows[-1], PARTS, strict=True):
         top.set_title(title, fontsize="medium")
         bottom.set_xlabel(f"Time ({clock.unit})")
@@ -90,11 +96,14 @@ def plot_field_maps(track: DipoleTrack, time: float | None = None) -> Figure:
 def _sensor_types(track: DipoleTrack) -> list[SensorType]:
     """MNE counts axial gradiometers as "mag", so the labels name the quantity and not the sensor."""
     kinds = np.array(track.info.get_channel_types())
-    types = (
-        SensorType("Field (fT)", np.flatnonzero(kinds == "mag"), 1e15, planar=False),
-        SensorType("Gradient (fT/cm)", np.flatnonzero(kinds == "grad"), 1e13, planar=True),
-    )
-    return [kind for kind in types if len(kind.channels)]
+    types = []
+    for name, label, scale in ("mag", "Field (fT)", 1e15), ("grad", "Gradient (fT/cm)", 1e13):
+        if len(channels := np.flatnonzero(kinds == name)):
+            residual = scale * np.nan_to_num(track.measured[channels] - track.explained[channels])
+            size = np.linalg.norm(residual, axis=1)
+            noisy = size > NOISY * np.percentile(size, 95)
+            types.append(SensorType(label, channels[~noisy], int(noisy.sum()), scale, planar=name == "grad"))
+    return types
 
 
 def _parts(
@@ -120,11 +129,9 @@ def _by_place(
     track: DipoleTrack, kind: SensorType, signals: Float[np.ndarray, "3 channels"]
 ) -> tuple[Float[np.ndarray, "places 2"], Float[np.ndarray, "3 places"]]:
     """One value for each place, and the places flattened so that the head's equator is the unit circle."""
-    locations = np.array([track.info["chs"][channel]["loc"] for channel in kind.channels])
-    to_head = track.info["dev_head_t"] or np.eye(4)
-    pos = mne.transforms.apply_trans(to_head, locations[:, :3])
+    pos, normals = (vectors[kind.channels] for vectors in sensor_places(track))
     outwards = unit_vectors(pos - track.head_origin)
-    radial = (mne.transforms.apply_trans(to_head, locations[:, 9:12], move=False) * outwards).sum(axis=1)
+    radial = (normals * outwards).sum(axis=1)
     together = cdist(pos, pos) < SAME_PLACE
     shown = np.unique(np.where(together, np.abs(radial), -1).argmax(axis=1))
     if kind.planar:

@@ -25,7 +25,7 @@ class Clock(NamedTuple):
     decimals: int
 
     def number(self, seconds: float) -> str:
-        return f"{self.per_second * seconds:z.{self.decimals}f}"
+        return f"{self.per_second * seconds:z.{self.decimals}f}".replace("-", "−")
 
     def text(self, seconds: float) -> str:
         return f"{self.number(seconds)} {self.unit}"

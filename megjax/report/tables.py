@@ -13,7 +13,7 @@ from megjax.report.style import clock_of, dipole_colour
 from megjax.tracking.result import DipoleTrack
 from megjax.tracking.sources import LOCALISED_RADIUS, Z_95
 
-MOST_SOURCES = 20
+MOST_SOURCES = 10
 MOST_ITEMS = 40  # of a list among the settings
 ONE_MODE = 0.8  # With less of the posterior in its main mode, the others are worth a mention.
 
@@ -41,7 +41,7 @@ def answer_html(track: DipoleTrack, frames: Mapping[str, Float[np.ndarray, "T D 
 
     table, clock = track.sources(), clock_of(track)
     rows = []
-    for number in sorted(list(sources)[:MOST_SOURCES]):
+    for number in sorted(sources) if len(sources) <= MOST_SOURCES else list(sources)[:MOST_SOURCES]:
         row, source = table.loc[number], sources[number]
         peak = source.peak, source.column
         places = {"Head": 1e3 * track.pos} | dict(frames)
@@ -49,7 +49,7 @@ def answer_html(track: DipoleTrack, frames: Mapping[str, Float[np.ndarray, "T D 
         cells = {
             "Source<br>&nbsp;": f"<b>S{number}</b>",
             "Dipole<br>&nbsp;": f'<span style="color:{dipole_colour(source.column)}">●</span> {row.dipole}',
-            f"From – to<br>({clock.unit})": f"{start} – {end}",
+            f"When<br>({clock.unit})": f"{start} to {end}",
             f"Peak<br>({clock.unit})": clock.number(track.times[source.peak]),
             **{
                 f"{name} x, y, z<br>(mm)": _place(pos[peak]) if source.localised else "not localised"
@@ -60,14 +60,14 @@ def answer_html(track: DipoleTrack, frames: Mapping[str, Float[np.ndarray, "T D 
             "Moment<br>(nAm)": _with_margin(row.amplitude_nAm, Z_95 * row.amplitude_sd_nAm),
             "Fit<br>(%)": f"{row.gof_percent:z.0f}" if np.isfinite(row.gof_percent) else "no data",
             "Probability<br>of being on": f"{row.p_active:.2f}" if is_counted(track) else "given",
-            "Still or<br>moving": row.motion if source.localised else "",
+            "Dipole still<br>or moving": row.motion if source.localised else "",
         }
         rows.append("".join(f"<td>{cell}</td>" for cell in cells.values()))
     headings = "".join(f"<th>{heading}</th>" for heading in cells)
     body = "".join(f"<tr>{row}</tr>" for row in rows)
     whole = "track" if _stride(track) == 1 else f"megjax.read_track(path, decim={_stride(track)})"
     more = (
-        f"<p>These are the {MOST_SOURCES} strongest. <code>{whole}.sources()</code> also lists the other "
+        f"<p>These are the {MOST_SOURCES} strongest, in order. <code>{whole}.sources()</code> also lists the other "
         f"{len(sources) - MOST_SOURCES:,}.</p>"
     )
     several_modes = " * Other places are plausible too: see the posterior cloud."

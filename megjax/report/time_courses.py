@@ -50,9 +50,11 @@ def plot_time_courses(track: DipoleTrack) -> Figure:
     for number, source in labelled(sources).items():
         top = times[source.peak], amplitude[source.peak, source.column]
         moment_axes.annotate(f"S{number}", top, (0, 4), textcoords="offset points", ha="center")
-    # The band of a dipole that could be anywhere is the prior's, and would flatten everything else.
-    scaled_by = localised if sources else on
-    moment_axes.set_ylim(0, 1.2 * (amplitude + Z_95 * amplitude_sd)[scaled_by].max(initial=0) or 1)
+    if on.any():
+        scaled_by = localised if sources else on
+        moment_axes.set_ylim(0, 1.1 * _limits(amplitude[scaled_by], amplitude_sd[scaled_by])[1])
+    for i, axes in enumerate(position_axes if sources else []):
+        axes.set_ylim(_limits(1e3 * track.pos[localised, i], 1e3 * np.sqrt(track.pos_cov[localised, i, i])))
     if not sources:
         for axes in position_axes if on.any() else [moment_axes, *position_axes]:
             say(axes, "No source was localised" if on.any() else "No dipole was found")
@@ -89,6 +91,14 @@ def plot_activity(track: DipoleTrack) -> Figure:
     figure.colorbar(image, ax=count_axes, label="Probability", pad=0.01, aspect=12)
     add_legend(figure, on_axes)
     return figure
+
+
+def _limits(mean: Float[np.ndarray, " n"], sd: Float[np.ndarray, " n"]) -> tuple[float, float]:
+    """Room for the curves and their typical bands. The few widest would flatten everything else."""
+    band = Z_95 * np.minimum(sd, 2 * np.median(sd))
+    low, high = (mean - band).min(), (mean + band).max()
+    margin = 0.08 * (high - low) or 1
+    return low - margin, high + margin
 
 
 def _coarse(values: Float[np.ndarray, "T ..."]) -> Float[np.ndarray, "kept ..."]:

@@ -2,10 +2,11 @@
 
 import numpy as np
 from jaxtyping import Float
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import EllipseCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
@@ -16,6 +17,7 @@ from megjax.report.views import VIEWS, View, head_views
 from megjax.tracking.result import DipoleTrack
 from megjax.tracking.sources import CHI2_95, Source, is_on, region_radius, unit_vectors
 
+COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0, 0.88, 256)))  # Its yellow is lost on white.
 MOST_DOTS = 3000
 MOST_REGIONS = 24
 ARROW = 0.12  # of the view's width
@@ -52,7 +54,7 @@ def time_colours(track: DipoleTrack, sources: dict[int, Source]) -> ScalarMappab
     first = min(track.times[source.samples[0]] for source in sources.values())
     last = max(track.times[source.samples[-1]] for source in sources.values())
     half_step, scale = 0.5 / track.info["sfreq"], clock_of(track).per_second
-    return ScalarMappable(Normalize(scale * (first - half_step), scale * (last + half_step)), "viridis")
+    return ScalarMappable(Normalize(scale * (first - half_step), scale * (last + half_step)), COLOURS)
 
 
 def draw_sources(
@@ -75,9 +77,10 @@ def draw_sources(
     edges = rgba[regions] * (1, 1, 1, 0.6)
     _draw_regions(axes, view, pos[regions], cov[regions], facecolors="none", edgecolors=edges, linewidths=0.6)
     dots = evenly(len(samples), MOST_DOTS)
-    dots = dots[np.argsort(-radius[dots], kind="stable")]
+    # The strongest go on top, so that a still source has the colour of its peak.
+    dots = dots[np.linalg.norm(1e9 * track.moment[samples[dots], columns[dots]], axis=-1).argsort()]
     across, up = view.plane
-    axes.scatter(pos[dots, across], pos[dots, up], s=14, c=rgba[dots], lw=0, zorder=5)
+    axes.scatter(pos[dots, across], pos[dots, up], s=18, c=rgba[dots], lw=0, zorder=5)
 
     halo = [withStroke(linewidth=2.5, foreground="white" if ink == "black" else "black")]
     for number, source in labelled(sources).items():

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import mne
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
@@ -33,6 +34,18 @@ def outline(track: DipoleTrack, view: View) -> Float[np.ndarray, "points 2"]:
     """The edge of the space that dipoles stay inside."""
     points = 1e3 * track.head_surface[:, view.plane]
     return points[ConvexHull(points, qhull_options="QJ").vertices]
+
+
+def sensor_places(
+    track: DipoleTrack,
+) -> tuple[Float[np.ndarray, "channels 3"], Float[np.ndarray, "channels 3"]]:
+    """Each channel's position, in m, and its normal, in the head frame."""
+    locations = np.array([channel["loc"] for channel in track.info["chs"]])
+    to_head = track.info["dev_head_t"] or np.eye(4)
+    return (
+        mne.transforms.apply_trans(to_head, locations[:, :3]),
+        mne.transforms.apply_trans(to_head, locations[:, 9:12], move=False),
+    )
 
 
 def head_box(track: DipoleTrack) -> tuple[Float[np.ndarray, " 3"], float]:

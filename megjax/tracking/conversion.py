@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from mne.io.constants import FIFF
 
+from megjax.recordings.files import as_mri_to_head
 from megjax.recordings.problems import InputError
 from megjax.tracking.sources import (
     Z_95,
@@ -124,19 +125,8 @@ def _dipole(track: DipoleTrack, column: int) -> mne.Dipole:
 
 
 def head_to_mri(trans: mne.Transform | str | Path) -> mne.Transform:
-    """The transform from head to MRI, given it or its inverse, its file, or ``"fsaverage"``."""
-    if isinstance(trans, str) and trans == "fsaverage":
-        trans = Path(mne.__file__).parent / "data" / "fsaverage" / "fsaverage-trans.fif"
-    if isinstance(trans, str | Path):
-        if not Path(trans).is_file():
-            raise FileNotFoundError(f"There is no file {trans}. Give the path of a -trans.fif.")
-        trans = mne.read_trans(trans, verbose="error")
-    if isinstance(trans, mne.Transform):
-        if (trans["from"], trans["to"]) == (FIFF.FIFFV_COORD_HEAD, FIFF.FIFFV_COORD_MRI):
-            return trans
-        if (trans["from"], trans["to"]) == (FIFF.FIFFV_COORD_MRI, FIFF.FIFFV_COORD_HEAD):
-            return mne.transforms.invert_transform(trans)
-    raise InputError("trans is not a transform between head and MRI. Give the -trans.fif from `mne coreg`.")
+    """The transform from head to MRI, given it, its inverse or its file."""
+    return mne.transforms.invert_transform(as_mri_to_head(trans))
 
 
 def mri_positions(track: DipoleTrack, trans: mne.Transform | str | Path) -> Float[np.ndarray, "T D 3"]:

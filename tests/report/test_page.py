@@ -81,7 +81,7 @@ def test_the_slider_moves_the_cloud_and_plays(browser, full_report):
 
     assert label.inner_text() == "30 ms"
     for value, time, shown in (
-        (10, "-10", [False, False]),
+        (10, "−10", [False, False]),
         (40, "20", [True, False]),
         (80, "60", [False, True]),
     ):
@@ -131,8 +131,8 @@ def test_a_long_recording_with_thousands_of_sources_stays_small(tmp_path):
     )
     page = (tmp_path / "a.html").read_text(encoding="utf-8")
     assert len(page) < 4e6
-    assert page.count("<td><b>S") == 20
-    for words in "<b>S1235</b>", "the other 2,180", "one sample in 30":
+    assert page.count("<td><b>S") == 10
+    for words in "<b>S1235</b>", "the other 2,190", "one sample in 30":
         assert words in page
 
 
@@ -144,7 +144,9 @@ def test_a_report_that_cannot_be_made_leaves_what_was_there(tmp_path):
     with pytest.raises(InputError, match="Give trans"):
         megjax.save_report(track, path, overwrite=True, subject="someone")
     with pytest.raises(FileNotFoundError, match="no MRI"):
-        megjax.save_report(track, path, overwrite=True, trans="fsaverage", subject="x", subjects_dir=tmp_path)
+        megjax.save_report(
+            track, path, overwrite=True, trans=made_up_trans(), subject="x", subjects_dir=tmp_path
+        )
     with pytest.raises(InputError, match="no samples"):
         megjax.save_report(replace(track, **{name: getattr(track, name)[:0] for name in PER_SAMPLE}), path)
     with pytest.raises(InputError, match="html"):

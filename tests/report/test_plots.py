@@ -98,6 +98,22 @@ def test_butterflies_are_in_femtotesla(track):
             assert_allclose(lines[..., 1], scale * signal[picks], atol=1e-9)
 
 
+def test_one_noisy_channel_does_not_set_the_scale(track):
+    measured = track.measured.copy()
+    measured[mne.pick_types(track.info, meg="grad")[7]] *= 200
+    noisy = replace(track, measured=measured)
+    *_, residual = megjax.plot_signals(noisy).axes
+    assert residual.get_title("right") == "1 very noisy channel not drawn"
+    assert residual.get_ylim()[1] < 1.2e13 * track.measured.max()
+    assert megjax.plot_field_maps(noisy).axes[-1].get_ylim()[1] < 1e13 * track.measured.max()
+
+
+def test_the_strongest_source_is_the_one_that_the_sensors_see_best():
+    deep = RIGHT._replace(pos=(0.005, 0, 0.045), moment=(0, 90e-9, 0))
+    track = made_up_track([LEFT, deep])
+    assert megjax.plot_cloud(track).get_suptitle() == "30 ms"
+
+
 def only(kind):
     return mne.pick_info(helmet(), mne.pick_types(helmet(), meg=kind))
 

@@ -166,12 +166,6 @@ def test_mri_and_mni_positions_equal_mnes(track, subjects_dir, tmp_path):
         assert np.isnan(mni[~on]).all()
 
 
-def test_fsaverage_is_known_by_name(track):
-    assert np.linalg.norm(track.to_mri("fsaverage")[50, 0] - track.pos[50, 0]) == pytest.approx(
-        0.05, abs=0.02
-    )
-
-
 def test_a_wrong_transform_is_refused(track):
     with pytest.raises(InputError, match="between head and MRI"):
         track.to_mri(track.info["dev_head_t"])
