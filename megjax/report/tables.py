@@ -67,8 +67,8 @@ def answer_html(track: DipoleTrack, frames: Mapping[str, Float[np.ndarray, "T D 
     body = "".join(f"<tr>{row}</tr>" for row in rows)
     whole = "track" if _stride(track) == 1 else f"megjax.read_track(path, decim={_stride(track)})"
     more = (
-        f"<p>These are the {MOST_SOURCES} strongest, in order. <code>{whole}.sources()</code> also lists the other "
-        f"{len(sources) - MOST_SOURCES:,}.</p>"
+        f"<p>These are the {MOST_SOURCES} strongest, in order. <code>{whole}.sources()</code> "
+        f"also lists the other {len(sources) - MOST_SOURCES:,}.</p>"
     )
     several_modes = " * Other places are plausible too: see the posterior cloud."
     return (
