@@ -37,8 +37,9 @@ class Case2(Config):
     gibbs_sweeps: Efforts
     """Each follows as many sweeps of warm-up. So do the draws of NUTS."""
     nuts_draws: Efforts
-    reference_draws: Annotated[Count, Field(ge=20)]
-    """For each run of NUTS that stands in for the exact answer."""
+    nuts_max_doublings: Annotated[int, Field(ge=1, le=12)]
+    reference_particles: Annotated[Count, Field(ge=20)]
+    """For each run of the guided filter that stands in for the exact answer."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -47,9 +48,14 @@ class Case2(Config):
             raise ValueError("model.state_variance needs six positive values here.")
         model.check_steps("plotted_steps", self.plotted_steps)
         model.check_steps("block_size", [self.block_size])
-        filters = [self.plotted_particles, *self.sis_particles, *self.guided_particles]
+        filters = [
+            self.plotted_particles,
+            self.reference_particles,
+            *self.sis_particles,
+            *self.guided_particles,
+        ]
         n, states = (
-            max(*filters, *self.gibbs_sweeps, *self.nuts_draws, self.reference_draws),
+            max(*filters, *self.gibbs_sweeps, *self.nuts_draws),
             self.n_runs * model.n_steps,
         )
         check_size(
@@ -119,19 +125,13 @@ def run(config: Case2, folder: Path) -> dict[str, Any]:
     def position_error(means: np.ndarray) -> float:
         return float(np.sqrt(np.mean(np.sum((means - truth[1:])[..., :3] ** 2, axis=-1))))
 
-    reference, _ = sample(
-        reference_key, methods.nuts_method(config.reference_draws, config.reference_draws, free)
-    )
+    reference, _ = sample(reference_key, methods.guided_method(config.reference_particles))
     pooled = np.concatenate(np.asarray(reference.paths, float))
     mean, sd = pooled.mean(axis=0), pooled.std(axis=0)
-    scalars = (
-        np.asarray(reference.paths).reshape(config.n_runs, config.reference_draws, -1).transpose(2, 0, 1)
-    )
     spread_of_means = np.std(reference.paths.mean(axis=1), axis=0, ddof=1) / sd
     reference_health = {
-        "worst_gelman_rubin": np.max([diagnostics.gelman_rubin(chains) for chains in scalars]),
         "own_error": np.sqrt(np.mean(spread_of_means**2) / config.n_runs),
-        "divergences": reference.health["divergences"].sum(),
+        "log_evidence": reference.health["log_evidence"],
         "position_error": position_error(mean),
     }
 
@@ -139,7 +139,10 @@ def run(config: Case2, folder: Path) -> dict[str, Any]:
         [(n, methods.sis_methods(n, config.max_rounds)) for n in config.sis_particles]
         + [(n, {"guided": methods.guided_method(n)}) for n in config.guided_particles]
         + [(n, methods.gibbs_methods(n, n, config.block_size)) for n in config.gibbs_sweeps]
-        + [(n, {"nuts": methods.nuts_method(n, n, free)}) for n in config.nuts_draws]
+        + [
+            (n, {"nuts": methods.nuts_method(n, n, free, config.nuts_max_doublings)})
+            for n in config.nuts_draws
+        ]
     )
     jobs = [(n, name, method) for n, family in families for name, method in family.items()]
     lower, upper = np.array([config.model.lower, config.model.upper], truth.dtype)

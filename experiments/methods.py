@@ -62,7 +62,7 @@ def gibbs_methods(n_draws: int, n_warmup: int, block_size: int) -> dict[str, Met
     }
 
 
-def nuts_method(n_draws: int, n_warmup: int, free: Sequence[int]) -> Method:
+def nuts_method(n_draws: int, n_warmup: int, free: Sequence[int], max_doublings: int = 10) -> Method:
     """NUTS over the components in `free`, from a draw of the prior."""
 
     def run(key: PRNGKeyArray, params: Params, observations: Observations) -> Run:
@@ -77,6 +77,7 @@ def nuts_method(n_draws: int, n_warmup: int, free: Sequence[int]) -> Method:
             n_draws=n_draws,
             free=free,
             bounds=params.bounds,
+            max_doublings=max_doublings,
         )
         return Run(paths[0, :, 1:], {"acceptance": acceptance[0], "divergences": divergences[0]})
 

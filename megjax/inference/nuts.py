@@ -35,13 +35,14 @@ def run_nuts(
     n_draws: int,
     free: Sequence[int] | None = None,
     bounds: Float[Array, "2 dim"] | None = None,
+    max_doublings: int = 10,
     map_chains: Mapper = jax.vmap,
 ) -> NutsChains:
     """Run a chain from each initial path. Warm-up adapts the step size and a diagonal mass matrix.
 
     Only the components listed in `free` move, so leave out those with no variance. A component with two
     finite `bounds` is sampled through the logistic function. A single bound stays a wall, and a trajectory
-    that meets it counts as a divergence.
+    that meets it counts as a divergence. A draw costs at most 2 ** `max_doublings` gradients.
     """
     check_run(initial_paths, observations, n_warmup, n_draws)
     if n_warmup < 1:
@@ -66,7 +67,10 @@ def run_nuts(
         start = jnp.where(boxed, jax.scipy.special.logit(fraction), initial[:, columns])
         keys = jax.random.split(key, n_draws + 1)
         warmup = blackjax.window_adaptation(
-            blackjax.nuts, log_density, adaptation_info_fn=get_filter_adapt_info_fn()
+            blackjax.nuts,
+            log_density,
+            adaptation_info_fn=get_filter_adapt_info_fn(),
+            max_num_doublings=max_doublings,
         )
         (state, tuning), _ = warmup.run(keys[0], start, n_warmup)  # type: ignore[call-arg]
         sampler = blackjax.nuts(log_density, **tuning)
