@@ -48,13 +48,13 @@ def _number_or_word(text: str | None) -> Any:
     return int(text) if text is not None and text.removeprefix("-").isdecimal() else text
 
 
-def _finish(workspace: "Workspace", staging: Path) -> "DipoleTrack":
+def _finish(workspace: "Workspace", staging: Path, trans: Path | None = None) -> "DipoleTrack":
     from megjax.report.page import save_report
     from megjax.tracking.streaming import overview
     from megjax.tracking.workspace import REPORT, TRACK
 
     result = overview(staging / TRACK)
-    save_report(result, staging / REPORT)
+    save_report(result, staging / REPORT, trans=trans)
     workspace.publish()
     sources = result.sources()
     typer.echo(
@@ -140,7 +140,7 @@ def track(
             device_frame=device_frame,
             devices=_number_or_word(devices),
         )
-        _finish(workspace, track_file(request, workspace))
+        _finish(workspace, track_file(request, workspace), trans if bem else None)
 
 
 @app.command()

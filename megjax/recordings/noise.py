@@ -7,25 +7,24 @@ import mne
 import numpy as np
 from jaxtyping import Float
 
-from megjax.recordings import spectrum
+from megjax.recordings import offsets, spectrum
+from megjax.recordings.offsets import Trials
 from megjax.recordings.problems import InputError, Remarks
+from megjax.recordings.spectrum import FEWEST_SAMPLES
 from megjax.recordings.whitening import Matrix, Rank, Whitening, whiten
 
 N_DIRECTIONS = (
     160  # of the lead field that the sampler keeps. Dropping the rest loses information, never adds bias.
 )
-FEWEST_SAMPLES = 8
 LONGEST_SEGMENT = 1.0  # s
 RESIDUAL_SEGMENT = 0.2  # s: a moving source stays within a few dipoles' span for this long
 MOST_NOISE_SAMPLES = 20_000
 MISMATCH = 2.5  # between the covariance and the noise seen, either way, that earns a warning
-OFFSET_EVIDENT = 2.0  # a mean's power over what noise alone would give
-ALREADY_CORRECTED = 0.1  # the same ratio, below which the mean must have been removed before
-UNLIKE_SOURCES = 0.1  # share of a mean's power that dipoles must leave, for it to be an offset
+MOST_RESIDUAL_SEGMENTS = 12
+STEADY = 0.05  # s: noise is compared by the variance of its mean over this long
+LOUDER = 1.6  # than the baseline by this much, the residual is believed: estimates differ less by chance
 AUDIBLE = 0.2  # as in MNE: a moment with a smaller relative singular value is silent
 NOISELESS = 1e-12  # power relative to the data's
-
-Trials = Float[np.ndarray, "trials channels samples"]
 
 
 class Evidence(NamedTuple):
@@ -59,8 +58,8 @@ class NoiseModel:
     description: dict[str, Any]
 
 
-def segments_of(trials: Trials | None, longest: int) -> Trials | None:
-    """Gap-free stretches of one length, each less its mean. None if there is none worth the name."""
+def _segments(trials: Trials | None, longest: int) -> Trials | None:
+    """Gap-free stretches of one length. None if there is none worth the name."""
     runs = []
     for trial in () if trials is None else trials:
         edges = np.flatnonzero(np.diff(np.r_[False, np.isfinite(trial).all(axis=0), False]))
@@ -70,8 +69,7 @@ def segments_of(trials: Trials | None, longest: int) -> Trials | None:
         return None
     length //= -(-length // max(longest, 2 * FEWEST_SAMPLES))
     pieces = [run[:, k * length : (k + 1) * length] for run in runs for k in range(run.shape[1] // length)]
-    stacked = np.stack(pieces[: max(MOST_NOISE_SAMPLES // length, 1)])
-    return stacked - stacked.mean(axis=-1, keepdims=True)
+    return np.stack(pieces[: max(MOST_NOISE_SAMPLES // length, 1)])
 
 
 def _principal(fields: spectrum.Fields) -> tuple[Float[np.ndarray, "directions rank"], float]:
@@ -109,12 +107,13 @@ def estimate_noise(
 ) -> NoiseModel:
     """Estimate the noise. `node_fields` is the lead field at points all over the head, in T/(nA·m)."""
     sfreq = info["sfreq"]
-    data = segments_of(evidence.data, round(RESIDUAL_SEGMENT * sfreq))
+    length = round(RESIDUAL_SEGMENT * sfreq)
+    data = _centred(_segments(evidence.data, length))
     floor = 0 if data is None else NOISELESS * np.mean(data**2)
     quiet = {
         name: segments
         for name, trials in (("baseline", evidence.baseline), ("noise recording", evidence.recording))
-        if (segments := segments_of(trials, round(LONGEST_SEGMENT * sfreq))) is not None
+        if (segments := _centred(_segments(trials, round(LONGEST_SEGMENT * sfreq)))) is not None
         and np.mean(segments**2) > floor
     }
     if evidence.recording is not None and "noise recording" not in quiet:
@@ -125,34 +124,44 @@ def estimate_noise(
     whitener = whitening.whitener
     basis, lost = _principal(_apply(whitener, node_fields[::3]))
     rotation = basis @ whitener
-    scan = None if "baseline" in quiet else _orthonormal(_apply(rotation, node_fields))
+    scan = _orthonormal(_apply(rotation, node_fields))
 
-    source = next(iter(quiet), "residual")
-    if source == cov_source and whitening.held_out is not None:
-        segments = np.stack(np.split(basis @ whitening.held_out, len(quiet[source]), axis=1))
-    else:
-        segments = rotation @ quiet[source] if quiet else None
-    kept: Any = 1.0
-    is_silent = evidence.baseline is not None and segments_of(evidence.baseline, 1) is not None
-    if segments is None and data is not None and scan is not None and floor > 0 and not is_silent:
-        residuals, shares = zip(
-            *(spectrum.without_sources(rotation @ part, scan) for part in data), strict=True
-        )
-        segments, kept = np.stack(residuals), np.mean(shares, axis=0)
-    if segments is None:
-        source, found, scale = "nothing: taken as white", spectrum.white(len(basis)), 1.0
-    else:
-        found, scale = spectrum.estimate(segments, sfreq, kept), float(np.median(segments.var(axis=(0, 2))))
-    remarks.note(f"Noise covariance: {cov_source}. The noise's level and memory are from the {source}.")
+    source, found, segments = "covariance alone, as white noise", spectrum.white(len(basis)), None
+    # Simulated data with a baseline of zeros have no noise to measure.
+    is_noisy = floor > 0 and (bool(quiet) or _segments(evidence.baseline, 1) is None)
+    if quiet:
+        source = next(iter(quiet))
+        segments = rotation @ quiet[source]
+        if source == cov_source and whitening.held_out is not None:
+            segments = np.stack(np.split(basis @ whitening.held_out, len(segments), axis=1))
+        found = spectrum.estimate(segments, sfreq)
+    elif is_noisy and data is not None and (residual := _residual(data, length, rotation, scan, sfreq)):
+        source, (found, _, segments) = "residual", residual
+    scale = 1.0 if segments is None else float(np.median(segments.var(axis=(0, 2))))
     if cov_source == "given" and not 1 / MISMATCH < scale < MISMATCH:
         remarks.warn(
             f"The covariance does not match the {source}, whose whitened variance is {scale:.3g}, not 1. Its "
             "scale was corrected. Check that both have the same filtering and units, and that nave is right."
         )
+    if evidence.baseline is None:
+        removed = offsets.from_data(evidence.data, scan, rotation, found)
+    else:
+        removed = offsets.from_baseline(evidence.baseline, evidence.must_subtract, rotation, found)
 
-    directions = rotation / np.sqrt(found.levels)[:, None]
-    offsets, offset_variance, removed = _offsets(evidence, directions, rotation, found, scan)
-    remarks.note(f"Offsets removed: {removed}.")
+    # A short baseline misses slow drift, and an empty room misses the brain. The residual shows both.
+    corrected = evidence.data - removed.values[..., None]
+    if quiet and is_noisy and (residual := _residual(corrected, length, rotation, scan, sfreq)):
+        steady = max(round(STEADY * sfreq), 1)
+        louder, constant, _ = residual
+        if louder.variance_of_mean(steady) + constant > LOUDER * (
+            found.variance_of_mean(steady) + removed.variance
+        ):
+            power = np.maximum(louder.power, np.interp(louder.frequencies, found.frequencies, found.power))
+            source, found = f"residual, which is louder than the {source}", louder._replace(power=power)
+            removed, segments = removed._replace(variance=max(constant, removed.variance)), residual[2]
+    remarks.note(f"Noise covariance: {cov_source}. The noise's level and memory are from the {source}.")
+    remarks.note(f"Offsets removed: {removed.description}.")
+
     variance = float(found.autocovariance(1)[0])
     shown = np.linspace(0, 0.5, 101)
     description = {
@@ -164,20 +173,22 @@ def estimate_noise(
         "covariance_scale": scale,
         "variance_where_sources_are_seen": variance,
         "correlation_time_s": float(found.power[0] / variance / sfreq),
-        "offsets_removed": removed,
+        "offsets_removed": removed.description,
         "lead_field_power_dropped": lost,
         "spectrum_hz": (shown * sfreq).tolist(),
         "spectrum": np.interp(shown, found.frequencies, found.power).tolist(),
     }
-    directions = np.pad(directions, ((0, N_DIRECTIONS - len(directions)), (0, 0)))
+    directions = np.pad(
+        rotation / np.sqrt(found.levels)[:, None], ((0, N_DIRECTIONS - len(rotation)), (0, 0))
+    )
     return NoiseModel(
         projector,
         whitener,
-        variance + offset_variance,
+        variance + removed.variance,
         directions,
         found,
-        offsets,
-        offset_variance,
+        removed.values,
+        removed.variance,
         description,
     )
 
@@ -209,42 +220,23 @@ def _whitening(
     return whiten(info, projector, samples, cov, evidence.cov_samples, noise, rank, remarks), source
 
 
-def _offsets(
-    evidence: Evidence,
-    directions: Float[np.ndarray, "directions channels"],
-    rotation: Float[np.ndarray, "directions channels"],
-    found: spectrum.Spectrum,
-    scan: spectrum.Fields | None,
-) -> tuple[Float[np.ndarray, "trials channels"], float, str]:
-    """What to subtract, the variance of the error in that, and its description.
-
-    A mean is as noisy as the stretch it came from, and its error stays in every sample. So it is subtracted
-    only if the data show an offset.
-    """
-    trials = evidence.data if evidence.baseline is None else evidence.baseline
-    good = np.isfinite(trials).all(axis=1, keepdims=True)
-    counts = np.maximum(good.sum(axis=-1), 1)
-    means = np.where(good, trials, 0).sum(axis=-1) / counts
-    lags = np.arange(round(counts.mean()))
-    variance = float(
-        np.sum(found.autocovariance(len(lags)) * (2 - (lags == 0)) * (1 - lags / len(lags))) / len(lags)
+def _residual(
+    trials: Trials, length: int, rotation: offsets.Rotation, scan: spectrum.Fields, sfreq: float
+) -> tuple[spectrum.Spectrum, float, spectrum.Segments] | None:
+    """The spectrum of what dipoles leave of the data, the variance of its constant part, and its segments."""
+    segments = _segments(trials, length)
+    if segments is None:
+        return None
+    segments = segments[:: -(-len(segments) // MOST_RESIDUAL_SEGMENTS)]
+    left, shares = zip(*(spectrum.without_sources(rotation @ part, scan) for part in segments), strict=True)
+    residuals, kept = np.stack(left), np.mean(shares, axis=0)
+    found = spectrum.estimate(residuals, sfreq, kept)
+    visible = slice(spectrum.N_VISIBLE)
+    constant = (
+        np.mean(residuals.mean(axis=-1) ** 2, axis=0)[visible].sum() / (kept * found.levels)[visible].sum()
     )
-    if evidence.baseline is not None:
-        ratios = (means @ directions.T) ** 2 / variance
-        ratio = max(ratios.mean(), ratios[:, : spectrum.N_VISIBLE].mean())
-        if evidence.must_subtract or ratio > OFFSET_EVIDENT:
-            return means, variance, "each channel's mean over the baseline"
-        if ratio < ALREADY_CORRECTED:
-            return 0 * means, variance, "none, since the baseline's mean is zero already"
-        return 0 * means, 0.0, "none, since the baseline's mean is no larger than its noise"
-    assert scan is not None
-    turned = rotation @ means[:8].T
-    rest = sum(np.sum(spectrum.without_sources(mean[:, None], scan)[0] ** 2) for mean in turned.T)
-    expected = variance * found.levels.sum() * turned.shape[1]
-    if len(lags) >= FEWEST_SAMPLES and rest > OFFSET_EVIDENT * expected + UNLIKE_SOURCES * np.sum(turned**2):
-        return (
-            means,
-            variance,
-            f"each channel's mean over the first {len(lags)} samples, which no dipoles explain",
-        )
-    return 0 * means, 0.0, "none, since the data's mean is no more than noise and dipoles"
+    return found, max(constant - found.variance_of_mean(residuals.shape[-1]), 0), residuals
+
+
+def _centred(segments: Trials | None) -> Trials | None:
+    return None if segments is None else segments - segments.mean(axis=-1, keepdims=True)

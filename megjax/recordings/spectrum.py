@@ -11,11 +11,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy.fft import dct, irfft
 
+FEWEST_SAMPLES = 8  # in a stretch that says anything of the noise
 N_VISIBLE = 32  # leading directions, which hold most of any dipole's field
 SLOW_HZ = 40.0  # evoked responses lie mostly below this
 QUIETEST = 0.1  # no direction is trusted to be quieter than this share of the leading ones
 DEGREES_OF_FREEDOM = 150  # that each direction's level should rest on
-MOST_SOURCES = 6
+MOST_SOURCES = 8
+N_PATTERNS = 16  # principal components that the search for sources reads
 STANDS_OUT = 4.0  # power per dimension over the rest's; the best dipole fit to slow noise reaches about 3
 
 Segments = Float[np.ndarray, "segments directions samples"]
@@ -33,6 +35,10 @@ class Spectrum(NamedTuple):
     def autocovariance(self, n_lags: int) -> Float[np.ndarray, " lags"]:
         fine = np.linspace(0, 0.5, 2 * max(n_lags, len(self.power)) + 1)
         return irfft(np.interp(fine, self.frequencies, self.power))[:n_lags]
+
+    def variance_of_mean(self, n: int) -> float:
+        lags = np.arange(n)
+        return float(np.sum(self.autocovariance(n) * (2 - (lags == 0)) * (1 - lags / n)) / n)
 
 
 def white(n_directions: int) -> Spectrum:
@@ -70,20 +76,20 @@ def without_sources(
 
     `fields` are orthonormal where audible, and zero where not.
     """
-    removed = np.zeros((len(samples), 0))
     n_visible = min(N_VISIBLE, len(samples))
-    for _ in range(min(MOST_SOURCES, n_visible // 5)):
-        patterns, sizes, _ = np.linalg.svd(samples, full_matrices=False)
-        strongest = (patterns * sizes / max(sizes[0], np.finfo(float).tiny))[:, :8].astype(fields.dtype)
-        scores = np.sum((fields.reshape(-1, len(samples)) @ strongest).reshape(len(fields), -1) ** 2, axis=1)
-        best = fields[np.argmax(scores)].astype(float)
+    patterns, sizes, _ = np.linalg.svd(samples, full_matrices=False)
+    whole = rest = patterns * sizes / max(sizes[0], np.finfo(float).tiny)
+    flat = fields.reshape(-1, len(samples))
+    removed = chosen = np.zeros((len(samples), 0))
+    for _ in range(min(MOST_SOURCES, len(samples) // 7)):
+        matches = flat @ rest[:, :N_PATTERNS].astype(flat.dtype)
+        best = fields[np.argmax(np.sum(matches.reshape(len(fields), -1) ** 2, axis=1))]
         vectors, sizes, _ = np.linalg.svd(np.c_[removed, best.T], full_matrices=False)
         more = vectors[:, sizes > 1e-3]
-        rest = samples - more @ (more.T @ samples)
-        gained = (np.sum(samples**2) - np.sum(rest**2)) / max(more.shape[1] - removed.shape[1], 1)
-        if not gained > STANDS_OUT * np.sum(rest[:n_visible] ** 2) / (
-            n_visible - np.sum(more[:n_visible] ** 2)
-        ):
-            break
-        samples, removed = rest, more
-    return samples, 1 - np.sum(removed**2, axis=1)
+        left = whole - more @ (more.T @ whole)
+        gained = (np.sum(rest**2) - np.sum(left**2)) / max(more.shape[1] - removed.shape[1], 1)
+        rest, removed = left, more
+        # The first of several equal sources does not stand out from the others, but the last does.
+        if gained > STANDS_OUT * np.sum(rest[:n_visible] ** 2) / (n_visible - np.sum(more[:n_visible] ** 2)):
+            chosen = removed
+    return samples - chosen @ (chosen.T @ samples), 1 - np.sum(chosen**2, axis=1)

@@ -131,7 +131,8 @@ def _devices(devices: Devices) -> tuple[Any, ...]:
     if (
         isinstance(devices, list | tuple)
         and devices
-        and len(set(devices) & set(jax.devices())) == len(devices)
+        and all(isinstance(device, jax.Device) for device in devices)
+        and len(set(devices)) == len(devices)
     ):
         return tuple(devices)
     raise InputError(

@@ -1,0 +1,104 @@
+"""Running the tracker and its peer on a case, and scoring both against the truth."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import mne
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.optimize import linear_sum_assignment
+from scipy.stats import chi2
+
+import megjax
+from experiments.benchmarks.scenarios import Case
+from megjax.tracking.result import DipoleTrack
+
+CHI2_95 = float(chi2.ppf(0.95, 3))
+
+
+class Score(NamedTuple):
+    """One value for each sample at which a source is on."""
+
+    error_mm: Float[np.ndarray, " n"]
+    radius_mm: Float[np.ndarray, " n"]
+    """Of the ball with the 95% ellipsoid's mean squared semi-axis."""
+    level: Float[np.ndarray, " n"]
+    """The credible level of the smallest ellipsoid that holds the truth."""
+    moment_level: Float[np.ndarray, " n"]
+
+
+def track(case: Case, **options: Any) -> DipoleTrack:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return megjax.track_dipoles(case.evoked, case.cov, case.bem, verbose="error", **options)
+
+
+def _level(errors: Float[np.ndarray, "n k"], covs: Float[np.ndarray, "n k k"], dof: int) -> np.ndarray:
+    return chi2.cdf(np.sum(errors * np.linalg.solve(covs, errors[..., None])[..., 0], axis=1), dof)
+
+
+def match(result: DipoleTrack, case: Case) -> Int[np.ndarray, "samples sources"]:
+    """The column that stands for each source at each sample; -1 if the source is off or none is on for it."""
+    columns = np.full(case.on.shape, -1)
+    for t in np.flatnonzero(case.on.any(axis=1)):
+        sources, found = np.flatnonzero(case.on[t]), np.flatnonzero(result.p_active[t] >= 0.5)
+        pairs = linear_sum_assignment(
+            np.linalg.norm(case.positions[t, sources, None] - result.pos[t, found], axis=-1)
+        )
+        columns[t, sources[pairs[0]]] = found[pairs[1]]
+    return columns
+
+
+def score(result: DipoleTrack, case: Case) -> Score:
+    """Score the samples at which a source is on and found."""
+    columns = match(result, case)
+    true = np.nonzero(columns >= 0)
+    found = true[0], columns[true]
+    errors, covs = result.pos[found] - case.positions[true], result.pos_cov[found]
+    radii = np.sqrt(CHI2_95 * np.trace(covs, axis1=1, axis2=2) / 3)
+    moment_level = _level(result.moment[found] - case.moments[true], result.moment_cov[found], 3)
+    return Score(1e3 * np.linalg.norm(errors, axis=1), 1e3 * radii, _level(errors, covs, 3), moment_level)
+
+
+def fit_dipole(case: Case, samples: np.ndarray, trans: Any = None) -> mne.Dipole:
+    """MNE's fit at some samples, with the covariance at the average's level."""
+    evoked = mne.EvokedArray(case.evoked.data[:, samples], case.evoked.info, verbose="error")
+    cov = case.cov.copy()
+    cov["data"] = cov.data / case.evoked.nave
+    return mne.fit_dipole(evoked, cov, case.bem, trans, verbose="error")[0]
+
+
+def score_peer(case: Case, samples: np.ndarray) -> Score:
+    """Score `mne.fit_dipole`, with the ellipsoid whose axes its confidence limits give."""
+    fit = fit_dipole(case, samples)
+    errors = fit.pos - case.positions[samples, 0]
+    depth = fit.pos - case.bem["r0"]
+    depth -= fit.ori * np.sum(depth * fit.ori, axis=1, keepdims=True)
+    depth /= np.linalg.norm(depth, axis=1, keepdims=True)
+    axes = np.stack([fit.ori, np.cross(depth, fit.ori), depth], axis=1)
+
+    def level(errors: np.ndarray, keys: tuple[str, ...]) -> np.ndarray:
+        along = (axes @ errors[..., None])[:, : len(keys), 0]
+        return chi2.cdf(
+            np.sum((1.96 * along / np.transpose([fit.conf[key] for key in keys])) ** 2, axis=1), len(keys)
+        )
+
+    radii = (
+        np.sqrt(CHI2_95 * np.mean([fit.conf[key] ** 2 for key in ("long", "trans", "depth")], axis=0)) / 1.96
+    )
+    moment_errors = fit.ori * fit.amplitude[:, None] - case.moments[samples, 0]
+    levels = level(errors, ("long", "trans", "depth")), level(moment_errors, ("qlong", "qtrans"))
+    return Score(1e3 * np.linalg.norm(errors, axis=1), 1e3 * radii, *levels)
+
+
+def pooled(scores: list[Score]) -> Score:
+    return Score(*map(np.concatenate, zip(*scores, strict=True)))
+
+
+def figures(score: Score) -> dict[str, float]:
+    return {
+        "holds": float(np.mean(score.level < 0.95)),
+        "radius_over_error": float(score.radius_mm.mean() / np.median(score.error_mm)),
+        "mean_error_mm": float(score.error_mm.mean()),
+        "moment_holds": float(np.mean(score.moment_level < 0.95)),
+    }
