@@ -1,0 +1,174 @@
+"""The tracker's model and sampler against dense algebra, enumeration and quadrature, in a toy head."""
+
+import itertools
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.special import logsumexp, softmax
+from scipy.stats import multivariate_normal
+
+from megjax.forward.table import Table, interpolate
+from megjax.inference.filtering import run_filter, take
+from megjax.inference.smoothing import Paths, backward_step
+from megjax.models.tracker.backward import Draw, tracker_kernel
+from megjax.models.tracker.dynamics import Dynamics
+from megjax.models.tracker.head import tracker_head
+from megjax.models.tracker.likelihood import Window, linearise
+from megjax.models.tracker.proposal import Observation, tracker_filter
+
+N_SENSORS, N_STEPS, GAIN, N_RUNS = 16, 4, 4.0, 40
+NODES = np.array([[-20.0, 0, 0], [20, 0, 0], [0, 25, 10]])
+N_SLOTS = 2
+
+
+def toy_head():
+    rng = np.random.default_rng(0)
+    axis = np.arange(-60.0, 61, 4)
+    grid = np.stack(np.meshgrid(axis, axis, axis, indexing="ij"), axis=-1).reshape(-1, 3)
+    values = np.sin(grid @ rng.standard_normal((3, 3 * N_SENSORS)) / 25 + rng.uniform(0, 7, 3 * N_SENSORS))
+    table = Table(grid[0], np.array(4.0), np.arange(len(grid)).reshape(3 * axis.shape), values.reshape(len(grid), 3, -1))
+    depth = table._replace(values=58 - np.abs(grid).max(axis=1))
+    return tracker_head(*jax.device_put((table, depth, NODES, np.eye(N_SENSORS), np.eye(3))), levelled=True)
+
+
+HEAD = toy_head()
+lead_at = jax.jit(jax.vmap(lambda position: interpolate(HEAD.fields, position)[0]))
+
+
+def dense_log_likelihood(positions, columns, gain=GAIN):
+    lead = np.asarray(lead_at(np.reshape(positions, (-1, 3))), float).reshape(-1, N_SENSORS)
+    with_dipoles = multivariate_normal(cov=np.eye(N_SENSORS) + gain * lead.T @ lead).logpdf(columns)
+    return np.sum(with_dipoles - multivariate_normal(cov=np.eye(N_SENSORS)).logpdf(columns))
+
+
+def observations_of(columns, n_columns=1.0, gain=GAIN):
+    """Each step is guided by all of them, which the weights must undo."""
+    n = len(columns)
+    block = Window(columns[:, None], np.full(n, n_columns), np.full(n, gain))
+    return Observation(block, Window(np.tile(columns, (n, 1, 1)), np.full(n, n * n_columns), np.full(n, gain)))
+
+
+def dynamics_of(**changes):
+    usual = dict(most=N_SLOTS, p_end=0.2, p_birth=0.15, p_first_birth=0.4, birth_variance=1e-4, p_redraw=0.1)
+    usual |= dict(pace_variances=[1e-6, 1e-6], p_paces=[0.7, 0.3])
+    return Dynamics(**{name: jnp.asarray(value) for name, value in (usual | changes).items()})
+
+
+@jax.jit
+def sample(dynamics, observations):
+    """The evidence, filter and smoothed paths of independent runs."""
+
+    def run(key):
+        last, history = run_filter(key, tracker_filter(HEAD, dynamics, N_SLOTS, 400), observations)
+        first = take(last.particles, jnp.zeros(400, int))
+        start = Paths(Draw(first.on, first.born, first.pace, first.belief.mean, first.memory), jnp.zeros(400, int))
+
+        def step(paths, t):
+            kernel = tracker_kernel(HEAD, dynamics)
+            paths = backward_step(jax.random.fold_in(key, 99 + t), kernel, paths, take(history, t), t, t == N_STEPS - 1, 3)
+            return paths, paths.states
+
+        return last.log_evidence, history, jax.lax.scan(step, start, jnp.arange(N_STEPS), reverse=True)[1]
+
+    return jax.lax.map(run, jax.random.split(jax.random.key(0), N_RUNS))
+
+
+def assert_agrees(estimates, exact, allowance=0.004):
+    """Within 4.5 standard errors over the runs, and a little for the bias of a ratio of weights."""
+    estimates = np.asarray(estimates, float)
+    error = np.abs(estimates.mean(axis=0) - exact)
+    np.testing.assert_array_less(error, 4.5 * estimates.std(axis=0) / np.sqrt(N_RUNS) + allowance)
+
+
+def enumerate_exactly(dynamics, log_likelihood):
+    """Forward and backward over every multiset of nodes, with the prior written out afresh."""
+    states = [s for n in range(N_SLOTS + 1) for s in itertools.combinations_with_replacement(range(len(NODES)), n)]
+    p_end, most = float(dynamics.p_end), int(dynamics.most)
+
+    def transitions(p_birth):
+        matrix = np.zeros((len(states), len(states)))
+        for row, state in enumerate(states):
+            for stays in itertools.product([True, False], repeat=len(state)):
+                kept = tuple(itertools.compress(state, stays))
+                for n in range(most - len(kept) + 1):
+                    chance = np.prod([1 - p_end if stay else p_end for stay in stays]) * p_birth**n
+                    chance *= 1 - p_birth if len(kept) + n < most else 1
+                    for born in itertools.product(range(len(NODES)), repeat=n):
+                        matrix[row, states.index(tuple(sorted(kept + born)))] += chance / len(NODES) ** n
+        return matrix
+
+    later = transitions(float(dynamics.p_birth))
+    likelihoods = np.exp([[log_likelihood(state, t) if state else 0 for state in states] for t in range(N_STEPS)])
+    forward, backward = [transitions(float(dynamics.p_first_birth))[0] * likelihoods[0]], [np.ones(len(states))]
+    for t in range(1, N_STEPS):
+        forward.append(forward[-1] @ later * likelihoods[t])
+        backward.insert(0, later @ (likelihoods[-t] * backward[0]))
+    features = np.array([[*np.eye(N_SLOTS + 1)[len(s)], *np.bincount(s, minlength=len(NODES))] for s in states])
+    filtered, smoothed = (p / np.sum(p, axis=1, keepdims=True) for p in (forward, np.multiply(forward, backward)))
+    return forward[-1].sum(), filtered @ features, smoothed @ features
+
+
+def features_of(on, positions):
+    """The count, one-hot, and the number of dipoles at each node."""
+    at_node = np.linalg.norm(np.asarray(positions)[..., None, :] - NODES, axis=-1) < 1
+    return np.concatenate([np.eye(N_SLOTS + 1)[np.sum(on, -1)], np.sum(at_node & on[..., None], axis=-2)], axis=-1)
+
+
+def toy_data(seed, positions, sizes):
+    rng = np.random.default_rng(seed)
+    lead = np.asarray(lead_at(positions))
+    moments = rng.standard_normal((N_STEPS, len(positions), 3)) * np.asarray(sizes)[..., None]
+    return np.einsum("tdi,dir->tr", moments, lead) + rng.standard_normal((N_STEPS, N_SENSORS))
+
+
+def test_likelihood_equals_dense_gaussian_and_score_equals_autodiff():
+    positions = np.array([[-13.0, 5, 2], [17, -9, 6], [1, 2, 3]], np.float32)
+    columns, on = toy_data(1, positions[:2], 3), np.array([True, True, False])
+    window = Window(columns, np.float32(N_STEPS), np.float32(GAIN))
+    local = linearise(HEAD.fields, positions, on, window)
+    assert local.log_likelihood == pytest.approx(dense_log_likelihood(positions[:2], columns), rel=1e-4)
+    # The score leaves out the log-determinant, which the levelled table makes nearly constant.
+    fit = jax.grad(lambda x: linearise(HEAD.fields, x, on, window._replace(n_columns=0.0)).log_likelihood)
+    np.testing.assert_allclose(local.score, fit(positions).ravel(), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("changes", "has_data"),
+    [({}, True), ({}, False), ({"p_birth": 1.0, "p_first_birth": 1.0}, True), ({"most": 1}, True)],
+    ids=["auto", "no data gives the prior", "two given", "at most one"],
+)
+def test_sampler_equals_enumeration(changes, has_data):
+    dynamics = dynamics_of(**changes)
+    columns = has_data * toy_data(2, NODES[:2], [[2, 0], [2, 2.5], [2, 2.5], [0, 2.5]])
+    evidence, filtered, smoothed = enumerate_exactly(
+        dynamics, lambda state, t: has_data * dense_log_likelihood(NODES[list(state)], columns[t])
+    )
+    log_evidence, history, paths = jax.device_get(sample(dynamics, observations_of(columns, float(has_data))))
+    particles = history.particles
+    weights = np.exp(history.log_weights)[..., None]
+    assert_agrees(np.exp(log_evidence) / evidence, 1)
+    assert_agrees(np.sum(weights * features_of(particles.on, particles.belief.mean), axis=2), filtered)
+    assert_agrees(features_of(paths.on, paths.position).mean(axis=2), smoothed, 0.01)
+    assert_agrees(np.sum(paths.pace * paths.on, axis=(1, 2, 3)) / np.sum(paths.on, axis=(1, 2, 3)), 0.3)
+
+
+def test_still_dipole_off_the_nodes_equals_quadrature():
+    truth, spread, gain = NODES[:1] + np.array([4.0, -3, 2]), 6.0, 400.0
+    columns = toy_data(3, truth, np.sqrt(gain))
+    axis = np.linspace(-4, 4, 33)
+    grid = truth + np.stack(np.meshgrid(axis, axis, axis), axis=-1).reshape(-1, 3)
+    evaluate = partial(linearise, HEAD.fields, on=np.ones(1, bool), window=Window(columns, N_STEPS, gain))
+    log_density = np.asarray(jax.vmap(lambda x: evaluate(x[None]).log_likelihood)(grid), float)
+    log_density += logsumexp([multivariate_normal(node, spread**2).logpdf(grid) for node in NODES], 0, b=1 / len(NODES))
+    mean, cov = softmax(log_density) @ grid, np.cov(grid.T, aweights=softmax(log_density))
+
+    given = dynamics_of(most=1, p_end=0.0, p_birth=1.0, p_first_birth=1.0, birth_variance=spread**2)
+    log_evidence, _, paths = sample(given, observations_of(columns, gain=gain))
+    draws = np.reshape(paths.position[:, 0, :, 0], (-1, 3))
+    # Laplace's method is not exact: these bounds are its error here, far above the Monte Carlo error.
+    assert np.mean(log_evidence) == pytest.approx(logsumexp(log_density) + 3 * np.log(axis[1] - axis[0]), abs=0.7)
+    assert (draws.mean(axis=0) - mean) @ np.linalg.solve(cov, draws.mean(axis=0) - mean) < 0.4**2
+    np.testing.assert_allclose(np.sqrt(np.linalg.eigvals(np.linalg.solve(cov, np.cov(draws.T)))), 1, atol=0.15)
