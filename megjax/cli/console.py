@@ -43,7 +43,7 @@ def _keep_compilations() -> None:
 
 
 @contextmanager
-def running(quiet: bool, devices: int | str | None = None) -> Iterator[None]:
+def running(quiet: bool, devices: int | str | None = None, *, resumable: bool = False) -> Iterator[None]:
     """Turn a user's mistake into one message and a non-zero exit."""
     import jax
     import mne
@@ -57,15 +57,16 @@ def running(quiet: bool, devices: int | str | None = None) -> Iterator[None]:
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError):  # a console that lacks a character must not end the run
             stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    again = "repeat the command" + " with --resume" * resumable
     try:
         with warnings.catch_warnings(), mne.use_log_level("warning" if quiet else "info"):
             warnings.showwarning = _show_warning
             yield
     except KeyboardInterrupt:
-        raise _fail("interrupted. Repeat the command with --resume to go on.", INTERRUPTED) from None
+        raise _fail(f"interrupted. To go on, {again}.", INTERRUPTED) from None
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise _fail("the disk is full. Make room, then repeat the command with --resume.") from None
+            raise _fail(f"the disk is full. Make room, then {again}.") from None
         raise _fail(str(error)) from None
     except InputError as error:
         raise _fail(str(error)) from None

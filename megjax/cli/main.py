@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from megjax.tracking.workspace import Workspace
 
 app = typer.Typer(
-    help="Track the brain's current dipoles through an MEG recording. Research software, not a medical device.",
+    help="Track the brain's current dipoles through an MEG recording. "
+    "Research software, not a medical device.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -112,7 +113,7 @@ def track(
     quiet: Quiet = False,
 ) -> None:
     """Track a recording. Writes track.h5, track.csv, a .dip file for each dipole, and report.html."""
-    with running(quiet, _number_or_word(devices)):
+    with running(quiet, _number_or_word(devices), resumable=True):
         from megjax.tracking.streaming import Request, track_file
         from megjax.tracking.workspace import Workspace
 

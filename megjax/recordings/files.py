@@ -1,12 +1,18 @@
 """Reading users' files by what they hold, whatever they are called."""
 
+import atexit
+import gzip
 import os
+import shutil
+import struct
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import mne
 from mne.bem import ConductorModel
+from mne.io.constants import FIFF
 
 from megjax.recordings.problems import InputError
 
@@ -27,36 +33,73 @@ def _read(source: PathLike, what: str, reader: Callable[[Path], Any]) -> Any:
         raise
     # MNE's readers fail on a damaged file with nearly every kind of exception.
     except Exception as error:
+        reason = " ".join(str(error).split())[:300]
         raise InputError(
             f"Cannot read {path} as a {what}: it is cut short, damaged or another kind of file "
-            f"({type(error).__name__}: {error}). Check the path, or copy the file again."
+            f"({type(error).__name__}: {reason}). Check the path, or copy the file again."
         ) from error
+
+
+def _open(path: Path) -> IO[bytes] | gzip.GzipFile:
+    with path.open("rb") as file:
+        is_packed = file.read(2) == b"\x1f\x8b"
+    return gzip.open(path) if is_packed else path.open("rb")
 
 
 def _is_fif(path: Path) -> bool:
     if not path.is_file():
         return False
-    with path.open("rb") as file:
-        start = file.read(4)
-    return start == b"\x00\x00\x00\x64" or path.name.lower().endswith((".fif", ".fif.gz"))
+    with _open(path) as file:
+        return file.read(4) == struct.pack(">i", FIFF.FIFF_FILE_ID)
+
+
+def _fif_blocks(path: Path) -> set[int]:
+    """The kinds of block in a FIF file. It fails on a cut file, which MNE would read as a shorter one."""
+    kinds, n_open = set(), 0
+    with _open(path) as file:
+        while len(header := file.read(16)) == 16:
+            kind, _, size, following = struct.unpack(">iiii", header)
+            start = file.tell()
+            if kind == FIFF.FIFF_BLOCK_START:
+                kinds.add(int.from_bytes(file.read(4)))
+            n_open += (kind == FIFF.FIFF_BLOCK_START) - (kind == FIFF.FIFF_BLOCK_END)
+            if following and following < start:  # the last tag, or one that only a directory can follow
+                return kinds
+            file.seek(following or start + max(size, 0))
+    if n_open:
+        raise EOFError(f"{path.name} ends in the middle")
+    return kinds
+
+
+def _suitably_named(path: Path) -> Path:
+    """The file, or a link to it. MNE needs a suffix, and unpacks a file just if that is .gz."""
+    with _open(path) as file:
+        is_packed = isinstance(file, gzip.GzipFile)
+    if path.suffix and is_packed == (path.suffix == ".gz"):
+        return path
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)  # a raw file is read until then
+    link = Path(folder, path.name + (".fif.gz" if is_packed else ".fif"))
+    link.symlink_to(path.absolute())
+    return link
 
 
 def _read_instances(path: Path) -> list[Instance]:
-    if not _is_fif(path):
-        if (path.parent / "config").is_file() and path.name.startswith(("c,", "e,")):
-            shape = path.parent / "hs_file"
-            return [mne.io.read_raw_bti(path, path.parent / "config", shape if shape.exists() else None)]
-        raw = mne.io.read_raw(path)
+    if _is_fif(path):
+        blocks, path = _fif_blocks(path), _suitably_named(path)
+        if FIFF.FIFFB_EVOKED in blocks:
+            evokeds = mne.read_evokeds(path, proj=False, allow_maxshield="yes")
+            return [evoked for evoked in evokeds if evoked.kind == "average"] or evokeds
+        if not blocks & {FIFF.FIFFB_RAW_DATA, FIFF.FIFFB_CONTINUOUS_DATA, FIFF.FIFFB_IAS_RAW_DATA}:
+            return [mne.read_epochs(path, proj=False)]
+        raw = mne.io.read_raw_fif(path, allow_maxshield="yes")
+        for part in raw.filenames[1:]:
+            _fif_blocks(part)
+    elif (path.parent / "config").is_file() and path.name.startswith(("c,", "e,")):
+        shape = path.parent / "hs_file"
+        raw = mne.io.read_raw_bti(path, path.parent / "config", shape if shape.exists() else None)
     else:
-        try:
-            raw = mne.io.read_raw_fif(path, allow_maxshield="yes")
-        except (ValueError, OSError):
-            try:
-                evokeds = mne.read_evokeds(path, proj=False, allow_maxshield="yes")
-            except ValueError:
-                evokeds = []
-            averages = [evoked for evoked in evokeds if evoked.kind == "average"]
-            return averages or evokeds or [mne.read_epochs(path, proj=False)]
+        raw = mne.io.read_raw(path)
     raw.get_data(start=raw.n_times - 1)  # a cut file often opens, and fails only here
     return [raw]
 
@@ -97,7 +140,7 @@ def as_instance(source: Instance | list[mne.Evoked] | PathLike, condition: str |
 
 def _as(source: Any, kind: type, what: str, reader: Callable[[Path], Any]) -> Any:
     if isinstance(source, PathLike):
-        return _read(source, what, reader)
+        return _read(source, what, lambda path: reader(_suitably_named(path)))
     if source is not None and not isinstance(source, kind):
         raise TypeError(f"The {what} must be an MNE {kind.__name__} or a path, got {type(source).__name__}.")
     return source
@@ -114,7 +157,7 @@ def as_conductor(source: ConductorModel | PathLike | None) -> ConductorModel | N
 def as_mri_to_head(source: mne.Transform | PathLike) -> mne.Transform:
     """The transform from the MRI frame to the head frame, given either way round."""
     trans = _as(source, mne.Transform, "head-to-MRI transform", mne.read_trans)
-    head, mri = mne.io.constants.FIFF.FIFFV_COORD_HEAD, mne.io.constants.FIFF.FIFFV_COORD_MRI
+    head, mri = FIFF.FIFFV_COORD_HEAD, FIFF.FIFFV_COORD_MRI
     if {trans["from"], trans["to"]} != {head, mri}:
         raise InputError(
             f"The transform is from {trans.from_str} to {trans.to_str}. Give the one between head and MRI."

@@ -76,13 +76,13 @@ def sensor_info(info: mne.Info, device_frame: bool, label: str, remarks: Remarks
         remarks.note("Positions are in the device's frame, as asked, not the head's.")
     elif info["dev_head_t"] is None:
         raise InputError(
-            f"{label} has no head position (dev_head_t). Copy it from a recording of the same sitting, or ask "
-            "for positions in the device's frame (--device-frame; in Python, device_frame=True)."
+            f"{label} has no head position (dev_head_t). Copy it from a recording of the same sitting, or "
+            "ask for positions in the device's frame (--device-frame; in Python, device_frame=True)."
         )
     elif np.array_equal(info["dev_head_t"]["trans"], np.eye(4)):
         remarks.warn(
-            "The head position (dev_head_t) is exactly the identity, which often means that none was measured. "
-            "If so, positions are in the device's frame, not the head's."
+            "The head position (dev_head_t) is exactly the identity, which often means that none was "
+            "measured. If so, positions are in the device's frame, not the head's."
         )
     return info
 
@@ -101,6 +101,12 @@ def head_model(
     if device_frame and (conductor is None or not conductor["is_sphere"]):
         raise InputError(
             "In the device's frame the head's place is unknown. Give a sphere's origin in that frame."
+        )
+    if trans is not None and (conductor is None or conductor["is_sphere"]):
+        files.as_mri_to_head(trans)
+        remarks.warn(
+            "The head-to-MRI transform was not used, since the head model is a sphere in the head frame. "
+            "Give the BEM too, or leave the transform out."
         )
     if conductor is None:
         origin, radius = _fitted_sphere(info)
@@ -158,7 +164,8 @@ def _check_placement(origin: Float[np.ndarray, " 3"], sensors: Float[np.ndarray,
     """The distance to the nearest sensor."""
     if not np.abs(origin).max() < 0.5:
         raise InputError(
-            f"The head's origin is at {_mm(origin)}, so its unit is wrong. MNE takes m, and --origin-mm takes mm."
+            f"The head's origin is at {_mm(origin)}, so its unit is wrong. "
+            "MNE takes m, and --origin-mm takes mm."
         )
     distances = np.linalg.norm(sensors - origin, axis=1)
     if distances.min() < NEAREST_SENSOR or np.median(distances) > FARTHEST_SENSORS:

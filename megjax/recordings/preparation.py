@@ -102,7 +102,7 @@ def _baseline_samples(recording: Recording, baseline: Baseline) -> range | None:
             int(np.ceil(-recording.first_time * recording.info["sfreq"] - 1e-6)), recording.n_times
         )
         return range(n_before) if n_before >= FEWEST_SAMPLES else None
-    if isinstance(baseline, str) or len(baseline) != 2:
+    if isinstance(baseline, str) or np.shape(baseline) != (2,):
         raise InputError(f"baseline must be 'auto', None or two times in s, got {baseline!r}.")
     samples = recording.window(*baseline, "baseline")
     if len(samples) < FEWEST_SAMPLES:
@@ -137,6 +137,11 @@ def prepare(
     ]
     types = np.array(sensing.info.get_channel_types(names))
     sound = sound_channels(names, types, seen, None if cov is None else np.diag(cov), remarks)
+    empty_room = None
+    if noise is not None:
+        room = noise.read(names, range(noise.n_times)[:MOST_NOISE_SAMPLES])
+        sound &= sound_channels(names, types, np.hstack(room), None, remarks, " in the noise recording")
+        empty_room = room[:, sound] * np.sqrt(noise.nave / recording.nave)
     names = channels.enough([name for name, keep in zip(names, sound, strict=True) if keep], recording.label)
     data, quiet = data[:, sound], None if quiet is None else quiet[:, sound]
     if quiet is not None and np.isfinite(quiet).all(axis=1).sum(axis=-1).max() < FEWEST_SAMPLES:
@@ -145,11 +150,6 @@ def prepare(
     if len(window) <= FIRST_STRETCH and not np.isfinite(data).all(axis=1).any():
         raise InputError(
             f"{recording.label} is NaN or annotated as bad throughout the window. Choose another."
-        )
-    empty_room = None
-    if noise is not None:
-        empty_room = noise.read(names, range(noise.n_times)[:MOST_NOISE_SAMPLES]) * np.sqrt(
-            noise.nave / recording.nave
         )
     evidence = Evidence(
         data,

@@ -1,5 +1,6 @@
 """How a fault in a user's input is reported."""
 
+import logging
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -13,7 +14,7 @@ class InputError(ValueError):
 
 @dataclass
 class Remarks:
-    """What was done to the input, and what is doubtful. Both are passed on at once and kept for the result."""
+    """What was done to the input, and what is doubtful. Both are passed on at once, and kept."""
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -27,7 +28,8 @@ class Remarks:
     def warn(self, text: str) -> None:
         if not self.quiet and text not in self.warnings:
             self.warnings.append(text)
-            warnings.warn(text, RuntimeWarning, stacklevel=2)
+            if logger.isEnabledFor(logging.WARNING):  # as in MNE, verbose="error" silences warnings
+                warnings.warn(text, RuntimeWarning, stacklevel=2)
 
 
 def listed(names: Sequence[str], most: int = 5) -> str:

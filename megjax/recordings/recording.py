@@ -61,8 +61,8 @@ class Recording:
         first, last = np.round((ends - self.first_time) * sfreq)
         if not (first >= -1 and last <= self.n_times and max(first, 0) <= min(last, self.n_times - 1)):
             raise InputError(
-                f"The {what} from {ends[0]:g} to {ends[1]:g} s is not a stretch of the recording, which spans "
-                f"{self.first_time:.4g} to {last_time:.6g} s. Give times in seconds, the earlier first."
+                f"The {what} from {ends[0]:g} to {ends[1]:g} s is not a stretch of the recording, which "
+                f"spans {self.first_time:.4g} to {last_time:.6g} s. Give times in seconds, the earlier first."
             )
         return range(max(int(first), 0), min(int(last) + 1, self.n_times))
 
@@ -119,7 +119,8 @@ def open_recording(
     found = channels.locate(bads, inst.ch_names)
     if unknown := [name for name, index in zip(bads, found, strict=True) if index is None]:
         raise InputError(
-            f"{label} has no channel {listed(unknown)} to mark bad. Its names are like {listed(inst.ch_names, 3)}."
+            f"{label} has no channel {listed(unknown)} to mark bad. "
+            f"Its names are like {listed(inst.ch_names, 3)}."
         )
     recording = Recording(inst, path)
     return recording if band is None else replace(recording, taps=_taps(band, inst.info["sfreq"]))
@@ -128,7 +129,8 @@ def open_recording(
 def _taps(band: Band, sfreq: float) -> Float[np.ndarray, " taps"]:
     low, high = band[0] or None, band[1]
     lowest = 0.05  # Hz: the filter is then over a minute long
-    if not (low is None or low >= lowest) or not (low or 0) < (high or sfreq / 2.001) < sfreq / 2:
+    edges = [edge for edge in (low, high) if edge is not None]
+    if not all(lowest <= edge < sfreq / 2 for edge in edges) or sorted(set(edges)) != edges:
         raise InputError(
             f"The band {band[0]} to {band[1]} Hz must rise, from 0 or at least {lowest} Hz, to under "
             f"{sfreq / 2:g} Hz, which is half the sampling rate."

@@ -8,6 +8,7 @@ from megjax.recordings.problems import Remarks, listed
 WILD = 6.0  # times the usual noise of that sensor type, relative to what the covariance expects
 LOUD = 5.0  # the same, where the covariance knows of it and so makes it harmless
 RELATED = 0.9  # a brain source's strongest channel correlates at least this well with some other
+FAINTLY_RELATED, FEWEST_RELATED = 0.5, 4  # and this well with so many; a fault can span a chip's 3 channels
 
 
 def _relative(sizes: Float[np.ndarray, " channels"], types: np.ndarray) -> Float[np.ndarray, " channels"]:
@@ -23,13 +24,14 @@ def sound_channels(
     data: Float[np.ndarray, "channels samples"],
     expected_variances: Float[np.ndarray, " channels"] | None,
     remarks: Remarks,
+    where: str = "",
 ) -> Bool[np.ndarray, " channels"]:
-    """Which channels to keep. One that is empty, flat or wild would bend the fit, so it goes with a warning."""
+    """Which channels to keep. One that is empty, flat or wild would bend the fit, so it is named and goes."""
 
     def report(faulty: np.ndarray, fault: str, outcome: str = "Left out") -> None:
         if faulty.any():
             culprits = listed([name for name, is_faulty in zip(names, faulty, strict=True) if is_faulty])
-            remarks.warn(f"{outcome} {culprits}: {fault}, but not marked bad. Mark such channels bad.")
+            remarks.warn(f"{outcome} {culprits}: {fault}{where}, but not marked bad. Mark such channels bad.")
 
     known = np.isfinite(data)
     empty = known.sum(axis=1) < 0.5 * np.median(known.sum(axis=1))
@@ -51,7 +53,8 @@ def sound_channels(
         correlations[np.arange(wild.sum()), np.flatnonzero(wild)] = 0
         # A projector copies a wild channel faintly to the others: they correlate, but are far smaller.
         comparable = _relative(sizes, types) > 0.25 * _relative(sizes, types)[wild, None]
-        wild[wild] = np.max(correlations * comparable, axis=1) < RELATED
+        alone = np.max(correlations * comparable, axis=1) < RELATED
+        wild[wild] = alone | (np.sum(correlations > FAINTLY_RELATED, axis=1) < FEWEST_RELATED)
     if expected_variances is None:
         report(wild, "far noisier than the others")
     else:

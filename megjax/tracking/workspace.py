@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
 import jax
 import numpy as np
@@ -21,7 +22,7 @@ from megjax.tracking.engine import Checkpoint
 from megjax.tracking.result import DipoleTrack, read_track
 
 TRACK, TABLE, REPORT = "track.h5", "track.csv", "report.html"
-RESULTS = (TRACK, TABLE, REPORT, "dipole-[0-9]*.dip")
+RESULTS = (TRACK, TABLE, REPORT, "dipole-[0-9].dip")
 
 
 class Workspace:
@@ -40,6 +41,9 @@ class Workspace:
             raise PermissionError(
                 f"Cannot write in {nearest} ({error.strerror}). Choose another --out."
             ) from error
+        for old in self._old_results():
+            if old.is_dir():
+                raise FileExistsError(f"{old} is a folder. Move it, or choose another --out.")
         self._checkpoint = self._work / "checkpoint.npz"
         self.resuming = resume and self._checkpoint.exists()
         if not overwrite and not self.resuming:
@@ -55,12 +59,20 @@ class Workspace:
     def _old_results(self) -> list[Path]:
         return [path for pattern in self._patterns for path in sorted(self.out.glob(pattern))]
 
+    def _saved(self) -> dict[str, Any]:
+        try:
+            with self._checkpoint.open("rb") as file:
+                return dict(np.load(file))
+        except (BadZipFile, EOFError, ValueError) as error:
+            raise InputError(
+                f"Cannot resume: {self._checkpoint} is damaged. Use --overwrite in place of --resume."
+            ) from error
+
     def check(self, identity: dict[str, Any]) -> None:
         """Note what decides the result, and refuse to resume a run that differed in any of it."""
         self._identity = json.loads(json.dumps(identity))
         if self.resuming:
-            with np.load(self._checkpoint) as saved:
-                before = json.loads(str(saved["identity"]))
+            before = json.loads(str(self._saved()["identity"]))
             if changed := [name for name, value in self._identity.items() if before.get(name) != value]:
                 raise InputError(
                     f"Cannot resume: the unfinished run in {self.out} had other inputs or settings "
@@ -74,9 +86,9 @@ class Workspace:
             self._work.mkdir(parents=True)
             return fresh
         leaves, structure = jax.tree.flatten(fresh)
-        with np.load(self._checkpoint) as saved:
-            self._n_chunks = int(saved["n_chunks"])
-            return structure.unflatten([saved[f"arr_{index}"][()] for index in range(len(leaves))])
+        saved = self._saved()
+        self._n_chunks = int(saved["n_chunks"])
+        return structure.unflatten([saved[f"arr_{index}"][()] for index in range(len(leaves))])
 
     def keep(self, chunk: DipoleTrack, checkpoint: Checkpoint) -> None:
         """Store a finished chunk, and then the checkpoint that counts it."""

@@ -1,0 +1,233 @@
+"""The commands, as a user runs them."""
+
+import errno
+import os
+import signal
+import subprocess
+import sys
+
+import h5py
+import mne
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import megjax
+from megjax.cli.main import app
+from megjax.tracking.workspace import Workspace
+from tests.simulated import LEFT, error_mm, still
+
+HEAD = "--origin-mm 0 0 40 --dipoles 1"
+LONG = f"track long_raw.fif --cov x-cov.fif {HEAD} --band 0 100 --quiet"
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """The folder that the commands run in, with the recordings."""
+    folder = tmp_path_factory.mktemp("sujet é")
+    with pytest.MonkeyPatch.context() as patch, mne.use_log_level("error"):
+        patch.chdir(folder)
+        patch.setenv("MEGJAX_CACHE_DIR", os.environ.get("MEGJAX_CACHE_DIR", ""))
+        evoked, cov = still(size=50e-9, n=40)
+        evoked.save("x-ave.fif")
+        cov.save("x-cov.fif")
+        trials = [still(size=sign * 50e-9, n=40, seed=k)[0].data for k, sign in enumerate([1, -1, 1, -1])]
+        events = np.c_[200 * np.arange(4), np.zeros(4, int), [1, 2, 1, 2]]
+        mne.EpochsArray(trials, evoked.info, events, -0.06, {"up": 1, "down": 2}).save("x-epo.fif")
+        mne.io.RawArray(still(size=0, n=1000, seed=7)[0].data, evoked.info).save("room_raw.fif")
+        mne.io.RawArray(still(n=5000, n_baseline=0)[0].data, evoked.info).save("long_raw.fif")
+        hum = (
+            np.outer(evoked.data[::-1, -1], 5 * np.sin(0.6 * np.pi * np.arange(400)))
+            * (np.diag(cov.data) / np.diag(cov.data)[::-1])[:, None] ** 0.5
+        )
+        drift = 100 * evoked.data[:, :1]
+        data = still(size=50e-9, n=200, n_baseline=200)[0].data + hum + drift
+        mne.io.RawArray(data, evoked.info).save("hum_raw.fif")
+        mne.EvokedArray(np.ones((9, 9)), mne.create_info(9, 100.0, "eeg")).save("eeg-ave.fif")
+        evoked.info["dev_head_t"] = None
+        evoked.save("unplaced-ave.fif")
+        (folder / "empty.fif").touch()
+        (folder / "notes.txt").write_text("not a recording")
+        yield folder
+
+
+def run(command, out):
+    return CliRunner().invoke(app, [*command.split(), "--out", str(out)], catch_exceptions=False)
+
+
+def tracked(command, out):
+    result = run(command, out)
+    assert result.exit_code == 0, result.output
+    return megjax.read_track(out / "track.h5")
+
+
+def contents(out):
+    return {path: path.read_bytes() for path in out.rglob("*") if path.is_file()}
+
+
+def refused(command, out, message):
+    before, existed = contents(out), out.exists()
+    result = run(command, out)
+    assert result.exit_code == 1
+    assert result.stderr.startswith("megjax: ")
+    assert result.stderr.count("\n") == 1
+    assert message in result.stderr
+    assert (contents(out), out.exists()) == (before, existed)
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """Drawing takes longer than tracking."""
+    monkeypatch.setattr("megjax.report.page.save_report", lambda track, path, **_: path.touch())
+
+
+def test_the_demo_and_its_report_made_again(folder, tmp_path):
+    result = run("demo --quiet", tmp_path)
+    assert result.exit_code == 0
+    errors = [float(line.split()[4]) for line in result.stdout.splitlines() if "mean error" in line]
+    assert len(errors) == 2
+    assert max(errors) < 6
+    assert {"track.h5", "track.csv", "dipole-1.dip", "report.html"} <= {p.name for p in tmp_path.iterdir()}
+    refused("demo", tmp_path, "--overwrite")
+    (tmp_path / "track.h5").rename("demo.h5")
+    refused("report demo.h5", tmp_path / "report.html", "exists")
+    assert run("report demo.h5", tmp_path / "again.html").exit_code == 0
+    assert "<html" in (tmp_path / "again.html").read_text()
+    with h5py.File("demo.h5", "r+") as file:
+        file.attrs["format_version"] = 7
+    refused("report demo.h5", tmp_path / "new.html", "version 7, and this megjax reads up to version 1")
+
+
+def test_averaged_epochs_on_chosen_channels(folder, tmp_path, no_report):
+    options = "--average --condition up --ch-type grad --bad MEG0112 --bad meg0113"
+    track = tracked(f"track x-epo.fif --cov x-cov.fif {HEAD} {options}", tmp_path)
+    assert (track.settings["nave"], len(track.info.ch_names)) == (2, 202)
+    assert np.median(error_mm(track, LEFT)) < 2
+
+
+def test_a_band_and_a_baseline(folder, tmp_path, no_report):
+    track = tracked(f"track hum_raw.fif {HEAD} --band 0 100 --baseline 0.02 0.17 --tmin 0.22", tmp_path)
+    assert track.noise["covariance_from"] == "baseline"
+    assert np.median(error_mm(track, LEFT)) < 2
+    assert np.median(track.gof) > 90
+
+
+def test_a_noise_recording_in_the_device_frame(folder, tmp_path, no_report):
+    to_device = np.linalg.inv(mne.io.read_info("x-ave.fif")["dev_head_t"]["trans"])
+    origin = " ".join(map(str, mne.transforms.apply_trans(to_device, [0, 0, 0.04]) * 1e3))
+    options = f"--noise room_raw.fif --device-frame --origin-mm {origin} --dipoles 1"
+    track = tracked(f"track unplaced-ave.fif {options}", tmp_path)
+    assert track.noise["covariance_from"] == "noise recording"
+    assert np.median(error_mm(track, mne.transforms.apply_trans(to_device, LEFT))) < 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("absent.fif", "no file absent.fif"),
+        ("empty.fif", "empty.fif is empty"),
+        ("notes.txt", "Cannot read notes.txt"),
+        (".", "Cannot read ."),
+        ("x-cov.fif", "Cannot read x-cov.fif"),
+        ("eeg-ave.fif", "eeg-ave.fif has no MEG channels"),
+        ("unplaced-ave.fif", "no head position"),
+        ("x-epo.fif", "'up', 'down'"),
+        ("x-epo.fif --condition up", "--average"),
+        ("long_raw.fif --average", "no epochs"),
+        ("x-ave.fif --cov x-ave.fif", "as a noise covariance"),
+        ("x-ave.fif --noise eeg-ave.fif", "eeg-ave.fif has none"),
+        ("x-ave.fif --tmin 10 --tmax 30", "spans -0.06 to 0.039 s"),
+        ("x-ave.fif --baseline -0.01 -0.009", "Widen it"),
+        ("x-ave.fif --bad MEG9", "no channel MEG9"),
+        ("x-ave.fif --ch-type eeg", "'mag' or 'grad'"),
+        ("x-ave.fif --band 1 900", "half the sampling rate"),
+        ("x-ave.fif --origin-mm 0 0 0.04", "looks like metres"),
+        ("x-ave.fif --origin-mm 0 0 nan", "origin"),
+        ("x-ave.fif --bem x-cov.fif", "just one"),
+        ("x-ave.fif --trans absent.fif", "no file absent.fif"),
+        ("x-ave.fif --particles 1000000000", "20000"),
+        ("x-ave.fif --dipoles many", "1 to 8"),
+        ("x-ave.fif --rank 0", "rank must be"),
+        ("x-ave.fif --devices 999", "devices must be"),
+    ],
+)
+def test_refusals(folder, tmp_path, arguments, message):
+    refused(f"track {HEAD} {arguments}", tmp_path / "out", message)
+
+
+def test_an_output_that_cannot_be_used(folder, tmp_path):
+    (tmp_path / "track.csv").write_text("mine")
+    refused("track x-ave.fif", tmp_path, "track.csv exists")
+    refused("track x-ave.fif", tmp_path / "track.csv" / "out", "not a folder")
+    (tmp_path / "report.html").mkdir()
+    refused("track x-ave.fif --overwrite", tmp_path, "report.html is a folder")
+
+
+@pytest.fixture(scope="module")
+def unbroken(folder):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("megjax.report.page.save_report", lambda track, path, **_: path.touch())
+        return tracked(LONG, folder / "unbroken")
+
+
+def resumes(out, unbroken):
+    assert [path.name for path in out.iterdir()] == [".unfinished"]
+    refused(LONG, out, "--resume")
+    refused(f"{LONG} --resume --seed 1", out, "(seed)")
+    refused(f"{LONG} --resume".replace("long_raw", "room_raw"), out, "(file)")
+    track = tracked(f"{LONG} --resume", out)
+    for name in ("pos", "pos_cov", "moment", "draws", "ess", "log_evidence", "explained"):
+        np.testing.assert_array_equal(getattr(track, name), getattr(unbroken, name))
+    assert not (out / ".unfinished").exists()
+
+
+def interrupted(out, monkeypatch, error):
+    """Run until the second checkpoint is being written."""
+    savez = np.savez
+
+    def failing(path, *arrays, n_chunks, **named):
+        savez(path, *arrays, n_chunks=n_chunks, **named)
+        if n_chunks == 2:
+            raise error
+
+    with monkeypatch.context() as patch:
+        patch.setattr(np, "savez", failing)
+        return run(LONG, out)
+
+
+@pytest.mark.parametrize(
+    ("error", "code"), [(KeyboardInterrupt(), 130), (OSError(errno.ENOSPC, "No space left on device"), 1)]
+)
+def test_resuming_after_ctrl_c_or_a_full_disk(unbroken, tmp_path, no_report, monkeypatch, error, code):
+    result = interrupted(tmp_path, monkeypatch, error)
+    assert result.exit_code == code
+    assert "--resume" in result.stderr
+    resumes(tmp_path, unbroken)
+
+
+def test_resuming_after_a_kill(unbroken, tmp_path, no_report, request):
+    script = (
+        "import os; from megjax.cli.main import main; from megjax.tracking.workspace import Workspace as W\n"
+        "keep = W.keep; W.keep = lambda *args: (keep(*args), os.kill(os.getpid(), 9)); main()"
+    )
+    environment = os.environ | {"PYTHONPATH": str(request.config.rootpath), "JAX_NUM_CPU_DEVICES": "4"}
+    command = [sys.executable, "-c", script, *LONG.split(), "--out", tmp_path]
+    assert subprocess.run(command, env=environment).returncode == -signal.SIGKILL
+    resumes(tmp_path, unbroken)
+
+
+def test_a_damaged_checkpoint(folder, tmp_path):
+    (tmp_path / ".unfinished").mkdir()
+    (tmp_path / ".unfinished" / "checkpoint.npz").write_bytes(b"PK\x03\x04 cut")
+    refused(f"{LONG} --resume", tmp_path, "damaged")
+
+
+def test_overwriting_leaves_no_old_dipole_and_keeps_other_files(tmp_path):
+    for name in ("track.h5", "dipole-3.dip", "dipole-1-by-hand.dip", "notes.txt"):
+        (tmp_path / name).write_text("old")
+    workspace = Workspace(tmp_path, overwrite=True, resume=False)
+    workspace.begin(None)
+    (workspace.staging() / "track.h5").write_text("new")
+    workspace.publish()
+    found = {path.name: text for path, text in contents(tmp_path).items()}
+    assert found == {"track.h5": b"new", "dipole-1-by-hand.dip": b"old", "notes.txt": b"old"}
