@@ -1,4 +1,4 @@
-"""Whether JAX's default device, such as a GPU, gives the CPU's answer. Two CPU seeds show what chance gives."""
+"""Whether JAX's default device, such as a GPU, gives the CPU's answer. Two CPU seeds are the yardstick."""
 
 from pathlib import Path
 from typing import Any

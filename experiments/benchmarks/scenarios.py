@@ -207,7 +207,7 @@ def phantom_sum(rng: np.random.Generator, n_sources: int, shifted: bool) -> Case
 
 
 def real_baselines(name: str) -> list[Case]:
-    """The samples before 0 of the "phantom" or of "audvis", with time 0 moved to their middle."""
+    """The samples before 0 of the "phantom" or of "audvis", forwards and backwards, with 0 in the middle."""
     conditions, cov = audvis()
     found = [(evoked, cov, sphere()) for evoked in conditions.values()]
     cases = []
@@ -215,7 +215,11 @@ def real_baselines(name: str) -> list[Case]:
         # The phantom's filter spreads its burst a little before 0.
         evoked = evoked.copy().crop(None, -0.011 if name == "phantom" else -0.001)
         evoked.shift_time(-evoked.times[len(evoked.times) // 2])
-        cases.append(Case(evoked, cov, bem, *np.zeros((2, len(evoked.times), 1, 3))))
+        backwards = evoked.copy()
+        backwards.data = evoked.data[:, ::-1].copy()
+        cases += [
+            Case(noise, cov, bem, *np.zeros((2, len(evoked.times), 1, 3))) for noise in (evoked, backwards)
+        ]
     return cases
 
 

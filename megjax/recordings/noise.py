@@ -1,4 +1,4 @@
-"""The whole noise model, from whatever the user has: a covariance, a baseline, a noise recording, or nothing."""
+"""The noise model, from whatever there is: a covariance, a baseline, a noise recording, or nothing."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -73,7 +73,7 @@ def _segments(trials: Trials | None, longest: int) -> Trials | None:
 
 
 def _principal(fields: spectrum.Fields) -> tuple[Float[np.ndarray, "directions rank"], float]:
-    """The whitened lead field's leading directions, with every node counted alike, and the power they lose."""
+    """The lead field's leading directions, with every node counted alike, and the power they lose."""
     unit = (fields / np.linalg.norm(fields, axis=(1, 2), keepdims=True)).reshape(-1, fields.shape[-1])
     values, vectors = np.linalg.eigh((unit.T @ unit).astype(float))
     return vectors[:, ::-1][:, :N_DIRECTIONS].T, float(values[:-N_DIRECTIONS].sum() / values.sum())
@@ -90,7 +90,7 @@ def _orthonormal(fields: spectrum.Fields) -> spectrum.Fields:
 
 
 def _sensor_noise(data: Trials, info: mne.Info) -> Matrix:
-    """A diagonal covariance that sources hardly reach: each sensor type's median size of second differences."""
+    """A diagonal covariance that sources hardly reach, from each sensor type's second differences."""
     sizes = np.median(np.abs(np.diff(data, 2)), axis=(0, 2)) / (0.6745 * np.sqrt(6))
     sizes = sizes if np.median(sizes) > 0 else data.std(axis=(0, 2))
     types = np.array(info.get_channel_types())

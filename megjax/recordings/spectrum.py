@@ -9,14 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.fft import dct, irfft
+from scipy.fft import dct, irfft, rfft
 
 FEWEST_SAMPLES = 8  # in a stretch that says anything of the noise
 N_VISIBLE = 32  # leading directions, which hold most of any dipole's field
 SLOW_HZ = 40.0  # evoked responses lie mostly below this
 QUIETEST = 0.1  # no direction is trusted to be quieter than this share of the leading ones
 DEGREES_OF_FREEDOM = 150  # that each direction's level should rest on
+N_SHARPENINGS = 3
 MOST_SOURCES = 8
+N_NEIGHBOURS = 6
 N_PATTERNS = 16  # principal components that the search for sources reads
 STANDS_OUT = 4.0  # power per dimension over the rest's; the best dipole fit to slow noise reaches about 3
 
@@ -47,8 +49,11 @@ def white(n_directions: int) -> Spectrum:
 
 def _smoothed(values: Float[np.ndarray, " n"], narrowest: float, growth: float) -> Float[np.ndarray, " n"]:
     index = np.arange(len(values))
-    kernel = np.exp(-0.5 * ((index - index[:, None]) / np.maximum(narrowest, growth * index)[:, None]) ** 2)
-    return kernel @ values / kernel.sum(axis=1)
+    centres = np.unique(np.geomspace(1, len(values), 200).round()) - 1
+    kernel = np.exp(
+        -0.5 * ((index - centres[:, None]) / np.maximum(narrowest, growth * centres)[:, None]) ** 2
+    )
+    return np.interp(index, centres, kernel @ values / kernel.sum(axis=1))
 
 
 def estimate(
@@ -66,7 +71,21 @@ def estimate(
     visible = levels[:N_VISIBLE].mean()
     levels = np.maximum(levels / visible, QUIETEST)
     pooled = np.sum((power / levels[:, None])[:N_VISIBLE], axis=0) / kept[:N_VISIBLE].sum()
-    return Spectrum(levels, frequencies, _smoothed(pooled, 1.0, 0.1))
+    seen = _smoothed(pooled, 1.0, 0.1)
+    found = Spectrum(levels, frequencies, seen)
+    # A short segment and the smoothing both flatten a peak. Sharpen until the estimate would look as seen.
+    for _ in range(N_SHARPENINGS):
+        expected = np.maximum(_smoothed(_cosine_variances(found.autocovariance(n)), 1.0, 0.1), 1e-300)
+        found = found._replace(power=found.power * np.clip(seen / expected, 0.7, 1.4))
+    return found
+
+
+def _cosine_variances(autocovariance: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n-1"]:
+    """The variance of each cosine coefficient of stationary noise, but for the mean's."""
+    n = len(autocovariance)
+    tapered = rfft(autocovariance * (n - np.arange(n)), 2 * n)[1:n].real
+    edges = rfft(autocovariance, 2 * n)[1:n].imag / np.sin(np.pi * np.arange(1, n) / n)
+    return 2 * (tapered + edges) / n - autocovariance[0]
 
 
 def without_sources(
@@ -81,15 +100,25 @@ def without_sources(
     whole = rest = patterns * sizes / max(sizes[0], np.finfo(float).tiny)
     flat = fields.reshape(-1, len(samples))
     removed = chosen = np.zeros((len(samples), 0))
-    for _ in range(min(MOST_SOURCES, len(samples) // 7)):
-        matches = flat @ rest[:, :N_PATTERNS].astype(flat.dtype)
-        best = fields[np.argmax(np.sum(matches.reshape(len(fields), -1) ** 2, axis=1))]
-        vectors, sizes, _ = np.linalg.svd(np.c_[removed, best.T], full_matrices=False)
+
+    def standing(added: np.ndarray) -> tuple[np.ndarray, float]:
+        """All that is removed with these patterns too, and their power per dimension over what is left's."""
+        vectors, sizes, _ = np.linalg.svd(np.c_[removed, added], full_matrices=False)
         more = vectors[:, sizes > 1e-3]
         left = whole - more @ (more.T @ whole)
         gained = (np.sum(rest**2) - np.sum(left**2)) / max(more.shape[1] - removed.shape[1], 1)
-        rest, removed = left, more
+        usual = np.sum(left[:n_visible] ** 2) / (n_visible - np.sum(more[:n_visible] ** 2))
+        return more, gained / (usual + np.finfo(float).eps)
+
+    for _ in range(min(MOST_SOURCES, len(samples) // 7)):
+        matches = flat @ rest[:, :N_PATTERNS].astype(flat.dtype)
+        best = fields[np.argsort(-np.sum(matches.reshape(len(fields), -1) ** 2, axis=1))[:N_NEIGHBOURS]]
+        more, ratio = standing(best[0].T)
         # The first of several equal sources does not stand out from the others, but the last does.
-        if gained > STANDS_OUT * np.sum(rest[:n_visible] ** 2) / (n_visible - np.sum(more[:n_visible] ** 2)):
-            chosen = removed
+        if ratio > STANDS_OUT:
+            # The source lies between nodes. Its field is the strongest pattern in the span of the best few.
+            span = standing(best.reshape(-1, len(samples)).T)[0]
+            patterns = np.linalg.svd(span.T @ rest[:, :N_PATTERNS], full_matrices=False)[0]
+            chosen = more = standing(span @ patterns[:, :2])[0]
+        removed, rest = more, whole - more @ (more.T @ whole)
     return samples - chosen @ (chosen.T @ samples), 1 - np.sum(chosen**2, axis=1)

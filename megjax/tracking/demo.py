@@ -67,6 +67,6 @@ def verdict(track: DipoleTrack, truth: Truth) -> list[str]:
         held = np.einsum("ti,tij,tj->t", errors, np.linalg.inv(cov), errors) < chi2.ppf(0.95, 3)
         lines.append(
             f"Source {source + 1}: mean error {1e3 * np.linalg.norm(errors, axis=1).mean():.1f} mm. Found in "
-            f"{found.mean():.0%} of its samples; the 95% region holds the truth in {held.mean():.0%} of those."
+            f"{found.mean():.0%} of its samples; the 95% region holds it in {held.mean():.0%} of those."
         )
     return lines

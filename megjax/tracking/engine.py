@@ -70,7 +70,7 @@ class Engine:
         self._filtered: list[_Filtered] = []
         shape, real = (len(trials), steps.N_DRAWS, settings.n_slots), plan.scan.dtype
         flags, whole = np.zeros(shape, bool), np.zeros(shape, np.int32)
-        nothing = Draw(flags, flags, whole, np.zeros((*shape, 3), real), np.zeros(shape, real))  # type: ignore[arg-type]
+        nothing = Draw(flags, flags, whole, *np.zeros((2, *shape, 3), real), np.zeros(shape, real))  # type: ignore[arg-type]
         self._no_paths = replicate(Paths(nothing, whole[..., 0]), settings.devices)  # type: ignore[arg-type]
 
     def push(self, samples: Float[np.ndarray, "trials channels samples"]) -> Iterator[Stretch]:
@@ -120,8 +120,8 @@ class Engine:
         if failed := [index for index, info in enumerate(infos) if info.failed.any()]:
             seconds = (first_block + failed[0]) * self._plan.block_size / self._plan.prepared.info["sfreq"]
             raise InputError(
-                f"No particle could explain the data {seconds:.3f} s into the window. Look there for an artefact, "
-                "and annotate it as bad; or loosen the priors."
+                f"No particle could explain the data {seconds:.3f} s into the window. Look there for an "
+                "artefact, and annotate it as bad; or loosen the priors."
             )
         memories, rows = [], []
         for trial, memory in enumerate(self.checkpoint.memories):

@@ -39,12 +39,13 @@ class Health(NamedTuple):
 
     def warnings(self) -> list[str]:
         texts = (
-            "The sampler collapsed to one or two particles for part of the signal (see ess), so regions there may "
-            "be too small or in the wrong place. Raise n_particles, and compare two seeds.",
-            "The posterior has several modes for part of the signal (see p_main_mode). The position given is the "
-            "main one, and the region is widened toward the others. Look at the posterior cloud.",
-            "The dipoles leave much of the signal unexplained, so positions may be wrong and regions too small. "
-            "Allow more dipoles (n_dipoles='auto'), and check for artefacts, bad channels and the head model.",
+            "The sampler collapsed to one or two particles for part of the signal (see ess), so regions "
+            "there may be too small or in the wrong place. Raise n_particles, and compare two seeds.",
+            "The posterior has several modes for part of the signal (see p_main_mode). The position given "
+            "is the main one, and the region is widened toward the others. Look at the posterior cloud.",
+            "The dipoles leave much of the signal unexplained, so positions may be wrong and regions too "
+            "small. Allow more dipoles (n_dipoles='auto'), and check for artefacts, bad channels and the "
+            "head model.",
         )
         least = max(FEWEST_TROUBLED, WORTH_A_WARNING * self.with_signal)
         return [text for text, count in zip(texts, self[1:], strict=True) if count >= least]

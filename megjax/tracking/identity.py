@@ -1,7 +1,7 @@
 """Giving each dipole the same column of the result from block to block.
 
-A dipole follows the column that was nearest a block ago, or that last held a source at its place. A new source
-takes a column never used, or else the one idle longest.
+A dipole follows the column that was nearest a block ago, or that last held a source at its place. A new
+source takes a column never used, or else the one idle longest.
 """
 
 from typing import NamedTuple

@@ -2,8 +2,8 @@
 
 A position's error is a sum over blocks of noise times the dipole's moment. The filter took those terms as
 independent, with unit variance. Their true covariance K gives the sum the variance aᵀKa where the filter
-assumed aᵀa, with a the moments, each weighted by how far its block bears on the position. The ratio is above 1
-for a steady source after a baseline's mean was removed, and below 1 for a rhythm in a quiet band.
+assumed aᵀa, with a the moments, each weighted by how far its block bears on the position. The ratio is
+above 1 for a steady source after a baseline's mean was removed, and below 1 for a rhythm in a quiet band.
 """
 
 import numpy as np
@@ -18,7 +18,7 @@ def inflation(
     memory: Float[np.ndarray, "blocks dipoles"],
     wanted: slice,
 ) -> Float[np.ndarray, "wanted dipoles"]:
-    """The ratio for some blocks. `memory` is the share of knowledge that each takes over from the one before."""
+    """The ratio for some blocks. `memory` is the share of knowledge that each takes from the one before."""
     n = len(moments)
     lags = np.arange(n) - np.arange(n)[:, None]
     both_ways = np.concatenate([lagged[:n], lagged[n - 1 : 0 : -1].mT])

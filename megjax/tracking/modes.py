@@ -37,7 +37,7 @@ def _core(points: Points, size: int) -> Int[np.ndarray, " size"]:
 def cluster(
     positions: Float[np.ndarray, "draws slots 3"], on: Bool[np.ndarray, "draws slots"]
 ) -> Int[np.ndarray, "draws slots"]:
-    """For each draw and cluster, the slot that belongs to it, or -1. Every dipole that is on gets a cluster."""
+    """For each draw and cluster, the slot that belongs to it, or -1. Every dipole that is on gets one."""
     n_draws, n_slots = on.shape
     slots, left, draws = np.full(on.shape, -1), on.copy(), np.arange(n_draws)
     for index in range(n_slots):

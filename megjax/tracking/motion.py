@@ -10,14 +10,17 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import logsumexp
 
+from megjax.models.tracker.dynamics import Dynamics
+from megjax.tracking.plan import P_PACES
+
 VAGUE = 30.0**2  # mm²: the variance of a measurement that says nothing, and of a fresh start
 
 
 class Motion(NamedTuple):
-    """A Kalman filter for each pace and dipole, in mm."""
+    """A Kalman filter for each pace and dipole, of position and velocity in mm."""
 
-    means: Float[np.ndarray, "paces dipoles 3"]
-    covs: Float[np.ndarray, "paces dipoles 3 3"]
+    means: Float[np.ndarray, "paces dipoles 6"]
+    covs: Float[np.ndarray, "paces dipoles 6 6"]
     log_evidence: Float[np.ndarray, "paces dipoles"]
 
     @property
@@ -26,18 +29,23 @@ class Motion(NamedTuple):
 
     @property
     def moving(self) -> Float[np.ndarray, " dipoles"]:
-        return logsumexp(self.log_evidence[1:], axis=0, b=1 / (len(self.log_evidence) - 1))
+        return logsumexp(self.log_evidence[1:], axis=0, b=np.array(P_PACES["moving"])[1:, None])
 
 
-def no_motion(n_paces: int, n: int) -> Motion:
-    return Motion(
-        np.zeros((n_paces, n, 3)), np.tile(VAGUE * np.eye(3), (n_paces, n, 1, 1)), np.zeros((n_paces, n))
-    )
+def no_motion(n: int) -> Motion:
+    shape = len(P_PACES["auto"]), n
+    return Motion(np.zeros((*shape, 6)), np.zeros((*shape, 6, 6)), np.zeros(shape))
+
+
+def _diagonal(positions: np.ndarray | float, velocities: np.ndarray) -> Float[np.ndarray, "paces 1 6 6"]:
+    return np.repeat(np.stack(np.broadcast_arrays(positions, velocities), axis=1), 3, axis=1)[
+        :, None, None
+    ] * np.eye(6)
 
 
 def weigh(
     motion: Motion,
-    step_variances: Float[np.ndarray, " paces"],
+    dynamics: Dynamics,
     centres: Float[np.ndarray, "dipoles 3"],
     score: Float[np.ndarray, " 3*dipoles"],
     information: Float[np.ndarray, "3*dipoles 3*dipoles"],
@@ -49,15 +57,21 @@ def weigh(
     joint = np.linalg.inv(information + np.eye(3 * n) / VAGUE)
     measured = centres + (joint @ score).reshape(n, 3)
     noise = np.einsum("didj->dij", joint.reshape(n, 3, n, 3))
-    means = np.where(restarted[:, None], centres, motion.means)
-    walked = motion.covs + step_variances[:, None, None, None] * np.eye(3)
-    covs = np.where(restarted[:, None, None], VAGUE * np.eye(3), walked)
-    precision = np.linalg.inv(covs + noise)
-    surprise = (measured - means)[..., None]
-    log_density = 0.5 * (
-        np.linalg.slogdet(precision / (2 * np.pi))[1] - (surprise.mT @ precision @ surprise)[..., 0, 0]
+
+    walks, speeds, persistence = map(
+        np.asarray, (dynamics.walk_variances, dynamics.speed_variances, dynamics.persistence)
     )
-    gain = covs @ precision
+    step = np.eye(6, k=3) + np.diag(np.repeat([1, persistence], 3))
+    means = np.where(restarted[:, None], np.hstack([centres, 0 * centres]), motion.means @ step.T)
+    moved = step @ motion.covs @ step.T + _diagonal(walks, (1 - persistence**2) * speeds)
+    covs = np.where(restarted[:, None, None], _diagonal(VAGUE, speeds), moved)
+
+    precision = np.linalg.inv(covs[..., :3, :3] + noise)
+    surprise = (measured - means[..., :3])[..., None]
+    distance = (surprise.mT @ precision @ surprise)[..., 0, 0]
+    log_density = 0.5 * (np.linalg.slogdet(precision / (2 * np.pi))[1] - distance)
+    gain = covs[..., :3] @ precision
+    covs = covs - gain @ covs[..., :3, :]
     return Motion(
-        means + (gain @ surprise)[..., 0], gain @ noise, motion.log_evidence + counted * log_density
+        means + (gain @ surprise)[..., 0], 0.5 * (covs + covs.mT), motion.log_evidence + counted * log_density
     )

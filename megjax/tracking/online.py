@@ -77,8 +77,8 @@ class OnlineTracker:
         block = np.asarray(block)
         if block.ndim != 2 or len(block) != self._info["nchan"] or block.dtype.kind not in "fiu":
             raise InputError(
-                f"A block must be real numbers of shape ({self._info['nchan']}, n_samples), with a row for each of "
-                f"info's channels, got {block.dtype} of shape {block.shape}."
+                f"A block must be real numbers of shape ({self._info['nchan']}, n_samples), with a row "
+                f"for each of info's channels, got {block.dtype} of shape {block.shape}."
             )
         if self._closed:
             raise InputError("This tracker was finished. Make a new one for more samples.")
@@ -108,7 +108,7 @@ class OnlineTracker:
         return make_plan(prepared, self._settings, self._schedule)
 
     def _rehearse(self) -> None:
-        """Track made-up noise, so that the table and the compiled steps are ready for the first real sample."""
+        """Track made-up noise, so that the table and the compiled steps are ready for real samples."""
         made_up = np.zeros((self._info["nchan"], self._n_opening))
         if self._sensing.cov is None:
             made_up = 1e-13 * np.random.default_rng(0).standard_normal(made_up.shape)

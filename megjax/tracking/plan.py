@@ -20,7 +20,10 @@ from megjax.tracking.temporal import Temporal, temporal_model
 
 BIRTH_SPREAD = 6.0  # mm: birthplaces are 10 mm apart, and Gaussians this wide sum to a flat prior
 STILL_STEP = 0.003  # mm a block: keeps a still dipole's covariance positive in single precision
-REDRAW_RATE = 1.0  # per second, of a dipole's pace
+GLIDE_MEMORY = 0.5  # s over which a velocity is forgotten
+GLIDE_ROUGHNESS = 0.1  # a glider's random step, relative to its steady one
+P_PACES = {"auto": (0.45, 0.45, 0.1), "still": (1.0, 0.0, 0.0), "moving": (0.0, 0.8, 0.2)}
+REDRAW_RATE = 0.5  # per second, of a dipole's pace
 P_FIRST_BIRTH = 0.3  # a window may open on sources that are already on
 GUIDE_BLOCKS = 8
 LAG_BLOCKS = 50
@@ -75,8 +78,7 @@ class Plan:
     orientations: Float[np.ndarray, "3 3"]
     prior_mean: Float[np.ndarray, " 3"]
     prior_cov: Float[np.ndarray, "3 3"]
-    step_variances: Float[np.ndarray, " paces"]
-    """mm² a block, for stillness and each of the priors' diffusions."""
+    host_dynamics: Dynamics
 
     @property
     def block_size(self) -> int:
@@ -87,20 +89,24 @@ def _jump_rate(priors: Priors) -> float:
     return 0.0 if priors.motion == "still" else priors.jump_rate
 
 
-def _dynamics(settings: Settings, seconds: float, step_variances: Float[np.ndarray, " paces"]) -> Dynamics:
+def _dynamics(settings: Settings, seconds: float) -> Dynamics:
+    """The priors for a block of so many seconds. The paces are still, gliding and wandering."""
     priors = settings.priors
 
     def chance(rate: float) -> float:
         return float(-np.expm1(-rate * seconds))
 
-    p_still = {"auto": 0.5, "still": 1.0, "moving": 0.0}[priors.motion]
-    slower_first = 0.5 ** np.argsort(np.argsort(priors.diffusion))
-    p_paces = np.r_[p_still, (1 - p_still) * slower_first / slower_first.sum()]
     events = (chance(_jump_rate(priors)), 1.0, 1.0)
     if settings.n_dipoles == "auto":
         events = (chance(1 / priors.lifetime), chance(priors.birth_rate), P_FIRST_BIRTH)
-    numbers: list[Any] = [*events, BIRTH_SPREAD**2, step_variances, p_paces, chance(REDRAW_RATE)]
-    return Dynamics(np.int32(settings.n_slots), *map(np.asarray, numbers))  # type: ignore[arg-type]
+    glide, walk = (1e3 * priors.speed * seconds) ** 2, (1e3 * priors.diffusion) ** 2 * seconds
+    walks = STILL_STEP**2 + np.array([0, GLIDE_ROUGHNESS**2 * glide, walk])
+    speeds = (STILL_STEP / 10) ** 2 + np.array([0, glide, 0])
+    motion = (walks, speeds, 1 - chance(1 / GLIDE_MEMORY), P_PACES[priors.motion], chance(REDRAW_RATE))
+    numbers: list[Any] = [
+        np.asarray(number) for number in (np.int32(settings.n_slots), *events, BIRTH_SPREAD**2, *motion)
+    ]
+    return Dynamics(*numbers)
 
 
 def _region(lead_field: LeadField, priors: Priors) -> tuple[np.ndarray, Float[np.ndarray, "nodes 3"]]:
@@ -151,7 +157,7 @@ def make_plan(prepared: Prepared, settings: Settings, schedule: Schedule) -> Pla
     )
     whitener[:, prepared.columns] = noise.directions * unit * temporal.basis[0].sum()
     depths = lead_field.table._replace(rows=np.arange(depth.size).reshape(depth.shape), values=depth.ravel())
-    step_variances = np.r_[STILL_STEP**2, (1e3 * np.array(priors.diffusion)) ** 2 * seconds]
+    host_dynamics = _dynamics(settings, seconds)
 
     arrays = (
         lead_field.table,
@@ -159,12 +165,12 @@ def make_plan(prepared: Prepared, settings: Settings, schedule: Schedule) -> Pla
         nodes,
         whitener,
         orientations,
-        _dynamics(settings, seconds, step_variances),
+        host_dynamics,
     )
     table, *placed, dynamics = replicate(arrays, settings.devices)
     head = _tracker_head(table, *placed, levelled=priors.moment is None)
     prior_cov = np.cov(nodes.T, bias=True) + BIRTH_SPREAD**2 * np.eye(3)
     return Plan(
         *(prepared, settings, schedule, temporal, head, dynamics, table, depth, np.asarray(head.node_fields)),
-        *(orientations, nodes.mean(axis=0), prior_cov, step_variances),
+        *(orientations, nodes.mean(axis=0), prior_cov, host_dynamics),
     )

@@ -40,8 +40,10 @@ class Priors:
 
     motion: Literal["auto", "still", "moving"] = "auto"
     """With "auto" the data decide, for each dipole and time. "still" forbids jumps too."""
-    diffusion: tuple[float, ...] = (0.015, 0.05)
-    """m/√s along each axis, for each pace at which a dipole may move. The data choose among them."""
+    speed: float = 0.1
+    """m/s along each axis: the typical speed of a dipole that glides."""
+    diffusion: float = 0.04
+    """m/√s along each axis, of one that wanders. The data choose between the two."""
     jump_rate: float = 1.0
     """Per second, where the number of dipoles is given."""
     birth_rate: float = 2.0
@@ -63,10 +65,8 @@ class Priors:
     def __post_init__(self) -> None:
         if self.motion not in ("auto", "still", "moving"):
             raise InputError(f"motion must be 'auto', 'still' or 'moving', got {self.motion!r}.")
-        object.__setattr__(self, "diffusion", tuple(np.ravel(self.diffusion).tolist()))
-        _check_range("The number of diffusion values", len(self.diffusion), 1, 8, "")
-        for diffusion in self.diffusion:
-            _check_range("diffusion", diffusion, 1e-4, 1, " m/√s")
+        _check_range("speed", self.speed, 1e-4, 5, " m/s")
+        _check_range("diffusion", self.diffusion, 1e-4, 0.5, " m/√s")
         _check_range("jump_rate", self.jump_rate, 0, 100, " per second")
         _check_range("birth_rate", self.birth_rate, 1e-6, 100, " per second")
         _check_range("lifetime", self.lifetime, 0.01, 1e6, " s")
@@ -116,8 +116,8 @@ class Settings:
         if size > LARGEST_RESULT:
             raise InputError(
                 f"The result would take about {size / 1e9:.1f} GB of memory, and the limit is "
-                f"{LARGEST_RESULT / 1e9:g} GB. Narrow tmin and tmax, take fewer trials or dipoles, or use the "
-                "command `megjax track`, which streams to disk."
+                f"{LARGEST_RESULT / 1e9:g} GB. Narrow tmin and tmax, take fewer trials or dipoles, or use "
+                "the command `megjax track`, which streams to disk."
             )
 
 

@@ -1,6 +1,7 @@
 """Tracking a file to a folder, in memory that does not grow with its length."""
 
 import hashlib
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -132,10 +133,19 @@ def track_file(request: Request, workspace: Workspace) -> Path:
     """Track, and write the track, its CSV and its .dip files. Returns the staging folder that holds them."""
     job, trials = _job(request, workspace), np.arange(1)
     start = workspace.begin(Engine(job.plan, trials).checkpoint)
+    shown = next(iter(deque(_merged(workspace), maxlen=1)), None)
     for stretch in job.stretches(trials, start):
-        workspace.keep(job.track_of(stretch), stretch.checkpoint)
+        chunk = job.track_of(stretch)
+        signals: dict[str, Any] = {} if shown is None else strongest_signals(shown, chunk)
+        shown = replace(chunk, **signals)
+        if not np.isin(chunk.signal_times, shown.signal_times).any():
+            # Signals that the result will not show would take more room than the recording.
+            signals = {name: values[..., :0] for name, values in signals.items()}
+            chunk = replace(chunk, **signals)
+        workspace.keep(chunk, stretch.checkpoint)
     staging = workspace.staging()
     path = staging / TRACK
+    workspace.require_room(_merged(workspace))
     storage.write_fields(path, map(vars, _merged(workspace)), overwrite=False)
 
     def parts() -> Iterator[DipoleTrack]:

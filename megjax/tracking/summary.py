@@ -65,7 +65,7 @@ class _Located(NamedTuple):
 def no_memory(plan: Plan) -> Memory:
     n = plan.settings.n_slots
     moments, retained = np.zeros((KERNEL_REACH, N_COMPONENTS, n, 3)), np.zeros((KERNEL_REACH, n))
-    return Memory(unused(n), no_motion(len(plan.step_variances), n), moments, retained, Health(), 0.0)
+    return Memory(unused(n), no_motion(n), moments, retained, Health(), 0.0)
 
 
 def _variances(located: _Located) -> np.ndarray:
@@ -127,8 +127,8 @@ def summarise(plan: Plan, memory: Memory, window: Sequence[Step], n: int) -> tup
     moments = np.concatenate([memory.moments, local.moments])
     retained = np.concatenate([memory.retained, whole.retained])
     ratios = inflation(plan.temporal.lagged, moments, retained, slice(KERNEL_REACH, KERNEL_REACH + n))
-    # Half of a random walk's spread is its prior's, and so is all of a vague dipole's. Noise scales neither.
-    ratios = 1 + (ratios - 1) * (1 - located.p_moving / 2) / (1 + _variances(located) / LOCALISED)
+    # A vague dipole's spread is its prior's, which noise does not scale.
+    ratios = 1 + (ratios - 1) / (1 + _variances(located) / LOCALISED)
     pos_cov = ratios[..., None, None] * located.within + located.beyond + TABLE_ERROR**2 * np.eye(3)
 
     motion = memory.motion
@@ -138,7 +138,7 @@ def summarise(plan: Plan, memory: Memory, window: Sequence[Step], n: int) -> tup
         restarted = (before.idle > 0) | ~counted | (located.retained[index] == 0)
         motion = weigh(
             motion,
-            plan.step_variances,
+            plan.host_dynamics,
             now.centres,
             local.score[index],
             local.information[index],

@@ -7,7 +7,8 @@ moved out only when all are whole. So after any interruption there is no broken 
 import json
 import os
 import shutil
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -17,12 +18,15 @@ import jax
 import numpy as np
 
 from megjax.recordings.problems import InputError
+from megjax.tracking import storage
 from megjax.tracking.atomic import replacing
 from megjax.tracking.engine import Checkpoint
 from megjax.tracking.result import DipoleTrack, read_track
 
 TRACK, TABLE, REPORT = "track.h5", "track.csv", "report.html"
 RESULTS = (TRACK, TABLE, REPORT, "dipole-[0-9].dip")
+MEGABYTE = 2**20
+SPARE_MEGABYTES = 4  # for the text, the sensors and HDF5's own records
 
 
 class Workspace:
@@ -90,8 +94,21 @@ class Workspace:
         self._n_chunks = int(saved["n_chunks"])
         return structure.unflatten([saved[f"arr_{index}"][()] for index in range(len(leaves))])
 
+    def require_room(self, parts: Iterable[DipoleTrack]) -> None:
+        """Fail cleanly if a file of these parts would not fit. HDF5 crashes the process on a full disk."""
+        rows = rest = 0
+        for part in parts:
+            rows += sum(getattr(part, name).nbytes for name in (*storage.PER_SAMPLE, *storage.PER_DRAW_TIME))
+            rest = sum(np.asarray(getattr(part, name)).nbytes for name in storage.WHOLE)
+        # Only writing shows a quota, or a limit on a file's size.
+        filler = os.urandom(MEGABYTE)
+        with tempfile.TemporaryFile(dir=self._work) as probe:
+            for _ in range(round(1.1 * (rows + rest) / MEGABYTE) + SPARE_MEGABYTES):
+                probe.write(filler)
+
     def keep(self, chunk: DipoleTrack, checkpoint: Checkpoint) -> None:
         """Store a finished chunk, and then the checkpoint that counts it."""
+        self.require_room([chunk])
         chunk.save(self._work / f"chunk-{self._n_chunks}.h5", overwrite=True)
         self._n_chunks += 1
         with replacing(self._checkpoint, overwrite=True) as scratch:

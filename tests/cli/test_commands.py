@@ -2,6 +2,7 @@
 
 import errno
 import os
+import resource
 import signal
 import subprocess
 import sys
@@ -35,7 +36,8 @@ def folder(tmp_path_factory):
         events = np.c_[200 * np.arange(4), np.zeros(4, int), [1, 2, 1, 2]]
         mne.EpochsArray(trials, evoked.info, events, -0.06, {"up": 1, "down": 2}).save("x-epo.fif")
         mne.io.RawArray(still(size=0, n=1000, seed=7)[0].data, evoked.info).save("room_raw.fif")
-        mne.io.RawArray(still(n=5000, n_baseline=0)[0].data, evoked.info).save("long_raw.fif")
+        fading = still(n=5000, n_baseline=0)[0].data * np.linspace(1.2, 0.8, 5000)
+        mne.io.RawArray(fading, evoked.info).save("long_raw.fif")
         hum = (
             np.outer(evoked.data[::-1, -1], 5 * np.sin(0.6 * np.pi * np.arange(400)))
             * (np.diag(cov.data) / np.diag(cov.data)[::-1])[:, None] ** 0.5
@@ -205,6 +207,19 @@ def test_resuming_after_ctrl_c_or_a_full_disk(unbroken, tmp_path, no_report, mon
     resumes(tmp_path, unbroken)
 
 
+def test_a_disk_too_small_for_the_result(unbroken, folder, tmp_path, no_report):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    size = (folder / "unbroken" / "track.h5").stat().st_size
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size - 3000, limits[1]))
+    try:
+        result = run(LONG, tmp_path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert result.exit_code == 1
+    assert "the disk is full" in result.stderr
+    resumes(tmp_path, unbroken)
+
+
 def test_resuming_after_a_kill(unbroken, tmp_path, no_report, request):
     script = (
         "import os; from megjax.cli.main import main; from megjax.tracking.workspace import Workspace as W\n"
@@ -214,6 +229,16 @@ def test_resuming_after_a_kill(unbroken, tmp_path, no_report, request):
     command = [sys.executable, "-c", script, *LONG.split(), "--out", tmp_path]
     assert subprocess.run(command, env=environment).returncode == -signal.SIGKILL
     resumes(tmp_path, unbroken)
+
+
+def test_only_signals_that_may_be_shown_are_stored(unbroken, tmp_path, no_report, monkeypatch):
+    monkeypatch.setattr("megjax.tracking.assembly.MOST_SIGNAL_SAMPLES", 1)
+    monkeypatch.setattr("megjax.tracking.workspace.shutil.rmtree", lambda *_, **__: None)
+    track = tracked(LONG, tmp_path)
+    chunks = [megjax.read_track(path) for path in sorted(tmp_path.glob(".unfinished/chunk-*.h5"))]
+    assert [len(chunk.signal_times) > 0 for chunk in chunks] == [True] + [False] * (len(chunks) - 1)
+    assert 0 < len(track.signal_times) < len(track.times)
+    np.testing.assert_array_equal(track.explained, unbroken.explained[:, : len(track.signal_times)])
 
 
 def test_a_damaged_checkpoint(folder, tmp_path):

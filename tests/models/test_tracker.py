@@ -29,7 +29,9 @@ def toy_head():
     axis = np.arange(-60.0, 61, 4)
     grid = np.stack(np.meshgrid(axis, axis, axis, indexing="ij"), axis=-1).reshape(-1, 3)
     values = np.sin(grid @ rng.standard_normal((3, 3 * N_SENSORS)) / 25 + rng.uniform(0, 7, 3 * N_SENSORS))
-    table = Table(grid[0], np.array(4.0), np.arange(len(grid)).reshape(3 * axis.shape), values.reshape(len(grid), 3, -1))
+    table = Table(
+        grid[0], np.array(4.0), np.arange(len(grid)).reshape(3 * axis.shape), values.reshape(len(grid), 3, -1)
+    )
     depth = table._replace(values=58 - np.abs(grid).max(axis=1))
     return tracker_head(*jax.device_put((table, depth, NODES, np.eye(N_SENSORS), np.eye(3))), levelled=True)
 
@@ -48,12 +50,16 @@ def observations_of(columns, n_columns=1.0, gain=GAIN):
     """Each step is guided by all of them, which the weights must undo."""
     n = len(columns)
     block = Window(columns[:, None], np.full(n, n_columns), np.full(n, gain))
-    return Observation(block, Window(np.tile(columns, (n, 1, 1)), np.full(n, n * n_columns), np.full(n, gain)))
+    return Observation(
+        block, Window(np.tile(columns, (n, 1, 1)), np.full(n, n * n_columns), np.full(n, gain))
+    )
 
 
 def dynamics_of(**changes):
     usual = dict(most=N_SLOTS, p_end=0.2, p_birth=0.15, p_first_birth=0.4, birth_variance=1e-4, p_redraw=0.1)
-    usual |= dict(pace_variances=[1e-6, 1e-6], p_paces=[0.7, 0.3])
+    usual |= dict(
+        walk_variances=[1e-6, 1e-6], speed_variances=[1e-7, 1e-7], persistence=0.9, p_paces=[0.7, 0.3]
+    )
     return Dynamics(**{name: jnp.asarray(value) for name, value in (usual | changes).items()})
 
 
@@ -64,11 +70,16 @@ def sample(dynamics, observations):
     def run(key):
         last, history = run_filter(key, tracker_filter(HEAD, dynamics, N_SLOTS, 400), observations)
         first = take(last.particles, jnp.zeros(400, int))
-        start = Paths(Draw(first.on, first.born, first.pace, first.belief.mean, first.memory), jnp.zeros(400, int))
+        start = Paths(
+            Draw(first.on, first.born, first.pace, *jnp.zeros((2, 400, N_SLOTS, 3)), first.memory),
+            jnp.zeros(400, int),
+        )
 
         def step(paths, t):
             kernel = tracker_kernel(HEAD, dynamics)
-            paths = backward_step(jax.random.fold_in(key, 99 + t), kernel, paths, take(history, t), t, t == N_STEPS - 1, 3)
+            paths = backward_step(
+                jax.random.fold_in(key, 99 + t), kernel, paths, take(history, t), t, t == N_STEPS - 1, 3
+            )
             return paths, paths.states
 
         return last.log_evidence, history, jax.lax.scan(step, start, jnp.arange(N_STEPS), reverse=True)[1]
@@ -85,7 +96,9 @@ def assert_agrees(estimates, exact, allowance=0.004):
 
 def enumerate_exactly(dynamics, log_likelihood):
     """Forward and backward over every multiset of nodes, with the prior written out afresh."""
-    states = [s for n in range(N_SLOTS + 1) for s in itertools.combinations_with_replacement(range(len(NODES)), n)]
+    states = [
+        s for n in range(N_SLOTS + 1) for s in itertools.combinations_with_replacement(range(len(NODES)), n)
+    ]
     p_end, most = float(dynamics.p_end), int(dynamics.most)
 
     def transitions(p_birth):
@@ -101,20 +114,31 @@ def enumerate_exactly(dynamics, log_likelihood):
         return matrix
 
     later = transitions(float(dynamics.p_birth))
-    likelihoods = np.exp([[log_likelihood(state, t) if state else 0 for state in states] for t in range(N_STEPS)])
-    forward, backward = [transitions(float(dynamics.p_first_birth))[0] * likelihoods[0]], [np.ones(len(states))]
+    likelihoods = np.exp(
+        [[log_likelihood(state, t) if state else 0 for state in states] for t in range(N_STEPS)]
+    )
+    forward, backward = (
+        [transitions(float(dynamics.p_first_birth))[0] * likelihoods[0]],
+        [np.ones(len(states))],
+    )
     for t in range(1, N_STEPS):
         forward.append(forward[-1] @ later * likelihoods[t])
         backward.insert(0, later @ (likelihoods[-t] * backward[0]))
-    features = np.array([[*np.eye(N_SLOTS + 1)[len(s)], *np.bincount(s, minlength=len(NODES))] for s in states])
-    filtered, smoothed = (p / np.sum(p, axis=1, keepdims=True) for p in (forward, np.multiply(forward, backward)))
+    features = np.array(
+        [[*np.eye(N_SLOTS + 1)[len(s)], *np.bincount(s, minlength=len(NODES))] for s in states]
+    )
+    filtered, smoothed = (
+        p / np.sum(p, axis=1, keepdims=True) for p in (forward, np.multiply(forward, backward))
+    )
     return forward[-1].sum(), filtered @ features, smoothed @ features
 
 
 def features_of(on, positions):
     """The count, one-hot, and the number of dipoles at each node."""
     at_node = np.linalg.norm(np.asarray(positions)[..., None, :] - NODES, axis=-1) < 1
-    return np.concatenate([np.eye(N_SLOTS + 1)[np.sum(on, -1)], np.sum(at_node & on[..., None], axis=-2)], axis=-1)
+    return np.concatenate(
+        [np.eye(N_SLOTS + 1)[np.sum(on, -1)], np.sum(at_node & on[..., None], axis=-2)], axis=-1
+    )
 
 
 def toy_data(seed, positions, sizes):
@@ -150,7 +174,16 @@ def test_sampler_equals_enumeration(changes, has_data):
     particles = history.particles
     weights = np.exp(history.log_weights)[..., None]
     assert_agrees(np.exp(log_evidence) / evidence, 1)
-    assert_agrees(np.sum(weights * features_of(particles.on, particles.belief.mean), axis=2), filtered)
+    assert_agrees(
+        np.sum(
+            weights
+            * features_of(
+                particles.on, particles.belief.mean.reshape(N_RUNS, N_STEPS, -1, 2, N_SLOTS, 3)[:, :, :, 0]
+            ),
+            axis=2,
+        ),
+        filtered,
+    )
     assert_agrees(features_of(paths.on, paths.position).mean(axis=2), smoothed, 0.01)
     assert_agrees(np.sum(paths.pace * paths.on, axis=(1, 2, 3)) / np.sum(paths.on, axis=(1, 2, 3)), 0.3)
 
@@ -162,13 +195,19 @@ def test_still_dipole_off_the_nodes_equals_quadrature():
     grid = truth + np.stack(np.meshgrid(axis, axis, axis), axis=-1).reshape(-1, 3)
     evaluate = partial(linearise, HEAD.fields, on=np.ones(1, bool), window=Window(columns, N_STEPS, gain))
     log_density = np.asarray(jax.vmap(lambda x: evaluate(x[None]).log_likelihood)(grid), float)
-    log_density += logsumexp([multivariate_normal(node, spread**2).logpdf(grid) for node in NODES], 0, b=1 / len(NODES))
+    log_density += logsumexp(
+        [multivariate_normal(node, spread**2).logpdf(grid) for node in NODES], 0, b=1 / len(NODES)
+    )
     mean, cov = softmax(log_density) @ grid, np.cov(grid.T, aweights=softmax(log_density))
 
     given = dynamics_of(most=1, p_end=0.0, p_birth=1.0, p_first_birth=1.0, birth_variance=spread**2)
     log_evidence, _, paths = sample(given, observations_of(columns, gain=gain))
     draws = np.reshape(paths.position[:, 0, :, 0], (-1, 3))
     # Laplace's method is not exact: these bounds are its error here, far above the Monte Carlo error.
-    assert np.mean(log_evidence) == pytest.approx(logsumexp(log_density) + 3 * np.log(axis[1] - axis[0]), abs=0.7)
+    assert np.mean(log_evidence) == pytest.approx(
+        logsumexp(log_density) + 3 * np.log(axis[1] - axis[0]), abs=0.7
+    )
     assert (draws.mean(axis=0) - mean) @ np.linalg.solve(cov, draws.mean(axis=0) - mean) < 0.4**2
-    np.testing.assert_allclose(np.sqrt(np.linalg.eigvals(np.linalg.solve(cov, np.cov(draws.T)))), 1, atol=0.15)
+    np.testing.assert_allclose(
+        np.sqrt(np.linalg.eigvals(np.linalg.solve(cov, np.cov(draws.T)))), 1, atol=0.15
+    )

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from megjax.forward.table import confine
 from megjax.inference.model import Index, Scalar
 from megjax.inference.smoothing import BackwardKernel
-from megjax.models.tracker.dynamics import Dynamics, Particle, next_paces, predict
+from megjax.models.tracker.dynamics import Dynamics, Particle, carry, next_paces, predict, transition
 from megjax.models.tracker.likelihood import Head, einsum
 
 
@@ -25,6 +25,7 @@ class Draw(NamedTuple):
     born: Bool[Array, " dipoles"]
     pace: Int[Array, " dipoles"]
     position: Float[Array, "dipoles 3"]
+    velocity: Float[Array, "dipoles 3"]
     memory: Float[Array, " dipoles"]
 
 
@@ -37,22 +38,31 @@ def tracker_kernel(head: Head, dynamics: Dynamics) -> BackwardKernel:
         paces = next_paces(dynamics, particle.pace, jnp.broadcast_to(dynamics.p_redraw, kept.shape))
         p_kept = particle.on * (1 - dynamics.p_end) * paces[jnp.arange(len(kept)), later.pace]
         p_events = jnp.where(kept, p_kept, jnp.where(particle.on, dynamics.p_end, 1))
-        factor = jnp.linalg.cholesky(predict(dynamics, particle.belief.cov, kept, later.pace))
-        offset = jnp.where(kept[:, None], later.position - particle.belief.mean, 0).ravel()
-        distance = jnp.sum(solve_triangular(factor, offset, lower=True) ** 2)
+        predicted = predict(transition(dynamics, kept, particle.pace, later.pace), particle.belief)
+        factor = jnp.linalg.cholesky(predicted.cov)
+        distance = jnp.sum(solve_triangular(factor, _miss(later, kept, predicted.mean), lower=True) ** 2)
         return jnp.sum(jnp.log(p_events)) - 0.5 * distance - jnp.sum(jnp.log(jnp.diagonal(factor)))
 
     def draw(key: PRNGKeyArray, particle: Particle, later: Draw, is_last: Array) -> Draw:
-        # Draw from the belief, let it walk, and correct it by how far it misses the later draw.
+        # Draw from the belief, let that move, and correct it by how far it misses the later draw.
         mean, cov = particle.belief
         kept = later.on & ~later.born & ~is_last
-        noise = jax.random.normal(key, (2, *mean.shape), mean.dtype)
-        free = mean + einsum("ij,j->i", jnp.linalg.cholesky(cov), noise[0].ravel()).reshape(mean.shape)
-        walked = free + jnp.sqrt(dynamics.pace_variances[later.pace])[:, None] * noise[1]
-        miss = jnp.where(kept[:, None], later.position - walked, 0).ravel()
-        factor = jnp.linalg.cholesky(predict(dynamics, cov, kept, later.pace))
-        position = free + einsum("ij,j->i", cov, cho_solve((factor, True), miss)).reshape(mean.shape)
-        position = jax.vmap(confine, (None, 0, 0))(head.depth, position, mean)
-        return Draw(particle.on, particle.born, particle.pace, position, particle.memory)
+        step = transition(dynamics, kept, particle.pace, later.pace)
+        noise = jax.random.normal(key, (2, len(mean)), mean.dtype)
+        free = mean + einsum("ij,j->i", jnp.linalg.cholesky(cov), noise[0])
+        miss = _miss(later, kept, carry(step, free) + jnp.sqrt(step.variances) * noise[1])
+        factor = jnp.linalg.cholesky(predict(step, particle.belief).cov)
+        state = free + einsum("ij,j->i", carry(step, cov), cho_solve((factor, True), miss))
+        position, velocity = state.reshape(2, -1, 3)
+        position = jax.vmap(confine, (None, 0, 0))(head.depth, position, mean.reshape(2, -1, 3)[0])
+        return Draw(particle.on, particle.born, particle.pace, position, velocity, particle.memory)
 
     return BackwardKernel(log_link, draw)
+
+
+def _miss(
+    later: Draw, kept: Bool[Array, " dipoles"], state: Float[Array, " 6*dipoles"]
+) -> Float[Array, " 6*dipoles"]:
+    return jnp.where(
+        kept[:, None], jnp.stack([later.position, later.velocity]) - state.reshape(2, -1, 3), 0
+    ).ravel()

@@ -59,10 +59,16 @@ class Linearised(NamedTuple):
 
 
 class Belief(NamedTuple):
-    """A joint Gaussian over the positions of all dipoles."""
+    """A joint Gaussian over all dipoles."""
 
-    mean: Float[Array, "dipoles 3"]
-    cov: Float[Array, "3*dipoles 3*dipoles"]
+    mean: Float[Array, " n"]
+    cov: Float[Array, "n n"]
+
+
+class Updated(NamedTuple):
+    positions: Belief
+    log_evidence: Scalar
+    prior_precision: Float[Array, "3*dipoles 3*dipoles"]
 
 
 def invert_positive(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Scalar]:
@@ -104,8 +110,8 @@ def update(
     on: Bool[Array, " dipoles"],
     window: Window,
     n_iterations: int,
-) -> tuple[Belief, Scalar]:
-    """The belief after a window, and the window's log evidence, by Laplace's method.
+) -> Updated:
+    """The belief about positions after a window, by Laplace's method.
 
     Damped Gauss-Newton steps look for the mode from `start`, which must be inside the head. The evidence is
     taken at the best point that was really evaluated, so a failed search can only understate it.
@@ -115,7 +121,7 @@ def update(
     def iterate(_: Array, carry: tuple) -> tuple:
         trial, damping, best = carry
         local = linearise(head.fields, trial, on, window)
-        offset = (trial - prior.mean).ravel()
+        offset = trial.ravel() - prior.mean
         pull = einsum("ij,j->i", precision, offset)
         value = local.log_likelihood - 0.5 * jnp.sum(offset * pull)
         cov, log_det = invert_positive(precision + local.information)
@@ -130,4 +136,4 @@ def update(
     one = jnp.ones_like(prior_log_det)
     best = (-jnp.inf * one, start, jnp.zeros_like(start), prior.cov, -prior_log_det)
     mean, _, (value, _, _, cov, log_det) = jax.lax.fori_loop(0, n_iterations, iterate, (start, one, best))
-    return Belief(mean, cov), value - 0.5 * (log_det + prior_log_det)
+    return Updated(Belief(mean.ravel(), cov), value - 0.5 * (log_det + prior_log_det), precision)

@@ -13,10 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from megjax.forward.table import confine
 from megjax.inference.filtering import Filter, FilterInfo, FilterState, Proposal, particle_filter
 from megjax.inference.mapping import Mapper
 from megjax.inference.model import Index, Scalar
-from megjax.models.tracker.dynamics import Dynamics, Particle, birth_counts, next_paces, predict, variances
+from megjax.models.tracker.dynamics import (
+    Dynamics,
+    Particle,
+    birth_counts,
+    next_paces,
+    positions_of,
+    predict,
+    transition,
+    variances,
+    with_positions,
+)
 from megjax.models.tracker.likelihood import Belief, Head, Window, linearise, update
 from megjax.models.tracker.scout import Leads, scout
 
@@ -59,8 +70,9 @@ def _propose_events(
     plan = _choose(jnp.asarray(PLAN_SHARES, maps.dtype), points[0][0])
 
     # near[plan, lead, dipole], within about three standard deviations
-    own_spread = variances(particle.belief.cov) + dynamics.pace_variances[particle.pace]
-    distances = jnp.sum((positions[:, :, None] - particle.belief.mean) ** 2, axis=-1)
+    own = positions_of(particle.belief)
+    own_spread = variances(own) + (dynamics.walk_variances + dynamics.speed_variances)[particle.pace]
+    distances = jnp.sum((positions[:, :, None] - own.mean.reshape(-1, 3)) ** 2, axis=-1)
     near = found[:, :, None] & (distances < SAME_PLACE + 14 * (spread[:, :, None] + own_spread))
     p_end = jnp.maximum(zeal * ~jnp.any(near, axis=1), jnp.maximum(WHIM, dynamics.p_end))
     p_end = jnp.where(particle.on & (dynamics.p_end > 0), p_end, 0)
@@ -130,14 +142,21 @@ def _move(
     pace = _choose(proposed_paces, points[3, :n_slots])
     log_weight += jnp.sum(jnp.log((prior_paces / proposed_paces)[jnp.arange(n_slots), pace]))
 
-    mean = jnp.where(born[:, None], head.nodes[nodes], particle.belief.mean)
-    prior = Belief(mean, predict(dynamics, particle.belief.cov, kept, pace))
+    before = positions_of(particle.belief)
+    prior = predict(transition(dynamics, kept, particle.pace, pace), particle.belief)
+    mean = jnp.where(kept[:, None], positions_of(prior).mean.reshape(-1, 3), head.nodes[nodes])
+    prior = prior._replace(mean=prior.mean.at[: mean.size].set(mean.ravel()))
     hinted = born & (jnp.sum((hints - mean) ** 2, axis=1) < 14 * dynamics.birth_variance)
-    start = jnp.where(hinted[:, None], hints, mean)
-    belief, log_evidence = update(head, prior, start, on, scouted.observation.block, N_ITERATIONS)
+    start = jax.vmap(confine, (None, 0, 0))(
+        head.depth, jnp.where(hinted[:, None], hints, mean), before.mean.reshape(-1, 3)
+    )
+    after, log_evidence, precision = update(
+        head, positions_of(prior), start, on, scouted.observation.block, N_ITERATIONS
+    )
+    belief = with_positions(prior, after, precision)
 
-    memory = jnp.where(kept, variances(particle.belief.cov) / variances(prior.cov), 0)
-    promise = linearise(head.fields, belief.mean, on, scouted.observation.guide).log_likelihood
+    memory = jnp.where(kept, jnp.minimum(variances(before) / variances(positions_of(prior)), 1), 0)
+    promise = linearise(head.fields, after.mean.reshape(-1, 3), on, scouted.observation.guide).log_likelihood
     return Particle(on, born, pace, belief, memory, promise), log_weight + log_evidence
 
 
@@ -149,7 +168,8 @@ def tracker_filter(
     def empty(key: PRNGKeyArray) -> Particle:
         off = jnp.zeros(n_slots, bool)
         zeros = jnp.zeros(n_slots, head.nodes.dtype)
-        belief = Belief(jnp.tile(head.nodes[0], (n_slots, 1)), jnp.eye(3 * n_slots, dtype=zeros.dtype))
+        mean = jnp.pad(jnp.tile(head.nodes[0], n_slots), (0, 3 * n_slots))
+        belief = Belief(mean, jnp.eye(len(mean), dtype=mean.dtype))
         return Particle(off, off, jnp.zeros(n_slots, jnp.int32), belief, zeros, zeros[0])
 
     proposal = Proposal(empty, partial(_move, head, dynamics), lambda particle: particle.promise)

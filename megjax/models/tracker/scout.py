@@ -36,22 +36,25 @@ def scout(head: Head, dynamics: Dynamics, n_slots: int, window: Window) -> Leads
 
     def add_one(carry: tuple) -> tuple:
         count, belief, log_evidence, _, _ = carry
-        residual = linearise(head.fields, belief.mean, slots < count, window).residual
+        positions = belief.mean.reshape(-1, 3)
+        residual = linearise(head.fields, positions, slots < count, window).residual
         matches = einsum("cnr,mr->cmn", head.node_fields, residual[:, : head.node_fields.shape[-1]])
         scores = 0.5 * window.gain / (1 + window.gain) * jnp.sum(matches**2, axis=(0, 1))
-        start = jnp.where((slots == count)[:, None], head.nodes[jnp.argmax(scores)], belief.mean)
-        more, more_evidence = update(head, Belief(start, loose), start, slots <= count, window, N_ITERATIONS)
+        start = jnp.where((slots == count)[:, None], head.nodes[jnp.argmax(scores)], positions)
+        more, more_evidence, _ = update(
+            head, Belief(start.ravel(), loose), start, slots <= count, window, N_ITERATIONS
+        )
         pays = more_evidence > log_evidence + LEAST_GAIN
         belief = jax.tree.map(lambda new, old: jnp.where(pays, new, old), more, belief)
         return count + pays, belief, more_evidence, scores, pays & (count + 1 < dynamics.most)
 
-    nowhere = Belief(jnp.tile(head.nodes[0], (n_slots, 1)), loose)
+    nowhere = Belief(jnp.tile(head.nodes[0], n_slots), loose)
     start = (jnp.int32(0), nowhere, jnp.zeros_like(window.gain), jnp.zeros_like(head.nodes[:, 0]), True)
     count, belief, _, scores, _ = jax.lax.while_loop(lambda carry: carry[-1], add_one, start)
 
-    spread = variances(belief.cov)
-    distances = sum((head.nodes[:, axis] - belief.mean[:, axis, None]) ** 2 for axis in range(3))
+    positions, spread = belief.mean.reshape(-1, 3), variances(belief)
+    distances = sum((head.nodes[:, axis] - positions[:, axis, None]) ** 2 for axis in range(3))
     near = jax.nn.softmax(-0.5 * distances / (spread + dynamics.birth_variance)[:, None])
     elsewhere = 0.7 * jax.nn.softmax(scores) + 0.3 / len(scores)
     maps = jnp.concatenate([(1 - STRAY_SHARE) * near + STRAY_SHARE * elsewhere, elsewhere[None]])
-    return Leads(slots < count, belief.mean, spread, maps)
+    return Leads(slots < count, positions, spread, maps)
