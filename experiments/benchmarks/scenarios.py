@@ -132,23 +132,31 @@ def simulated(
     rng: np.random.Generator,
     offsets: Float[np.ndarray, "samples sources 3"],
     sizes: Float[np.ndarray, "samples sources"],
-    colour: Colour,
+    colour: Colour | None,
     nave: int,
     n_baseline: int = N_BASELINE,
 ) -> Case:
-    """Tangential sources under the helmet of audvis, after a baseline."""
-    info, cov, colouring = helmet()
+    """Tangential sources under the helmet of audvis, after a baseline. With no colour there is no noise."""
+    info, cov, _ = helmet()
     moments = np.stack([tangential(rng, path) for path in offsets.swapaxes(0, 1)], axis=1) * sizes[..., None]
     before = ((n_baseline, 0), (0, 0), (0, 0))
     positions, moments = ORIGIN + np.pad(offsets, before, "edge"), np.pad(moments, before)
-    noise = colouring @ unit_noise(rng, colour, len(colouring), len(positions)) / np.sqrt(nave)
-    data = mne_field(info, sphere(), positions, moments) + noise
-    evoked = mne.EvokedArray(data, info, -n_baseline / SFREQ, nave=nave, verbose="error")
-    return Case(evoked, cov, sphere(), positions, moments)
+    data = mne_field(info, sphere(), positions, moments)
+    evoked = mne.EvokedArray(data, info, -n_baseline / SFREQ, verbose="error")
+    clean = Case(evoked, cov, sphere(), positions, moments)
+    return clean if colour is None else with_noise(rng, clean, colour, nave)
+
+
+def with_noise(rng: np.random.Generator, clean: Case, colour: Colour, nave: int) -> Case:
+    """A copy with the noise of an average of so many trials."""
+    evoked = clean.evoked.copy()
+    evoked.data += helmet()[2] @ unit_noise(rng, colour, *evoked.data.shape) / np.sqrt(nave)
+    evoked.nave = nave
+    return clean._replace(evoked=evoked)
 
 
 def standard(
-    rng: np.random.Generator, kind: Course, colour: Colour = "white", nave: int = 20, n: int = N_SIGNAL
+    rng: np.random.Generator, kind: Course, colour: Colour | None = "white", nave: int = 20, n: int = N_SIGNAL
 ) -> Case:
     """The standard simulation: one source for 200 ms, after 100 ms of baseline."""
     return simulated(rng, course(rng, kind, n)[:, None], waxing(rng, n)[:, None], colour, nave)

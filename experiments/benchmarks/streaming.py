@@ -30,7 +30,7 @@ class Streaming(Config):
 def _long(rng: np.random.Generator, seconds: int, folder: Path) -> dict[str, float]:
     """Time the whole command on a source that drifts and starts over, with new noise every second."""
     info, cov, colouring = scenarios.helmet()
-    signal = scenarios.standard(rng, "drifting", nave=10**12, n=900).evoked.data
+    signal = scenarios.standard(rng, "drifting", None, n=900).evoked.data
     data = np.empty((len(signal), 1000 * seconds))
     for start in range(0, data.shape[1], 1000):
         data[:, start : start + 1000] = signal + colouring @ rng.standard_normal(signal.shape) / np.sqrt(20)

@@ -49,6 +49,7 @@ def running(quiet: bool, devices: int | str | None = None, *, resumable: bool = 
     import mne
 
     from megjax.recordings.problems import InputError
+    from megjax.tracking.threads import one_blas_thread
 
     if isinstance(devices, int) and 1 < devices <= 64:
         with suppress(RuntimeError):  # JAX has started already, and keeps the devices it has
@@ -59,7 +60,7 @@ def running(quiet: bool, devices: int | str | None = None, *, resumable: bool = 
             stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     again = "repeat the command" + " with --resume" * resumable
     try:
-        with warnings.catch_warnings(), mne.use_log_level("warning" if quiet else "info"):
+        with warnings.catch_warnings(), mne.use_log_level("warning" if quiet else "info"), one_blas_thread():
             warnings.showwarning = _show_warning
             yield
     except KeyboardInterrupt:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 import mne
 import numpy as np
@@ -13,6 +14,7 @@ FEWEST_CHANNELS = 8  # a dipole has five unknowns
 SAME_PROJECTION = 1e-2  # as in MNE: projection vectors with a smaller singular value are repeats
 
 
+@lru_cache(4096)
 def _plain(name: str) -> str:
     """A name without spaces, or the serial number that CTF appends."""
     return re.sub(r"^([A-Z]+\d+)-\d+$", r"\1", name.replace(" ", "").upper())
@@ -57,9 +59,10 @@ def usable(
         raise InputError(f"The sensor type must be 'mag' or 'grad', got {ch_type!r}.")
     meg = mne.pick_types(info, meg=ch_type or True, ref_meg=False, exclude=())
     if not len(meg):
+        present = ", ".join(sorted(set(info.get_channel_types())))
         raise InputError(
-            f"{label} has no {ch_type or 'MEG'} channels, only {', '.join(sorted(set(info.get_channel_types())))}."
-            " Give an MEG recording, and a sensor type that it has."
+            f"{label} has no {ch_type or 'MEG'} channels, only {present}. "
+            "Give an MEG recording, and a sensor type that it has."
         )
     types = np.array(info.get_channel_types())
     if others := sorted(set(np.delete(types, meg)) - {"ref_meg"}):

@@ -13,9 +13,7 @@ from megjax.recordings.problems import InputError, Remarks
 from megjax.recordings.spectrum import FEWEST_SAMPLES
 from megjax.recordings.whitening import Matrix, Rank, Whitening, whiten
 
-N_DIRECTIONS = (
-    160  # of the lead field that the sampler keeps. Dropping the rest loses information, never adds bias.
-)
+N_DIRECTIONS = 160  # of the lead field that are kept. Dropping the rest loses information, but adds no bias.
 LONGEST_SEGMENT = 1.0  # s
 RESIDUAL_SEGMENT = 0.2  # s: a moving source stays within a few dipoles' span for this long
 MOST_NOISE_SAMPLES = 20_000

@@ -7,7 +7,6 @@ from pathlib import Path
 import mne
 import numpy as np
 from jaxtyping import Float
-from scipy.signal import oaconvolve
 
 from megjax.recordings import channels, files
 from megjax.recordings.problems import InputError, listed
@@ -85,6 +84,8 @@ class Recording:
         data = np.where(np.isfinite(data), data, np.nan).astype(float, copy=False)
         if self.taps is None:
             return data
+        from scipy.signal import oaconvolve  # takes a second to import, and few calls filter
+
         gaps = np.isnan(data)
         for row in np.argwhere(gaps.any(axis=-1) & ~gaps.all(axis=-1)):
             known = np.flatnonzero(~gaps[tuple(row)])

@@ -43,9 +43,8 @@ class Block(NamedTuple):
 
 def scan(plan: Plan, columns: Float[np.ndarray, "columns directions"]) -> Float[np.ndarray, "columns nodes"]:
     """The power of each column that a dipole at each birthplace explains."""
-    _, n_nodes, n_leading = plan.scan.shape
-    matches = plan.scan.reshape(-1, n_leading) @ columns[:, :n_leading].T.astype(plan.scan.dtype)
-    return np.square(matches).reshape(3, n_nodes, -1).sum(axis=0).T.copy()
+    matches = columns[:, : len(plan.scan)].astype(plan.scan.dtype) @ plan.scan
+    return np.square(matches).reshape(len(columns), 3, -1).sum(axis=1)
 
 
 def excess_power(columns: Float[np.ndarray, "columns directions"]) -> Float[np.ndarray, " columns"]:

@@ -6,6 +6,7 @@ happens to a block depends on its number alone, never on how the samples were cu
 
 from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +16,14 @@ from jaxtyping import Float, Int
 from megjax.inference.filtering import FilterInfo, FilterState
 from megjax.inference.smoothing import Paths
 from megjax.models.tracker.backward import Draw
+from megjax.models.tracker.likelihood import Window
 from megjax.models.tracker.proposal import Observation
 from megjax.recordings.problems import InputError
 from megjax.tracking import steps
 from megjax.tracking.blocks import Block, make_block, observe
 from megjax.tracking.plan import Plan, replicate
 from megjax.tracking.summary import Memory, Step, no_memory, summarise
+from megjax.tracking.threads import in_background
 
 
 class Checkpoint(NamedTuple):
@@ -69,9 +72,20 @@ class Engine:
         self._blocks: deque[list[Block]] = deque()
         self._filtered: list[_Filtered] = []
         shape, real = (len(trials), steps.N_DRAWS, settings.n_slots), plan.scan.dtype
-        flags, whole = np.zeros(shape, bool), np.zeros(shape, np.int32)
-        nothing = Draw(flags, flags, whole, *np.zeros((2, *shape, 3), real), np.zeros(shape, real))  # type: ignore[arg-type]
-        self._no_paths = replicate(Paths(nothing, whole[..., 0]), settings.devices)  # type: ignore[arg-type]
+        flags, whole, places = np.zeros(shape, bool), np.zeros(shape, np.int32), np.zeros((*shape, 3), real)
+        nothing: list[Any] = [flags, flags, whole, places, places, places[..., 0], whole[..., 0]]
+        self._no_paths = replicate(Paths(Draw(*nothing[:-1]), nothing[-1]), settings.devices)
+        self._rehearsal: Future[None] | None = None
+
+    def _rehearse(self, window: Window) -> None:
+        """Run the later steps on nothing, so that they compile while the filter's step does."""
+        plan, (n_trials, n_particles) = self._plan, self._states.log_weights.shape
+        zeros: Any = np.zeros(n_trials, plan.scan.dtype)
+        ancestors: Any = np.zeros((n_trials, n_particles), np.int32)
+        infos = replicate(FilterInfo(ancestors, zeros, zeros, zeros > 0), plan.settings.devices)
+        steps.backward(*self._model, self._no_paths, self._states, infos, np.True_)
+        places = np.zeros((plan.settings.n_slots, 3), plan.scan.dtype)
+        steps.measure(plan.head, plan.lead_field, places, places[:, 0] > 0, window)
 
     def push(self, samples: Float[np.ndarray, "trials channels samples"]) -> Iterator[Stretch]:
         """Take more samples, and give whatever they finish."""
@@ -102,6 +116,8 @@ class Engine:
                 observe(plan, block, [others[trial] for others in self._blocks])
                 for trial, block in enumerate(blocks)
             ]
+            if self._rehearsal is None and len(plan.settings.devices) == 1:
+                self._rehearsal = in_background(self._rehearse, observations[0].block)
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *observations)
             self._states, infos = steps.forward(*self._model, self._states, stacked)
             self._filtered.append(_Filtered(blocks, observations, self._states, infos))
@@ -111,7 +127,10 @@ class Engine:
 
     def _smooth(self, n: int) -> Stretch:
         """Draw paths back through all that is filtered, and finish the first `n` blocks."""
-        paths, drawn = self._no_paths, []
+        if self._rehearsal is not None:
+            self._rehearsal.result()
+        paths = self._no_paths
+        drawn: list[Draw] = []
         for filtered in reversed(self._filtered):
             paths = steps.backward(*self._model, paths, filtered.states, filtered.infos, np.bool_(not drawn))
             drawn.append(paths.states)

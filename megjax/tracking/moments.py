@@ -13,9 +13,7 @@ from megjax.recordings.noise import AUDIBLE
 from megjax.recordings.preparation import NANO
 from megjax.tracking.plan import Plan
 
-PRIOR_BREADTH = (
-    5.0**2
-)  # the prior's variance over the power seen: it restrains only dipoles that are near silent
+PRIOR_BREADTH = 25.0  # the prior's variance over the power seen: it restrains only near-silent dipoles
 
 
 class Moments(NamedTuple):

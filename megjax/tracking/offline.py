@@ -19,6 +19,7 @@ from megjax.tracking.job import Job, make_job
 from megjax.tracking.plan import replicate
 from megjax.tracking.result import DipoleTrack
 from megjax.tracking.settings import Count, Devices, Priors, check_settings
+from megjax.tracking.threads import one_blas_thread
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -147,7 +148,7 @@ def track_dipoles(
     verbose
         As in MNE.
     """
-    with mne.use_log_level(verbose):
+    with mne.use_log_level(verbose), one_blas_thread():
         job = _job(
             *(inst, cov, bem, trans, False),
             n_dipoles=n_dipoles,
@@ -183,7 +184,7 @@ def track_epochs(
 
     The trials share one noise model, estimated from all their baselines.
     """
-    with mne.use_log_level(verbose):
+    with mne.use_log_level(verbose), one_blas_thread():
         job = _job(epochs, cov, bem, trans, True, **options)
         n = job.recording.n_trials
         n_batches = -(-n // (TRIALS_PER_DEVICE * len(job.plan.settings.devices)))
@@ -211,7 +212,7 @@ def compare_counts(
     """
     import pandas as pd
 
-    with mne.use_log_level(verbose):
+    with mne.use_log_level(verbose), one_blas_thread():
         job = _job(inst, cov, bem, trans, False, n_dipoles=max_dipoles, **options)
         log_evidence = [0.0]
         for count in range(1, max_dipoles + 1):

@@ -21,6 +21,7 @@ from megjax.tracking.offline import Noise, Verbose
 from megjax.tracking.plan import LAG_BLOCKS, Plan, block_size_for, make_plan, schedule_for
 from megjax.tracking.result import DipoleTrack
 from megjax.tracking.settings import Count, Devices, Priors, check_settings
+from megjax.tracking.threads import one_blas_thread
 
 OPENING = 0.1  # s held back at the start, to find offsets, broken channels and the noise's memory
 FEWEST_OPENING_SAMPLES = 32
@@ -120,7 +121,7 @@ class OnlineTracker:
         self._nothing = replace(empty_track(self._part(stretch, self._remarks)), noise={})
 
     def _open(self, opening: Float[np.ndarray, "channels samples"]) -> None:
-        with mne.use_log_level(self._verbose):
+        with mne.use_log_level(self._verbose), one_blas_thread():
             self._plan = self._plan_for(opening, self._remarks)
         self._picks = [self._info.ch_names.index(name) for name in self._plan.prepared.info.ch_names]
         self._engine = Engine(self._plan, np.arange(1))
@@ -131,8 +132,9 @@ class OnlineTracker:
 
     def _joined(self, stretches: Iterable[Stretch]) -> DipoleTrack:
         joiner, part = Joiner(), None
-        for stretch in stretches:
-            joiner.add(part := self._part(stretch, self._remarks))
+        with one_blas_thread():
+            for stretch in stretches:
+                joiner.add(part := self._part(stretch, self._remarks))
         if part is None:
             return self._nothing
         for text in part.warnings:

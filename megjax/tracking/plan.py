@@ -15,6 +15,7 @@ from megjax.models.tracker.likelihood import Head
 from megjax.recordings.lead_field import LeadField
 from megjax.recordings.preparation import NANO, Prepared
 from megjax.recordings.problems import InputError
+from megjax.tracking.compiling import compiled
 from megjax.tracking.settings import Priors, Settings
 from megjax.tracking.temporal import Temporal, temporal_model
 
@@ -73,7 +74,7 @@ class Plan:
     """As `prepared` has it, on the devices."""
     depth: Float[np.ndarray, "x y z"]
     """mm inside the head and the user's region."""
-    scan: Float[np.ndarray, "3 nodes leading"]
+    scan: Float[np.ndarray, "leading 3*nodes"]
     """The head's `node_fields`, on the host."""
     orientations: Float[np.ndarray, "3 3"]
     prior_mean: Float[np.ndarray, " 3"]
@@ -133,7 +134,7 @@ def replicate(tree: PyTree, devices: tuple[Any, ...]) -> PyTree:
     return jax.device_put(tree, NamedSharding(Mesh(np.array(devices), ("copies",)), PartitionSpec()))
 
 
-_tracker_head = jax.jit(tracker_head, static_argnames="levelled")
+_tracker_head = compiled("levelled")(tracker_head)
 
 
 def make_plan(prepared: Prepared, settings: Settings, schedule: Schedule) -> Plan:

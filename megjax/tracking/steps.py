@@ -5,7 +5,6 @@ devices; several trials are shared among them instead.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +19,7 @@ from megjax.models.tracker.backward import tracker_kernel
 from megjax.models.tracker.dynamics import Dynamics
 from megjax.models.tracker.likelihood import Head, Linearised, Window, linearise
 from megjax.models.tracker.proposal import Observation, tracker_filter
+from megjax.tracking.compiling import compiled
 
 N_DRAWS = 128
 N_CANDIDATES = 3
@@ -49,11 +49,11 @@ def _each_trial(layout: Layout, function: Callable[..., PyTree], *args: PyTree) 
 
 
 def _key(seed: Int[Array, " 2"], purpose: int) -> PRNGKeyArray:
-    """The user's seed and the trial's number are the two words of a key."""
-    return jax.random.wrap_key_data(seed ^ jnp.array([purpose << 31, 0], jnp.uint32), impl="threefry2x32")
+    """The user's seed and the trial's number are the two words of a key. Philox compiles to less code."""
+    return jax.random.wrap_key_data(seed ^ jnp.array([purpose << 31, 0], jnp.uint32), impl="philox4x32")
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled("layout")
 def start(layout: Layout, head: Head, dynamics: Dynamics, seeds: Int[Array, "trials 2"]) -> FilterState:
     """The filter before any block."""
     return jax.vmap(lambda seed: _sampler(layout._replace(devices=()), head, dynamics).init(_key(seed, 0)))(
@@ -61,7 +61,7 @@ def start(layout: Layout, head: Head, dynamics: Dynamics, seeds: Int[Array, "tri
     )
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled("layout")
 def forward(
     layout: Layout,
     head: Head,
@@ -81,7 +81,7 @@ def forward(
     return _each_trial(layout, advance, seeds, states, observations)
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled("layout")
 def backward(
     layout: Layout,
     head: Head,
@@ -104,7 +104,7 @@ def backward(
     return _each_trial(layout, retreat, seeds, paths, states, infos)
 
 
-@jax.jit
+@compiled()
 def measure(
     head: Head,
     lead_field: Table,

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from megjax.forward.table import confine
 from megjax.inference.model import Index, Scalar
 from megjax.inference.smoothing import BackwardKernel
+from megjax.models.tracker.algebra import colour, einsum, invert_positive
 from megjax.models.tracker.dynamics import Dynamics, Particle, carry, next_paces, predict, transition
-from megjax.models.tracker.likelihood import Head, einsum
+from megjax.models.tracker.likelihood import Head
 
 
 class Draw(NamedTuple):
@@ -39,9 +39,9 @@ def tracker_kernel(head: Head, dynamics: Dynamics) -> BackwardKernel:
         p_kept = particle.on * (1 - dynamics.p_end) * paces[jnp.arange(len(kept)), later.pace]
         p_events = jnp.where(kept, p_kept, jnp.where(particle.on, dynamics.p_end, 1))
         predicted = predict(transition(dynamics, kept, particle.pace, later.pace), particle.belief)
-        factor = jnp.linalg.cholesky(predicted.cov)
-        distance = jnp.sum(solve_triangular(factor, _miss(later, kept, predicted.mean), lower=True) ** 2)
-        return jnp.sum(jnp.log(p_events)) - 0.5 * distance - jnp.sum(jnp.log(jnp.diagonal(factor)))
+        precision, log_det = invert_positive(predicted.cov)
+        miss = _miss(later, kept, predicted.mean)
+        return jnp.sum(jnp.log(p_events)) - 0.5 * (einsum("i,ij,j->", miss, precision, miss) + log_det)
 
     def draw(key: PRNGKeyArray, particle: Particle, later: Draw, is_last: Array) -> Draw:
         # Draw from the belief, let that move, and correct it by how far it misses the later draw.
@@ -49,10 +49,10 @@ def tracker_kernel(head: Head, dynamics: Dynamics) -> BackwardKernel:
         kept = later.on & ~later.born & ~is_last
         step = transition(dynamics, kept, particle.pace, later.pace)
         noise = jax.random.normal(key, (2, len(mean)), mean.dtype)
-        free = mean + einsum("ij,j->i", jnp.linalg.cholesky(cov), noise[0])
+        free = mean + colour(cov, noise[0])
         miss = _miss(later, kept, carry(step, free) + jnp.sqrt(step.variances) * noise[1])
-        factor = jnp.linalg.cholesky(predict(step, particle.belief).cov)
-        state = free + einsum("ij,j->i", carry(step, cov), cho_solve((factor, True), miss))
+        precision, _ = invert_positive(predict(step, particle.belief).cov)
+        state = free + einsum("ij,j->i", carry(step, cov), einsum("ij,j->i", precision, miss))
         position, velocity = state.reshape(2, -1, 3)
         position = jax.vmap(confine, (None, 0, 0))(head.depth, position, mean.reshape(2, -1, 3)[0])
         return Draw(particle.on, particle.born, particle.pace, position, velocity, particle.memory)

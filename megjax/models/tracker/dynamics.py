@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from megjax.inference.model import Index, Scalar
-from megjax.models.tracker.likelihood import Belief, einsum
+from megjax.models.tracker.algebra import einsum
+from megjax.models.tracker.likelihood import Belief
 
 
 class Dynamics(NamedTuple):

@@ -10,17 +10,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from megjax.forward.table import Table, interpolate
-from megjax.models.tracker.likelihood import Head, einsum
+from megjax.models.tracker.algebra import einsum
+from megjax.models.tracker.likelihood import Head
 
 N_LEADING = 64  # directions that a scan reads: enough to find a source, if not to place it
 N_ORTHONORMALISING = 2  # Newton-Schulz steps: they even out the tangential moments, and leave the radial weak
-FAINTEST = (
-    0.01  # of a node's power: an orientation that is more nearly silent than this is not boosted further
-)
+FAINTEST = 0.01  # of a node's power: a more nearly silent orientation is not boosted further
 
 
 def _gram(fields: Float[Array, "nodes 3 directions"]) -> Float[Array, "nodes 3 3"]:
-    return jnp.sum(fields[:, :, None] * fields[:, None], axis=-1)
+    return einsum("nir,njr->nij", fields, fields)
 
 
 def _mixed(matrix: Float[Array, "nodes 3 3"], fields: Float[Array, "nodes 3 n"]) -> Float[Array, "nodes 3 n"]:
@@ -58,6 +57,5 @@ def tracker_head(
     whitened = lead_field._replace(values=fields)
     at_nodes = jax.vmap(lambda node: interpolate(whitened, node)[0][:, :N_LEADING])(nodes)
     fields = _levelled(fields, orientations) if levelled else _mixed(orientations[None], fields)
-    return Head(
-        whitened._replace(values=fields), depth, nodes, _levelled(at_nodes, orientations).swapaxes(0, 1)
-    )
+    node_fields = _levelled(at_nodes, orientations).T.reshape(-1, 3 * len(nodes))
+    return Head(whitened._replace(values=fields), depth, nodes, node_fields)

@@ -13,14 +13,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from megjax.forward.table import Table, confine, interpolate
 from megjax.inference.model import Scalar
-
-# A log-weight is a difference of large sums, which a GPU's default TF32 products would spoil.
-einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+from megjax.models.tracker.algebra import einsum, invert_positive
 
 LONGEST_STEP = 15.0  # mm: about as far as a lead field stays linear
 
@@ -34,7 +31,7 @@ class Head(NamedTuple):
     """mm inside the allowed region; negative outside."""
     nodes: Float[Array, "nodes 3"]
     """A coarse grid of birthplaces."""
-    node_fields: Float[Array, "3 nodes leading"]
+    node_fields: Float[Array, "leading 3*nodes"]
     """Orthonormal lead fields of the birthplaces, in the leading directions alone."""
 
 
@@ -71,13 +68,6 @@ class Updated(NamedTuple):
     prior_precision: Float[Array, "3*dipoles 3*dipoles"]
 
 
-def invert_positive(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Scalar]:
-    """The inverse and log-determinant of a positive definite matrix."""
-    factor = jnp.linalg.cholesky(matrix)
-    inverse = solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
-    return einsum("ki,kj->ij", inverse, inverse), 2 * jnp.sum(jnp.log(jnp.diagonal(factor)))
-
-
 def linearise(
     fields: Table, positions: Float[Array, "dipoles 3"], on: Bool[Array, " dipoles"], window: Window
 ) -> Linearised:
@@ -87,7 +77,7 @@ def linearise(
     lead = jnp.where(on[:, None, None], lead, 0).reshape(n, -1)
     inverse, log_det = invert_positive(window.gain * einsum("ir,jr->ij", lead, lead) + jnp.eye(n))
     inverse = window.gain * inverse
-    projected = einsum("mr,ir->mi", window.columns, lead)
+    projected = einsum("ir,mr->im", lead, window.columns).T  # in this order, XLA need not transpose `lead`
     moments = einsum("mi,ij->mj", projected, inverse)
     log_likelihood = 0.5 * (jnp.sum(projected * moments) - window.n_columns * log_det)
 

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from megjax.models.tracker.algebra import einsum
 from megjax.models.tracker.dynamics import Dynamics, variances
-from megjax.models.tracker.likelihood import Belief, Head, Window, einsum, linearise, update
+from megjax.models.tracker.likelihood import Belief, Head, Window, linearise, update
 
 N_ITERATIONS = 6
 LOOSE_VARIANCE = 25.0**2  # mm²: lets a dipole that stood between two sources go to one of them
@@ -38,8 +39,10 @@ def scout(head: Head, dynamics: Dynamics, n_slots: int, window: Window) -> Leads
         count, belief, log_evidence, _, _ = carry
         positions = belief.mean.reshape(-1, 3)
         residual = linearise(head.fields, positions, slots < count, window).residual
-        matches = einsum("cnr,mr->cmn", head.node_fields, residual[:, : head.node_fields.shape[-1]])
-        scores = 0.5 * window.gain / (1 + window.gain) * jnp.sum(matches**2, axis=(0, 1))
+        matches = einsum("mr,rn->mn", residual[:, : len(head.node_fields)], head.node_fields)
+        powers = (matches**2).reshape(-1, len(head.nodes))
+        # As a product this sum is ten times faster on a CPU.
+        scores = einsum("m,mn->n", jnp.full(len(powers), 0.5 * window.gain / (1 + window.gain)), powers)
         start = jnp.where((slots == count)[:, None], head.nodes[jnp.argmax(scores)], positions)
         more, more_evidence, _ = update(
             head, Belief(start.ravel(), loose), start, slots <= count, window, N_ITERATIONS
