@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import lu_factor, lu_solve
 from jax.scipy.stats import multivariate_normal
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -48,10 +49,11 @@ def _condition(covariance: Array, design: Array, residual: Array) -> tuple[Array
     """For residual = design @ shift + N(0, I): the shift's mean and covariance, and the log of the ratio of
     the residual's density to its density with no shift."""
     with jax.default_matmul_precision("highest"):
-        system = jnp.eye(len(covariance)) + covariance @ (design.T @ design)
-        posterior, score = jnp.linalg.solve(system, covariance), design.T @ residual
+        # One factorisation serves both: two batched ones at once can hang a CPU with few cores.
+        factors = lu_factor(jnp.eye(len(covariance)) + covariance @ (design.T @ design))
+        posterior, score = lu_solve(factors, covariance), design.T @ residual
         shift = posterior @ score
-        return shift, posterior, 0.5 * (score @ shift - jnp.linalg.slogdet(system)[1])
+        return shift, posterior, 0.5 * (score @ shift - jnp.sum(jnp.log(jnp.abs(jnp.diagonal(factors[0])))))
 
 
 def guided_filter(params: Params, n_particles: int) -> Filter:

@@ -7,6 +7,16 @@ import pytest
 jax.config.update("jax_num_cpu_devices", 4)
 
 
+def pytest_configure():
+    """Compiled steps are shared by all the tests' processes, through a folder that git ignores."""
+    cache = Path(__file__).parents[1] / ".test_cache"
+    os.environ.setdefault("MEGJAX_CACHE_DIR", "")
+    jax.config.update(
+        "jax_compilation_cache_dir", os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache / "jax"))
+    )
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     """The folder of real recordings, which are not part of the repository."""

@@ -37,8 +37,7 @@ def chains(run, key, params, data, *move, **options):
 
 
 def nuts(key, params, data):
-    with jax.default_matmul_precision("highest"):  # BlackJAX's own inner products state none.
-        return chains(run_nuts, key, params, data, free=[2], bounds=params.bounds)
+    return chains(run_nuts, key, params, data, free=[2], bounds=params.bounds)
 
 
 def learned(key, params, data):

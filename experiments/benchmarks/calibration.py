@@ -1,13 +1,17 @@
 """How often the credible regions hold the truth, and how often stillness is told from drift."""
 
 import itertools
-from collections.abc import Callable
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, NamedTuple
 
+import mne
 import numpy as np
 from matplotlib.figure import Figure
+from pydantic import Field
 from tqdm import tqdm
 
 from experiments.benchmarks import scenarios, scoring
@@ -15,36 +19,69 @@ from experiments.benchmarks.scenarios import Case
 from experiments.benchmarks.scoring import Score
 from experiments.config import Config, Count
 from experiments.runner import main, write_table
+from megjax.tracking.threads import one_blas_thread
 
 METHODS = ("smoother", "filter", "fit_dipole")
+NanoAmpereMetres = Annotated[float, Field(gt=0, le=1e4)]
 
 
 class Calibration(Config):
     n_runs: Count
     trials: list[Count]
     colours: list[scenarios.Colour]
-    real_baselines: bool
+    phantom_moments: list[NanoAmpereMetres]
+    """Of the source that is added to the real baselines, with a row for each."""
+    audvis_moments: list[NanoAmpereMetres]
+    n_processes: Annotated[int, Field(ge=1, le=64)]
 
 
-def _row(make: Callable[[np.random.Generator, int], Case], seed: list[int], n_runs: int) -> tuple[dict, dict]:
-    """The figures and scores of independent runs. The peer fits one random sample of each."""
-    scores: dict[str, list[Score]] = {method: [] for method in METHODS}
-    moving = []
-    for run in range(n_runs):
-        rng = np.random.default_rng([*seed, run])
-        case = make(rng, run)
-        smoothed = scoring.track(case, n_dipoles=1, seed=run)
-        moving.append(smoothed.log_evidence_moving[0] > smoothed.log_evidence_still[0])
-        scores["smoother"].append(scoring.score(smoothed, case))
-        scores["filter"].append(scoring.score(scoring.track(case, n_dipoles=1, seed=run, smooth=False), case))
-        scores["fit_dipole"].append(scoring.score_peer(case, rng.choice(np.flatnonzero(case.on[:, 0]), 1)))
-    pooled = {method: scoring.pooled(scores[method]) for method in METHODS}
+class Row(NamedTuple):
+    noise: Any
+    source: scenarios.Course
+    trials: int | None
+    moment_nAm: float
+
+
+def _case(seed: int, index: int, row: Row, run: int) -> Case:
+    """Every run has its own source and noise. Rows share the sources, which are slow to simulate."""
+    rng = np.random.default_rng([seed, index, run])
+    if row.trials is None:
+        return scenarios.on_real_baseline(rng, row.noise, 1e-9 * row.moment_nAm, run)
+    return scenarios.with_noise(rng, scenarios.standard_source(seed, row.source, run), row.noise, row.trials)
+
+
+def _peer(cases: list[Case], rng: np.random.Generator) -> Score:
+    """Fit one random sample of each run, all in one call: each is scaled to the noise of a single trial."""
+    picked = []
+    for case in cases:
+        sample, scale = rng.choice(np.flatnonzero(case.on[:, 0])), np.sqrt(case.evoked.nave)
+        picked.append(
+            (scale * case.evoked.data[:, sample], case.positions[sample], scale * case.moments[sample])
+        )
+    data, positions, moments = map(np.stack, zip(*picked, strict=True))
+    evoked = mne.EvokedArray(data.T, cases[0].evoked.info, verbose="error")
+    joined = cases[0]._replace(evoked=evoked, positions=positions, moments=moments)
+    return scoring.score_peer(joined, np.arange(len(cases)))
+
+
+def _measure(config: Calibration, index: int, row: Row) -> tuple[dict[str, Any], dict[str, Score]]:
+    """A row's figures and scores."""
+    with one_blas_thread():
+        cases = [_case(config.seed, index, row, run) for run in range(config.n_runs)]
+        smoothed, filtered, moving = [], [], []
+        for run, case in enumerate(cases):
+            smoother, alone = scoring.smoothed_and_filtered(case, n_dipoles=1, seed=run)
+            moving.append(smoother.log_evidence_moving[0] > smoother.log_evidence_still[0])
+            smoothed.append(scoring.score(smoother, case))
+            filtered.append(scoring.score(alone, case))
+        peer = _peer(cases, np.random.default_rng([config.seed, index]))
+    pooled = dict(zip(METHODS, (scoring.pooled(smoothed), scoring.pooled(filtered), peer), strict=True))
     figures = {
         f"{method}_{name}": value
         for method in METHODS
         for name, value in scoring.figures(pooled[method]).items()
     }
-    return figures | {"called_moving": np.mean(moving)}, pooled
+    return row._asdict() | figures | {"called_moving": np.mean(moving)}, pooled
 
 
 def _plot(curves: list[dict[str, Score]], path: Path) -> None:
@@ -67,27 +104,18 @@ def _plot(curves: list[dict[str, Score]], path: Path) -> None:
     figure.savefig(path, dpi=90)
 
 
-def _standard(rng: np.random.Generator, run: int, *, noise: Any, source: Any, trials: int) -> Case:
-    return scenarios.standard(rng, source, noise, trials)
-
-
-def _real(rng: np.random.Generator, run: int, *, noise: str, source: str, trials: None) -> Case:
-    return scenarios.on_real_baseline(rng, noise, run)
-
-
 def run(config: Calibration, folder: Path) -> dict[str, Any]:
-    grid: list[tuple] = [
-        (_standard, *row) for row in itertools.product(config.colours, scenarios.COURSES, config.trials)
-    ]
-    grid += [(_real, name, "still", None) for name in ("phantom", "audvis") if config.real_baselines]
-    rows, curves = [], []
-    for index, (make, *values) in enumerate(tqdm(grid, disable=None)):
-        labels = dict(zip(("noise", "source", "trials"), values, strict=True))
-        figures, scores = _row(partial(make, **labels), [config.seed, index], config.n_runs)
-        rows.append(labels | figures)
-        curves.append(scores)
+    scenarios.data_folder()
+    simulated = itertools.product(config.colours, scenarios.COURSES, config.trials)
+    grid = [Row(*labels, round(1e9 * scenarios.MOMENT)) for labels in simulated]
+    grid += [Row("phantom", "still", None, moment) for moment in config.phantom_moments]
+    grid += [Row("audvis", "still", None, moment) for moment in config.audvis_moments]
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # so that the processes can share a GPU
+    with ProcessPoolExecutor(config.n_processes, multiprocessing.get_context("spawn")) as pool:
+        done = list(tqdm(pool.map(partial(_measure, config), itertools.count(), grid), total=len(grid)))
+    rows = [figures for figures, _ in done]
     write_table(folder / "calibration.csv", rows)
-    _plot(curves, folder / "calibration.png")
+    _plot([scores for _, scores in done], folder / "calibration.png")
     return {"rows": rows}
 
 

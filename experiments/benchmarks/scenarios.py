@@ -39,7 +39,7 @@ class Case(NamedTuple):
 
     @property
     def on(self) -> np.ndarray:
-        return self.moments.any(axis=-1)
+        return np.linalg.norm(self.moments, axis=-1) > 0
 
 
 def data_folder() -> Path:
@@ -162,6 +162,12 @@ def standard(
     return simulated(rng, course(rng, kind, n)[:, None], waxing(rng, n)[:, None], colour, nave)
 
 
+@cache
+def standard_source(seed: int, kind: Course, run: int) -> Case:
+    """The standard simulation without its noise."""
+    return standard(np.random.default_rng([seed, COURSES.index(kind), run, 1]), kind, None)
+
+
 def _apart(rng: np.random.Generator, kinds: list[Course], n: int) -> Float[np.ndarray, "samples sources 3"]:
     while True:
         offsets = np.stack([course(rng, kind, n) for kind in kinds], axis=1)
@@ -231,13 +237,13 @@ def real_baselines(name: str) -> list[Case]:
     return cases
 
 
-def on_real_baseline(rng: np.random.Generator, name: str, run: int) -> Case:
-    """A still source added to the later half of a real baseline, about as clear as the standard one."""
+def on_real_baseline(rng: np.random.Generator, name: str, moment: float, run: int) -> Case:
+    """A still source of this many A·m, added to the later half of a real baseline."""
     cases = real_baselines(name)
     case = cases[run % len(cases)]
     times = case.evoked.times
     offsets = course(rng, "still", len(times))
-    size = {"phantom": 1e-9, "audvis": 40e-9}[name] * waxing(rng, len(times)) / MOMENT * (times > -1e-9)
+    size = moment * waxing(rng, len(times)) / MOMENT * (times > -1e-9)
     positions, moments = (
         (case.bem["r0"] + offsets)[:, None],
         (tangential(rng, offsets) * size[:, None])[:, None],

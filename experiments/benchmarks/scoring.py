@@ -1,6 +1,7 @@
 """Running the tracker and its peer on a case, and scoring both against the truth."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import mne
@@ -11,6 +12,8 @@ from scipy.stats import chi2
 
 import megjax
 from experiments.benchmarks.scenarios import Case
+from megjax.tracking.offline import open_job, run_job
+from megjax.tracking.plan import schedule_for
 from megjax.tracking.result import DipoleTrack
 
 CHI2_95 = float(chi2.ppf(0.95, 3))
@@ -21,7 +24,7 @@ class Score(NamedTuple):
 
     error_mm: Float[np.ndarray, " n"]
     radius_mm: Float[np.ndarray, " n"]
-    """Of the ball with the 95% ellipsoid's mean squared semi-axis."""
+    """The mean of the 95% ellipsoid's three semi-axes."""
     level: Float[np.ndarray, " n"]
     """The credible level of the smallest ellipsoid that holds the truth."""
     moment_level: Float[np.ndarray, " n"]
@@ -31,6 +34,18 @@ def track(case: Case, **options: Any) -> DipoleTrack:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         return megjax.track_dipoles(case.evoked, case.cov, case.bem, verbose="error", **options)
+
+
+def smoothed_and_filtered(case: Case, **options: Any) -> tuple[DipoleTrack, DipoleTrack]:
+    """What `track` gives with and without `smooth`. The two share their preparation, to save time."""
+    with mne.use_log_level("error"):
+        job = open_job(case.evoked, case.cov, case.bem, None, False, **options)
+        alone = replace(job, plan=replace(job.plan, schedule=schedule_for(job.plan.settings, False)))
+        return run_job(job, [0])[0], run_job(alone, [0])[0]
+
+
+def mean_radii(covs: Float[np.ndarray, "n 3 3"]) -> Float[np.ndarray, " n"]:
+    return np.sqrt(CHI2_95 * np.linalg.eigvalsh(covs)).mean(axis=1)
 
 
 def _level(errors: Float[np.ndarray, "n k"], covs: Float[np.ndarray, "n k k"], dof: int) -> np.ndarray:
@@ -55,7 +70,7 @@ def score(result: DipoleTrack, case: Case) -> Score:
     true = np.nonzero(columns >= 0)
     found = true[0], columns[true]
     errors, covs = result.pos[found] - case.positions[true], result.pos_cov[found]
-    radii = np.sqrt(CHI2_95 * np.trace(covs, axis1=1, axis2=2) / 3)
+    radii = mean_radii(covs)
     moment_level = _level(result.moment[found] - case.moments[true], result.moment_cov[found], 3)
     return Score(1e3 * np.linalg.norm(errors, axis=1), 1e3 * radii, _level(errors, covs, 3), moment_level)
 
@@ -83,9 +98,7 @@ def score_peer(case: Case, samples: np.ndarray) -> Score:
             np.sum((1.96 * along / np.transpose([fit.conf[key] for key in keys])) ** 2, axis=1), len(keys)
         )
 
-    radii = (
-        np.sqrt(CHI2_95 * np.mean([fit.conf[key] ** 2 for key in ("long", "trans", "depth")], axis=0)) / 1.96
-    )
+    radii = np.sqrt(CHI2_95) / 1.96 * np.mean([fit.conf[key] for key in ("long", "trans", "depth")], axis=0)
     moment_errors = fit.ori * fit.amplitude[:, None] - case.moments[samples, 0]
     levels = level(errors, ("long", "trans", "depth")), level(moment_errors, ("qlong", "qtrans"))
     return Score(1e3 * np.linalg.norm(errors, axis=1), 1e3 * radii, *levels)

@@ -52,7 +52,7 @@ def _simulated(cases: list[Case]) -> dict[str, float]:
 def _beside_peer(result: DipoleTrack, case: Case, time: float) -> dict[str, Any]:
     sample = np.argmin(np.abs(case.evoked.times - time))
     peer, on = scoring.fit_dipole(case, np.array([sample])), result.p_active[sample] >= 0.5
-    radii = np.sqrt(scoring.CHI2_95 * np.trace(result.pos_cov[sample, on], axis1=1, axis2=2) / 3)
+    radii = scoring.mean_radii(result.pos_cov[sample, on])
     return {
         "time_s": time,
         "tracker": {"mm": 1e3 * result.pos[sample, on], "radius_mm": 1e3 * radii, "gof": result.gof[sample]},

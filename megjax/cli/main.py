@@ -84,6 +84,8 @@ def track(
     tmin: Annotated[float | None, Option(metavar="S", help="The window's start, in seconds.")] = None,
     tmax: Annotated[float | None, Option(metavar="S", help="The window's end, in seconds.")] = None,
     dipoles: Annotated[str, Option(metavar="N|auto", help="How many are on throughout.")] = "auto",
+    max_dipoles: Annotated[int, Option(metavar="N", help="With auto, how many may be on at once.")] = 5,
+    still: Annotated[bool, Option("--still", help="Let no dipole move.")] = False,
     seed: Seed = 0,
     baseline: Annotated[
         tuple[float, float] | None,
@@ -128,6 +130,8 @@ def track(
             tmin=tmin,
             tmax=tmax,
             dipoles=_number_or_word(dipoles),
+            max_dipoles=max_dipoles,
+            still=still,
             seed=seed,
             baseline=baseline,
             noise=noise,

@@ -82,4 +82,5 @@ def run_nuts(
         _, (paths, acceptance, divergent) = jax.lax.scan(step, state, keys[1:])
         return NutsChains(paths, jnp.mean(acceptance), jnp.sum(divergent))
 
-    return map_chains(run_chain)(jax.random.split(key, initial_paths.shape[0]), initial_paths)
+    with jax.default_matmul_precision("highest"):  # BlackJAX's own inner products state none
+        return map_chains(run_chain)(jax.random.split(key, initial_paths.shape[0]), initial_paths)

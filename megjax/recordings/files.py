@@ -8,7 +8,7 @@ import struct
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import mne
 from mne.bem import ConductorModel
@@ -16,7 +16,7 @@ from mne.io.constants import FIFF
 
 from megjax.recordings.problems import InputError
 
-Instance = mne.Evoked | mne.io.BaseRaw | mne.BaseEpochs
+Instance: TypeAlias = mne.Evoked | mne.io.BaseRaw | mne.BaseEpochs
 PathLike = str | os.PathLike
 
 

@@ -57,9 +57,8 @@ def coils_of(info: mne.Info) -> Coils:
         points.append(np.pad(coil_points, padding, "edge").reshape(-1, GROUP_SIZE, 3))
         normals.append(np.pad(coil_normals, padding).reshape(-1, GROUP_SIZE, 3))
         owners += [index] * len(points[-1])
-    return jax.tree.map(
-        np.ascontiguousarray, Coils(np.vstack(points).T, np.vstack(normals).T, combination.T[owners])
-    )
+    arrays = np.vstack(points).T, np.vstack(normals).T, combination.T[owners]
+    return Coils._make(map(np.ascontiguousarray, arrays))
 
 
 def tabulate(info: mne.Info, head: HeadModel) -> LeadField:
@@ -91,7 +90,9 @@ def tabulate(info: mne.Info, head: HeadModel) -> LeadField:
         ]
     values = cache.cached(cache.fingerprint(identity), compute)
     names = [info.ch_names[pick] for pick in mne.pick_types(info, meg=True, ref_meg=False, exclude=())]
-    return LeadField(names, Table(1e3 * grid[0, 0, 0], np.array(1e3 * SPACING), rows, values), 1e3 * depth)
+    return LeadField(
+        names, Table._make([1e3 * grid[0, 0, 0], np.array(1e3 * SPACING), rows, values]), 1e3 * depth
+    )
 
 
 _sphere_batch = jax.jit(jax.vmap(sphere_lead_field, (0, None, None)))

@@ -21,6 +21,7 @@ MISMATCH = 2.5  # between the covariance and the noise seen, either way, that ea
 MOST_RESIDUAL_SEGMENTS = 12
 STEADY = 0.05  # s: noise is compared by the variance of its mean over this long
 LOUDER = 1.6  # than the baseline by this much, the residual is believed: estimates differ less by chance
+LIKELY_SOURCES = 2  # weak ones do not stand out, and must not pass for noise that is louder
 AUDIBLE = 0.2  # as in MNE: a moment with a smaller relative singular value is silent
 NOISELESS = 1e-12  # power relative to the data's
 
@@ -148,7 +149,11 @@ def estimate_noise(
 
     # A short baseline misses slow drift, and an empty room misses the brain. The residual shows both.
     corrected = evidence.data - removed.values[..., None]
-    if quiet and is_noisy and (residual := _residual(corrected, length, rotation, scan, sfreq)):
+    if (
+        quiet
+        and is_noisy
+        and (residual := _residual(corrected, length, rotation, scan, sfreq, LIKELY_SOURCES))
+    ):
         steady = max(round(STEADY * sfreq), 1)
         louder, constant, _ = residual
         if louder.variance_of_mean(steady) + constant > LOUDER * (
@@ -204,7 +209,7 @@ def _whitening(
     cov, source, noise = evidence.cov, "given", None
     if cov is None and quiet:
         source = list(quiet)[-1]
-        noise = np.hstack(quiet[source])
+        noise = np.hstack(list(quiet[source]))
     elif cov is None:
         if data is None or not data.any():
             raise InputError("The recording is too short or too flat to show its noise. Give a covariance.")
@@ -213,20 +218,27 @@ def _whitening(
             "There is no covariance, baseline or noise recording, so the noise was guessed from the data, as "
             "independent between sensors. Positions and regions are less sure: give one of the three."
         )
-    seen = [np.hstack(trials) for trials in (data, quiet.get("baseline")) if trials is not None]
+    seen = [np.hstack(list(trials)) for trials in (data, quiet.get("baseline")) if trials is not None]
     samples = np.hstack(seen) if seen else np.zeros((len(projector), 1))
     return whiten(info, projector, samples, cov, evidence.cov_samples, noise, rank, remarks), source
 
 
 def _residual(
-    trials: Trials, length: int, rotation: offsets.Rotation, scan: spectrum.Fields, sfreq: float
+    trials: Trials,
+    length: int,
+    rotation: offsets.Rotation,
+    scan: spectrum.Fields,
+    sfreq: float,
+    fewest: int = 0,
 ) -> tuple[spectrum.Spectrum, float, spectrum.Segments] | None:
     """The spectrum of what dipoles leave of the data, the variance of its constant part, and its segments."""
     segments = _segments(trials, length)
     if segments is None:
         return None
     segments = segments[:: -(-len(segments) // MOST_RESIDUAL_SEGMENTS)]
-    left, shares = zip(*(spectrum.without_sources(rotation @ part, scan) for part in segments), strict=True)
+    n_slow = 1 + int(2 * spectrum.SLOW_HZ * segments.shape[-1] / sfreq)
+    cleaned = [spectrum.without_sources(rotation @ part, scan, n_slow, fewest) for part in segments]
+    left, shares = zip(*cleaned, strict=True)
     residuals, kept = np.stack(left), np.mean(shares, axis=0)
     found = spectrum.estimate(residuals, sfreq, kept)
     visible = slice(spectrum.N_VISIBLE)

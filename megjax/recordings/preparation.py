@@ -102,7 +102,7 @@ def _baseline_samples(recording: Recording, baseline: Baseline) -> range | None:
             int(np.ceil(-recording.first_time * recording.info["sfreq"] - 1e-6)), recording.n_times
         )
         return range(n_before) if n_before >= FEWEST_SAMPLES else None
-    if isinstance(baseline, str) or np.shape(baseline) != (2,):
+    if isinstance(baseline, str) or np.asarray(baseline, object).shape != (2,):
         raise InputError(f"baseline must be 'auto', None or two times in s, got {baseline!r}.")
     samples = recording.window(*baseline, "baseline")
     if len(samples) < FEWEST_SAMPLES:
@@ -132,15 +132,14 @@ def prepare(
     data = recording.read(names, window[:FIRST_STRETCH])
     quiet = None if before is None else recording.read(names, before[-MOST_NOISE_SAMPLES:])
     cov = _covariance_matrix(sensing)
-    seen = np.hstack(data if quiet is None else np.concatenate([quiet, data], axis=-1))[
-        :, : 2 * FIRST_STRETCH
-    ]
+    trials = data if quiet is None else np.concatenate([quiet, data], axis=-1)
+    seen = np.hstack(list(trials))[:, : 2 * FIRST_STRETCH]
     types = np.array(sensing.info.get_channel_types(names))
     sound = sound_channels(names, types, seen, None if cov is None else np.diag(cov), remarks)
     empty_room = None
     if noise is not None:
         room = noise.read(names, range(noise.n_times)[:MOST_NOISE_SAMPLES])
-        sound &= sound_channels(names, types, np.hstack(room), None, remarks, " in the noise recording")
+        sound &= sound_channels(names, types, np.hstack(list(room)), None, remarks, " in the noise recording")
         empty_room = room[:, sound] * np.sqrt(noise.nave / recording.nave)
     names = channels.enough([name for name, keep in zip(names, sound, strict=True) if keep], recording.label)
     data, quiet = data[:, sound], None if quiet is None else quiet[:, sound]
@@ -167,9 +166,7 @@ def prepare(
     lead_field = tabulate(sensing.info, sensing.head)
     columns = np.array([lead_field.names.index(name) for name in names])
     coarse_rows = np.asarray(lead_field.table.rows)[lead_field.coarse()]
-    node_fields = np.take(np.asarray(lead_field.table.values)[coarse_rows], columns, axis=-1) * np.float32(
-        NANO
-    )
+    node_fields = NANO * np.take(np.asarray(lead_field.table.values)[coarse_rows], columns, axis=-1)
     model = estimate_noise(info, channels.projector(projs, names), evidence, node_fields, rank, remarks)
     gains = np.linalg.norm(node_fields[::16] @ model.whitener.T, axis=(1, 2)) / np.sqrt(2)
     return Prepared(info, sensing.head, lead_field, columns, model, float(np.median(gains)))

@@ -70,13 +70,24 @@ def estimate(
     levels = _smoothed(slow, width, 0.25) / _smoothed(kept, width, 0.25)
     visible = levels[:N_VISIBLE].mean()
     levels = np.maximum(levels / visible, QUIETEST)
-    pooled = np.sum((power / levels[:, None])[:N_VISIBLE], axis=0) / kept[:N_VISIBLE].sum()
-    seen = _smoothed(pooled, 1.0, 0.1)
-    found = Spectrum(levels, frequencies, seen)
-    # A short segment and the smoothing both flatten a peak. Sharpen until the estimate would look as seen.
+    relative = power / levels[:, None]
+    leading, everywhere = (
+        _sharpened(
+            Spectrum(levels, frequencies, _smoothed(relative[:k].sum(axis=0) / kept[:k].sum(), 1.0, 0.1))
+        )
+        for k in (N_VISIBLE, len(levels))
+    )
+    # The leading directions are few, so chance can make them look quiet. Slow noise is never least in them.
+    floor = everywhere.power * (frequencies * sfreq <= SLOW_HZ / 2)
+    return leading._replace(power=np.maximum(leading.power, floor))
+
+
+def _sharpened(seen: Spectrum) -> Spectrum:
+    """A short segment and smoothing both flatten a peak. This is the spectrum that would look as seen."""
+    found, n = seen, len(seen.power) + 1
     for _ in range(N_SHARPENINGS):
         expected = np.maximum(_smoothed(_cosine_variances(found.autocovariance(n)), 1.0, 0.1), 1e-300)
-        found = found._replace(power=found.power * np.clip(seen / expected, 0.7, 1.4))
+        found = found._replace(power=found.power * np.clip(seen.power / expected, 0.7, 1.4))
     return found
 
 
@@ -89,14 +100,15 @@ def _cosine_variances(autocovariance: Float[np.ndarray, " n"]) -> Float[np.ndarr
 
 
 def without_sources(
-    samples: Float[np.ndarray, "directions samples"], fields: Fields
+    samples: Float[np.ndarray, "directions samples"], fields: Fields, n_slow: int = 1, fewest: int = 0
 ) -> tuple[Float[np.ndarray, "directions samples"], Float[np.ndarray, " directions"]]:
     """Project out the dipoles that stand out, greedily. Also the share of each direction that is left.
 
+    They are sought in the `n_slow` slowest cosines, and the first `fewest` go whether or not they stand out.
     `fields` are orthonormal where audible, and zero where not.
     """
     n_visible = min(N_VISIBLE, len(samples))
-    patterns, sizes, _ = np.linalg.svd(samples, full_matrices=False)
+    patterns, sizes, _ = np.linalg.svd(dct(samples, norm="ortho")[:, :n_slow], full_matrices=False)
     whole = rest = patterns * sizes / max(sizes[0], np.finfo(float).tiny)
     flat = fields.reshape(-1, len(samples))
     removed = chosen = np.zeros((len(samples), 0))
@@ -110,12 +122,12 @@ def without_sources(
         usual = np.sum(left[:n_visible] ** 2) / (n_visible - np.sum(more[:n_visible] ** 2))
         return more, gained / (usual + np.finfo(float).eps)
 
-    for _ in range(min(MOST_SOURCES, len(samples) // 7)):
+    for index in range(min(MOST_SOURCES, len(samples) // 7)):
         matches = flat @ rest[:, :N_PATTERNS].astype(flat.dtype)
         best = fields[np.argsort(-np.sum(matches.reshape(len(fields), -1) ** 2, axis=1))[:N_NEIGHBOURS]]
         more, ratio = standing(best[0].T)
         # The first of several equal sources does not stand out from the others, but the last does.
-        if ratio > STANDS_OUT:
+        if ratio > STANDS_OUT or index < fewest:
             # The source lies between nodes. Its field is the strongest pattern in the span of the best few.
             span = standing(best.reshape(-1, len(samples)).T)[0]
             patterns = np.linalg.svd(span.T @ rest[:, :N_PATTERNS], full_matrices=False)[0]

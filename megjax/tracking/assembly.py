@@ -127,7 +127,7 @@ class Joiner:
 
 
 def ever_on(track: DipoleTrack) -> Bool[np.ndarray, " dipoles"]:
-    return (track.p_active >= 0.5).any(axis=0)
+    return track.p_active.max(axis=0, initial=0) >= 0.5
 
 
 def only_columns(track: DipoleTrack, kept: Bool[np.ndarray, " dipoles"] | Sequence[bool]) -> DipoleTrack:

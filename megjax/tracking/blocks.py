@@ -69,7 +69,7 @@ def make_block(plan: Plan, samples: Float[np.ndarray, "channels samples"]) -> Bl
     return Block(
         np.where(good, samples, np.nan),
         columns,
-        basis.any(axis=1),
+        np.linalg.norm(basis, axis=1) > 0,
         scores,
         powers,
         peaks > EVIDENT,

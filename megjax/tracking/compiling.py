@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 # With XLA's older code generator for CPUs, the steps compile in two thirds of the time and run as fast.
-QUICK = {"xla_cpu_use_fusion_emitters": False}
+QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 @cache

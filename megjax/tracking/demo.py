@@ -56,7 +56,7 @@ def simulate(folder: Path, seed: int) -> Truth:
 def verdict(track: DipoleTrack, truth: Truth) -> list[str]:
     """A sentence for each true source, on how well it was tracked."""
     lines = []
-    for source, on in enumerate(truth.moments.any(axis=-1).T):
+    for source, on in enumerate(np.linalg.norm(truth.moments, axis=-1).T > 0):
         errors = track.pos[on] - truth.positions[on, source, None]
         column = np.argmin(np.linalg.norm(errors, axis=-1).mean(axis=0))
         found = track.p_active[on, column] >= 0.5

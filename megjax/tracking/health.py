@@ -19,6 +19,7 @@ class Health(NamedTuple):
     collapsed: int = 0
     several_modes: int = 0
     unexplained: int = 0
+    full: int = 0
 
     def after(
         self,
@@ -26,12 +27,14 @@ class Health(NamedTuple):
         ess: Float[np.ndarray, " blocks"],
         least_main_share: Float[np.ndarray, " blocks"],
         unexplained_share: Float[np.ndarray, " blocks"],
+        p_full: Float[np.ndarray, " blocks"],
     ) -> "Health":
         troubles = (
             True,
             ess < COLLAPSED_ESS,
             least_main_share < SEVERAL_MODES,
             unexplained_share > MUCH_UNEXPLAINED,
+            p_full > 0.5,
         )
         return Health(
             *(int(n + np.sum(has_signal & trouble)) for n, trouble in zip(self, troubles, strict=True))
@@ -46,6 +49,8 @@ class Health(NamedTuple):
             "The dipoles leave much of the signal unexplained, so positions may be wrong and regions too "
             "small. Allow more dipoles (n_dipoles='auto'), and check for artefacts, bad channels and the "
             "head model.",
+            "As many dipoles were on as are allowed, so there may be more sources, or one too wide for a "
+            "dipole. Raise max_dipoles (--max-dipoles; in Python, in Priors), and see what stays.",
         )
         least = max(FEWEST_TROUBLED, WORTH_A_WARNING * self.with_signal)
         return [text for text, count in zip(texts, self[1:], strict=True) if count >= least]

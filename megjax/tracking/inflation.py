@@ -10,6 +10,15 @@ import numpy as np
 from jaxtyping import Float
 
 LIMITS = (0.25, 20.0)
+# These three were set on simulations, so that 95% regions hold for weak and moving sources too.
+LEAST_MARGIN, GREATEST_MARGIN = 1.15, 1.65
+CURVED = 5.0  # mm of standard deviation, over which a lead field is plainly not linear
+
+
+def margin(cov: Float[np.ndarray, "*batch 3 3"]) -> Float[np.ndarray, " *batch"]:
+    """A factor on a variance for what the filter takes as exact: the estimated noise, and a linear field."""
+    spread = np.sqrt(np.trace(cov, axis1=-2, axis2=-1) / 3)
+    return np.interp(spread, [0, CURVED], [LEAST_MARGIN, GREATEST_MARGIN])
 
 
 def inflation(

@@ -46,7 +46,7 @@ def cluster(
             slots[:, index] = np.where(counts, np.argmax(left, axis=1), -1)
             break
         points = positions[left]
-        centre = points[_core(points, max(np.count_nonzero(counts) // 2, 1))].mean(axis=0)
+        centre = points[_core(points, max(int(np.count_nonzero(counts)) // 2, 1))].mean(axis=0)
         distances = np.where(left, np.sum((positions - centre) ** 2, axis=-1), np.inf)
         nearest = np.argmin(distances, axis=1)
         # A draw with the usual number of dipoles has this one too, even if it puts it elsewhere.

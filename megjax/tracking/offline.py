@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import mne
 import numpy as np
@@ -26,11 +26,11 @@ if TYPE_CHECKING:
 
 TRIALS_PER_DEVICE = 4  # in one batch
 
-Noise = mne.io.BaseRaw | mne.Evoked | mne.BaseEpochs | PathLike | None
+Noise: TypeAlias = mne.io.BaseRaw | mne.Evoked | mne.BaseEpochs | PathLike | None
 Verbose = bool | str | int | None
 
 
-def _job(
+def open_job(
     inst: Any,
     cov: Any,
     bem: Any,
@@ -52,6 +52,7 @@ def _job(
     device_frame: bool = False,
     devices: Devices = None,
 ) -> Job:
+    """Check the arguments of `track_dipoles`, and prepare the recording."""
     settings = check_settings(n_dipoles, n_particles, priors, head_error_mm, seed, devices)
     recording = open_recording(inst, condition=condition)
     if isinstance(recording.inst, mne.BaseEpochs) != is_epochs:
@@ -72,7 +73,8 @@ def _job(
     )
 
 
-def _run(job: Job, trials: Sequence[int]) -> list[DipoleTrack]:
+def run_job(job: Job, trials: Sequence[int]) -> list[DipoleTrack]:
+    """Track these trials in step."""
     joiners = [Joiner() for _ in trials]
     for stretch in job.stretches(np.array(trials)):
         for index, joiner in enumerate(joiners):
@@ -149,7 +151,7 @@ def track_dipoles(
         As in MNE.
     """
     with mne.use_log_level(verbose), one_blas_thread():
-        job = _job(
+        job = open_job(
             *(inst, cov, bem, trans, False),
             n_dipoles=n_dipoles,
             tmin=tmin,
@@ -166,7 +168,7 @@ def track_dipoles(
             device_frame=device_frame,
             devices=devices,
         )
-        tracks = _run(job, [0])
+        tracks = run_job(job, [0])
         _warn(job, tracks)
         return tracks[0]
 
@@ -185,12 +187,12 @@ def track_epochs(
     The trials share one noise model, estimated from all their baselines.
     """
     with mne.use_log_level(verbose), one_blas_thread():
-        job = _job(epochs, cov, bem, trans, True, **options)
+        job = open_job(epochs, cov, bem, trans, True, **options)
         n = job.recording.n_trials
         n_batches = -(-n // (TRIALS_PER_DEVICE * len(job.plan.settings.devices)))
         # The last batch is filled up with repeats, so that all have one shape.
         batches = np.minimum(np.arange(n + -n % n_batches), n - 1).reshape(n_batches, -1)
-        tracks = [track for batch in batches for track in _run(job, batch)][:n]
+        tracks = [track for batch in batches for track in run_job(job, batch.tolist())][:n]
         _warn(job, tracks)
         return tracks
 
@@ -213,11 +215,11 @@ def compare_counts(
     import pandas as pd
 
     with mne.use_log_level(verbose), one_blas_thread():
-        job = _job(inst, cov, bem, trans, False, n_dipoles=max_dipoles, **options)
+        job = open_job(inst, cov, bem, trans, False, n_dipoles=max_dipoles, **options)
         log_evidence = [0.0]
         for count in range(1, max_dipoles + 1):
             most = replicate(np.int32(count), job.plan.settings.devices)
             plan = replace(job.plan, dynamics=job.plan.dynamics._replace(most=most))
-            log_evidence.append(_run(replace(job, plan=plan), [0])[0].log_evidence)
+            log_evidence.append(run_job(replace(job, plan=plan), [0])[0].log_evidence)
     columns = {"log_evidence": log_evidence, "probability": softmax(log_evidence)}
     return pd.DataFrame(columns).rename_axis("n_dipoles")

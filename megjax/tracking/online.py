@@ -110,9 +110,8 @@ class OnlineTracker:
 
     def _rehearse(self) -> None:
         """Track made-up noise, so that the table and the compiled steps are ready for real samples."""
-        made_up = np.zeros((self._info["nchan"], self._n_opening))
-        if self._sensing.cov is None:
-            made_up = 1e-13 * np.random.default_rng(0).standard_normal(made_up.shape)
+        size = 1e-13 if self._sensing.cov is None else 0.0  # T: with no covariance, zeros would be refused
+        made_up = size * np.random.default_rng(0).standard_normal((self._info["nchan"], self._n_opening))
         self._plan = self._plan_for(made_up, Remarks(quiet=True))
         engine = Engine(self._plan, np.arange(1))
         samples = np.zeros((1, self._plan.prepared.info["nchan"], 2 * self._plan.block_size))

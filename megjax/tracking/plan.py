@@ -23,7 +23,7 @@ BIRTH_SPREAD = 6.0  # mm: birthplaces are 10 mm apart, and Gaussians this wide s
 STILL_STEP = 0.003  # mm a block: keeps a still dipole's covariance positive in single precision
 GLIDE_MEMORY = 0.5  # s over which a velocity is forgotten
 GLIDE_ROUGHNESS = 0.1  # a glider's random step, relative to its steady one
-P_PACES = {"auto": (0.45, 0.45, 0.1), "still": (1.0, 0.0, 0.0), "moving": (0.0, 0.8, 0.2)}
+P_PACES = {"auto": (0.35, 0.55, 0.1), "still": (1.0, 0.0, 0.0), "moving": (0.0, 0.8, 0.2)}
 REDRAW_RATE = 0.5  # per second, of a dipole's pace
 P_FIRST_BIRTH = 0.3  # a window may open on sources that are already on
 GUIDE_BLOCKS = 8
@@ -157,7 +157,7 @@ def make_plan(prepared: Prepared, settings: Settings, schedule: Schedule) -> Pla
         else priors.moment
     )
     whitener[:, prepared.columns] = noise.directions * unit * temporal.basis[0].sum()
-    depths = lead_field.table._replace(rows=np.arange(depth.size).reshape(depth.shape), values=depth.ravel())
+    depths = Table._make([*lead_field.table[:2], np.arange(depth.size).reshape(depth.shape), depth.ravel()])
     host_dynamics = _dynamics(settings, seconds)
 
     arrays = (

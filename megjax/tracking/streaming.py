@@ -10,7 +10,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from megjax.recordings.preparation import check_sensing
+from megjax.recordings.preparation import Baseline, check_sensing
 from megjax.recordings.problems import InputError, Remarks
 from megjax.recordings.recording import Recording, open_recording
 from megjax.tracking import storage
@@ -18,7 +18,7 @@ from megjax.tracking.assembly import ever_on, only_columns, strongest_signals, v
 from megjax.tracking.engine import Engine
 from megjax.tracking.job import Job, make_job
 from megjax.tracking.result import DipoleTrack, read_track
-from megjax.tracking.settings import Count, check_settings
+from megjax.tracking.settings import Count, Priors, check_settings
 from megjax.tracking.text_files import write_csv, write_dips
 from megjax.tracking.workspace import TABLE, TRACK, Workspace
 
@@ -38,6 +38,8 @@ class Request:
     tmin: float | None = None
     tmax: float | None = None
     dipoles: Count = "auto"
+    max_dipoles: int = Priors.max_dipoles
+    still: bool = False
     seed: int = 0
     baseline: tuple[float, float] | None = None
     noise: Path | None = None
@@ -64,7 +66,7 @@ def _head(request: Request) -> Any:
 
 def _identity(request: Request, recordings: dict[str, Recording | None]) -> dict[str, Any]:
     """All that decides the result, with each file's contents standing for its name."""
-    identity = asdict(request) | {"versions": versions()}
+    identity: dict[str, Any] = asdict(request) | {"versions": versions()}
     for name, value in identity.items():
         if isinstance(value, Path):
             recording = recordings.get(name)
@@ -81,8 +83,9 @@ def _identity(request: Request, recordings: dict[str, Recording | None]) -> dict
 
 def _job(request: Request, workspace: Workspace) -> Job:
     devices: Any = request.devices
+    priors = Priors(max_dipoles=request.max_dipoles, motion="still" if request.still else "auto")
     settings = check_settings(
-        request.dipoles, request.particles, None, request.head_error_mm, request.seed, devices
+        request.dipoles, request.particles, priors, request.head_error_mm, request.seed, devices
     )
     head = _head(request)
     recording = open_recording(
@@ -109,7 +112,7 @@ def _job(request: Request, workspace: Workspace) -> Job:
     workspace.check(_identity(request, {"file": recording, "noise": noise}))
     if request.band is not None:
         remarks.note(f"Filtered from {request.band[0]:g} to {request.band[1]:g} Hz.")
-    baseline = request.baseline or "auto"
+    baseline: Baseline = request.baseline or "auto"
     return make_job(
         recording, sensing, settings, window, remarks, smooth=True, baseline=baseline, rank=request.rank
     )

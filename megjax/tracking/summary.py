@@ -15,7 +15,7 @@ from megjax.tracking import steps
 from megjax.tracking.blocks import EVIDENT, Block, excess_power, scan
 from megjax.tracking.health import Health
 from megjax.tracking.identity import LOCALISED, Columns, assign, unused
-from megjax.tracking.inflation import inflation
+from megjax.tracking.inflation import inflation, margin
 from megjax.tracking.modes import cluster, main_mode
 from megjax.tracking.moments import fit_moments
 from megjax.tracking.motion import Motion, no_motion, weigh
@@ -127,6 +127,7 @@ def summarise(plan: Plan, memory: Memory, window: Sequence[Step], n: int) -> tup
     moments = np.concatenate([memory.moments, local.moments])
     retained = np.concatenate([memory.retained, whole.retained])
     ratios = inflation(plan.temporal.lagged, moments, retained, slice(KERNEL_REACH, KERNEL_REACH + n))
+    ratios = ratios * margin(located.within)
     # A vague dipole's spread is its prior's, which noise does not scale.
     ratios = 1 + (ratios - 1) / (1 + _variances(located) / LOCALISED)
     pos_cov = ratios[..., None, None] * located.within + located.beyond + TABLE_ERROR**2 * np.eye(3)
@@ -151,27 +152,30 @@ def summarise(plan: Plan, memory: Memory, window: Sequence[Step], n: int) -> tup
         [step.block.evident.any() or step.block.powers.max() > EVIDENT for step in finished]
     )
     unexplained = np.zeros(n)
-    for index in np.flatnonzero(has_signal):
+    for index in np.flatnonzero(has_signal).tolist():
         residual = local.residual[index]
         left = np.maximum(scan(plan, residual).max(axis=1) - EVIDENT, excess_power(residual)).sum()
         unexplained[index] = left / finished[index].block.powers.sum()
+    counts = np.stack([step.draws.on.sum(axis=1) for step in finished])
+    p_count = np.mean(counts[..., None] == np.arange(on.shape[1] + 1), axis=1)
+    p_full = p_count[:, -1] * (plan.settings.n_dipoles == "auto" and on.shape[1] > 1)
+    least_main_share = np.where(on, located.p_main_mode, 1).min(axis=1)
     memory = Memory(
         *(columns[n], motion, moments[n : n + KERNEL_REACH], retained[n : n + KERNEL_REACH]),
-        memory.health.after(has_signal, ess, np.where(on, located.p_main_mode, 1).min(axis=1), unexplained),
+        memory.health.after(has_signal, ess, least_main_share, unexplained, p_full),
         memory.log_evidence + sum(step.log_increment for step in finished),
     )
 
     samples = np.stack([step.block.samples.T for step in finished])
     used = plan.prepared.columns
     fit = fit_moments(plan, samples, lead[:n][..., used], slopes[:n][..., used], on, pos_cov)
-    counts = np.stack([step.draws.on.sum(axis=1) for step in finished])
     per_block = {
         "pos": MILLI * located.centres,
         "pos_cov": MILLI**2 * (pos_cov + plan.settings.head_error_mm**2 * np.eye(3)),
         "p_active": located.p_active,
         "p_moving": located.p_moving,
         "p_main_mode": located.p_main_mode,
-        "p_count": np.mean(counts[..., None] == np.arange(on.shape[1] + 1), axis=1),
+        "p_count": p_count,
         "ess": ess,
     }
     per_sample = {

@@ -55,8 +55,8 @@ class Workspace:
                 raise FileExistsError(
                     f"{out} holds an unfinished run. Add --resume to go on, or --overwrite."
                 )
-            if old := self._old_results():
-                raise FileExistsError(f"{old[0]} exists. Choose another --out, or add --overwrite.")
+            if results := self._old_results():
+                raise FileExistsError(f"{results[0]} exists. Choose another --out, or add --overwrite.")
         self._n_chunks = 0
         self._identity: dict[str, Any] = {}
 
@@ -92,7 +92,7 @@ class Workspace:
         leaves, structure = jax.tree.flatten(fresh)
         saved = self._saved()
         self._n_chunks = int(saved["n_chunks"])
-        return structure.unflatten([saved[f"arr_{index}"][()] for index in range(len(leaves))])
+        return jax.tree.unflatten(structure, [saved[f"arr_{index}"][()] for index in range(len(leaves))])
 
     def require_room(self, parts: Iterable[DipoleTrack]) -> None:
         """Fail cleanly if a file of these parts would not fit. HDF5 crashes the process on a full disk."""

@@ -1,0 +1,72 @@
+"""Live tracking."""
+
+import jax
+import mne
+import numpy as np
+import pytest
+
+import megjax
+from tests.simulated import LEFT, SPHERE, still
+
+
+@pytest.fixture(scope="module")
+def simulation():
+    return still(n=137, n_baseline=100)
+
+
+def fed(tracker, data, cuts):
+    parts = [tracker.update(block) for block in np.split(data, cuts, axis=1)] + [tracker.finish()]
+    names = ("times", "pos", "pos_cov", "moment", "gof")
+    return {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}, parts
+
+
+def tracker_for(simulation, **options):
+    return megjax.OnlineTracker(
+        simulation[0].info, simulation[1], SPHERE, n_dipoles=1, verbose="error", **options
+    )
+
+
+@pytest.mark.parametrize("lag", [0, 0.08])
+def test_cuts_change_nothing_and_compile_nothing(simulation, caplog, lag):
+    data, rng = simulation[0].data, np.random.default_rng(0)
+    trackers = [tracker_for(simulation, lag=lag) for _ in range(3)]
+    with jax.log_compiles():
+        whole, *others = (
+            fed(tracker, data, cuts)[0]
+            for tracker, cuts in zip(
+                trackers, [[], np.arange(237), np.sort(rng.integers(0, 237, 12))], strict=True
+            )
+        )
+    assert not [record for record in caplog.messages if "Compiling" in record]
+    np.testing.assert_allclose(whole["times"], np.arange(237) / 1000)
+    assert np.linalg.norm(whole["pos"][130:, 0] - LEFT, axis=1).max() < 0.003
+    for other in others:
+        for name, values in whole.items():
+            np.testing.assert_array_equal(other[name], values)
+
+
+def test_a_block_is_answered_at_once_after_the_opening(simulation):
+    _, parts = fed(tracker_for(simulation), simulation[0].data, np.arange(10, 237, 10))
+    assert [len(part.times) for part in parts] == [0] * 9 + [100] + [10] * 13 + [0, 7]
+
+
+def test_the_noise_may_come_from_an_earlier_recording():
+    evoked, _ = still(size=60e-9, n=200, n_baseline=0, colour="low-passed")
+    earlier = mne.io.RawArray(
+        still(size=0, n=3000, colour="low-passed", seed=1)[0].data, evoked.info, verbose="error"
+    )
+    tracker = megjax.OnlineTracker(evoked.info, None, SPHERE, n_dipoles=1, noise=earlier, verbose="error")
+    part = tracker.update(evoked.data)
+    assert part.noise["level_and_memory_from"] == "noise recording"
+    assert part.noise["correlation_time_s"] > 0.008
+    assert np.linalg.norm(part.pos[-1, 0] - LEFT) < 0.003
+
+
+def test_a_wrong_block_is_refused_and_loses_nothing(simulation):
+    tracker, data = tracker_for(simulation), simulation[0].data
+    tracker.update(data[:, :50])
+    with pytest.raises(megjax.InputError, match=r"shape \(306, n_samples\)"):
+        tracker.update(data.T)
+    assert len(tracker.update(data[:, 50:]).times) + len(tracker.finish().times) == data.shape[1]
+    with pytest.raises(megjax.InputError, match="finished"):
+        tracker.update(data)

@@ -1,0 +1,29 @@
+"""Known answers on real recordings."""
+
+import mne
+import numpy as np
+import pytest
+
+import megjax
+from experiments.benchmarks import scenarios, scoring
+
+
+@pytest.mark.parametrize("index", [0, 5, 10])
+def test_phantom(data_dir, index):
+    case = scenarios.phantom()[index]
+    score = scoring.score(scoring.track(case, n_dipoles=1), case)
+    assert score.error_mm.mean() < 1.5
+
+
+@pytest.mark.parametrize("head", ["sphere", "bem"])
+def test_right_visual_is_where_fit_dipole_puts_it(data_dir, head):
+    folder = data_dir / "neuromag"
+    bem, trans = scenarios.sphere(), None
+    if head == "bem":
+        bem, trans = folder / "audvis-bem-sol.fif", folder / "audvis-trans.fif"
+    files = folder / "audvis-ave.fif.gz", folder / "audvis-cov.fif.gz"
+    track = megjax.track_dipoles(*files, bem, trans, condition="Right visual", n_dipoles=1, verbose="error")
+    evoked = mne.read_evokeds(files[0], "Right visual", baseline=(None, 0), verbose="error").pick("meg")
+    peer, _ = mne.fit_dipole(evoked.crop(0.08, 0.1), str(files[1]), bem, trans, verbose="error")
+    own = track.pos[(track.times >= 0.08) & (track.times <= 0.1), 0]
+    assert np.linalg.norm(np.median(own, axis=0) - np.median(peer.pos, axis=0)) < 0.005
