@@ -18,6 +18,9 @@ from megjax.inference.resampling import Resampler, systematic
 from megjax.inference.weights import normalise, weights_ess
 
 
+FLATTENING = 0.3  # the power of the weights that gives long shots their offspring
+
+
 class FilterState(NamedTuple):
     """A weighted population after `t` observations."""
 
@@ -54,8 +57,9 @@ class Proposal(NamedTuple):
     move: Callable[[PRNGKeyArray, PyTree, PyTree, Index], tuple[PyTree, Scalar]]
     """``(key, particle, observation, t) -> (particle, log incremental weight)``"""
     promise: Callable[[PyTree], Scalar] | None = None
-    """``(particle) -> log`` of a guess at its future likelihood. Half of the offspring go to the particles
-    that would lead if the guess came true. The weights undo that, so a bad guess costs only variance."""
+    """``(particle) -> log`` of a guess at its future likelihood. A third of the offspring go to the
+    particles that would lead if the guess came true, and a third by flattened weights, so that long shots live
+    on. The weights undo that, so a bad guess costs only variance."""
 
 
 class History(NamedTuple):
@@ -103,7 +107,8 @@ def particle_filter(
             ancestors = resampler(key, jnp.exp(state.log_weights), n_particles)
             return ancestors.astype(jnp.int32), jnp.full_like(state.log_weights, -log_n)
         hoped, _ = normalise(state.log_weights + jax.vmap(proposal.promise)(state.particles))
-        priority = jnp.logaddexp(state.log_weights, hoped) - float(np.log(2))
+        flattened, _ = normalise(FLATTENING * state.log_weights)
+        priority = jax.nn.logsumexp(jnp.stack([state.log_weights, hoped, flattened]), axis=0) - float(np.log(3))
         ancestors = resampler(key, jnp.exp(priority), n_particles)
         return ancestors.astype(jnp.int32), (state.log_weights - priority)[ancestors] - log_n
 

@@ -24,6 +24,7 @@ BORROWED_GAIN = 10.0  # the most that a block's gain takes from its neighbours
 GENEROSITY = 1.5  # were the gain too low, two dipoles in one place would fit better than one
 GREATEST_POWER = 1e4  # no head model is better than 1%, so no block counts as cleaner than that
 GUIDE_COLUMNS = 12
+STRONG = 3.0  # a time course with this much more power than noise is known well enough to get its own gain
 
 
 class Block(NamedTuple):
@@ -77,31 +78,41 @@ def make_block(plan: Plan, samples: Float[np.ndarray, "channels samples"]) -> Bl
     )
 
 
-def observe(plan: Plan, block: Block, neighbours: Sequence[Block]) -> Observation:
+class Observed(NamedTuple):
+    observation: Observation
+    mixing: Float[np.ndarray, "components components"]
+    """Takes the block's components to the columns that the filter sees."""
+
+
+def observe(plan: Plan, block: Block, neighbours: Sequence[Block]) -> Observed:
     """The filter's view of a block. Its `neighbours` include it."""
     # A weak rhythm shows only in the sum over blocks. The cap keeps one strong block from passing for that.
     summed = sum(np.minimum(other.scores, EVIDENT) for other in neighbours)
     sustained = np.max(summed, axis=1) > chdtri(2 * len(neighbours), FALSE_ALARM)
     sustained[0] = True
     borrowed = (np.max(summed, axis=1)[sustained].mean() - 1.5 * NOISE_PEAK) / len(neighbours) - 2
+    least_gain = max(LEAST_GAIN, min(GENEROSITY * borrowed / 2, BORROWED_GAIN))
 
-    def window(blocks: Sequence[Block], n_rows: int) -> Window:
-        used = [other.present & (other.evident | sustained) for other in blocks]
-        columns = np.vstack([other.columns[rows] for other, rows in zip(blocks, used, strict=True)])
-        n_columns = len(columns)
-        power = sum(other.powers[rows].sum() for other, rows in zip(blocks, used, strict=True))
-        gain = max(
-            LEAST_GAIN,
-            GENEROSITY * power / max(2 * n_columns, 1),
-            min(GENEROSITY * borrowed / 2, BORROWED_GAIN),
-        )
+    def window(blocks: Sequence[Block], n_rows: int) -> tuple[Window, Float[np.ndarray, "rows components"]]:
+        used = np.concatenate([other.present & (other.evident | sustained) for other in blocks])
+        columns = np.vstack([other.columns for other in blocks])[used]
+        power = np.concatenate([other.powers for other in blocks])[used].sum()
+        n_columns: float = len(columns)
+        gain = max(least_gain, GENEROSITY * power / max(2 * n_columns, 1))
+        sizes, turn = np.linalg.eigh(columns @ columns.T)
+        sizes, turn = sizes[::-1], turn.T[::-1]
         if plan.settings.priors.moment is not None:
             gain = 1 / block.shrunk_by
-        if n_columns > n_rows:
-            _, sizes, patterns = np.linalg.svd(columns, full_matrices=False)
-            columns = sizes[:n_rows, None] * patterns[:n_rows]
-        padded = np.zeros((n_rows, columns.shape[1]), plan.scan.dtype)
-        padded[: len(columns)] = columns
-        return Window(padded, *np.array([n_columns, gain], plan.scan.dtype))  # type: ignore[arg-type]
+        elif sizes.max(initial=0) > STRONG * columns.shape[1]:
+            # Sources in phase fill one column, and should not pay for a strong moment in the others. Those
+            # are shrunk and counted in part, which is how a smaller gain acts on separate dipoles.
+            gains = np.maximum(least_gain, GENEROSITY * (sizes - columns.shape[1]) / 2)
+            gain, n_columns = gains[0], np.sum(np.log1p(gains)) / np.log1p(gains[0])
+            turn = turn * np.sqrt((1 + 1 / gain) / (1 + 1 / gains))[:, None]
+        mixing = np.zeros((n_rows, len(used)))
+        mixing[: len(turn), used] = turn[:n_rows]
+        seen = (mixing[:, used] @ columns, n_columns, gain)
+        return Window._make(np.asarray(part, plan.scan.dtype) for part in seen), mixing
 
-    return Observation(window([block], len(block.columns)), window(neighbours, GUIDE_COLUMNS))
+    own, mixing = window([block], len(block.columns))
+    return Observed(Observation(own, window(neighbours, GUIDE_COLUMNS)[0]), mixing)

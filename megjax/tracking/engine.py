@@ -17,10 +17,9 @@ from megjax.inference.filtering import FilterInfo, FilterState
 from megjax.inference.smoothing import Paths
 from megjax.models.tracker.backward import Draw
 from megjax.models.tracker.likelihood import Window
-from megjax.models.tracker.proposal import Observation
 from megjax.recordings.problems import InputError
 from megjax.tracking import steps
-from megjax.tracking.blocks import Block, make_block, observe
+from megjax.tracking.blocks import Block, Observed, make_block, observe
 from megjax.tracking.plan import Plan, replicate
 from megjax.tracking.summary import Memory, Step, no_memory, summarise
 from megjax.tracking.threads import in_background
@@ -45,7 +44,7 @@ class Stretch(NamedTuple):
 
 class _Filtered(NamedTuple):
     blocks: list[Block]
-    observations: list[Observation]
+    observed: list[Observed]
     states: FilterState
     infos: FilterInfo
 
@@ -112,15 +111,16 @@ class Engine:
             while self.next_block - len(self._blocks) < self._n_filtered - schedule.behind:
                 self._blocks.popleft()
             blocks = self._blocks[self._n_filtered - self.next_block]
-            observations = [
+            observed = [
                 observe(plan, block, [others[trial] for others in self._blocks])
                 for trial, block in enumerate(blocks)
             ]
+            observations = [trial.observation for trial in observed]
             if self._rehearsal is None and len(plan.settings.devices) == 1:
                 self._rehearsal = in_background(self._rehearse, observations[0].block)
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *observations)
             self._states, infos = steps.forward(*self._model, self._states, stacked)
-            self._filtered.append(_Filtered(blocks, observations, self._states, infos))
+            self._filtered.append(_Filtered(blocks, observed, self._states, infos))
             self._n_filtered += 1
             if len(self._filtered) == schedule.stride + schedule.lag:
                 yield self._smooth(schedule.stride)
@@ -146,7 +146,7 @@ class Engine:
         for trial, memory in enumerate(self.checkpoint.memories):
             window = [
                 Step(
-                    *(filtered.blocks[trial], filtered.observations[trial].block),
+                    *(filtered.blocks[trial], filtered.observed[trial]),
                     Draw(*(field[trial] for field in draw)),
                     *(float(info.ess[trial]), float(info.log_increment[trial])),
                 )

@@ -13,6 +13,8 @@ from scipy.optimize import linear_sum_assignment
 NEAR = 8.0**2  # mm²: how far a source may move in a block and still be plainly itself
 LOCALISED = 15.0**2  # mm² along an average axis
 HOMECOMING = 0.6  # worth of a column's last sure place, where its place a block ago is worth 1
+NEWCOMER = 0.4  # of that worth, for a new column: a brief double must not take a source from its own
+SENIOR = 4  # blocks after which a column has its full worth
 VACANCY = 0.03  # worth of an unused column
 IDLE_BLOCKS = 50  # after which an idle column is worth half of that
 
@@ -26,10 +28,14 @@ class Columns(NamedTuple):
     homes: Float[np.ndarray, "dipoles 3"]
     idle: Float[np.ndarray, " dipoles"]
     """Blocks since it held a sure source; infinite if it never has."""
+    age: Float[np.ndarray, " dipoles"]
+    """Blocks in which it has held one."""
 
 
 def unused(n: int) -> Columns:
-    return Columns(np.zeros((n, 3)), np.zeros(n), np.zeros(n), np.zeros((n, 3)), np.full(n, np.inf))
+    return Columns(
+        np.zeros((n, 3)), np.zeros(n), np.zeros(n), np.zeros((n, 3)), np.full(n, np.inf), np.zeros(n)
+    )
 
 
 def assign(
@@ -48,13 +54,14 @@ def assign(
 
     n = len(centres)
     vacancy = VACANCY * (1 - IDLE_BLOCKS / (columns.idle + IDLE_BLOCKS)) - 1e-6 * np.arange(n)
-    worth = (
-        columns.p_active[:, None] * overlap(columns.centres, columns.variances)
-        + HOMECOMING * np.isfinite(columns.idle)[:, None] * overlap(columns.homes, np.zeros(n))
-        + vacancy[:, None]
-    )
+    recent = columns.p_active[:, None] * overlap(columns.centres, columns.variances)
+    home = HOMECOMING * np.isfinite(columns.idle)[:, None] * overlap(columns.homes, np.zeros(n))
+    seniority = np.interp(columns.age, [1, SENIOR], [NEWCOMER, 1])
+    worth = seniority[:, None] * (recent + home) + vacancy[:, None]
     order = linear_sum_assignment(worth * p_active, maximize=True)[1]
     centres, variances, p_active = centres[order], variances[order], p_active[order]
     sure = (p_active >= 0.5) & (variances < LOCALISED)
     homes = np.where(sure[:, None], centres, columns.homes)
-    return Columns(centres, variances, p_active, homes, np.where(sure, 0, columns.idle + 1)), order
+    return Columns(
+        centres, variances, p_active, homes, np.where(sure, 0, columns.idle + 1), columns.age + sure
+    ), order

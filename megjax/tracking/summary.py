@@ -9,10 +9,9 @@ from jaxtyping import Bool, Float
 from scipy.ndimage import map_coordinates
 
 from megjax.models.tracker.backward import Draw
-from megjax.models.tracker.likelihood import Window
 from megjax.recordings.preparation import NANO
 from megjax.tracking import steps
-from megjax.tracking.blocks import EVIDENT, Block, excess_power, scan
+from megjax.tracking.blocks import EVIDENT, Block, Observed, excess_power, scan
 from megjax.tracking.health import Health
 from megjax.tracking.identity import LOCALISED, Columns, assign, unused
 from megjax.tracking.inflation import inflation, margin
@@ -31,7 +30,7 @@ class Step(NamedTuple):
     """One trial's block, after the filter and the backward pass."""
 
     block: Block
-    window: Window
+    observed: Observed
     draws: Draw
     ess: float
     log_increment: float
@@ -116,7 +115,11 @@ def summarise(plan: Plan, memory: Memory, window: Sequence[Step], n: int) -> tup
         columns.append(after)
         found.append(here)
         centres = here.centres.astype(plan.scan.dtype)
-        measured.append(steps.measure(plan.head, plan.lead_field, centres, here.p_active >= 0.5, step.window))
+        measured.append(
+            steps.measure(
+                plan.head, plan.lead_field, centres, here.p_active >= 0.5, step.observed.observation.block
+            )
+        )
     whole = _Located(*map(np.stack, zip(*found, strict=True)))
     located = _Located(*(field[:n] for field in whole))
     local, lead, slopes = jax.tree.map(
@@ -124,7 +127,8 @@ def summarise(plan: Plan, memory: Memory, window: Sequence[Step], n: int) -> tup
     )
     finished, on = window[:n], located.p_active >= 0.5
 
-    moments = np.concatenate([memory.moments, local.moments])
+    mixings = np.stack([step.observed.mixing for step in window])
+    moments = np.concatenate([memory.moments, np.einsum("bcj,bcdi->bjdi", mixings, local.moments)])
     retained = np.concatenate([memory.retained, whole.retained])
     ratios = inflation(plan.temporal.lagged, moments, retained, slice(KERNEL_REACH, KERNEL_REACH + n))
     ratios = ratios * margin(located.within)

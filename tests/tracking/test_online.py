@@ -1,5 +1,8 @@
 """Live tracking."""
 
+import runpy
+from pathlib import Path
+
 import jax
 import mne
 import numpy as np
@@ -70,3 +73,13 @@ def test_a_wrong_block_is_refused_and_loses_nothing(simulation):
     assert len(tracker.update(data[:, 50:]).times) + len(tracker.finish().times) == data.shape[1]
     with pytest.raises(megjax.InputError, match="finished"):
         tracker.update(data)
+
+
+def test_the_example_replays_a_raw_file(tmp_path, monkeypatch, capsys):
+    evoked, cov = still(size=50e-9, n=400, n_baseline=0)
+    mne.io.RawArray(evoked.data, evoked.info, verbose="error").save(tmp_path / "x_raw.fif", verbose="error")
+    cov.save(tmp_path / "x-cov.fif", verbose="error")
+    monkeypatch.setattr("sys.argv", ["", str(tmp_path / "x_raw.fif"), "--cov", str(tmp_path / "x-cov.fif")])
+    runpy.run_path(str(Path(__file__).parents[2] / "examples" / "replay_raw.py"), run_name="__main__")
+    last = capsys.readouterr().out.splitlines()[-1].split()
+    np.testing.assert_allclose(np.array(last[2:5], float), 1000 * LEFT, atol=2)

@@ -1,0 +1,37 @@
+# Every target sets up .venv first. Results go to results/, and replace earlier ones there.
+PYTHON ?= python3
+EXTRAS ?= dev
+BIN = .venv/bin
+READY = .venv/ready-$(EXTRAS)
+PAPER = case1 case2 real_data learning scaling
+BENCHMARKS = accuracy speed sources streaming calibration paper_speed agreement
+
+.PHONY: demo test lint paper benchmarks $(PAPER) $(BENCHMARKS)
+.NOTPARALLEL:
+
+demo: $(READY)
+	$(BIN)/megjax demo --out results/demo --overwrite
+
+test: $(READY)
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+paper: $(PAPER)
+
+benchmarks: $(BENCHMARKS)
+
+$(PAPER): $(READY)
+	$(BIN)/python -m experiments.$@ configs/$@.toml --out results/$@ --overwrite
+
+$(BENCHMARKS): $(READY)
+	$(BIN)/python -m experiments.benchmarks.$@ configs/benchmarks/$@.toml --out results/$@ --overwrite
+
+$(READY): pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable ".[$(EXTRAS)]"
+	touch $@
