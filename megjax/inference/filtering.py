@@ -108,7 +108,9 @@ def particle_filter(
             return ancestors.astype(jnp.int32), jnp.full_like(state.log_weights, -log_n)
         hoped, _ = normalise(state.log_weights + jax.vmap(proposal.promise)(state.particles))
         flattened, _ = normalise(FLATTENING * state.log_weights)
-        priority = jax.nn.logsumexp(jnp.stack([state.log_weights, hoped, flattened]), axis=0) - float(np.log(3))
+        priority = jax.nn.logsumexp(jnp.stack([state.log_weights, hoped, flattened]), axis=0) - float(
+            np.log(3)
+        )
         ancestors = resampler(key, jnp.exp(priority), n_particles)
         return ancestors.astype(jnp.int32), (state.log_weights - priority)[ancestors] - log_n
 

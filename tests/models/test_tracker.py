@@ -12,7 +12,9 @@ from scipy.stats import multivariate_normal
 
 from megjax.forward.table import Table, interpolate
 from megjax.inference.filtering import run_filter, take
+from megjax.inference.mapping import mapper
 from megjax.inference.smoothing import Paths, backward_step
+from megjax.inference.workers import run_workers, stack
 from megjax.models.tracker.backward import Draw, tracker_kernel
 from megjax.models.tracker.dynamics import Dynamics
 from megjax.models.tracker.head import tracker_head
@@ -211,3 +213,21 @@ def test_still_dipole_off_the_nodes_equals_quadrature():
     np.testing.assert_allclose(
         np.sqrt(np.linalg.eigvals(np.linalg.solve(cov, np.cov(draws.T)))), 1, atol=0.15
     )
+
+
+def test_independent_workers_on_two_devices_equal_enumeration():
+    dynamics, columns = dynamics_of(), toy_data(2, NODES[:2], [[2, 0], [2, 2.5], [2, 2.5], [0, 2.5]])
+    evidence, filtered, _ = enumerate_exactly(
+        dynamics, lambda state, t: dense_log_likelihood(NODES[list(state)], columns[t])
+    )
+    sampler, on_devices = tracker_filter(HEAD, dynamics, N_SLOTS, 200), mapper(jax.devices()[:2])
+    workers = jax.jit(partial(run_workers, sampler=sampler, n_workers=N_RUNS, map_workers=on_devices))(
+        jax.random.key(0), observations=observations_of(columns)
+    )
+    history = jax.device_get(stack(workers))
+    counts = np.einsum(
+        "tp,tpc->tc", np.exp(history.log_weights), np.eye(3)[history.particles.on.sum(axis=-1)]
+    )
+    # 8,000 particles, of which a quarter are effective: a standard error of 0.011 at most.
+    np.testing.assert_allclose(counts, filtered[:, :3], atol=0.045)
+    assert np.ravel(workers.log_evidence)[-1] == pytest.approx(np.log(evidence), abs=0.12)
