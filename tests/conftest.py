@@ -3,8 +3,10 @@ from pathlib import Path
 
 import jax
 import pytest
+from threadpoolctl import threadpool_limits
 
 jax.config.update("jax_num_cpu_devices", 4)
+RUN_ONCE = ("forward", "inference", "models", "experiments")
 
 
 def pytest_configure():
@@ -15,6 +17,19 @@ def pytest_configure():
         "jax_compilation_cache_dir", os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache / "jax"))
     )
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+def pytest_runtest_setup(item):
+    """The lower layers' tests run each small program once, so their time would go into optimising it."""
+    jax.config.update("jax_disable_most_optimizations", item.path.parent.name in RUN_ONCE)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """The tests' processes already fill the cores, and more threads would only wait for each other."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 @pytest.fixture(scope="session")

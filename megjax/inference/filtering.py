@@ -17,7 +17,6 @@ from megjax.inference.model import Index, Scalar
 from megjax.inference.resampling import Resampler, systematic
 from megjax.inference.weights import normalise, weights_ess
 
-
 FLATTENING = 0.3  # the power of the weights that gives long shots their offspring
 
 
@@ -58,8 +57,8 @@ class Proposal(NamedTuple):
     """``(key, particle, observation, t) -> (particle, log incremental weight)``"""
     promise: Callable[[PyTree], Scalar] | None = None
     """``(particle) -> log`` of a guess at its future likelihood. A third of the offspring go to the
-    particles that would lead if the guess came true, and a third by flattened weights, so that long shots live
-    on. The weights undo that, so a bad guess costs only variance."""
+    particles that would lead if the guess came true, and a third by flattened weights, so that long shots
+    live on. The weights undo that, so a bad guess costs only variance."""
 
 
 class History(NamedTuple):

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 Mapper = Callable[[Callable[..., PyTree]], Callable[..., PyTree]]
@@ -39,6 +39,35 @@ def mapper(devices: Sequence[Any] | None = None, batch_size: int | None = None) 
     return _on_devices(devices, locally)
 
 
+def replicate(tree: PyTree, devices: Sequence[Any]) -> PyTree:
+    """A copy on each device, for a mapper over the same devices, so that no step has to send it again."""
+    if len(devices) == 1:
+        return jax.device_put(tree, devices[0])
+    return jax.device_put(tree, NamedSharding(_mesh(devices), PartitionSpec()))
+
+
+def everywhere(function: Callable[..., PyTree], devices: Sequence[Any]) -> Callable[..., PyTree]:
+    """Run a function alike on every device. A mapper over the same devices may be used inside it.
+
+    JAX cannot index an array that lies on several devices from within a mapped function that closes over it.
+    An array that is passed in here can be.
+    """
+
+    def run(*args: PyTree) -> PyTree:
+        if AXIS in jax.sharding.get_abstract_mesh().manual_axes:
+            return function(*args)
+        whole = PartitionSpec()
+        return jax.shard_map(function, mesh=_mesh(devices), in_specs=whole, out_specs=whole, check_vma=False)(
+            *args
+        )
+
+    return run
+
+
+def _mesh(devices: Sequence[Any]) -> Mesh:
+    return Mesh(np.array(devices), (AXIS,), axis_types=(AxisType.Auto,))
+
+
 def _in_batches(batch_size: int) -> Mapper:
     def batched(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         def mapped(*args: PyTree) -> PyTree:
@@ -60,22 +89,18 @@ def _in_batches(batch_size: int) -> Mapper:
 
 
 def _on_devices(devices: Sequence[Any], locally: Mapper) -> Mapper:
-    mesh = Mesh(np.array(devices), (AXIS,), axis_types=(AxisType.Auto,))
-
     def sharded(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         def on_device(args: PyTree) -> PyTree:
             # Every device is given all the items and cuts its own share. Otherwise the compiler splits the
             # work that made them too, and adds collectives of its own to do so.
-            size = _count(args) // mesh.size
+            size = _count(args) // len(devices)
             first = jax.lax.axis_index(AXIS) * size
             share = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, size), args)
             return jax.lax.all_gather(locally(function)(*share), AXIS, tiled=True)
 
         @jax.jit
         def mapped(*args: PyTree) -> PyTree:
-            results = jax.shard_map(
-                on_device, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False
-            )(_pad(args, mesh.size))
+            results = everywhere(on_device, devices)(_pad(args, len(devices)))
             return jax.tree.map(lambda leaf: leaf[: _count(args)], results)
 
         return mapped

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import mne
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from megjax.recordings import channels, files
 from megjax.recordings.problems import InputError, listed
@@ -51,6 +51,10 @@ class Recording:
     @property
     def first_time(self) -> float:
         return 0.0 if self.is_raw else float(self.inst.times[0])
+
+    def times_of(self, samples: Int[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """Exactly MNE's ``times`` there. For a raw file, MNE would work out all of them at each call."""
+        return samples / self.info["sfreq"] if self.is_raw else self.inst.times[samples]
 
     def window(self, tmin: float | None, tmax: float | None, what: str = "window") -> range:
         """The samples nearest to these times and all between, as MNE's ``crop`` takes them."""

@@ -1,17 +1,18 @@
 """Turning the engine's stretches into tracks, and joining tracks end to end."""
 
 import platform
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import mne
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float, Int
 
 import megjax
 from megjax.recordings.problems import Remarks
+from megjax.recordings.recording import Recording
 from megjax.tracking.engine import Stretch
 from megjax.tracking.plan import Plan
 from megjax.tracking.result import DipoleTrack
@@ -37,18 +38,18 @@ class Timeline:
     origin: int
     """The sample at which block 0 starts. It may lie before the window."""
     window: range
-    first_time: float
-    """s, of sample 0."""
+    times_of: Callable[[Int[np.ndarray, " n"]], Float[np.ndarray, " n"]]
+    """s, of the samples with these numbers."""
     draw_stride: int
     """Draws are kept for every so many blocks."""
 
 
-def timeline_for(plan: Plan, window: range, first_time: float) -> Timeline:
+def timeline_for(plan: Plan, window: range, recording: Recording) -> Timeline:
     """Blocks are laid out from time zero, so that none straddles the stimulus."""
-    zero = round(-first_time * plan.prepared.info["sfreq"])
+    zero = round(-recording.first_time * plan.prepared.info["sfreq"])
     origin = window.start - (window.start - zero) % plan.block_size
     return Timeline(
-        origin, window, first_time, -(-(window.stop - origin) // (plan.block_size * MOST_DRAW_TIMES))
+        origin, window, recording.times_of, -(-(window.stop - origin) // (plan.block_size * MOST_DRAW_TIMES))
     )
 
 
@@ -57,20 +58,20 @@ def to_track(
 ) -> DipoleTrack:
     """One trial's part of a stretch. Totals and warnings are those of everything up to its end."""
     rows, memory, prepared = stretch.rows[trial], stretch.checkpoint.memories[trial], plan.prepared
-    size, sfreq, window = plan.block_size, prepared.info["sfreq"], timeline.window
+    size, window = plan.block_size, timeline.window
     samples = timeline.origin + stretch.first_block * size + np.arange(len(rows["gof"]))
     inside = (samples >= window.start) & (samples < window.stop)
     fields = {name: rows[name][inside] for name in PER_SAMPLE if name != "times"}
     drawn = (stretch.first_block + np.arange(len(rows["draws"]))) % timeline.draw_stride == 0
     middles = np.clip(samples[size // 2 :: size], window.start, window.stop - 1)
-    times = timeline.first_time + samples[inside] / sfreq
+    times = timeline.times_of(samples[inside])
     return DipoleTrack(
         **fields,
         times=times,
         log_evidence=float(memory.log_evidence),
         log_evidence_still=memory.motion.still,
         log_evidence_moving=memory.motion.moving,
-        draw_times=timeline.first_time + middles[drawn] / sfreq,
+        draw_times=timeline.times_of(middles[drawn]),
         draws=rows["draws"][drawn],
         signal_times=times,
         measured=prepared.noise.projector @ rows["measured"][inside].T,

@@ -14,13 +14,14 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from megjax.inference.filtering import FilterInfo, FilterState
+from megjax.inference.mapping import replicate
 from megjax.inference.smoothing import Paths
 from megjax.models.tracker.backward import Draw
 from megjax.models.tracker.likelihood import Window
 from megjax.recordings.problems import InputError
 from megjax.tracking import steps
 from megjax.tracking.blocks import Block, Observed, make_block, observe
-from megjax.tracking.plan import Plan, replicate
+from megjax.tracking.plan import Plan
 from megjax.tracking.summary import Memory, Step, no_memory, summarise
 from megjax.tracking.threads import in_background
 

@@ -97,4 +97,4 @@ def make_job(
         "condition": getattr(recording.inst, "comment", None),
         "nave": recording.nave,
     }
-    return Job(recording, plan, timeline_for(plan, window, recording.first_time), description, remarks)
+    return Job(recording, plan, timeline_for(plan, window, recording), description, remarks)

@@ -27,6 +27,8 @@ class Moments(NamedTuple):
 
 
 def _ridge(gram: Float[np.ndarray, "blocks n n"], precision: Float[np.ndarray, " blocks"]) -> np.ndarray:
+    # Noise-free data would otherwise leave a silent direction with less precision than rounding does.
+    precision = np.maximum(precision, 1e-12 * np.trace(gram, axis1=1, axis2=2))
     return np.linalg.inv(gram + precision[:, None, None] * np.eye(gram.shape[-1]))
 
 

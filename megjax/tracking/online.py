@@ -126,7 +126,7 @@ class OnlineTracker:
         self._engine = Engine(self._plan, np.arange(1))
 
     def _part(self, stretch: Stretch, remarks: Remarks) -> DipoleTrack:
-        timeline = Timeline(0, range(self._n_samples or sys.maxsize), 0.0, 1)
+        timeline = Timeline(0, range(self._n_samples or sys.maxsize), lambda n: n / self._info["sfreq"], 1)
         return to_track(self._plan, timeline, stretch, 0, describe(self._plan), remarks)
 
     def _joined(self, stretches: Iterable[Stretch]) -> DipoleTrack:

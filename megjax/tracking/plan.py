@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from megjax.forward.table import Table
+from megjax.inference.mapping import replicate
 from megjax.models.tracker.dynamics import Dynamics
 from megjax.models.tracker.head import tracker_head
 from megjax.models.tracker.likelihood import Head
@@ -125,13 +124,6 @@ def _region(lead_field: LeadField, priors: Priors) -> tuple[np.ndarray, Float[np
         f"The region of radius {priors.radius} m about {priors.center} m holds next to none of the head. "
         "Give its center in m and the head frame, or widen it."
     )
-
-
-def replicate(tree: PyTree, devices: tuple[Any, ...]) -> PyTree:
-    """A copy on each device, so that no step has to send it again."""
-    if len(devices) == 1:
-        return jax.device_put(tree, devices[0])
-    return jax.device_put(tree, NamedSharding(Mesh(np.array(devices), ("copies",)), PartitionSpec()))
 
 
 _tracker_head = compiled("levelled")(tracker_head)

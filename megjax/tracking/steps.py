@@ -5,6 +5,7 @@ devices; several trials are shared among them instead.
 """
 
 from collections.abc import Callable
+from functools import partial, wraps
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from megjax.forward.table import Table, interpolate
 from megjax.inference.filtering import Filter, FilterInfo, FilterState, History, run_filter
-from megjax.inference.mapping import mapper
+from megjax.inference.mapping import everywhere, mapper
 from megjax.inference.smoothing import Paths, backward_step
 from megjax.models.tracker.backward import tracker_kernel
 from megjax.models.tracker.dynamics import Dynamics
@@ -48,9 +49,20 @@ def _each_trial(layout: Layout, function: Callable[..., PyTree], *args: PyTree) 
     return mapper(layout.devices if len(layout.devices) > 1 else None, at_once)(function)(*args)
 
 
+def _step(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Compile a function of a layout, for that layout's devices."""
+
+    @wraps(function)
+    def placed(layout: Layout, *args: PyTree) -> PyTree:
+        run = partial(function, layout)
+        return (everywhere(run, layout.devices) if len(layout.devices) > 1 else run)(*args)
+
+    return compiled("layout")(placed)
+
+
 def _key(seed: Int[Array, " 2"], purpose: int) -> PRNGKeyArray:
-    """The user's seed and the trial's number are the two words of a key. Philox compiles to less code."""
-    return jax.random.wrap_key_data(seed ^ jnp.array([purpose << 31, 0], jnp.uint32), impl="philox4x32")
+    """The user's seed and the trial's number are the two words of a key."""
+    return jax.random.wrap_key_data(seed ^ jnp.array([purpose << 31, 0], jnp.uint32), impl="threefry2x32")
 
 
 @compiled("layout")
@@ -61,7 +73,7 @@ def start(layout: Layout, head: Head, dynamics: Dynamics, seeds: Int[Array, "tri
     )
 
 
-@compiled("layout")
+@_step
 def forward(
     layout: Layout,
     head: Head,
@@ -81,7 +93,7 @@ def forward(
     return _each_trial(layout, advance, seeds, states, observations)
 
 
-@compiled("layout")
+@_step
 def backward(
     layout: Layout,
     head: Head,

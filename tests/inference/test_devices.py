@@ -12,7 +12,6 @@ from megjax.inference.gibbs import hybrid, run_gibbs
 from megjax.inference.mapping import mapper
 from megjax.inference.sis import improved_sis, rejection_sis
 from megjax.inference.workers import run_workers, stack
-from tests.compiling import quick_jit
 from tests.exact import grid_problem, kalman_problem, level_problem
 
 KEY = jax.random.key(0)
@@ -42,7 +41,7 @@ def test_each_scheme_finds_the_exact_filter(make_problem, n_devices):
     problem, map_items = make_problem(), mapper(jax.devices()[:n_devices])
     exact, proposal = problem.exact, nested_proposal(problem)
 
-    @quick_jit
+    @jax.jit
     def run(key):
         pooled = particle_filter(proposal, N_WORKERS * N_EACH, map_particles=map_items)
         small = particle_filter(proposal, N_EACH)
@@ -71,7 +70,7 @@ def history_of(name, n_devices, batch_size):
         sampler = rejection_sis(problem.model, problem.params, 101, map_particles=map_particles)
     else:
         sampler = particle_filter(nested_proposal(problem), 101, threshold=0.9, map_particles=map_particles)
-    return quick_jit(lambda key: run_filter(key, sampler, problem.observations))(KEY)
+    return jax.jit(lambda key: run_filter(key, sampler, problem.observations))(KEY)
 
 
 def assert_same(found, expected):
@@ -97,7 +96,7 @@ def test_data_sets_shard():
     def run(key, observations):
         return run_filter(key, sampler, observations)
 
-    together, single = quick_jit(mapper(jax.devices()[:4])(run))(keys, data_sets), quick_jit(run)
+    together, single = jax.jit(mapper(jax.devices()[:4])(run))(keys, data_sets), jax.jit(run)
     alone = [single(*arguments) for arguments in zip(keys, data_sets, strict=True)]
     assert_same(together, jax.tree.map(lambda *leaves: np.stack(leaves), *alone))
 
@@ -110,9 +109,9 @@ def test_chains_shard():
         options = {"n_warmup": 5, "n_draws": 20, "map_chains": map_chains}
         return run_gibbs(KEY, model, params, observations, starts, hybrid(prior), **options)
 
-    expected = quick_jit(lambda: run(jax.vmap))()
+    expected = jax.jit(lambda: run(jax.vmap))()
     assert len(np.unique(expected.paths[:, -1, -1])) == 5
-    assert_same(quick_jit(lambda: run(mapper(jax.devices()[:4])))(), expected)
+    assert_same(jax.jit(lambda: run(mapper(jax.devices()[:4])))(), expected)
 
 
 def test_batch_size_bounds_the_working_memory():
@@ -128,7 +127,7 @@ def test_batch_size_bounds_the_working_memory():
             sampler = particle_filter(proposal, n_particles, map_particles=mapper(batch_size=batch_size))
             return run_filter(key, sampler, jnp.zeros(3), collect=lambda state, info: info.ess)
 
-        return quick_jit(run).lower(KEY).compile().memory_analysis().temp_size_in_bytes
+        return jax.jit(run).lower(KEY).compile().memory_analysis().temp_size_in_bytes
 
     n_particles, field_bytes = 8192, 4 * width
     assert scratch_bytes(n_particles, None) > n_particles * field_bytes

@@ -11,7 +11,6 @@ from scipy.optimize import minimize
 from megjax.inference.learning import estimate_score, learn
 from megjax.inference.sis import improved_sis
 from megjax.models import paper
-from tests.compiling import quick_jit
 from tests.exact import LEVEL_MODEL, kalman_problem, level_posterior, level_problem
 
 KEY = jax.random.key(0)
@@ -69,8 +68,8 @@ def test_the_score_is_the_exact_gradient():
         )[1]
 
     free = jnp.array([0.7, 1.2, 1.1, 0.3])
-    estimates = np.asarray(quick_jit(jax.vmap(score))(jax.random.split(KEY, 24)))
-    assert_mean_is(estimates, np.asarray(quick_jit(jax.grad(exact_log_evidence))(free)), precision=0.25)
+    estimates = np.asarray(jax.jit(jax.vmap(score))(jax.random.split(KEY, 24)))
+    assert_mean_is(estimates, np.asarray(jax.jit(jax.grad(exact_log_evidence))(free)), precision=0.25)
 
 
 def test_it_climbs_to_the_kalman_maximum():

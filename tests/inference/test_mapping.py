@@ -6,7 +6,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from megjax.inference.mapping import mapper
-from tests.compiling import quick_jit
 
 
 @settings(max_examples=10, derandomize=True, deadline=None, database=None)
@@ -17,7 +16,7 @@ def test_it_is_vmap_for_any_count_and_any_pytree(n, n_devices, batch_size):
 
     keys = jax.random.split(jax.random.key(0), n)
     items = {"row": np.arange(3.0 * n).reshape(n, 3), "index": np.arange(n), "on": np.arange(n) % 2 == 0}
-    found = quick_jit(mapper(jax.devices()[:n_devices], batch_size)(function))(keys, items)
+    found = jax.jit(mapper(jax.devices()[:n_devices], batch_size)(function))(keys, items)
     np.testing.assert_array_equal(found["key"], jax.random.key_data(keys))
     np.testing.assert_array_equal(found["sum"], items["row"].sum(axis=1) + items["index"])
     np.testing.assert_array_equal(found["on"], ~items["on"])

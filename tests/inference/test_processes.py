@@ -17,14 +17,13 @@ from megjax.inference.filtering import run_filter
 from megjax.inference.mapping import mapper
 from megjax.inference.sis import improved_sis
 from megjax.inference.workers import run_workers, stack
-from tests.compiling import quick_jit
 from tests.exact import level_problem
 
 
 def run_schemes(devices):
     problem, map_items = level_problem(), mapper(devices)
 
-    @quick_jit
+    @jax.jit
     def run(key, observations):
         pooled = improved_sis(problem.model, problem.params, 101, map_particles=map_items)
         small = improved_sis(problem.model, problem.params, 20)

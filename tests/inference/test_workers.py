@@ -12,7 +12,6 @@ from megjax.inference.mapping import mapper
 from megjax.inference.sis import improved_sis, weighted_paths
 from megjax.inference.smoothing import backward_sample
 from megjax.inference.workers import average, run_workers, stack
-from tests.compiling import quick_jit
 from tests.exact import level_problem
 
 KEY = jax.random.key(0)
@@ -39,7 +38,7 @@ def test_plain_stacking_keeps_the_bias_of_one_small_filter():
         error = estimates.mean(axis=0) - problem.exact.filter_mean
         return np.abs(error / estimates.std(axis=0, ddof=1) * np.sqrt(n_runs)).max()
 
-    stacked, weighted = np.asarray(quick_jit(jax.vmap(run))(jax.random.split(KEY, n_runs)))
+    stacked, weighted = np.asarray(jax.jit(jax.vmap(run))(jax.random.split(KEY, n_runs)))
     assert bias_in_standard_errors(stacked) > 20
     assert bias_in_standard_errors(weighted) < 4
 
@@ -54,7 +53,7 @@ def test_a_stacked_history_gives_the_exact_smoother():
         lines = weighted_paths(history)
         return drawn.mean(axis=1), jnp.exp(lines.log_weights) @ lines.states
 
-    for estimates in np.asarray(quick_jit(jax.vmap(run))(jax.random.split(KEY, n_runs))):
+    for estimates in np.asarray(jax.jit(jax.vmap(run))(jax.random.split(KEY, n_runs))):
         error = np.abs(estimates.mean(axis=0) - problem.exact.smooth_mean)
         assert np.all(error < 4 * estimates.std(axis=0, ddof=1) / np.sqrt(n_runs))
 
@@ -62,7 +61,7 @@ def test_a_stacked_history_gives_the_exact_smoother():
 def test_cutting_the_observations_changes_nothing():
     observations = level_problem().observations
 
-    @quick_jit
+    @jax.jit
     def run(part, states):
         workers = run_workers(KEY, small_filter(5), part, 3, states=states)
         return workers, stack(workers)
@@ -106,7 +105,7 @@ def test_workers_talk_only_at_the_end_and_global_resampling_at_every_step():
     pooled = improved_sis(problem.model, problem.params, 20, map_particles=devices)
 
     def collectives_in_loops(run):
-        lines = quick_jit(run).lower(problem.observations).compile().as_text().splitlines()
+        lines = jax.jit(run).lower(problem.observations).compile().as_text().splitlines()
         collectives = [line for line in lines if COLLECTIVE.search(line)]
         assert collectives
         return [COLLECTIVE.search(line)[1] for line in collectives if "while/body" in line]

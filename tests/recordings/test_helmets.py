@@ -137,5 +137,6 @@ def test_maxfiltered_data_are_whitened_at_their_rank(data_dir, picks, rank, kept
     cov = mne.Covariance(np.cov(noise), raw.ch_names, [], [], noise.shape[1])
     track = megjax.track_dipoles(evoked.pick(picks), cov, BRAIN, n_dipoles=1, rank=rank, verbose="error")
     assert track.noise["rank"] == kept
-    assert np.median(error_mm(track, LEFT)) < 2
+    # The projection mixes both sensor types, which puts mne.fit_dipole 4 mm off on the magnetometers alone.
+    assert np.median(error_mm(track, LEFT)) < (4 if picks == "mag" else 1)
     assert not [text for text in track.warnings if "rank" in text]

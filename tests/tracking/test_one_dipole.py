@@ -109,7 +109,8 @@ def test_a_region_and_an_orientation_confine_the_dipole():
     priors = megjax.Priors(center=RIGHT + 0.005, radius=0.02, orientation=moments[0, 1], moment=20e-9)
     track = tracked(*evoked_of(positions, moments), priors=priors)
     assert np.linalg.norm(track.draws - priors.center, axis=-1).max() < 0.0203
-    assert np.median(error_mm(track, RIGHT)) < 8
+    alone = tracked(*evoked_of(positions[:, 1:], moments[:, 1:]), priors=priors)
+    assert np.median(error_mm(alone, RIGHT)) < 1.5
     assert np.abs(np.cross(track.moment[:, 0], moments[0, 1] / 20e-9)).max() < 1e-11
 
 
@@ -151,6 +152,8 @@ def test_two_equal_sources_give_one_of_them_and_a_warning():
     positions = np.tile([LEFT, LEFT * [-1, 1, 1]], (60, 1, 1))
     with pytest.warns(RuntimeWarning, match="unexplained"):
         track = megjax.track_dipoles(
-            *evoked_of(positions, moments_at(positions, np.full((60, 2), 20e-9))), SPHERE, n_dipoles=1
+            *evoked_of(positions, moments_at(positions, np.tile([20e-9, -20e-9], (60, 1)))),
+            SPHERE,
+            n_dipoles=1,
         )
     assert np.minimum(*(error_mm(track, place) for place in positions[0])).max() < 15

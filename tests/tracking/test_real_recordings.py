@@ -24,6 +24,10 @@ def test_right_visual_is_where_fit_dipole_puts_it(data_dir, head):
     files = folder / "audvis-ave.fif.gz", folder / "audvis-cov.fif.gz"
     track = megjax.track_dipoles(*files, bem, trans, condition="Right visual", n_dipoles=1, verbose="error")
     evoked = mne.read_evokeds(files[0], "Right visual", baseline=(None, 0), verbose="error").pick("meg")
-    peer, _ = mne.fit_dipole(evoked.crop(0.08, 0.1), str(files[1]), bem, trans, verbose="error")
+    # With a BEM, MNE takes seconds for each sample, so it is given their mean.
+    mean = mne.EvokedArray(
+        evoked.crop(0.08, 0.1).data.mean(axis=1, keepdims=True), evoked.info, verbose="error"
+    )
+    peer, _ = mne.fit_dipole(mean, str(files[1]), bem, trans, verbose="error")
     own = track.pos[(track.times >= 0.08) & (track.times <= 0.1), 0]
-    assert np.linalg.norm(np.median(own, axis=0) - np.median(peer.pos, axis=0)) < 0.005
+    assert np.linalg.norm(np.median(own, axis=0) - peer.pos[0]) < 0.005

@@ -33,7 +33,7 @@ from megjax.models.tracker.scout import Leads, scout
 
 N_ITERATIONS = 2
 PLAN_SHARES = np.array([0.2, 0.2, 0.6])
-PLAN_SCOUTS = np.array([0, 1, 1])
+PLAN_SCOUTS = np.array([0, 1, 1], np.int32)
 PLAN_ZEAL = np.array([0.8, 0.8, 0.0])  # how surely each plan does as its scout says
 WHIM = 0.04  # probability of an end or a birth that nothing suggests
 P_REDRAW = 0.2  # paces are tried more often than the prior would, so that none dies out
