@@ -6,7 +6,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 jax.config.update("jax_num_cpu_devices", 4)
-RUN_ONCE = ("forward", "inference", "models", "experiments")
+RUN_ONCE = ("forward", "inference", "experiments")
 
 
 def pytest_configure():

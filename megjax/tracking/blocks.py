@@ -24,6 +24,8 @@ BORROWED_GAIN = 10.0  # the most that a block's gain takes from its neighbours
 GENEROSITY = 1.5  # were the gain too low, two dipoles in one place would fit better than one
 GREATEST_POWER = 1e4  # no head model is better than 1%, so no block counts as cleaner than that
 GUIDE_COLUMNS = 12
+PREDICTABLE = 20.0  # a moment with more gain than this can largely be told from the blocks before
+SURPRISE = 0.3  # the share of its further log gain that is new in each block
 STRONG = 3.0  # a time course with this much more power than noise is known well enough to get its own gain
 
 
@@ -78,6 +80,18 @@ def make_block(plan: Plan, samples: Float[np.ndarray, "channels samples"]) -> Bl
     )
 
 
+def _discounted(gain: float, n_columns: float) -> tuple[float, float]:
+    """A gain and a count of columns under which a strong dipole pays less for its moment.
+
+    The filter takes moments as fresh, so a dipole pays log(1 + gain) for every column. Real ones keep their
+    orientation and change smoothly. At the full price, two strong sources in phase would pass for one.
+    """
+    price = np.log1p(min(gain, PREDICTABLE)) + SURPRISE * np.log(max(gain / PREDICTABLE, 1))
+    # The gain rises as the price falls, or else two dipoles in one place would fit better than one.
+    raised = gain * np.log1p(gain) / price
+    return raised, n_columns * price / np.log1p(raised)
+
+
 class Observed(NamedTuple):
     observation: Observation
     mixing: Float[np.ndarray, "components components"]
@@ -109,6 +123,8 @@ def observe(plan: Plan, block: Block, neighbours: Sequence[Block]) -> Observed:
             gains = np.maximum(least_gain, GENEROSITY * (sizes - columns.shape[1]) / 2)
             gain, n_columns = gains[0], np.sum(np.log1p(gains)) / np.log1p(gains[0])
             turn = turn * np.sqrt((1 + 1 / gain) / (1 + 1 / gains))[:, None]
+        if plan.settings.priors.moment is None:
+            gain, n_columns = _discounted(gain, n_columns)
         mixing = np.zeros((n_rows, len(used)))
         mixing[: len(turn), used] = turn[:n_rows]
         seen = (mixing[:, used] @ columns, n_columns, gain)

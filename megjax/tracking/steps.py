@@ -125,6 +125,4 @@ def measure(
     window: Window,
 ) -> tuple[Linearised, Float[Array, "dipoles 3 channels"], Float[Array, "dipoles 3 3 channels"]]:
     """The likelihood at the reported positions, and the physical lead field there with its slopes."""
-    return linearise(head.fields, positions, on, window), *jax.vmap(interpolate, (None, 0))(
-        lead_field, positions
-    )
+    return linearise(head, positions, on, window), *jax.vmap(interpolate, (None, 0))(lead_field, positions)

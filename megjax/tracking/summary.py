@@ -21,7 +21,7 @@ from megjax.tracking.motion import Motion, no_motion, weigh
 from megjax.tracking.plan import KERNEL_REACH, Plan
 from megjax.tracking.temporal import N_COMPONENTS
 
-TABLE_ERROR = 0.05  # mm along each axis, from interpolating the lead field
+TABLE_ERROR = 0.08  # mm along each axis, from interpolating the lead field
 JUMP = 20.0  # mm between blocks
 MILLI = 1e-3
 

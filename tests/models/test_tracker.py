@@ -10,7 +10,7 @@ import pytest
 from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal
 
-from megjax.forward.table import Table, interpolate
+from megjax.forward.table import Table
 from megjax.inference.filtering import run_filter, take
 from megjax.inference.mapping import mapper
 from megjax.inference.smoothing import Paths, backward_step
@@ -18,7 +18,7 @@ from megjax.inference.workers import run_workers, stack
 from megjax.models.tracker.backward import Draw, tracker_kernel
 from megjax.models.tracker.dynamics import Dynamics
 from megjax.models.tracker.head import tracker_head
-from megjax.models.tracker.likelihood import Window, linearise
+from megjax.models.tracker.likelihood import Window, linearise, shaped_field
 from megjax.models.tracker.proposal import Observation, tracker_filter
 
 N_SENSORS, N_STEPS, GAIN, N_RUNS = 16, 4, 4.0, 40
@@ -39,7 +39,7 @@ def toy_head():
 
 
 HEAD = toy_head()
-lead_at = jax.jit(jax.vmap(lambda position: interpolate(HEAD.fields, position)[0]))
+lead_at = jax.jit(jax.vmap(lambda position: shaped_field(HEAD, position)[0]))
 
 
 def dense_log_likelihood(positions, columns, gain=GAIN):
@@ -154,10 +154,10 @@ def test_likelihood_equals_dense_gaussian_and_score_equals_autodiff():
     positions = np.array([[-13.0, 5, 2], [17, -9, 6], [1, 2, 3]], np.float32)
     columns, on = toy_data(1, positions[:2], 3), np.array([True, True, False])
     window = Window(columns, np.float32(N_STEPS), np.float32(GAIN))
-    local = linearise(HEAD.fields, positions, on, window)
+    local = linearise(HEAD, positions, on, window)
     assert local.log_likelihood == pytest.approx(dense_log_likelihood(positions[:2], columns), rel=1e-4)
     # The score leaves out the log-determinant, which the levelled table makes nearly constant.
-    fit = jax.grad(lambda x: linearise(HEAD.fields, x, on, window._replace(n_columns=0.0)).log_likelihood)
+    fit = jax.grad(lambda x: linearise(HEAD, x, on, window._replace(n_columns=0.0)).log_likelihood)
     np.testing.assert_allclose(local.score, fit(positions).ravel(), atol=1e-4)
 
 
@@ -195,7 +195,7 @@ def test_still_dipole_off_the_nodes_equals_quadrature():
     columns = toy_data(3, truth, np.sqrt(gain))
     axis = np.linspace(-4, 4, 33)
     grid = truth + np.stack(np.meshgrid(axis, axis, axis), axis=-1).reshape(-1, 3)
-    evaluate = partial(linearise, HEAD.fields, on=np.ones(1, bool), window=Window(columns, N_STEPS, gain))
+    evaluate = partial(linearise, HEAD, on=np.ones(1, bool), window=Window(columns, N_STEPS, gain))
     log_density = np.asarray(jax.vmap(lambda x: evaluate(x[None]).log_likelihood)(grid), float)
     log_density += logsumexp(
         [multivariate_normal(node, spread**2).logpdf(grid) for node in NODES], 0, b=1 / len(NODES)

@@ -26,10 +26,10 @@ def _mixed(matrix: Float[Array, "nodes 3 3"], fields: Float[Array, "nodes 3 n"])
     return jnp.asarray(sum(matrix[:, :, k, None] * fields[:, None, k] for k in range(3)))
 
 
-def _levelled(
+def _levelling(
     fields: Float[Array, "nodes 3 directions"], orientations: Float[Array, "3 3"]
-) -> Float[Array, "nodes 3 directions"]:
-    """Lead fields whose audible moments all have about unit norm."""
+) -> Float[Array, "nodes 3 3"]:
+    """Shapes under which all the audible moments' fields have about unit norm."""
     gram = _gram(fields)
     power = jnp.trace(gram, axis1=1, axis2=2)
     audible = jnp.sum(gram * orientations, axis=(1, 2)) + FAINTEST * power + jnp.finfo(gram.dtype).tiny
@@ -37,7 +37,7 @@ def _levelled(
     for _ in range(N_ORTHONORMALISING):
         shaped = _mixed(_mixed(shape, gram), shape.mT)
         shape = 1.5 * shape - 0.5 * _mixed(shaped, shape)
-    return _mixed(shape, fields)
+    return shape
 
 
 def tracker_head(
@@ -56,6 +56,6 @@ def tracker_head(
     fields = einsum("nic,rc->nir", lead_field.values, whitener)
     whitened = lead_field._replace(values=fields)
     at_nodes = jax.vmap(lambda node: interpolate(whitened, node)[0][:, :N_LEADING])(nodes)
-    fields = _levelled(fields, orientations) if levelled else _mixed(orientations[None], fields)
-    node_fields = _levelled(at_nodes, orientations).T.reshape(-1, 3 * len(nodes))
-    return Head(whitened._replace(values=fields), depth, nodes, node_fields)
+    shapes = _levelling(fields, orientations) if levelled else jnp.tile(orientations, (len(fields), 1, 1))
+    node_fields = _mixed(_levelling(at_nodes, orientations), at_nodes).T.reshape(-1, 3 * len(nodes))
+    return Head(whitened, whitened._replace(values=shapes), depth, nodes, node_fields)

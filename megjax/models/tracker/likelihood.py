@@ -26,7 +26,10 @@ class Head(NamedTuple):
     """Where dipoles can be, and what they look like from there."""
 
     fields: Table
-    """The whitened lead field, (3, directions) at each node, times the root of the moment's prior shape."""
+    """The whitened lead field, (3, directions) at each node."""
+    shapes: Table
+    """The root of the moment's prior shape, (3, 3) at each node. Interpolating its product with the lead
+    field instead would favour a cell's deeper nodes, and so move a fitted position by 0.2 mm."""
     depth: Table
     """mm inside the allowed region; negative outside."""
     nodes: Float[Array, "nodes 3"]
@@ -68,12 +71,25 @@ class Updated(NamedTuple):
     prior_precision: Float[Array, "3*dipoles 3*dipoles"]
 
 
+def shaped_field(
+    head: Head, position: Float[Array, "3"]
+) -> tuple[Float[Array, "3 directions"], Float[Array, "3 3 directions"]]:
+    """The lead field of moments with a unit prior, and its slopes along x, y and z."""
+
+    def product(shape: Array, field: Array) -> Array:
+        return jnp.asarray(sum(shape[..., k, None] * field[..., None, k, :] for k in range(3)))
+
+    field, field_slopes = interpolate(head.fields, position)
+    shape, shape_slopes = interpolate(head.shapes, position)
+    return product(shape, field), product(shape, field_slopes) + product(shape_slopes, field)
+
+
 def linearise(
-    fields: Table, positions: Float[Array, "dipoles 3"], on: Bool[Array, " dipoles"], window: Window
+    head: Head, positions: Float[Array, "dipoles 3"], on: Bool[Array, " dipoles"], window: Window
 ) -> Linearised:
     """Evaluate the likelihood. Whatever the caller leaves unused, XLA does not compute."""
     n = positions.size
-    lead, slopes = jax.vmap(interpolate, (None, 0))(fields, positions)
+    lead, slopes = jax.vmap(shaped_field, (None, 0))(head, positions)
     lead = jnp.where(on[:, None, None], lead, 0).reshape(n, -1)
     inverse, log_det = invert_positive(window.gain * einsum("ir,jr->ij", lead, lead) + jnp.eye(n))
     inverse = window.gain * inverse
@@ -110,7 +126,7 @@ def update(
 
     def iterate(_: Array, carry: tuple) -> tuple:
         trial, damping, best = carry
-        local = linearise(head.fields, trial, on, window)
+        local = linearise(head, trial, on, window)
         offset = trial.ravel() - prior.mean
         pull = einsum("ij,j->i", precision, offset)
         value = local.log_likelihood - 0.5 * jnp.sum(offset * pull)

@@ -156,7 +156,7 @@ def _move(
     belief = with_positions(prior, after, precision)
 
     memory = jnp.where(kept, jnp.minimum(variances(before) / variances(positions_of(prior)), 1), 0)
-    promise = linearise(head.fields, after.mean.reshape(-1, 3), on, scouted.observation.guide).log_likelihood
+    promise = linearise(head, after.mean.reshape(-1, 3), on, scouted.observation.guide).log_likelihood
     return Particle(on, born, pace, belief, memory, promise), log_weight + log_evidence
 
 

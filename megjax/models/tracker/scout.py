@@ -38,7 +38,7 @@ def scout(head: Head, dynamics: Dynamics, n_slots: int, window: Window) -> Leads
     def add_one(carry: tuple) -> tuple:
         count, belief, log_evidence, _, _ = carry
         positions = belief.mean.reshape(-1, 3)
-        residual = linearise(head.fields, positions, slots < count, window).residual
+        residual = linearise(head, positions, slots < count, window).residual
         matches = einsum("mr,rn->mn", residual[:, : len(head.node_fields)], head.node_fields)
         powers = (matches**2).reshape(-1, len(head.nodes))
         # As a product this sum is ten times faster on a CPU.
