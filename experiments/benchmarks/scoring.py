@@ -112,6 +112,7 @@ def figures(score: Score) -> dict[str, float]:
     return {
         "holds": float(np.mean(score.level < 0.95)),
         "radius_over_error": float(score.radius_mm.mean() / np.median(score.error_mm)),
+        "median_radius_over_error": float(np.median(score.radius_mm) / np.median(score.error_mm)),
         "mean_error_mm": float(score.error_mm.mean()),
         "moment_holds": float(np.mean(score.moment_level < 0.95)),
     }

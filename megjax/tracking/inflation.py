@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 LIMITS = (0.25, 20.0)
 # These three were set on simulations, so that 95% regions hold for weak and moving sources too.
-LEAST_MARGIN, GREATEST_MARGIN = 1.15, 1.65
+LEAST_MARGIN, GREATEST_MARGIN = 1.15, 1.45
 CURVED = 5.0  # mm of standard deviation, over which a lead field is plainly not linear
 
 

@@ -10,7 +10,7 @@ CORE = 0.3  # share of a dipole's draws that a mode starts from
 SAME_DIPOLE = 25.0  # mm
 MODE_EDGE = 22.0  # squared Mahalanobis distance, generous so that a mode grows out from its core
 POINTLIKE = 1.0  # mm², summed over axes: draws this close together are one mode
-STRAY_SHARE = 0.03  # of the draws may lie far off without widening the region, which leaves out 5% anyway
+STRAY_SHARE = 0.08  # of the draws may lie far off: a region widened by so few would not reach them
 FEWEST_DRAWS = 8  # to estimate a covariance from
 
 Points = Float[np.ndarray, "points 3"]

@@ -11,9 +11,11 @@ from jaxtyping import Bool, Float
 from scipy.special import logsumexp
 
 from megjax.models.tracker.dynamics import Dynamics
-from megjax.tracking.plan import P_PACES
 
 VAGUE = 30.0**2  # mm²: the variance of a measurement that says nothing, and of a fresh start
+PACES = [0, 1, 1, 2]  # of the tracker's: still, gliding twice, and wandering
+SCALES = np.array([1, 1 / 9, 1, 1])  # of their variances: a slow glide is motion too
+P_MOTIONS = np.array([0.5, 0.3, 0.2])
 
 
 class Motion(NamedTuple):
@@ -29,11 +31,11 @@ class Motion(NamedTuple):
 
     @property
     def moving(self) -> Float[np.ndarray, " dipoles"]:
-        return logsumexp(self.log_evidence[1:], axis=0, b=np.array(P_PACES["moving"])[1:, None])
+        return logsumexp(self.log_evidence[1:], axis=0, b=P_MOTIONS[:, None])
 
 
 def no_motion(n: int) -> Motion:
-    shape = len(P_PACES["auto"]), n
+    shape = len(PACES), n
     return Motion(np.zeros((*shape, 6)), np.zeros((*shape, 6, 6)), np.zeros(shape))
 
 
@@ -58,9 +60,8 @@ def weigh(
     measured = centres + (joint @ score).reshape(n, 3)
     noise = np.einsum("didj->dij", joint.reshape(n, 3, n, 3))
 
-    walks, speeds, persistence = map(
-        np.asarray, (dynamics.walk_variances, dynamics.speed_variances, dynamics.persistence)
-    )
+    walks, speeds = SCALES * np.array([dynamics.walk_variances, dynamics.speed_variances])[:, PACES]
+    persistence = float(dynamics.persistence)
     step = np.eye(6, k=3) + np.diag(np.repeat([1, persistence], 3))
     means = np.where(restarted[:, None], np.hstack([centres, 0 * centres]), motion.means @ step.T)
     moved = step @ motion.covs @ step.T + _diagonal(walks, (1 - persistence**2) * speeds)

@@ -20,7 +20,7 @@ from megjax.tracking.temporal import Temporal, temporal_model
 
 BIRTH_SPREAD = 6.0  # mm: birthplaces are 10 mm apart, and Gaussians this wide sum to a flat prior
 STILL_STEP = 0.003  # mm a block: keeps a still dipole's covariance positive in single precision
-GLIDE_MEMORY = 0.5  # s over which a velocity is forgotten
+GLIDE_MEMORY = 0.25  # s over which a velocity is forgotten
 GLIDE_ROUGHNESS = 0.1  # a glider's random step, relative to its steady one
 P_PACES = {"auto": (0.35, 0.55, 0.1), "still": (1.0, 0.0, 0.0), "moving": (0.0, 0.8, 0.2)}
 REDRAW_RATE = 0.5  # per second, of a dipole's pace

@@ -40,11 +40,11 @@ class Priors:
 
     motion: Literal["auto", "still", "moving"] = "auto"
     """With "auto" the data decide, for each dipole and time. "still" forbids jumps too."""
-    speed: float = 0.1
+    speed: float = 0.2
     """m/s along each axis: the typical speed of a dipole that glides."""
     diffusion: float = 0.04
     """m/√s along each axis, of one that wanders. The data choose between the two."""
-    jump_rate: float = 1.0
+    jump_rate: float = 4.0
     """Per second, where the number of dipoles is given."""
     birth_rate: float = 2.0
     """Per second, where it is not."""

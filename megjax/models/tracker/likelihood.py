@@ -20,6 +20,7 @@ from megjax.inference.model import Scalar
 from megjax.models.tracker.algebra import einsum, invert_positive
 
 LONGEST_STEP = 15.0  # mm: about as far as a lead field stays linear
+LEAST_TRUST = 0.05  # of the information that a moment no larger than noise's seems to give
 
 
 class Head(NamedTuple):
@@ -106,6 +107,12 @@ def linearise(
     information = einsum("kmr,lmr->kl", jacobian, jacobian) - einsum(
         "kmj,lmj->kl", einsum("kmi,ij->kmj", mimicked, inverse), mimicked
     )
+    # Noise alone gives a dipole some moment. Counting that would let silent blocks seem to place it.
+    variances = jnp.diagonal(inverse) - jnp.sum(inverse**2, axis=1) / window.gain
+    by_chance = window.n_columns * jnp.sum(variances.reshape(-1, 3), axis=1)
+    real = 1 - by_chance / (jnp.sum(moments**2, axis=(0, 2)) + 1e-12)
+    trust = jnp.repeat(jnp.sqrt(jnp.clip(real, LEAST_TRUST, 1)), 3)
+    information = information * trust * trust[:, None]
     return Linearised(log_likelihood, einsum("kmr,mr->k", jacobian, residual), information, moments, residual)
 
 
