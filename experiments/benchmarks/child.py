@@ -6,6 +6,13 @@ import sys
 import time
 from typing import NamedTuple
 
+# A process's peak starts at its parent's size, so a small process stands between.
+WATCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
 
 class Usage(NamedTuple):
     seconds: float
@@ -17,16 +24,13 @@ def run_python(*arguments: str, cache: str = "") -> Usage:
     """Run this Python with these arguments, and with megjax's cache in the folder `cache`, or with none."""
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     start = time.perf_counter()
-    with subprocess.Popen(
-        [sys.executable, *arguments],
+    done = subprocess.run(
+        [sys.executable, "-c", WATCHER, sys.executable, *arguments],
         env=environment | {"MEGJAX_CACHE_DIR": cache},
         stdout=subprocess.PIPE,
         text=True,
-    ) as child:
-        assert child.stdout is not None
-        output = child.stdout.read()
-        _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        raise RuntimeError(f"python {' '.join(arguments)} failed.")
+        check=True,
+    )
+    output, _, peak = done.stdout.rstrip().rpartition("\n")
     bytes_per_unit = 1 if sys.platform == "darwin" else 1024
-    return Usage(time.perf_counter() - start, usage.ru_maxrss * bytes_per_unit / 1e9, output)
+    return Usage(time.perf_counter() - start, int(peak) * bytes_per_unit / 1e9, output)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from megjax.forward.table import Table, confine, interpolate
@@ -76,13 +77,12 @@ def shaped_field(
     head: Head, position: Float[Array, "3"]
 ) -> tuple[Float[Array, "3 directions"], Float[Array, "3 3 directions"]]:
     """The lead field of moments with a unit prior, and its slopes along x, y and z."""
-
-    def product(shape: Array, field: Array) -> Array:
-        return jnp.asarray(sum(shape[..., k, None] * field[..., None, k, :] for k in range(3)))
-
     field, field_slopes = interpolate(head.fields, position)
     shape, shape_slopes = interpolate(head.shapes, position)
-    return product(shape, field), product(shape, field_slopes) + product(shape_slopes, field)
+    # The product rule as one matrix product. Written as sums, XLA would repeat the look-up for each term.
+    rule = jnp.hstack([shape_slopes.reshape(9, 3), block_diag(shape, shape, shape)])
+    slopes = einsum("ij,jr->ir", rule, jnp.vstack([field, field_slopes.reshape(9, -1)]))
+    return einsum("ij,jr->ir", shape, field), slopes.reshape(field_slopes.shape)
 
 
 def linearise(
