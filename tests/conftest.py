@@ -21,7 +21,8 @@ def pytest_configure():
 
 def pytest_runtest_setup(item):
     """The lower layers' tests run each small program once, so their time would go into optimising it."""
-    jax.config.update("jax_disable_most_optimizations", item.path.parent.name in RUN_ONCE)
+    brief = item.path.parent.name in RUN_ONCE and item.path.name != "test_learning.py"
+    jax.config.update("jax_disable_most_optimizations", brief)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -49,13 +49,14 @@ def _visual(bem: Any, trans: Any) -> dict[str, Any]:
         evoked.copy().apply_baseline(verbose="error"), cov, bem, *np.zeros((2, len(evoked.times), 1, 3))
     )
     peer = np.median(scoring.fit_dipole(case, samples, trans).pos, axis=0)
-    own = np.median(
-        scoring.track(case._replace(evoked=evoked), trans=trans, n_dipoles=1).pos[samples, 0], axis=0
-    )
+    tracks = [
+        scoring.track(case._replace(evoked=evoked), trans=trans, n_dipoles=1, seed=seed) for seed in range(10)
+    ]
+    own = np.median([track.pos[samples, 0] for track in tracks], axis=1)
     return {
-        "tracker_mm": 1e3 * own,
+        "tracker_mm": 1e3 * own[0],
         "fit_dipole_mm": 1e3 * peer,
-        "apart_mm": 1e3 * np.linalg.norm(own - peer),
+        "apart_mm_by_seed": 1e3 * np.linalg.norm(own - peer, axis=1),
     }
 
 
@@ -76,7 +77,7 @@ def _table(rng: np.random.Generator, n: int, bem: Any, trans: Any) -> dict[str, 
         evoked = mne.EvokedArray(np.tile(field.T, 50), info, nave=20, verbose="error")
         fitted = megjax.track_dipoles(evoked, cov, bem, trans, n_dipoles=1, verbose="error")
         shifts.append(1e3 * np.linalg.norm(fitted.pos[25, 0] - point))
-    quantiles = [0.5, 0.95, 1]
+    quantiles = [0.5, 0.9, 1]
     return {
         "quantiles": quantiles,
         "field": np.quantile(misfits, quantiles),

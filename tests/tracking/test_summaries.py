@@ -50,8 +50,8 @@ def test_the_evidence_of_each_pace_equals_a_dense_gaussian():
             motion, dynamics, seen[t : t + 1], np.zeros(3), information, np.ones(1), np.array([t == 0])
         )
     summed = np.tri(n, k=-1)
-    for pace in range(3):
-        steps = walks[pace] * np.eye(n) + speeds[pace] * toeplitz(keep ** np.arange(n))
+    for pace, (walk, speed) in enumerate([(0, 0), (0.01 / 9, 0.8 / 9), (0.01, 0.8), (0.5, 0)]):
+        steps = walk * np.eye(n) + speed * toeplitz(keep ** np.arange(n))
         cov = VAGUE + summed @ steps @ summed.T + noise * np.eye(n)
         exact = multivariate_normal(cov=cov).logpdf((seen - seen[0]).T).sum()
         assert motion.log_evidence[pace, 0] == pytest.approx(exact, rel=1e-6)
