@@ -59,10 +59,13 @@ def _long(rng: np.random.Generator, seconds: int, folder: Path) -> dict[str, flo
 
 
 def _live(case: scenarios.Case, count: Any) -> dict[str, float]:
-    """Feed blocks as fast as they are taken, and work out the delays had they come at their true pace."""
+    """Feed blocks as fast as they are taken, and work out the delays had they come at their true pace.
+
+    A sample's delay runs from the arrival of its block to the return of the call that finishes it.
+    """
     cov = case.cov.copy()
     cov["data"] = cov.data / case.evoked.nave
-    joiner, costs = Joiner(), []
+    joiner, costs, answered = Joiner(), [], []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         tracker = megjax.OnlineTracker(case.evoked.info, cov, case.bem, n_dipoles=count, verbose="error")
@@ -70,16 +73,19 @@ def _live(case: scenarios.Case, count: Any) -> dict[str, float]:
             began = time.perf_counter()
             part = tracker.update(case.evoked.data[:, start : start + BLOCK])
             costs.append(time.perf_counter() - began)
+            answered.append(len(part.times))
             joiner.add(part)
         joiner.add(tracker.finish())
-    opening, period = int(np.argmax(costs)), BLOCK / scenarios.SFREQ
-    delays = [0.0]
-    for cost in costs[opening + 1 :]:
-        delays.append(max(delays[-1] - period, 0) + cost)
+    opening, period = int(np.flatnonzero(answered)[0]), BLOCK / scenarios.SFREQ
+    returns = np.zeros(len(costs))
+    for call in range(opening + 1, len(costs)):
+        returns[call] = max(returns[call - 1], call * period) + costs[call]
+    delays = np.repeat(returns, answered) - period * (np.arange(sum(answered)) // BLOCK)
+    delays = delays[sum(answered[: opening + 1]) :]
     return {
         "times_real_time": period / float(np.mean(costs[opening + 1 :])),
-        "median_delay_ms": 1e3 * float(np.median(delays[1:])),
-        "p99_delay_ms": 1e3 * float(np.quantile(delays[1:], 0.99)),
+        "median_delay_ms": 1e3 * float(np.median(delays)),
+        "p99_delay_ms": 1e3 * float(np.quantile(delays, 0.99)),
         "opening_seconds": costs[opening],
     } | scoring.figures(scoring.score(joiner.whole(), case))
 

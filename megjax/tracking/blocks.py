@@ -46,8 +46,8 @@ class Block(NamedTuple):
 
 def scan(plan: Plan, columns: Float[np.ndarray, "columns directions"]) -> Float[np.ndarray, "columns nodes"]:
     """The power of each column that a dipole at each birthplace explains."""
-    matches = columns[:, : len(plan.scan)].astype(plan.scan.dtype) @ plan.scan
-    return np.square(matches).reshape(len(columns), 3, -1).sum(axis=1)
+    matches = columns[:, : plan.scan.shape[1]].astype(plan.scan.dtype) @ plan.scan
+    return np.square(matches).sum(axis=0)
 
 
 def excess_power(columns: Float[np.ndarray, "columns directions"]) -> Float[np.ndarray, " columns"]:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.special import logsumexp
 
 from megjax.models.tracker.dynamics import Dynamics
 
@@ -31,7 +30,7 @@ class Motion(NamedTuple):
 
     @property
     def moving(self) -> Float[np.ndarray, " dipoles"]:
-        return logsumexp(self.log_evidence[1:], axis=0, b=P_MOTIONS[:, None])
+        return np.logaddexp.reduce(self.log_evidence[1:] + np.log(P_MOTIONS)[:, None])
 
 
 def no_motion(n: int) -> Motion:

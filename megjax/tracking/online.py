@@ -18,9 +18,9 @@ from megjax.tracking.assembly import Joiner, Timeline, empty_track, to_track
 from megjax.tracking.engine import Engine, Stretch
 from megjax.tracking.job import describe
 from megjax.tracking.offline import Noise, Verbose
-from megjax.tracking.plan import LAG_BLOCKS, Plan, block_size_for, make_plan, schedule_for
+from megjax.tracking.plan import LAG_BLOCKS, make_plan, schedule_for
 from megjax.tracking.result import DipoleTrack
-from megjax.tracking.settings import Count, Devices, Priors, check_settings
+from megjax.tracking.settings import LIVE, Count, Devices, Priors, check_settings
 from megjax.tracking.threads import one_blas_thread
 
 OPENING = 0.1  # s held back at the start, to find offsets, broken channels and the noise's memory
@@ -32,6 +32,7 @@ class OnlineTracker:
 
     The arguments mean what they do in `track_dipoles`. `noise` is an earlier recording without the sources of
     interest. `lag` is how many seconds of later data may inform a position, and so adds to the delay.
+    To keep up, it takes 64 particles and holds a position for 40 ms. `n_particles` and `priors` change that.
     Making a tracker tabulates the lead field and compiles, so make it before the data flow.
     """
 
@@ -56,8 +57,8 @@ class OnlineTracker:
     ) -> None:
         if not isinstance(info, mne.Info):
             raise TypeError(f"info must be an mne.Info, such as raw.info, got {type(info).__name__}.")
-        self._settings = check_settings(n_dipoles, n_particles, priors, head_error_mm, seed, devices)
-        seconds = block_size_for(self._settings.priors, info["sfreq"]) / info["sfreq"]
+        self._settings = check_settings(n_dipoles, n_particles, priors, head_error_mm, seed, devices, LIVE)
+        seconds = self._settings.block_size(info["sfreq"]) / info["sfreq"]
         if not 0 <= lag <= 4 * LAG_BLOCKS * seconds:
             raise InputError(f"lag must be from 0 to {4 * LAG_BLOCKS * seconds:g} s, got {lag!r}.")
         self._schedule = schedule_for(self._settings, True, round(lag / seconds))
@@ -103,16 +104,17 @@ class OnlineTracker:
         self._closed = True
         return self._joined(stretches)
 
-    def _plan_for(self, opening: Float[np.ndarray, "channels samples"], remarks: Remarks) -> Plan:
+    def _make_plan(self, opening: Float[np.ndarray, "channels samples"], remarks: Remarks) -> None:
         recording = open_recording(mne.io.RawArray(opening, self._info, verbose="error"))
         prepared = prepare(self._sensing, recording, range(opening.shape[1]), None, self._rank, remarks)
-        return make_plan(prepared, self._settings, self._schedule)
+        self._plan = make_plan(prepared, self._settings, self._schedule)
+        self._description = describe(self._plan)
 
     def _rehearse(self) -> None:
         """Track made-up noise, so that the table and the compiled steps are ready for real samples."""
         size = 1e-13 if self._sensing.cov is None else 0.0  # T: with no covariance, zeros would be refused
         made_up = size * np.random.default_rng(0).standard_normal((self._info["nchan"], self._n_opening))
-        self._plan = self._plan_for(made_up, Remarks(quiet=True))
+        self._make_plan(made_up, Remarks(quiet=True))
         engine = Engine(self._plan, np.arange(1))
         samples = np.zeros((1, self._plan.prepared.info["nchan"], 2 * self._plan.block_size))
         start = engine.checkpoint
@@ -121,13 +123,13 @@ class OnlineTracker:
 
     def _open(self, opening: Float[np.ndarray, "channels samples"]) -> None:
         with mne.use_log_level(self._verbose), one_blas_thread():
-            self._plan = self._plan_for(opening, self._remarks)
+            self._make_plan(opening, self._remarks)
         self._picks = [self._info.ch_names.index(name) for name in self._plan.prepared.info.ch_names]
         self._engine = Engine(self._plan, np.arange(1))
 
     def _part(self, stretch: Stretch, remarks: Remarks) -> DipoleTrack:
         timeline = Timeline(0, range(self._n_samples or sys.maxsize), lambda n: n / self._info["sfreq"], 1)
-        return to_track(self._plan, timeline, stretch, 0, describe(self._plan), remarks)
+        return to_track(self._plan, timeline, stretch, 0, self._description, remarks)
 
     def _joined(self, stretches: Iterable[Stretch]) -> DipoleTrack:
         joiner, part = Joiner(), None

@@ -55,10 +55,6 @@ def schedule_for(settings: Settings, smooth: bool, lag: int | None = None) -> Sc
     return Schedule(STRIDE_BLOCKS, LAG_BLOCKS, STRIDE_BLOCKS if stuck else GUIDE_BLOCKS - 1, 0)
 
 
-def block_size_for(priors: Priors, sfreq: float) -> int:
-    return max(round(priors.block * sfreq), 1)
-
-
 @dataclass(frozen=True)
 class Plan:
     """All that stays fixed while a recording is tracked."""
@@ -73,7 +69,7 @@ class Plan:
     """As `prepared` has it, on the devices."""
     depth: Float[np.ndarray, "x y z"]
     """mm inside the head and the user's region."""
-    scan: Float[np.ndarray, "leading 3*nodes"]
+    scan: Float[np.ndarray, "3 leading nodes"]
     """The head's `node_fields`, on the host."""
     orientations: Float[np.ndarray, "3 3"]
     prior_mean: Float[np.ndarray, " 3"]
@@ -132,7 +128,7 @@ _tracker_head = compiled("levelled")(tracker_head)
 def make_plan(prepared: Prepared, settings: Settings, schedule: Schedule) -> Plan:
     """Turn the priors into a model of this recording."""
     priors, noise, lead_field = settings.priors, prepared.noise, prepared.lead_field
-    block_size = block_size_for(priors, prepared.info["sfreq"])
+    block_size = settings.block_size(prepared.info["sfreq"])
     seconds = block_size / prepared.info["sfreq"]
     temporal = temporal_model(noise, block_size, KERNEL_REACH + schedule.stride + schedule.lag)
     depth, nodes = _region(lead_field, priors)
@@ -162,8 +158,9 @@ def make_plan(prepared: Prepared, settings: Settings, schedule: Schedule) -> Pla
     )
     table, *placed, dynamics = replicate(arrays, settings.devices)
     head = _tracker_head(table, *placed, levelled=priors.moment is None)
+    scan = np.stack(np.split(np.asarray(head.node_fields), 3, axis=1))
     prior_cov = np.cov(nodes.T, bias=True) + BIRTH_SPREAD**2 * np.eye(3)
     return Plan(
-        *(prepared, settings, schedule, temporal, head, dynamics, table, depth, np.asarray(head.node_fields)),
+        *(prepared, settings, schedule, temporal, head, dynamics, table, depth, scan),
         *(orientations, nodes.mean(axis=0), prior_cov, host_dynamics),
     )

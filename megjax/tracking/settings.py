@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -17,6 +17,15 @@ BYTES_PER_DIPOLE_SAMPLE = 2 * 8 * 30  # its fields in double precision, and thei
 
 Count = int | Literal["auto"]
 Devices = int | Literal["all"] | Sequence[Any] | None
+
+
+class Defaults(NamedTuple):
+    n_particles: int
+    block: float
+
+
+OFFLINE = Defaults(128, 0.01)
+LIVE = Defaults(64, 0.04)  # a block costs the same whatever its length, and two cores must keep well ahead
 
 
 def _check_range(
@@ -59,8 +68,9 @@ class Priors:
     center: tuple[float, ...] | None = None
     """m. Dipoles stay within `radius` of it."""
     radius: float | None = None
-    block: float = 0.01
-    """s over which a position is held. Signals up to about 1.75 / block Hz inform it."""
+    block: float | None = None
+    """s over which a position is held. Signals up to about 1.75 / block Hz inform it. None is 0.01, or 0.04
+    in live tracking."""
 
     def __post_init__(self) -> None:
         if self.motion not in ("auto", "still", "moving"):
@@ -71,7 +81,8 @@ class Priors:
         _check_range("birth_rate", self.birth_rate, 1e-6, 100, " per second")
         _check_range("lifetime", self.lifetime, 0.01, 1e6, " s")
         _check_range("max_dipoles", self.max_dipoles, 1, MOST_DIPOLES, "", numbers.Integral)
-        _check_range("block", self.block, 1e-4, 0.1, " s")
+        if self.block is not None:
+            _check_range("block", self.block, 1e-4, 0.1, " s")
         if self.moment is not None:
             _check_range("moment", self.moment, 1e-11, 1e-5, " A·m (20 nAm is 20e-9)")
         if self.orientation is not None:
@@ -92,6 +103,7 @@ class Settings:
     n_dipoles: Count
     n_particles: int
     priors: Priors
+    block: float
     head_error_mm: float
     seed: int
     devices: tuple[Any, ...]
@@ -99,6 +111,9 @@ class Settings:
     @property
     def n_slots(self) -> int:
         return self.priors.max_dipoles if self.n_dipoles == "auto" else self.n_dipoles
+
+    def block_size(self, sfreq: float) -> int:
+        return max(round(self.block * sfreq), 1)
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -148,17 +163,20 @@ def check_settings(
     head_error_mm: float,
     seed: int,
     devices: Devices,
+    defaults: Defaults = OFFLINE,
 ) -> Settings:
     """Check a call's arguments, and fill in the defaults."""
     if not (isinstance(n_dipoles, str) and n_dipoles == "auto"):
         _check_range("n_dipoles, unless 'auto',", n_dipoles, 1, MOST_DIPOLES, "", numbers.Integral)
         n_dipoles = int(n_dipoles)
-    n_particles = 128 if n_particles is None else n_particles
+    n_particles = defaults.n_particles if n_particles is None else n_particles
     _check_range("n_particles", n_particles, FEWEST_PARTICLES, MOST_PARTICLES, "", numbers.Integral)
     _check_range("head_error_mm", head_error_mm, 0, 50, " mm")
     _check_range("seed", seed, 0, 2**32 - 1, "", numbers.Integral)
     if priors is not None and not isinstance(priors, Priors):
         raise TypeError(f"priors must be a megjax.Priors, got {type(priors).__name__}.")
+    priors = priors or Priors()
+    block = priors.block or defaults.block
     return Settings(
-        n_dipoles, int(n_particles), priors or Priors(), float(head_error_mm), int(seed), _devices(devices)
+        n_dipoles, int(n_particles), priors, block, float(head_error_mm), int(seed), _devices(devices)
     )

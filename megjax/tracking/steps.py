@@ -18,7 +18,7 @@ from megjax.inference.mapping import everywhere, mapper
 from megjax.inference.smoothing import Paths, backward_step
 from megjax.models.tracker.backward import tracker_kernel
 from megjax.models.tracker.dynamics import Dynamics
-from megjax.models.tracker.likelihood import Head, Linearised, Window, linearise
+from megjax.models.tracker.likelihood import Head, Linearised, Window, evaluate, linearise
 from megjax.models.tracker.proposal import Observation, tracker_filter
 from megjax.tracking.compiling import compiled
 
@@ -34,6 +34,14 @@ class Layout(NamedTuple):
     n_particles: int
     n_trials: int
     devices: tuple[Any, ...]
+
+
+class Measured(NamedTuple):
+    likelihood: Linearised
+    residual: Float[Array, "columns directions"]
+    lead: Float[Array, "dipoles 3 channels"]
+    """The physical lead field."""
+    slopes: Float[Array, "dipoles 3 3 channels"]
 
 
 def _sampler(layout: Layout, head: Head, dynamics: Dynamics) -> Filter:
@@ -123,6 +131,9 @@ def measure(
     positions: Float[Array, "dipoles 3"],
     on: Bool[Array, " dipoles"],
     window: Window,
-) -> tuple[Linearised, Float[Array, "dipoles 3 channels"], Float[Array, "dipoles 3 3 channels"]]:
-    """The likelihood at the reported positions, and the physical lead field there with its slopes."""
-    return linearise(head, positions, on, window), *jax.vmap(interpolate, (None, 0))(lead_field, positions)
+) -> Measured:
+    """What a summary needs to know at the reported positions."""
+    lead, slopes = jax.vmap(interpolate, (None, 0))(lead_field, positions)
+    return Measured(
+        linearise(head, positions, on, window), evaluate(head, positions, on, window)[1], lead, slopes
+    )

@@ -21,7 +21,7 @@ from megjax.tracking.motion import Motion, no_motion, weigh
 from megjax.tracking.plan import KERNEL_REACH, Plan
 from megjax.tracking.temporal import N_COMPONENTS
 
-TABLE_ERROR = 0.08  # mm along each axis, from interpolating the lead field
+TABLE_ERROR = 0.03  # mm along each axis, from interpolating the lead field
 JUMP = 20.0  # mm between blocks
 MILLI = 1e-3
 
@@ -90,6 +90,9 @@ def _locate(plan: Plan, columns: Columns, draws: Draw) -> tuple[Columns, _Locate
             )
             found.p_main_mode[index], found.retained[index] = mode.members.mean(), draws.memory[chosen].mean()
             found.draws[index, rows] = positions[chosen]
+            # The position is held for the block, while the dipole goes on moving.
+            travel = draws.velocity[chosen][mode.members].mean(axis=0)
+            found.beyond[index] += np.outer(travel, travel) * (1 - plan.block_size**-2) / 12
     after, order = assign(columns, found.centres, _variances(found), found.p_active)
     found = _Located(*(field[order] for field in found))
     found.retained[np.linalg.norm(after.centres - columns.centres, axis=1) > JUMP] = 0
@@ -122,7 +125,7 @@ def summarise(plan: Plan, memory: Memory, window: Sequence[Step], n: int) -> tup
         )
     whole = _Located(*map(np.stack, zip(*found, strict=True)))
     located = _Located(*(field[:n] for field in whole))
-    local, lead, slopes = jax.tree.map(
+    local, residuals, lead, slopes = jax.tree.map(
         lambda *leaves: np.stack(leaves).astype(float), *jax.device_get(measured)
     )
     finished, on = window[:n], located.p_active >= 0.5
@@ -157,7 +160,7 @@ def summarise(plan: Plan, memory: Memory, window: Sequence[Step], n: int) -> tup
     )
     unexplained = np.zeros(n)
     for index in np.flatnonzero(has_signal).tolist():
-        residual = local.residual[index]
+        residual = residuals[index]
         left = np.maximum(scan(plan, residual).max(axis=1) - EVIDENT, excess_power(residual)).sum()
         unexplained[index] = left / finished[index].block.powers.sum()
     counts = np.stack([step.draws.on.sum(axis=1) for step in finished])

@@ -11,7 +11,7 @@ GRID = np.stack(np.meshgrid(AXIS, AXIS, AXIS, indexing="ij"), axis=-1)
 ROWS = np.random.default_rng(0).permutation(len(AXIS) ** 3).reshape(GRID.shape[:3])
 points = st.tuples(*[st.floats(-19.5, 19.5)] * 3).map(np.array)
 quick = settings(derandomize=True, deadline=None, max_examples=30)
-look_up, keep_inside = jax.jit(interpolate), jax.jit(confine)
+look_up, keep_inside = jax.jit(interpolate, static_argnames="curved"), jax.jit(confine)
 
 
 def table_of(values):
@@ -22,10 +22,19 @@ def table_of(values):
 
 @quick
 @given(points)
-def test_value_equals_scipy_and_slope_equals_autodiff(point):
+def test_a_quadratic_is_exact(point):
+    matrix, vector = np.array([[2, 1, -3], [1, -4, 2], [-3, 2, 5]]) / 100, np.array([1, -2, 0.5])
+    value, slope = look_up(table_of(np.sum((GRID @ matrix + vector) * GRID, axis=-1)), point)
+    np.testing.assert_allclose(value, (point @ matrix + vector) @ point, atol=1e-4)
+    np.testing.assert_allclose(slope, 2 * matrix @ point + vector, atol=1e-4)
+
+
+@quick
+@given(points)
+def test_trilinear_value_equals_scipy_and_slope_equals_autodiff(point):
     values = np.random.default_rng(1).standard_normal((*ROWS.shape, 2))
-    value, slope = look_up(table_of(values), point)
-    np.testing.assert_allclose(value, RegularGridInterpolator((AXIS,) * 3, values)(point)[0], atol=1e-4)
+    flat, slope = look_up(table_of(values), point, curved=False)[0], look_up(table_of(values), point)[1]
+    np.testing.assert_allclose(flat, RegularGridInterpolator((AXIS,) * 3, values)(point)[0], atol=1e-4)
     np.testing.assert_allclose(slope.T, jax.jacfwd(look_up, 1)(table_of(values), point)[0], atol=1e-5)
 
 

@@ -18,7 +18,7 @@ from megjax.inference.workers import run_workers, stack
 from megjax.models.tracker.backward import Draw, tracker_kernel
 from megjax.models.tracker.dynamics import Dynamics
 from megjax.models.tracker.head import tracker_head
-from megjax.models.tracker.likelihood import Window, linearise, shaped_field
+from megjax.models.tracker.likelihood import Window, evaluate, linearise, shaped_field
 from megjax.models.tracker.proposal import Observation, tracker_filter
 
 N_SENSORS, N_STEPS, GAIN, N_RUNS = 16, 4, 4.0, 40
@@ -157,8 +157,17 @@ def test_likelihood_equals_dense_gaussian_and_score_equals_autodiff():
     local = linearise(HEAD, positions, on, window)
     assert local.log_likelihood == pytest.approx(dense_log_likelihood(positions[:2], columns), rel=1e-4)
     # The score leaves out the log-determinant, which the levelled table makes nearly constant.
-    fit = jax.grad(lambda x: linearise(HEAD, x, on, window._replace(n_columns=0.0)).log_likelihood)
+    fit = jax.grad(lambda x: evaluate(HEAD, x, on, window._replace(n_columns=0.0))[0])
     np.testing.assert_allclose(local.score, fit(positions).ravel(), atol=1e-4)
+
+
+def test_information_is_the_curvature_at_a_strong_source():
+    positions, on = np.array([[-13.0, 5, 3], [17, -9, 7]], np.float32), np.ones(2, bool)
+    moments = 10 * np.random.default_rng(0).standard_normal((N_STEPS, 2, 3))
+    window = Window(np.einsum("tdi,dir->tr", moments, lead_at(positions)), 0.0, 1e4)
+    curvature = jax.jit(jax.hessian(lambda x: -evaluate(HEAD, x, on, window)[0]))(positions).reshape(6, 6)
+    information = jax.jit(linearise)(HEAD, positions, on, window).information
+    np.testing.assert_allclose(information, curvature, atol=0.03 * curvature.max())
 
 
 @pytest.mark.parametrize(
@@ -195,8 +204,8 @@ def test_still_dipole_off_the_nodes_equals_quadrature():
     columns = toy_data(3, truth, np.sqrt(gain))
     axis = np.linspace(-4, 4, 33)
     grid = truth + np.stack(np.meshgrid(axis, axis, axis), axis=-1).reshape(-1, 3)
-    evaluate = partial(linearise, HEAD, on=np.ones(1, bool), window=Window(columns, N_STEPS, gain))
-    log_density = np.asarray(jax.vmap(lambda x: evaluate(x[None]).log_likelihood)(grid), float)
+    at = partial(evaluate, HEAD, on=np.ones(1, bool), window=Window(columns, N_STEPS, gain))
+    log_density = np.asarray(jax.vmap(lambda x: at(x[None])[0])(grid), float)
     log_density += logsumexp(
         [multivariate_normal(node, spread**2).logpdf(grid) for node in NODES], 0, b=1 / len(NODES)
     )

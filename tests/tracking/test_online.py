@@ -48,9 +48,14 @@ def test_cuts_change_nothing_and_compile_nothing(simulation, caplog, lag):
             np.testing.assert_array_equal(other[name], values)
 
 
-def test_a_block_is_answered_at_once_after_the_opening(simulation):
-    _, parts = fed(tracker_for(simulation), simulation[0].data, np.arange(10, 237, 10))
-    assert [len(part.times) for part in parts] == [0] * 9 + [100] + [10] * 13 + [0, 7]
+@pytest.mark.parametrize(
+    ("block", "answers"),
+    [(None, [80, 0, 40] + [0, 0, 0, 40] * 2 + [0] * 4 + [37]), (0.01, [100] + [10] * 13 + [0, 7])],
+)
+def test_a_whole_block_is_answered_at_once_after_the_opening(simulation, block, answers):
+    tracker = tracker_for(simulation, priors=megjax.Priors(block=block))
+    _, parts = fed(tracker, simulation[0].data, np.arange(10, 237, 10))
+    assert [len(part.times) for part in parts] == [0] * 9 + answers
 
 
 def test_the_noise_may_come_from_an_earlier_recording():

@@ -58,4 +58,4 @@ def tracker_head(
     at_nodes = jax.vmap(lambda node: interpolate(whitened, node)[0][:, :N_LEADING])(nodes)
     shapes = _levelling(fields, orientations) if levelled else jnp.tile(orientations, (len(fields), 1, 1))
     node_fields = _mixed(_levelling(at_nodes, orientations), at_nodes).T.reshape(-1, 3 * len(nodes))
-    return Head(whitened, whitened._replace(values=shapes), depth, nodes, node_fields)
+    return Head(whitened, shapes, depth, nodes, node_fields)

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import block_diag
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from megjax.forward.table import Table, confine, interpolate
+from megjax.forward.table import Table, confine, stencil
 from megjax.inference.model import Scalar
 from megjax.models.tracker.algebra import einsum, invert_positive
 
@@ -29,8 +29,8 @@ class Head(NamedTuple):
 
     fields: Table
     """The whitened lead field, (3, directions) at each node."""
-    shapes: Table
-    """The root of the moment's prior shape, (3, 3) at each node. Interpolating its product with the lead
+    shapes: Float[Array, "rows 3 3"]
+    """The root of the moment's prior shape, for each row of `fields`. Interpolating its product with the lead
     field instead would favour a cell's deeper nodes, and so move a fitted position by 0.2 mm."""
     depth: Table
     """mm inside the allowed region; negative outside."""
@@ -57,7 +57,6 @@ class Linearised(NamedTuple):
     score: Float[Array, " 3*dipoles"]
     information: Float[Array, "3*dipoles 3*dipoles"]
     moments: Float[Array, "columns dipoles 3"]
-    residual: Float[Array, "columns directions"]
 
 
 class Belief(NamedTuple):
@@ -74,38 +73,73 @@ class Updated(NamedTuple):
 
 
 def shaped_field(
-    head: Head, position: Float[Array, "3"]
-) -> tuple[Float[Array, "3 directions"], Float[Array, "3 3 directions"]]:
-    """The lead field of moments with a unit prior, and its slopes along x, y and z."""
-    field, field_slopes = interpolate(head.fields, position)
-    shape, shape_slopes = interpolate(head.shapes, position)
-    # The product rule as one matrix product. Written as sums, XLA would repeat the look-up for each term.
-    rule = jnp.hstack([shape_slopes.reshape(9, 3), block_diag(shape, shape, shape)])
-    slopes = einsum("ij,jr->ir", rule, jnp.vstack([field, field_slopes.reshape(9, -1)]))
-    return einsum("ij,jr->ir", shape, field), slopes.reshape(field_slopes.shape)
+    head: Head, position: Float[Array, "3"], *, slopes: bool = False
+) -> Float[Array, "orders 3 directions"]:
+    """The lead field of moments with a unit prior, and after it any slopes along x, y and z."""
+    rows, weights = stencil(head.fields, position)
+    weights = weights[: 4 if slopes else 1]
+    fields, shapes = (
+        jnp.take(table, rows, axis=0, mode="clip") for table in (head.fields.values, head.shapes)
+    )
+    shapes = einsum("an,nij->aij", weights, shapes)[:, :, None]
+    weights, is_slope = weights[:, None, :, None], np.arange(len(weights))[:, None, None, None] > 0
+    # Interpolation, shaping and the product rule make one small matrix, so the long rows are read once.
+    blend = (weights * shapes[0] + is_slope * weights[0] * shapes).reshape(-1, 3 * len(rows))
+    return einsum("ij,jr->ir", blend, fields.reshape(3 * len(rows), -1)).reshape(len(weights), 3, -1)
+
+
+def _integrate(
+    gram: Float[Array, "n n"],
+    projected: Float[Array, "n columns"],
+    on: Bool[Array, " dipoles"],
+    window: Window,
+) -> tuple[Scalar, Float[Array, "columns n"], Float[Array, "n n"]]:
+    """The log-likelihood, and the moments' mean and covariance."""
+    is_on = jnp.repeat(on, 3)
+    both = is_on & is_on[:, None]
+    inverse, log_det = invert_positive(jnp.where(both, window.gain * gram, 0) + jnp.eye(len(gram)))
+    inverse = jnp.where(both, window.gain * inverse, 0)
+    moments = einsum("im,ij->mj", projected, inverse)
+    return 0.5 * (jnp.sum(projected.T * moments) - window.n_columns * log_det), moments, inverse
+
+
+def evaluate(
+    head: Head, positions: Float[Array, "dipoles 3"], on: Bool[Array, " dipoles"], window: Window
+) -> tuple[Scalar, Float[Array, "columns directions"]]:
+    """The log-likelihood, and what the dipoles leave of the window."""
+    lead = jax.vmap(partial(shaped_field, head))(positions).reshape(positions.size, -1)
+    gram, projected = einsum("ir,jr->ij", lead, lead), einsum("ir,mr->im", lead, window.columns)
+    log_likelihood, moments, _ = _integrate(gram, projected, on, window)
+    return log_likelihood, window.columns - einsum("mi,ir->mr", moments, lead)
 
 
 def linearise(
     head: Head, positions: Float[Array, "dipoles 3"], on: Bool[Array, " dipoles"], window: Window
 ) -> Linearised:
-    """Evaluate the likelihood. Whatever the caller leaves unused, XLA does not compute."""
-    n = positions.size
-    lead, slopes = jax.vmap(shaped_field, (None, 0))(head, positions)
-    lead = jnp.where(on[:, None, None], lead, 0).reshape(n, -1)
-    inverse, log_det = invert_positive(window.gain * einsum("ir,jr->ij", lead, lead) + jnp.eye(n))
-    inverse = window.gain * inverse
-    projected = einsum("ir,mr->im", lead, window.columns).T  # in this order, XLA need not transpose `lead`
-    moments = einsum("mi,ij->mj", projected, inverse)
-    log_likelihood = 0.5 * (jnp.sum(projected * moments) - window.n_columns * log_det)
+    """The likelihood's expansion. It needs only the inner products of the fields, slopes and columns."""
+    k, n = len(positions), positions.size
+    fields = jax.vmap(partial(shaped_field, head, slopes=True))(positions).reshape(4 * n, -1)
+    gram = einsum("ir,jr->ij", fields, fields).reshape(k, 4, 3, k, 4, 3)
+    projected = einsum("ir,mr->im", fields, window.columns).reshape(k, 4, 3, -1)
+    log_likelihood, flat, inverse = _integrate(
+        gram[:, 0, :, :, 0].reshape(n, n), projected[:, 0].reshape(n, -1), on, window
+    )
+    moments = flat.reshape(-1, k, 3)
 
-    residual = window.columns - einsum("mi,ir->mr", moments, lead)
-    moments = moments.reshape(len(moments), -1, 3)
-    jacobian = sum(moments[:, :, c].T[:, None, :, None] * slopes[:, :, None, c] for c in range(3))
-    jacobian = jnp.reshape(jacobian, (n, *residual.shape))
+    def of_shifts(products: Float[Array, "dipoles 3 3 *rest"]) -> Float[Array, "dipoles 3 columns *rest"]:
+        return jnp.asarray(
+            sum(moments[:, :, c].T[:, None, :, None] * products[:, :, None, c] for c in range(3))
+        )
+
     # The part of a shift that a change of moment can mimic says nothing about position.
-    mimicked = einsum("kmr,ir->kmi", jacobian, lead)
-    information = einsum("kmr,lmr->kl", jacobian, jacobian) - einsum(
+    mimicked = of_shifts(gram[:, 1:, :, :, 0].reshape(k, 3, 3, n)).reshape(n, -1, n)
+    power = einsum("mi,mj->ij", flat, flat).reshape(k, 1, 3, k, 1, 3)
+    whole = sum((power * gram[:, 1:, :, :, 1:])[:, :, c, :, :, f] for c in range(3) for f in range(3))
+    information = whole.reshape(n, n) - einsum(
         "kmj,lmj->kl", einsum("kmi,ij->kmj", mimicked, inverse), mimicked
+    )
+    score = jnp.sum(projected[:, 1:] * moments.transpose(1, 2, 0)[:, None], axis=(2, 3)).ravel() - jnp.sum(
+        mimicked * flat, axis=(1, 2)
     )
     # Noise alone gives a dipole some moment. Counting that would let silent blocks seem to place it.
     variances = jnp.diagonal(inverse) - jnp.sum(inverse**2, axis=1) / window.gain
@@ -113,7 +147,7 @@ def linearise(
     real = 1 - by_chance / (jnp.sum(moments**2, axis=(0, 2)) + 1e-12)
     trust = jnp.repeat(jnp.sqrt(jnp.clip(real, LEAST_TRUST, 1)), 3)
     information = information * trust * trust[:, None]
-    return Linearised(log_likelihood, einsum("kmr,mr->k", jacobian, residual), information, moments, residual)
+    return Linearised(log_likelihood, score, information, moments)
 
 
 def update(

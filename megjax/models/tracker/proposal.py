@@ -28,7 +28,7 @@ from megjax.models.tracker.dynamics import (
     variances,
     with_positions,
 )
-from megjax.models.tracker.likelihood import Belief, Head, Window, linearise, update
+from megjax.models.tracker.likelihood import Belief, Head, Window, evaluate, update
 from megjax.models.tracker.scout import Leads, scout
 
 N_ITERATIONS = 2
@@ -156,7 +156,7 @@ def _move(
     belief = with_positions(prior, after, precision)
 
     memory = jnp.where(kept, jnp.minimum(variances(before) / variances(positions_of(prior)), 1), 0)
-    promise = linearise(head, after.mean.reshape(-1, 3), on, scouted.observation.guide).log_likelihood
+    promise, _ = evaluate(head, after.mean.reshape(-1, 3), on, scouted.observation.guide)
     return Particle(on, born, pace, belief, memory, promise), log_weight + log_evidence
 
 

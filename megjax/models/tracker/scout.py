@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from megjax.models.tracker.algebra import einsum
 from megjax.models.tracker.dynamics import Dynamics, variances
-from megjax.models.tracker.likelihood import Belief, Head, Window, linearise, update
+from megjax.models.tracker.likelihood import Belief, Head, Window, evaluate, update
 
 N_ITERATIONS = 6
 LOOSE_VARIANCE = 25.0**2  # mm²: lets a dipole that stood between two sources go to one of them
@@ -38,7 +38,7 @@ def scout(head: Head, dynamics: Dynamics, n_slots: int, window: Window) -> Leads
     def add_one(carry: tuple) -> tuple:
         count, belief, log_evidence, _, _ = carry
         positions = belief.mean.reshape(-1, 3)
-        residual = linearise(head, positions, slots < count, window).residual
+        _, residual = evaluate(head, positions, slots < count, window)
         matches = einsum("mr,rn->mn", residual[:, : len(head.node_fields)], head.node_fields)
         powers = (matches**2).reshape(-1, len(head.nodes))
         # As a product this sum is ten times faster on a CPU.
