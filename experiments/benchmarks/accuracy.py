@@ -17,6 +17,10 @@ from megjax.recordings.lead_field import tabulate
 from megjax.recordings.problems import Remarks
 from megjax.recordings.simulation import mne_lead_field
 
+NEAR = (
+    0.013  # m: a little over an edge of the BEM of audvis. That near its surface, MNE's own field is rough.
+)
+
 
 class Accuracy(Config):
     n_runs: Count
@@ -77,11 +81,15 @@ def _table(rng: np.random.Generator, n: int, bem: Any, trans: Any) -> dict[str, 
         evoked = mne.EvokedArray(np.tile(field.T, 50), info, nave=20, verbose="error")
         fitted = megjax.track_dipoles(evoked, cov, bem, trans, n_dipoles=1, verbose="error")
         shifts.append(1e3 * np.linalg.norm(fitted.pos[25, 0] - point))
-    quantiles = [0.5, 0.9, 1]
-    return {
-        "quantiles": quantiles,
-        "field": np.quantile(misfits, quantiles),
-        "shift_mm": np.quantile(shifts, quantiles),
+    quantiles, is_near = [0.5, 0.9, 1], head.surface_depth(points) < (0 if head.bem is None else NEAR)
+    return {"quantiles": quantiles} | {
+        name: {
+            "points": int(chosen.sum()),
+            "field": np.quantile(np.compress(chosen, misfits), quantiles),
+            "shift_mm": np.quantile(np.compress(chosen, shifts), quantiles),
+        }
+        for name, chosen in (("inside", ~is_near), ("near_the_mesh", is_near))
+        if chosen.any()
     }
 
 

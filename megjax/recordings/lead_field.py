@@ -18,7 +18,7 @@ from megjax.recordings.problems import InputError
 SPACING = 0.005  # m
 GROUP_SIZE = 8  # coil points: most coils have 8, 12 or 16
 NODES_PER_BATCH = 128  # keeps the sphere's intermediate arrays in the processor's cache
-TRUSTED_DEPTH = 0.002  # m: at nodes nearer to a BEM's surface, or outside, its field is extrapolated
+TRUSTED_DEPTH = 0.005  # m: nearer to its surface a BEM's field shows the mesh, so it is extrapolated
 
 
 @dataclass(frozen=True)
