@@ -99,7 +99,7 @@ def _plot(curves: list[dict[str, Score]], path: Path) -> None:
                 nominal, np.mean(levels[:, None] <= nominal, axis=0), color="C0", alpha=0.4, linewidth=1
             )
         axes.plot([0, 1], [0, 1], "k--", linewidth=1)
-        axes.set(title=title, xlabel="Nominal coverage", aspect="equal")
+        axes.set(title=title, xlabel="Nominal coverage")
     figure.axes[0].set_ylabel("Actual coverage (a line for each row)")
     figure.savefig(path, dpi=90)
 
