@@ -32,7 +32,9 @@ class OnlineTracker:
 
     The arguments mean what they do in `track_dipoles`. `noise` is an earlier recording without the sources of
     interest. `lag` is how many seconds of later data may inform a position, and so adds to the delay.
-    To keep up, it takes 64 particles and holds a position for 40 ms. `n_particles` and `priors` change that.
+    To keep up, it takes 64 particles and holds a position for 20 ms, or 40 for one dipole. `n_particles` and
+    `priors` change that.
+
     Making a tracker tabulates the lead field and compiles, so make it before the data flow.
     """
 

@@ -22,10 +22,13 @@ Devices = int | Literal["all"] | Sequence[Any] | None
 class Defaults(NamedTuple):
     n_particles: int
     block: float
+    block_of_one_dipole: float
 
 
-OFFLINE = Defaults(128, 0.01)
-LIVE = Defaults(64, 0.04)  # a block costs the same whatever its length, and two cores must keep well ahead
+OFFLINE = Defaults(128, 0.01, 0.01)
+# A block costs the same whatever its length, so long ones keep two cores ahead of the data. But where there
+# is room for two dipoles, a source that moves 5 mm in a block can pass for two still ones that take turns.
+LIVE = Defaults(64, 0.02, 0.04)
 
 
 def _check_range(
@@ -69,8 +72,8 @@ class Priors:
     """m. Dipoles stay within `radius` of it."""
     radius: float | None = None
     block: float | None = None
-    """s over which a position is held. Signals up to about 1.75 / block Hz inform it. None is 0.01, or 0.04
-    in live tracking."""
+    """s over which a position is held. Signals up to about 1.75 / block Hz inform it. None is 0.01; in live
+    tracking it is 0.02, or 0.04 for one dipole."""
 
     def __post_init__(self) -> None:
         if self.motion not in ("auto", "still", "moving"):
@@ -176,7 +179,7 @@ def check_settings(
     if priors is not None and not isinstance(priors, Priors):
         raise TypeError(f"priors must be a megjax.Priors, got {type(priors).__name__}.")
     priors = priors or Priors()
-    block = priors.block or defaults.block
+    block = priors.block or (defaults.block_of_one_dipole if n_dipoles == 1 else defaults.block)
     return Settings(
         n_dipoles, int(n_particles), priors, block, float(head_error_mm), int(seed), _devices(devices)
     )

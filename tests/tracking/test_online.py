@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import megjax
-from tests.simulated import LEFT, SPHERE, still
+from tests.simulated import LEFT, SPHERE, evoked_of, holds, moments_at, still
 
 
 @pytest.fixture(scope="module")
@@ -56,6 +56,15 @@ def test_a_whole_block_is_answered_at_once_after_the_opening(simulation, block, 
     tracker = tracker_for(simulation, priors=megjax.Priors(block=block))
     _, parts = fed(tracker, simulation[0].data, np.arange(10, 237, 10))
     assert [len(part.times) for part in parts] == [0] * 9 + answers
+
+
+def test_auto_keeps_a_fast_source_as_one_dipole_and_its_regions_hold():
+    there = LEFT + np.linspace(0, 1, 200)[:, None] * [0, 0.025, 0]
+    path = np.tile(np.vstack([there, there[::-1]]), (4, 1))[:, None]
+    evoked, cov = evoked_of(path, moments_at(path, np.full((len(path), 1), 20e-9)), n_baseline=0)
+    track = megjax.OnlineTracker(evoked.info, cov, SPHERE, verbose="error").update(evoked.data)
+    assert np.mean(track.p_count.argmax(axis=1) == 1) > 0.9
+    assert holds(track, path[:, 0], 0.95).mean() > 0.85  # 4 standard errors below 0.95, over 80 blocks
 
 
 def test_the_noise_may_come_from_an_earlier_recording():
