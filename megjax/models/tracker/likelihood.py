@@ -135,7 +135,7 @@ def linearise(
     mimicked = of_shifts(gram[:, 1:, :, :, 0].reshape(k, 3, 3, n)).reshape(n, -1, n)
     power = einsum("mi,mj->ij", flat, flat).reshape(k, 1, 3, k, 1, 3)
     whole = sum((power * gram[:, 1:, :, :, 1:])[:, :, c, :, :, f] for c in range(3) for f in range(3))
-    information = whole.reshape(n, n) - einsum(
+    information = jnp.reshape(whole, (n, n)) - einsum(
         "kmj,lmj->kl", einsum("kmi,ij->kmj", mimicked, inverse), mimicked
     )
     score = jnp.sum(projected[:, 1:] * moments.transpose(1, 2, 0)[:, None], axis=(2, 3)).ravel() - jnp.sum(
