@@ -6,7 +6,7 @@ import mne
 import nibabel
 import numpy as np
 
-from megjax.tracking.result import DipoleTrack
+from megjax.results.track import DipoleTrack
 
 ORIGIN = np.array([0.0, 0.0, 0.04])
 RADIUS = 0.08

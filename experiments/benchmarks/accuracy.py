@@ -12,9 +12,9 @@ from experiments.benchmarks.scenarios import Case
 from experiments.config import Config, Count
 from experiments.runner import main
 from megjax.forward.table import interpolate
+from megjax.problems import Remarks
 from megjax.recordings.geometry import head_model
 from megjax.recordings.lead_field import tabulate
-from megjax.recordings.problems import Remarks
 from megjax.recordings.simulation import mne_lead_field
 
 NEAR = (

@@ -9,7 +9,7 @@ import numpy as np
 from experiments.benchmarks import scenarios, scoring
 from experiments.config import Config, Count
 from experiments.runner import main
-from megjax.tracking.result import DipoleTrack
+from megjax.results.track import DipoleTrack
 
 
 class Agreement(Config):

@@ -12,9 +12,9 @@ from scipy.stats import chi2
 
 import megjax
 from experiments.benchmarks.scenarios import Case
+from megjax.results.track import DipoleTrack
 from megjax.tracking.offline import open_job, run_job
 from megjax.tracking.plan import schedule_for
-from megjax.tracking.result import DipoleTrack
 
 CHI2_95 = float(chi2.ppf(0.95, 3))
 

@@ -11,7 +11,7 @@ from experiments.benchmarks import scenarios, scoring
 from experiments.benchmarks.scenarios import Case
 from experiments.config import Config, Count
 from experiments.runner import main
-from megjax.tracking.result import DipoleTrack
+from megjax.results.track import DipoleTrack
 
 
 class Sources(Config):

@@ -48,7 +48,7 @@ def running(quiet: bool, devices: int | str | None = None, *, resumable: bool = 
     import jax
     import mne
 
-    from megjax.recordings.problems import InputError
+    from megjax.problems import InputError
     from megjax.tracking.threads import one_blas_thread
 
     if isinstance(devices, int) and 1 < devices <= 64:

@@ -12,7 +12,7 @@ import megjax
 from megjax.cli.console import running
 
 if TYPE_CHECKING:
-    from megjax.tracking.result import DipoleTrack
+    from megjax.results.track import DipoleTrack
     from megjax.tracking.workspace import Workspace
 
 app = typer.Typer(

@@ -9,8 +9,9 @@ from mne.bem import ConductorModel
 from mne.io.constants import FIFF
 from scipy.spatial import KDTree
 
-from megjax.recordings import channels, files
-from megjax.recordings.problems import InputError, Remarks
+from megjax import files
+from megjax.problems import InputError, Remarks
+from megjax.recordings import channels
 
 LARGEST_RADIUS = 0.095  # of a sphere that is given no radius: it holds any adult's brain
 SCALP_THICKNESS = 0.005  # at least this lies between a digitised head shape and the brain

@@ -10,10 +10,10 @@ from mne.utils import logger
 
 from megjax.forward.sphere import Coils, sphere_lead_field
 from megjax.forward.table import Table
+from megjax.problems import InputError
 from megjax.recordings import cache
 from megjax.recordings.geometry import HeadModel
 from megjax.recordings.mne_private import coil_geometry
-from megjax.recordings.problems import InputError
 
 SPACING = 0.005  # m
 GROUP_SIZE = 8  # coil points: most coils have 8, 12 or 16

@@ -7,9 +7,9 @@ import mne
 import numpy as np
 from jaxtyping import Float
 
+from megjax.problems import InputError, Remarks
 from megjax.recordings import offsets, spectrum
 from megjax.recordings.offsets import Trials
-from megjax.recordings.problems import InputError, Remarks
 from megjax.recordings.spectrum import FEWEST_SAMPLES
 from megjax.recordings.whitening import Matrix, Rank, Whitening, whiten
 

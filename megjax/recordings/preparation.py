@@ -1,39 +1,26 @@
 """From a user's inputs to the arrays that tracking needs, with every check on the way."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import mne
 import numpy as np
 from jaxtyping import Float, Int
-from mne.bem import ConductorModel
 
-from megjax.recordings import channels, files
-from megjax.recordings.geometry import HeadModel, head_model, sensor_info
+from megjax.channel_names import projector
+from megjax.problems import InputError, Remarks
+from megjax.recordings import channels
+from megjax.recordings.geometry import HeadModel
 from megjax.recordings.lead_field import LeadField, tabulate
 from megjax.recordings.noise import FEWEST_SAMPLES, MOST_NOISE_SAMPLES, Evidence, NoiseModel, estimate_noise
-from megjax.recordings.problems import InputError, Remarks
 from megjax.recordings.recording import Recording
 from megjax.recordings.screening import sound_channels
+from megjax.recordings.sensing import Sensing
 from megjax.recordings.whitening import Rank
 
 Baseline = tuple[float | None, float | None] | Literal["auto"] | None
 NANO = 1e-9  # moments are in nA·m inside
 FIRST_STRETCH = 10_000  # samples of the data that the checks and the residual's noise rest on
-
-
-@dataclass(frozen=True)
-class Sensing:
-    """The sensors, the head and a covariance: all that is known before any sample is read."""
-
-    info: mne.Info
-    names: list[str]
-    """The channels that are not known to be bad."""
-    head: HeadModel
-    cov: mne.Covariance | None
-    cov_label: str
-    noise: Recording | None
 
 
 @dataclass(frozen=True)
@@ -50,48 +37,14 @@ class Prepared:
     typical_gain: float
     """The whitened size of 1 nA·m at a typical place."""
 
-
-def check_sensing(
-    info: mne.Info,
-    label: str,
-    cov: mne.Covariance | files.PathLike | None,
-    bem: ConductorModel | files.PathLike | None,
-    trans: mne.Transform | files.PathLike | None,
-    remarks: Remarks,
-    *,
-    noise: Recording | None = None,
-    bads: Sequence[str] = (),
-    ch_type: str | None = None,
-    device_frame: bool = False,
-) -> Sensing:
-    """Make every check that needs no samples."""
-    cov_label = f"The covariance {cov}" if isinstance(cov, files.PathLike) else "The covariance"
-    covariance = files.as_covariance(cov)
-    bads = [*bads, *(covariance["bads"] if covariance else ()), *(noise.info["bads"] if noise else ())]
-    names = channels.usable(info, bads, ch_type, label, remarks)
-    if covariance is not None:
-        channels.require(names, covariance.ch_names, cov_label)
-    if noise is not None:
-        channels.require(names, noise.info.ch_names, noise.label)
-        if noise.info.compensation_grade != info.compensation_grade:
-            raise InputError(
-                "The noise recording has another compensation grade than the data. Match them with "
-                f"apply_gradient_compensation({info.compensation_grade})."
-            )
-        if not np.isclose(noise.info["sfreq"], info["sfreq"], rtol=0.01):
-            raise InputError(
-                f"The noise recording is sampled at {noise.info['sfreq']:g} Hz, and the data at "
-                f"{info['sfreq']:g} Hz. Resample it to match."
-            )
-    if info.get("maxshield"):
-        remarks.warn(
-            "Active shielding (MaxShield) was on, and the data were not MaxFiltered. Its fields distort the "
-            "brain's, so positions may be wrong. Run mne.preprocessing.maxwell_filter first."
-        )
-    info = sensor_info(info, device_frame, label, remarks)
-    return Sensing(
-        info, names, head_model(info, bem, trans, device_frame, remarks), covariance, cov_label, noise
-    )
+    def clean(
+        self,
+        samples: Float[np.ndarray, "trials channels samples"],
+        first: int,
+        trials: Int[np.ndarray, " trials"],
+    ) -> Float[np.ndarray, "trials channels samples"]:
+        """These trials' samples, from number `first` on, less all that was set aside."""
+        return samples - self.noise.offsets[trials][..., None]
 
 
 def _baseline_samples(recording: Recording, baseline: Baseline) -> range | None:
@@ -167,6 +120,6 @@ def prepare(
     columns = np.array([lead_field.names.index(name) for name in names])
     coarse_rows = np.asarray(lead_field.table.rows)[lead_field.coarse()]
     node_fields = NANO * np.take(np.asarray(lead_field.table.values)[coarse_rows], columns, axis=-1)
-    model = estimate_noise(info, channels.projector(projs, names), evidence, node_fields, rank, remarks)
+    model = estimate_noise(info, projector(projs, names), evidence, node_fields, rank, remarks)
     gains = np.linalg.norm(node_fields[::16] @ model.whitener.T, axis=(1, 2)) / np.sqrt(2)
     return Prepared(info, sensing.head, lead_field, columns, model, float(np.median(gains)))

@@ -8,8 +8,10 @@ import mne
 import numpy as np
 from jaxtyping import Float, Int
 
-from megjax.recordings import channels, files
-from megjax.recordings.problems import InputError, listed
+from megjax import files
+from megjax.channel_names import locate
+from megjax.problems import InputError, listed
+from megjax.recordings import channels
 
 Band = tuple[float | None, float | None]
 
@@ -121,7 +123,7 @@ def open_recording(
         raise InputError(f"{label} is continuous, so it has no epochs to average. Leave that out.")
     if getattr(inst, "nave", 1) <= 0:
         raise InputError(f"{label} has nave = {inst.nave}. Set it to the number of trials averaged.")
-    found = channels.locate(bads, inst.ch_names)
+    found = locate(bads, inst.ch_names)
     if unknown := [name for name, index in zip(bads, found, strict=True) if index is None]:
         raise InputError(
             f"{label} has no channel {listed(unknown)} to mark bad. "

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from megjax.recordings.problems import Remarks, listed
+from megjax.problems import Remarks, listed
 
 WILD = 6.0  # times the usual noise of that sensor type, relative to what the covariance expects
 LOUD = 5.0  # the same, where the covariance knows of it and so makes it harmless

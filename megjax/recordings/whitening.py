@@ -6,7 +6,7 @@ import mne
 import numpy as np
 from jaxtyping import Float
 
-from megjax.recordings.problems import InputError, Remarks
+from megjax.problems import InputError, Remarks
 
 Rank = int | dict[str, int] | str | None
 Matrix = Float[np.ndarray, "channels channels"]

@@ -11,13 +11,13 @@ from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from PIL import Image
 
-from megjax.recordings.problems import InputError
+from megjax.atomic import replacing
+from megjax.problems import InputError
 from megjax.report.selection import evenly, nearest_sample, strongest_first
 from megjax.report.style import clock_of, dipole_colour, new_figure
 from megjax.report.views import VIEWS, head_views
-from megjax.tracking.atomic import replacing
-from megjax.tracking.result import DipoleTrack
-from megjax.tracking.sources import is_on
+from megjax.results.sources import is_on
+from megjax.results.track import DipoleTrack
 
 MOST_FRAMES = 120
 FRAME_MS = 80

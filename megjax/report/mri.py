@@ -11,13 +11,13 @@ from jaxtyping import Float
 from matplotlib.figure import Figure
 from scipy.ndimage import map_coordinates
 
-from megjax.recordings.problems import InputError
+from megjax.problems import InputError
 from megjax.report.selection import localised_sources
 from megjax.report.style import clock_of, new_figure
 from megjax.report.tracks import draw_sources, time_colours
 from megjax.report.views import VIEWS, View, frame_view, head_box
-from megjax.tracking.conversion import head_to_mri
-from megjax.tracking.result import DipoleTrack
+from megjax.results.conversion import head_to_mri
+from megjax.results.track import DipoleTrack
 
 MOST_ROWS = 4
 PIXELS = 256

@@ -13,7 +13,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from megjax.recordings.problems import InputError
+from megjax.atomic import replacing
+from megjax.problems import InputError
 from megjax.report import tables
 from megjax.report.health import plot_health, plot_noise_spectrum
 from megjax.report.mri import plot_tracks_on_mri
@@ -22,9 +23,8 @@ from megjax.report.signals import plot_field_maps, plot_signals
 from megjax.report.slider import slider_html
 from megjax.report.time_courses import plot_activity, plot_time_courses
 from megjax.report.tracks import plot_tracks
-from megjax.tracking.atomic import replacing
-from megjax.tracking.result import DipoleTrack
-from megjax.tracking.sources import is_on
+from megjax.results.sources import is_on
+from megjax.results.track import DipoleTrack
 
 MOST_CLOSE_UPS = 3
 DPI = 130

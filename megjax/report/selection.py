@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial.distance import cdist
 
-from megjax.recordings.problems import InputError
+from megjax.problems import InputError
 from megjax.report.views import sensor_places
-from megjax.tracking.result import DipoleTrack
-from megjax.tracking.sources import Source, find_sources, unit_vectors
+from megjax.results.sources import Source, find_sources, unit_vectors
+from megjax.results.track import DipoleTrack
 
 MOST_LABELS = 10
 LABELS_IN_A_CROWD = 3

@@ -16,8 +16,8 @@ from scipy.spatial.distance import cdist
 from megjax.report.selection import evenly, nearest_sample
 from megjax.report.style import GREY, clock_of, new_figure
 from megjax.report.views import sensor_places
-from megjax.tracking.result import DipoleTrack
-from megjax.tracking.sources import unit_vectors
+from megjax.results.sources import unit_vectors
+from megjax.results.track import DipoleTrack
 
 PARTS = ("Measured", "Explained", "Residual")
 MOST_SAMPLES = 700  # Twice the pixels across a panel.

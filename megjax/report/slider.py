@@ -9,8 +9,8 @@ from megjax.report.cloud import clouds, peak_frame
 from megjax.report.selection import evenly
 from megjax.report.style import clock_of, dipole_colour
 from megjax.report.views import VIEWS, head_box, outline
-from megjax.tracking.result import DipoleTrack
-from megjax.tracking.sources import is_on
+from megjax.results.sources import is_on
+from megjax.results.track import DipoleTrack
 
 MOST_FRAMES = 400
 MOST_POINTS = 60_000  # over all frames, at about 13 bytes each

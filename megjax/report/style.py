@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from megjax.tracking.result import DipoleTrack
+from megjax.results.track import DipoleTrack
 
 WIDTH = 10.0  # inches
 GREY = "#555555"

@@ -10,8 +10,8 @@ from jaxtyping import Float
 
 from megjax.report.selection import strongest_first
 from megjax.report.style import clock_of, dipole_colour
-from megjax.tracking.result import DipoleTrack
-from megjax.tracking.sources import LOCALISED_RADIUS, Z_95
+from megjax.results.sources import LOCALISED_RADIUS, Z_95
+from megjax.results.track import DipoleTrack
 
 MOST_SOURCES = 10
 MOST_ITEMS = 40  # of a list among the settings

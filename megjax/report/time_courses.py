@@ -18,8 +18,8 @@ from megjax.report.style import (
     say,
     time_rows,
 )
-from megjax.tracking.result import DipoleTrack
-from megjax.tracking.sources import Z_95, is_localised, is_on, spread_along, unit_vectors
+from megjax.results.sources import Z_95, is_localised, is_on, spread_along, unit_vectors
+from megjax.results.track import DipoleTrack
 
 WORTH_A_CURVE = 0.05  # A dipole that is never this likely to be on is a spare.
 MOST_SAMPLES = 2000  # More switches on and off than pixels would fill the plot with ink.

@@ -10,12 +10,12 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from megjax.recordings.problems import InputError
+from megjax.problems import InputError
 from megjax.report.selection import evenly, labelled, localised_sources
 from megjax.report.style import clock_of, new_figure, say
 from megjax.report.views import VIEWS, View, head_views
-from megjax.tracking.result import DipoleTrack
-from megjax.tracking.sources import CHI2_95, Source, is_on, region_radius, unit_vectors
+from megjax.results.sources import CHI2_95, Source, is_on, region_radius, unit_vectors
+from megjax.results.track import DipoleTrack
 
 COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0, 0.88, 256)))  # Its yellow is lost on white.
 MOST_DOTS = 3000

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy.spatial import ConvexHull
 
 from megjax.report.style import GREY
-from megjax.tracking.result import DipoleTrack
+from megjax.results.track import DipoleTrack
 
 MARGIN = 1.18  # Room around the head for the names of its sides.
 

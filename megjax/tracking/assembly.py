@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 import megjax
-from megjax.recordings.problems import Remarks
+from megjax.problems import Remarks
 from megjax.recordings.recording import Recording
+from megjax.results.storage import PER_DRAW_TIME, PER_SAMPLE
+from megjax.results.track import DipoleTrack
 from megjax.tracking.engine import Stretch
 from megjax.tracking.plan import Plan
-from megjax.tracking.result import DipoleTrack
-from megjax.tracking.storage import PER_DRAW_TIME, PER_SAMPLE
 
 MOST_DRAW_TIMES = 2000
 MOST_SIGNAL_SAMPLES = 5000

@@ -10,7 +10,7 @@ from scipy.signal import butter, sosfiltfilt
 from scipy.stats import chi2
 
 from megjax.recordings.simulation import canonical_helmet, mne_field, mne_lead_field
-from megjax.tracking.result import DipoleTrack
+from megjax.results.track import DipoleTrack
 
 ORIGIN_MM = (0.0, 0.0, 40.0)
 N_TRIALS = 40

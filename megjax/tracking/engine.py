@@ -18,7 +18,7 @@ from megjax.inference.mapping import replicate
 from megjax.inference.smoothing import Paths
 from megjax.models.tracker.backward import Draw
 from megjax.models.tracker.likelihood import Window
-from megjax.recordings.problems import InputError
+from megjax.problems import InputError
 from megjax.tracking import steps
 from megjax.tracking.blocks import Block, Observed, make_block, observe
 from megjax.tracking.plan import Plan
@@ -58,7 +58,7 @@ class Engine:
     ) -> None:
         settings = plan.settings
         self._plan = plan
-        self._offsets = plan.prepared.noise.offsets[trials]
+        self._shape = len(trials), plan.prepared.info["nchan"]
         layout = steps.Layout(settings.n_slots, settings.n_particles, len(trials), settings.devices)
         seeds = np.stack([trials, np.full(len(trials), settings.seed)], axis=1).astype(np.uint32)
         self._model = (layout, plan.head, plan.dynamics, replicate(seeds, settings.devices))
@@ -68,7 +68,7 @@ class Engine:
         self._states = replicate(self.checkpoint.states, settings.devices)
         self._n_filtered = self.checkpoint.n_finished
         self.next_block = max(self._n_filtered - plan.schedule.behind, 0)
-        self._samples = np.empty((*self._offsets.shape, 0))
+        self._samples = np.empty((*self._shape, 0))
         self._blocks: deque[list[Block]] = deque()
         self._filtered: list[_Filtered] = []
         shape, real = (len(trials), steps.N_DRAWS, settings.n_slots), plan.scan.dtype
@@ -90,7 +90,7 @@ class Engine:
     def push(self, samples: Float[np.ndarray, "trials channels samples"]) -> Iterator[Stretch]:
         """Take more samples, and give whatever they finish."""
         size = self._plan.block_size
-        self._samples = np.concatenate([self._samples, samples - self._offsets[..., None]], axis=-1)
+        self._samples = np.concatenate([self._samples, samples], axis=-1)
         while self._samples.shape[-1] >= size:
             block, self._samples = self._samples[..., :size], self._samples[..., size:]
             self._blocks.append([make_block(self._plan, trial.copy()) for trial in block])
@@ -100,7 +100,7 @@ class Engine:
     def finish(self) -> Iterator[Stretch]:
         """Give all the rest. The last block is filled up with missing samples."""
         yield from self.push(
-            np.full((*self._offsets.shape, -self._samples.shape[-1] % self._plan.block_size), np.nan)
+            np.full((*self._shape, -self._samples.shape[-1] % self._plan.block_size), np.nan)
         )
         yield from self._advance(self.next_block)
         if self._filtered:

@@ -10,14 +10,15 @@ from jaxtyping import Int
 from mne.utils import logger
 from tqdm import tqdm
 
-from megjax.recordings.preparation import Baseline, Sensing, prepare
-from megjax.recordings.problems import Remarks
+from megjax.problems import Remarks
+from megjax.recordings.preparation import Baseline, prepare
 from megjax.recordings.recording import Recording
+from megjax.recordings.sensing import Sensing
 from megjax.recordings.whitening import Rank
+from megjax.results.track import DipoleTrack
 from megjax.tracking.assembly import Timeline, timeline_for, to_track
 from megjax.tracking.engine import Checkpoint, Engine, Stretch
 from megjax.tracking.plan import Plan, make_plan, schedule_for
-from megjax.tracking.result import DipoleTrack
 from megjax.tracking.settings import Settings
 
 SAMPLES_PER_READ = 4000
@@ -57,6 +58,7 @@ class Job:
             # Reads start at fixed samples, so that a filter's rounding is the same after a checkpoint.
             for start in range(done - done % SAMPLES_PER_READ, len(window), SAMPLES_PER_READ):
                 samples = self.recording.read(names, window[start : start + SAMPLES_PER_READ], trials)
+                samples = self.plan.prepared.clean(samples, window[start], trials)
                 for tick in range(max(done - start, 0), samples.shape[-1], SAMPLES_PER_TICK):
                     piece = samples[..., tick : tick + SAMPLES_PER_TICK]
                     yield from engine.push(piece)

@@ -9,15 +9,16 @@ import numpy as np
 from mne.bem import ConductorModel
 from scipy.special import softmax
 
+from megjax.files import PathLike
 from megjax.inference.mapping import replicate
-from megjax.recordings.files import PathLike
-from megjax.recordings.preparation import Baseline, check_sensing
-from megjax.recordings.problems import InputError, Remarks
+from megjax.problems import InputError, Remarks
+from megjax.recordings.preparation import Baseline
 from megjax.recordings.recording import open_recording
+from megjax.recordings.sensing import check_sensing
 from megjax.recordings.whitening import Rank
+from megjax.results.track import DipoleTrack
 from megjax.tracking.assembly import Joiner, ever_on, only_columns
 from megjax.tracking.job import Job, make_job
-from megjax.tracking.result import DipoleTrack
 from megjax.tracking.settings import Count, Devices, Priors, check_settings
 from megjax.tracking.threads import one_blas_thread
 

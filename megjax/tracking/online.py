@@ -9,17 +9,18 @@ import numpy as np
 from jaxtyping import Float
 from mne.bem import ConductorModel
 
-from megjax.recordings.files import PathLike
-from megjax.recordings.preparation import check_sensing, prepare
-from megjax.recordings.problems import InputError, Remarks
+from megjax.files import PathLike
+from megjax.problems import InputError, Remarks
+from megjax.recordings.preparation import prepare
 from megjax.recordings.recording import open_recording
+from megjax.recordings.sensing import check_sensing
 from megjax.recordings.whitening import Rank
+from megjax.results.track import DipoleTrack
 from megjax.tracking.assembly import Joiner, Timeline, empty_track, to_track
 from megjax.tracking.engine import Engine, Stretch
 from megjax.tracking.job import describe
 from megjax.tracking.offline import Noise, Verbose
 from megjax.tracking.plan import LAG_BLOCKS, make_plan, schedule_for
-from megjax.tracking.result import DipoleTrack
 from megjax.tracking.settings import LIVE, Count, Devices, Priors, check_settings
 from megjax.tracking.threads import one_blas_thread
 
@@ -92,7 +93,7 @@ class OnlineTracker:
                 self._open(opening[:, : self._n_opening])
             self._opening, block, self._n_samples = opening, opening, 0
         self._n_samples += block.shape[1]
-        return self._joined(() if self._engine is None else self._engine.push(block[None, self._picks]))
+        return self._joined(() if self._engine is None else self._push(block))
 
     def finish(self) -> DipoleTrack:
         """End the recording. Returns the track of all the samples still held back."""
@@ -100,11 +101,16 @@ class OnlineTracker:
         if self._engine is None and self._n_samples:
             self._open(self._opening)
             assert self._engine is not None
-            stretches += self._engine.push(self._opening[None, self._picks])
+            stretches += self._push(self._opening)
         if self._engine is not None:
             stretches += self._engine.finish()
         self._closed = True
         return self._joined(stretches)
+
+    def _push(self, block: Float[np.ndarray, "channels samples"]) -> Iterable[Stretch]:
+        assert self._engine is not None
+        first = self._n_samples - block.shape[1]
+        return self._engine.push(self._plan.prepared.clean(block[None, self._picks], first, np.arange(1)))
 
     def _make_plan(self, opening: Float[np.ndarray, "channels samples"], remarks: Remarks) -> None:
         recording = open_recording(mne.io.RawArray(opening, self._info, verbose="error"))

@@ -11,9 +11,9 @@ from megjax.inference.mapping import replicate
 from megjax.models.tracker.dynamics import Dynamics
 from megjax.models.tracker.head import tracker_head
 from megjax.models.tracker.likelihood import Head
+from megjax.problems import InputError
 from megjax.recordings.lead_field import LeadField
 from megjax.recordings.preparation import NANO, Prepared
-from megjax.recordings.problems import InputError
 from megjax.tracking.compiling import compiled
 from megjax.tracking.settings import Priors, Settings
 from megjax.tracking.temporal import Temporal, temporal_model

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
-from megjax.recordings.problems import InputError
+from megjax.problems import InputError
 
 MOST_DIPOLES = 8
 FEWEST_PARTICLES, MOST_PARTICLES = 2, 20_000

@@ -10,16 +10,17 @@ from typing import Any
 import mne
 import numpy as np
 
-from megjax.recordings.preparation import Baseline, check_sensing
-from megjax.recordings.problems import InputError, Remarks
+from megjax.problems import InputError, Remarks
+from megjax.recordings.preparation import Baseline
 from megjax.recordings.recording import Recording, open_recording
-from megjax.tracking import storage
+from megjax.recordings.sensing import check_sensing
+from megjax.results import storage
+from megjax.results.text_files import write_csv, write_dips
+from megjax.results.track import DipoleTrack, read_track
 from megjax.tracking.assembly import ever_on, only_columns, strongest_signals, versions
 from megjax.tracking.engine import Engine
 from megjax.tracking.job import Job, make_job
-from megjax.tracking.result import DipoleTrack, read_track
 from megjax.tracking.settings import Count, Priors, check_settings
-from megjax.tracking.text_files import write_csv, write_dips
 from megjax.tracking.workspace import TABLE, TRACK, Workspace
 
 MOST_SHOWN = 20_000  # samples in an overview

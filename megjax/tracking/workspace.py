@@ -17,11 +17,11 @@ from zipfile import BadZipFile
 import jax
 import numpy as np
 
-from megjax.recordings.problems import InputError
-from megjax.tracking import storage
-from megjax.tracking.atomic import replacing
+from megjax.atomic import replacing
+from megjax.problems import InputError
+from megjax.results import storage
+from megjax.results.track import DipoleTrack, read_track
 from megjax.tracking.engine import Checkpoint
-from megjax.tracking.result import DipoleTrack, read_track
 
 TRACK, TABLE, REPORT = "track.h5", "track.csv", "report.html"
 RESULTS = (TRACK, TABLE, REPORT, "dipole-[0-9].dip")

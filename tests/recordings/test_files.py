@@ -6,8 +6,8 @@ import mne
 import numpy as np
 import pytest
 
-from megjax.recordings.files import as_covariance
-from megjax.recordings.problems import InputError
+from megjax.files import as_covariance
+from megjax.problems import InputError
 from megjax.recordings.recording import open_recording
 from megjax.recordings.simulation import canonical_helmet
 from tests.simulated import noise_cov

@@ -6,7 +6,7 @@ import pytest
 from mne.io.constants import FIFF
 
 import megjax
-from megjax.recordings.problems import InputError, Remarks
+from megjax.problems import InputError, Remarks
 from megjax.recordings.screening import sound_channels
 from megjax.recordings.simulation import canonical_helmet, mne_field
 from tests.simulated import LEFT, ORIGIN, SPHERE, error_mm, moments_at

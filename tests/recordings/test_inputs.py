@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import megjax
+from megjax.problems import InputError, Remarks
 from megjax.recordings.geometry import head_model
-from megjax.recordings.problems import InputError, Remarks
 from megjax.recordings.simulation import canonical_helmet
 from tests.simulated import LEFT, ORIGIN, SPHERE, error_mm, holds, noise_cov, still
 

@@ -8,7 +8,7 @@ from playwright.sync_api import sync_playwright
 
 import megjax
 from megjax import InputError
-from megjax.tracking.storage import PER_SAMPLE
+from megjax.results.storage import PER_SAMPLE
 from tests.made_up import LEFT, ORIGIN, Burst, helmet, made_up_track, made_up_trans, write_subject
 
 HOSTILE = "</script><img src=x onerror=\"document.title='run'\"> $\\frac{ {{7*7}} & é"

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING
 
 import mne
 import numpy as np
+from megjax.results.fields import Fields
 from jaxtyping import Float
 from mne.io.constants import FIFF
 
-from megjax.recordings.files import as_mri_to_head
-from megjax.recordings.problems import InputError
-from megjax.tracking.sources import (
+from megjax.files import as_mri_to_head
+from megjax.problems import InputError
+from megjax.results.sources import (
     Z_95,
     describe_motion,
     find_sources,
@@ -25,10 +26,8 @@ from megjax.tracking.sources import (
 if TYPE_CHECKING:
     import pandas as pd
 
-    from megjax.tracking.result import DipoleTrack
 
-
-def source_table(track: DipoleTrack) -> pd.DataFrame:
+def source_table(track: Fields) -> pd.DataFrame:
     """One row for each source, numbered from 1 in order of onset. Where and how strong are at its peak."""
     import pandas as pd
 
@@ -60,7 +59,7 @@ def source_table(track: DipoleTrack) -> pd.DataFrame:
     return pd.DataFrame(table, index=pd.RangeIndex(1, len(sources) + 1, name="source"))
 
 
-def sample_columns(track: DipoleTrack) -> dict[str, np.ndarray]:
+def sample_columns(track: Fields) -> dict[str, np.ndarray]:
     """The columns of the data frame and of the CSV file, with a row for each sample and dipole."""
     on = is_on(track)
     n_samples, n_dipoles = on.shape
@@ -88,18 +87,18 @@ def sample_columns(track: DipoleTrack) -> dict[str, np.ndarray]:
     return columns | {name: np.repeat(values, n_dipoles) for name, values in per_sample.items()}
 
 
-def data_frame(track: DipoleTrack) -> pd.DataFrame:
+def data_frame(track: Fields) -> pd.DataFrame:
     import pandas as pd
 
     return pd.DataFrame(sample_columns(track))
 
 
-def dipoles(track: DipoleTrack) -> dict[int, mne.Dipole]:
+def dipoles(track: Fields) -> dict[int, mne.Dipole]:
     """An `mne.Dipole` for each column that is ever on, at those samples."""
     return {column: _dipole(track, column) for column, on in enumerate(is_on(track).T) if on.any()}
 
 
-def _dipole(track: DipoleTrack, column: int) -> mne.Dipole:
+def _dipole(track: Fields, column: int) -> mne.Dipole:
     on = is_on(track)[:, column]
     pos, pos_cov, moment, moment_cov = (
         field[on, column].astype(float)
@@ -129,21 +128,21 @@ def head_to_mri(trans: mne.Transform | str | Path) -> mne.Transform:
     return mne.transforms.invert_transform(as_mri_to_head(trans))
 
 
-def mri_positions(track: DipoleTrack, trans: mne.Transform | str | Path) -> Float[np.ndarray, "T D 3"]:
+def mri_positions(track: Fields, trans: mne.Transform | str | Path) -> Float[np.ndarray, "T D 3"]:
     return np.where(
         is_on(track)[..., None], mne.transforms.apply_trans(head_to_mri(trans), track.pos), np.nan
     )
 
 
 def mni_positions(
-    track: DipoleTrack, trans: mne.Transform | str | Path, subject: str, subjects_dir: str | Path | None
+    track: Fields, trans: mne.Transform | str | Path, subject: str, subjects_dir: str | Path | None
 ) -> Float[np.ndarray, "T D 3"]:
     mri_to_mni = mne.read_talxfm(subject, subjects_dir, verbose="error")
     return 1e3 * mne.transforms.apply_trans(mri_to_mni, mri_positions(track, trans))
 
 
 def source_estimate(
-    track: DipoleTrack, src: mne.SourceSpaces, trans: mne.Transform | str | Path | None
+    track: Fields, src: mne.SourceSpaces, trans: mne.Transform | str | Path | None
 ) -> mne.VolSourceEstimate:
     """Each draw counts at its nearest point of `src`, if one is within the grid's spacing."""
     from scipy.spatial import KDTree

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from megjax.results.fields import Fields
 from jaxtyping import Bool, Float, Int
 
-if TYPE_CHECKING:
-    from megjax.tracking.result import DipoleTrack
 
 CHI2_95 = 7.815  # 95% of a Gaussian in three dimensions
 Z_95 = 1.96  # 95% of a Gaussian in one
@@ -29,7 +28,7 @@ class Source:
     localised: bool
 
 
-def is_on(track: DipoleTrack) -> Bool[np.ndarray, "T D"]:
+def is_on(track: Fields) -> Bool[np.ndarray, "T D"]:
     return track.p_active >= 0.5
 
 
@@ -38,7 +37,7 @@ def region_radius(cov: Float[np.ndarray, "*batch 3 3"]) -> Float[np.ndarray, "*b
     return np.sqrt(CHI2_95) * np.abs(np.linalg.det(cov.astype(float))) ** (1 / 6)
 
 
-def is_localised(track: DipoleTrack) -> Bool[np.ndarray, "T D"]:
+def is_localised(track: Fields) -> Bool[np.ndarray, "T D"]:
     """Where a dipole is on and its position means something."""
     return is_on(track) & (region_radius(track.pos_cov) <= LOCALISED_RADIUS)
 
@@ -56,7 +55,7 @@ def unit_vectors(vectors: Float[np.ndarray, "*batch 3"]) -> Float[np.ndarray, "*
     return np.where(length > 0, vectors / np.where(length > 0, length, 1), [1.0, 0.0, 0.0])
 
 
-def find_sources(track: DipoleTrack) -> list[Source]:
+def find_sources(track: Fields) -> list[Source]:
     """The sources of a track, in order of onset."""
     on, localised = is_on(track), is_localised(track)
     amplitude = np.linalg.norm(track.moment.astype(float), axis=-1)
@@ -72,7 +71,7 @@ def find_sources(track: DipoleTrack) -> list[Source]:
 
 
 def _split_at_jumps(
-    track: DipoleTrack, column: int, samples: Int[np.ndarray, " samples"]
+    track: Fields, column: int, samples: Int[np.ndarray, " samples"]
 ) -> list[Int[np.ndarray, " _"]]:
     steps = np.linalg.norm(np.diff(track.pos[samples, column], axis=0), axis=-1)
     return np.split(samples, np.flatnonzero(steps > JUMP) + 1)

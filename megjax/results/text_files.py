@@ -14,13 +14,12 @@ from typing import TYPE_CHECKING, TextIO
 
 import mne
 import numpy as np
+from megjax.results.fields import Fields
 from jaxtyping import Float
 
-from megjax.tracking.atomic import replacing
-from megjax.tracking.conversion import dipoles, sample_columns
+from megjax.atomic import replacing
+from megjax.results.conversion import dipoles, sample_columns
 
-if TYPE_CHECKING:
-    from megjax.tracking.result import DipoleTrack
 
 ROWS_AT_ONCE = 4096  # Formatting many rows in one call is several times faster than pandas or savetxt.
 CSV_FORMATS = {"time_ms": "%.3f", "dipole": "%d", "missing": "%d"}
@@ -34,7 +33,7 @@ DIP_FORMATS = ["%9.1f", "%7.1f"] + ["%8.2f"] * 3 + ["%8.5g"] * 4 + ["%6.2f"] + [
 DIP_LIMIT_SCALES = {"vol": 1e9, "depth": 1e3, "long": 1e3, "trans": 1e3, "qlong": 1e9, "qtrans": 1e9}
 
 
-def write_csv(parts: Iterable[DipoleTrack], path: Path, *, overwrite: bool = False) -> None:
+def write_csv(parts: Iterable[Fields], path: Path, *, overwrite: bool = False) -> None:
     """Write the table of `DipoleTrack.to_data_frame`, with empty cells for NaN."""
     with replacing(path, overwrite=overwrite) as scratch, scratch.open("w", encoding="ascii") as file:
         for i, part in enumerate(parts):
@@ -45,7 +44,7 @@ def write_csv(parts: Iterable[DipoleTrack], path: Path, *, overwrite: bool = Fal
             file.writelines(_lines(np.column_stack(list(columns.values())), formats, ","))
 
 
-def write_dips(parts: Iterable[DipoleTrack], folder: Path, *, overwrite: bool = False) -> list[Path]:
+def write_dips(parts: Iterable[Fields], folder: Path, *, overwrite: bool = False) -> list[Path]:
     """Write dipole-1.dip, … for the dipoles that are ever on. Overwriting removes an earlier result's."""
     earlier = {path for path in folder.glob("dipole-*.dip") if re.fullmatch(r"dipole-\d+", path.stem)}
     if earlier and not overwrite:

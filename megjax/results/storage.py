@@ -12,8 +12,8 @@ import h5py
 import mne
 import numpy as np
 
-from megjax.recordings.problems import InputError
-from megjax.tracking.atomic import replacing
+from megjax.problems import InputError
+from megjax.atomic import replacing
 
 FORMAT = "megjax track"
 FORMAT_VERSION = 1

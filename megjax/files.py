@@ -14,7 +14,7 @@ import mne
 from mne.bem import ConductorModel
 from mne.io.constants import FIFF
 
-from megjax.recordings.problems import InputError
+from megjax.problems import InputError
 
 Instance: TypeAlias = mne.Evoked | mne.io.BaseRaw | mne.BaseEpochs
 PathLike = str | os.PathLike

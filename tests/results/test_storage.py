@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import megjax
-from megjax.tracking import storage
+from megjax.results import storage
 from tests.simulated import LEFT
 
 # Written by megjax 0.1.0 from a simulation of 50 nAm at LEFT. Never write it again.

@@ -1,0 +1,70 @@
+"""The checks that need no samples: of the sensors, the head and the covariance."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import mne
+import numpy as np
+from mne.bem import ConductorModel
+
+from megjax import files
+from megjax.problems import InputError, Remarks
+from megjax.recordings import channels
+from megjax.recordings.geometry import HeadModel, head_model, sensor_info
+from megjax.recordings.recording import Recording
+
+
+@dataclass(frozen=True)
+class Sensing:
+    """The sensors, the head and a covariance: all that is known before any sample is read."""
+
+    info: mne.Info
+    names: list[str]
+    """The channels that are not known to be bad."""
+    head: HeadModel
+    cov: mne.Covariance | None
+    cov_label: str
+    noise: Recording | None
+
+
+def check_sensing(
+    info: mne.Info,
+    label: str,
+    cov: mne.Covariance | files.PathLike | None,
+    bem: ConductorModel | files.PathLike | None,
+    trans: mne.Transform | files.PathLike | None,
+    remarks: Remarks,
+    *,
+    noise: Recording | None = None,
+    bads: Sequence[str] = (),
+    ch_type: str | None = None,
+    device_frame: bool = False,
+) -> Sensing:
+    """Make every check that needs no samples."""
+    cov_label = f"The covariance {cov}" if isinstance(cov, files.PathLike) else "The covariance"
+    covariance = files.as_covariance(cov)
+    bads = [*bads, *(covariance["bads"] if covariance else ()), *(noise.info["bads"] if noise else ())]
+    names = channels.usable(info, bads, ch_type, label, remarks)
+    if covariance is not None:
+        channels.require(names, covariance.ch_names, cov_label)
+    if noise is not None:
+        channels.require(names, noise.info.ch_names, noise.label)
+        if noise.info.compensation_grade != info.compensation_grade:
+            raise InputError(
+                "The noise recording has another compensation grade than the data. Match them with "
+                f"apply_gradient_compensation({info.compensation_grade})."
+            )
+        if not np.isclose(noise.info["sfreq"], info["sfreq"], rtol=0.01):
+            raise InputError(
+                f"The noise recording is sampled at {noise.info['sfreq']:g} Hz, and the data at "
+                f"{info['sfreq']:g} Hz. Resample it to match."
+            )
+    if info.get("maxshield"):
+        remarks.warn(
+            "Active shielding (MaxShield) was on, and the data were not MaxFiltered. Its fields distort the "
+            "brain's, so positions may be wrong. Run mne.preprocessing.maxwell_filter first."
+        )
+    info = sensor_info(info, device_frame, label, remarks)
+    return Sensing(
+        info, names, head_model(info, bem, trans, device_frame, remarks), covariance, cov_label, noise
+    )
