@@ -1,0 +1,1 @@
+"""A track, what is read from it, and its files."""
