@@ -18,6 +18,8 @@ from megjax.problems import InputError
 
 Instance: TypeAlias = mne.Evoked | mne.io.BaseRaw | mne.BaseEpochs
 PathLike = str | os.PathLike
+Conductor: TypeAlias = ConductorModel | PathLike
+Trans: TypeAlias = mne.Transform | PathLike
 
 
 def _read(source: PathLike, what: str, reader: Callable[[Path], Any]) -> Any:

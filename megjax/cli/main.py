@@ -13,10 +13,11 @@ from megjax.cli.console import running
 
 if TYPE_CHECKING:
     from megjax.results.track import DipoleTrack
+    from megjax.tracking.options import Options
     from megjax.tracking.workspace import Workspace
 
 app = typer.Typer(
-    help="Track the brain's current dipoles through an MEG recording. "
+    help="Track the brain's current dipoles through an MEG or EEG recording. "
     "Research software, not a medical device.",
     no_args_is_help=True,
     add_completion=False,
@@ -27,6 +28,10 @@ app = typer.Typer(
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result.")]
 Quiet = Annotated[bool, Option("--quiet", help="Show only warnings, errors and the answer.")]
 Trans = Annotated[Path | None, Option(metavar="FILE", help="The head-to-MRI transform.")]
+Subject = Annotated[
+    str | None, Option(metavar="NAME", help="The person's FreeSurfer subject. It needs --trans.")
+]
+SubjectsDir = Annotated[Path | None, Option(metavar="DIR", help="The folder of subjects.")]
 Seed = Annotated[int, Option(metavar="N", min=0, help="The same seed gives the same result.")]
 
 
@@ -49,13 +54,19 @@ def _number_or_word(text: str | None) -> Any:
     return int(text) if text is not None and text.removeprefix("-").isdecimal() else text
 
 
-def _finish(workspace: "Workspace", staging: Path, trans: Path | None = None) -> "DipoleTrack":
+def _finish(workspace: "Workspace", staging: Path, options: "Options") -> "DipoleTrack":
     from megjax.report.page import save_report
     from megjax.tracking.streaming import overview
     from megjax.tracking.workspace import REPORT, TRACK
 
     result = overview(staging / TRACK)
-    save_report(result, staging / REPORT, trans=trans)
+    save_report(
+        result,
+        staging / REPORT,
+        trans=options.trans,
+        subject=options.subject,
+        subjects_dir=options.subjects_dir,
+    )
     workspace.publish()
     sources = result.sources()
     typer.echo(
@@ -83,9 +94,18 @@ def track(
     ] = None,
     tmin: Annotated[float | None, Option(metavar="S", help="The window's start, in seconds.")] = None,
     tmax: Annotated[float | None, Option(metavar="S", help="The window's end, in seconds.")] = None,
-    dipoles: Annotated[str, Option(metavar="N|auto", help="How many are on throughout.")] = "auto",
+    n_dipoles: Annotated[
+        str, Option("--dipoles", metavar="N|auto", help="How many are on throughout.")
+    ] = "auto",
     max_dipoles: Annotated[int, Option(metavar="N", help="With auto, how many may be on at once.")] = 5,
     still: Annotated[bool, Option("--still", help="Let no dipole move.")] = False,
+    misfit: Annotated[
+        float | None,
+        Option(
+            metavar="SHARE",
+            help="How far the data may be from point dipoles, from 0 to 1. 0 suits a phantom.",
+        ),
+    ] = None,
     seed: Seed = 0,
     baseline: Annotated[
         tuple[float, float] | None,
@@ -95,14 +115,27 @@ def track(
     bad: Annotated[
         list[str] | None, Option(metavar="NAME", help="A bad channel. Repeat it for more.")
     ] = None,
-    ch_type: Annotated[str | None, Option(metavar="mag|grad", help="Use one type of sensor.")] = None,
+    ch_type: Annotated[
+        str | None,
+        Option(metavar="meg|mag|grad|eeg|all", help="The sensors. By default MEG if there is any, else EEG."),
+    ] = None,
+    montage: Annotated[
+        str | None, Option(metavar="NAME", help="The electrodes' positions: a standard montage, or a file.")
+    ] = None,
+    subject: Subject = None,
+    subjects_dir: SubjectsDir = None,
+    src: Annotated[
+        Path | None, Option(metavar="FILE", help="A source space, which dipoles are kept on.")
+    ] = None,
     band: Annotated[
         tuple[float, float] | None,
         Option(metavar="HZ HZ", help="Filter first. A lower edge of 0 is a low-pass."),
     ] = None,
     average: Annotated[bool, Option("--average", help="Average a file of epochs.")] = False,
     rank: Annotated[int | None, Option(metavar="N", help="The noise's rank.")] = None,
-    particles: Annotated[int | None, Option(metavar="N", help="How many particles. By default, 128.")] = None,
+    n_particles: Annotated[
+        int | None, Option("--particles", metavar="N", help="How many particles. By default, 128.")
+    ] = None,
     head_error_mm: Annotated[
         float, Option(metavar="MM", help="Widen the regions for the head's position.")
     ] = 0.0,
@@ -115,37 +148,30 @@ def track(
     quiet: Quiet = False,
 ) -> None:
     """Track a recording. Writes track.h5, track.csv, a .dip file for each dipole, and report.html."""
+    arguments = dict(locals())
     with running(quiet, _number_or_word(devices), resumable=True):
-        from megjax.tracking.streaming import Request, track_file
+        from megjax.recordings.geometry import sphere_at
+        from megjax.tracking.options import Options
+        from megjax.tracking.streaming import track_file
         from megjax.tracking.workspace import Workspace
 
         workspace = Workspace(out, overwrite=overwrite, resume=resume)
-        request = Request(
-            file=file,
-            cov=cov,
-            condition=condition,
-            bem=bem,
-            trans=trans,
-            origin_mm=origin_mm,
-            tmin=tmin,
-            tmax=tmax,
-            dipoles=_number_or_word(dipoles),
-            max_dipoles=max_dipoles,
-            still=still,
-            seed=seed,
-            baseline=baseline,
-            noise=noise,
-            bad=tuple(bad or ()),
-            ch_type=ch_type,
-            band=band,
-            average=average,
-            rank=rank,
-            particles=particles,
-            head_error_mm=head_error_mm,
-            device_frame=device_frame,
+        if bem is not None and origin_mm is not None:
+            raise megjax.InputError("--bem and --origin-mm each give a head model. Give just one.")
+        options = Options.among(
+            arguments,
+            bem=bem if origin_mm is None else sphere_at(origin_mm),
+            n_dipoles=_number_or_word(n_dipoles),
+            baseline=baseline or Options.baseline,
+            priors=megjax.Priors(
+                misfit=megjax.Priors.misfit if misfit is None else misfit,
+                motion="still" if still else "auto",
+                max_dipoles=max_dipoles,
+            ),
             devices=_number_or_word(devices),
+            bads=tuple(bad or ()),
         )
-        _finish(workspace, track_file(request, workspace), trans if bem else None)
+        _finish(workspace, track_file(file, options, workspace), options)
 
 
 @app.command()
@@ -157,18 +183,18 @@ def demo(
 ) -> None:
     """Simulate two sources under a real helmet, track them, and compare with the truth."""
     with running(quiet), tempfile.TemporaryDirectory() as folder:
+        from megjax.recordings.geometry import sphere_at
         from megjax.tracking.demo import COVARIANCE, ORIGIN_MM, RECORDING, simulate, verdict
-        from megjax.tracking.streaming import Request, track_file
+        from megjax.tracking.options import Options
+        from megjax.tracking.streaming import track_file
         from megjax.tracking.workspace import Workspace
 
         workspace = Workspace(out, overwrite=overwrite, resume=False, extras=(RECORDING, COVARIANCE))
         truth = simulate(Path(folder), seed)
-        request = Request(
-            file=Path(folder, RECORDING), cov=Path(folder, COVARIANCE), origin_mm=ORIGIN_MM, seed=seed
-        )
-        staging = track_file(request, workspace)
+        options = Options(cov=Path(folder, COVARIANCE), bem=sphere_at(ORIGIN_MM), seed=seed)
+        staging = track_file(Path(folder, RECORDING), options, workspace)
         shutil.copytree(folder, staging, dirs_exist_ok=True)
-        typer.echo("\n".join(verdict(_finish(workspace, staging), truth)))
+        typer.echo("\n".join(verdict(_finish(workspace, staging, options), truth)))
 
 
 @app.command()
@@ -178,10 +204,8 @@ def report(
         Path | None, Option(metavar="FILE", help="By default, report.html beside the track.")
     ] = None,
     trans: Trans = None,
-    subject: Annotated[
-        str | None, Option(metavar="NAME", help="A FreeSurfer subject, for MRI slices.")
-    ] = None,
-    subjects_dir: Annotated[Path | None, Option(metavar="DIR", help="The folder of subjects.")] = None,
+    subject: Subject = None,
+    subjects_dir: SubjectsDir = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Make the report again from a saved result."""

@@ -1,6 +1,7 @@
 """Which channels are used."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import mne
 import numpy as np
@@ -9,6 +10,8 @@ from megjax.channel_names import locate
 from megjax.problems import InputError, Remarks, listed
 
 FEWEST_CHANNELS = 8  # a dipole has five unknowns
+
+ChannelType = Literal["meg", "mag", "grad", "eeg", "all"]
 
 
 def require(names: Sequence[str], among: Sequence[str], what: str) -> list[int]:
@@ -37,6 +40,7 @@ def usable(
     info: mne.Info, bads: Sequence[str], ch_type: str | None, label: str, remarks: Remarks
 ) -> list[str]:
     """The names of the good MEG channels."""
+    ch_type = None if ch_type == "meg" else ch_type
     if ch_type not in (None, "mag", "grad"):
         raise InputError(f"The sensor type must be 'mag' or 'grad', got {ch_type!r}.")
     meg = mne.pick_types(info, meg=ch_type or True, ref_meg=False, exclude=())

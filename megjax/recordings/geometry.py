@@ -88,6 +88,13 @@ def sensor_info(info: mne.Info, device_frame: bool, label: str, remarks: Remarks
     return info
 
 
+def sphere_at(origin_mm: tuple[float, float, float]) -> ConductorModel:
+    """The head model that --origin-mm asks for."""
+    if 0 < np.abs(origin_mm).max() < 0.5:
+        raise InputError(f"--origin-mm {origin_mm} looks like metres. Give it in mm, such as 0 0 40.")
+    return mne.make_sphere_model(1e-3 * np.array(origin_mm), None, verbose="error")
+
+
 def head_model(
     info: mne.Info,
     bem: ConductorModel | files.PathLike | None,
@@ -105,10 +112,6 @@ def head_model(
         )
     if trans is not None and (conductor is None or conductor["is_sphere"]):
         files.as_mri_to_head(trans)
-        remarks.warn(
-            "The head-to-MRI transform was not used, since the head model is a sphere in the head frame. "
-            "Give the BEM too, or leave the transform out."
-        )
     if conductor is None:
         origin, radius = _fitted_sphere(info)
         remarks.note(

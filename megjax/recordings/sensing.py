@@ -39,6 +39,7 @@ def check_sensing(
     bads: Sequence[str] = (),
     ch_type: str | None = None,
     device_frame: bool = False,
+    montage: str | None = None,
 ) -> Sensing:
     """Make every check that needs no samples."""
     cov_label = f"The covariance {cov}" if isinstance(cov, files.PathLike) else "The covariance"

@@ -2,24 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
-from mne.bem import ConductorModel
 from scipy.special import softmax
 
-from megjax.files import PathLike
+from megjax.files import Conductor, PathLike, Trans
 from megjax.inference.mapping import replicate
-from megjax.problems import InputError, Remarks
+from megjax.recordings.channels import ChannelType
 from megjax.recordings.preparation import Baseline
-from megjax.recordings.recording import open_recording
-from megjax.recordings.sensing import check_sensing
 from megjax.recordings.whitening import Rank
 from megjax.results.track import DipoleTrack
 from megjax.tracking.assembly import Joiner, ever_on, only_columns
-from megjax.tracking.job import Job, make_job
-from megjax.tracking.settings import Count, Devices, Priors, check_settings
+from megjax.tracking.finishing import Finish
+from megjax.tracking.job import Job
+from megjax.tracking.opening import open_request
+from megjax.tracking.options import Noise, Options, Verbose
+from megjax.tracking.settings import Count, Devices, Priors
 from megjax.tracking.threads import one_blas_thread
 
 if TYPE_CHECKING:
@@ -27,59 +27,13 @@ if TYPE_CHECKING:
 
 TRIALS_PER_DEVICE = 4  # in one batch
 
-Noise: TypeAlias = mne.io.BaseRaw | mne.Evoked | mne.BaseEpochs | PathLike | None
-Verbose = bool | str | int | None
 
-
-def open_job(
-    inst: Any,
-    cov: Any,
-    bem: Any,
-    trans: Any,
-    is_epochs: bool,
-    *,
-    n_dipoles: Count = "auto",
-    tmin: float | None = None,
-    tmax: float | None = None,
-    smooth: bool = True,
-    n_particles: int | None = None,
-    rank: Rank = None,
-    seed: int = 0,
-    condition: str | None = None,
-    baseline: Baseline = "auto",
-    noise: Noise = None,
-    priors: Priors | None = None,
-    head_error_mm: float = 0.0,
-    device_frame: bool = False,
-    devices: Devices = None,
-) -> Job:
-    """Check the arguments of `track_dipoles`, and prepare the recording."""
-    settings = check_settings(n_dipoles, n_particles, priors, head_error_mm, seed, devices)
-    recording = open_recording(inst, condition=condition)
-    if isinstance(recording.inst, mne.BaseEpochs) != is_epochs:
-        raise InputError(
-            f"{recording.label} is not epochs. Use track_dipoles."
-            if is_epochs
-            else f"{recording.label} is epochs. Average them first, or track each trial with track_epochs."
-        )
-    window = recording.window(tmin, tmax)
-    settings.check_size(len(window) * recording.n_trials)
-    remarks = Remarks()
-    quiet = None if noise is None else open_recording(noise)
-    sensing = check_sensing(
-        recording.info, recording.label, cov, bem, trans, remarks, noise=quiet, device_frame=device_frame
-    )
-    return make_job(
-        recording, sensing, settings, window, remarks, smooth=smooth, baseline=baseline, rank=rank
-    )
-
-
-def run_job(job: Job, trials: Sequence[int]) -> list[DipoleTrack]:
+def run_job(job: Job, trials: Sequence[int], finish: Finish) -> list[DipoleTrack]:
     """Track these trials in step."""
     joiners = [Joiner() for _ in trials]
     for stretch in job.stretches(np.array(trials)):
         for index, joiner in enumerate(joiners):
-            joiner.add(job.track_of(stretch, index))
+            joiner.add(finish(job.track_of(stretch, index)))
     tracks = [joiner.whole() for joiner in joiners]
     return [only_columns(track, ever_on(track)) for track in tracks]
 
@@ -93,8 +47,8 @@ def _warn(job: Job, tracks: Sequence[DipoleTrack]) -> None:
 def track_dipoles(
     inst: mne.Evoked | mne.io.BaseRaw | PathLike,
     cov: mne.Covariance | PathLike | None = None,
-    bem: ConductorModel | PathLike | None = None,
-    trans: mne.Transform | PathLike | None = None,
+    bem: Conductor | None = None,
+    trans: Trans | None = None,
     *,
     n_dipoles: Count = "auto",
     tmin: float | None = None,
@@ -110,6 +64,10 @@ def track_dipoles(
     head_error_mm: float = 0.0,
     device_frame: bool = False,
     devices: Devices = None,
+    ch_type: ChannelType | None = None,
+    subject: str | None = None,
+    subjects_dir: PathLike | None = None,
+    src: mne.SourceSpaces | PathLike | None = None,
     verbose: Verbose = None,
 ) -> DipoleTrack:
     """Track current dipoles through a recording. The inputs are left unchanged.
@@ -148,28 +106,20 @@ def track_dipoles(
         Work in the device's frame, for a recording with no head position.
     devices
         A number of JAX devices, a list of them, or "all". They share the particles.
+    ch_type
+        "meg", "mag", "grad", "eeg" or "all". None is MEG if there is any, else EEG.
+    subject, subjects_dir
+        The person's FreeSurfer reconstruction, as in MNE. With `trans` it gives MNI coordinates and labels.
+    src
+        A source space, which dipoles are kept on. One in the MRI's frame needs `trans`.
     verbose
         As in MNE.
     """
+    options = Options.among(locals())
     with mne.use_log_level(verbose), one_blas_thread():
-        job = open_job(
-            *(inst, cov, bem, trans, False),
-            n_dipoles=n_dipoles,
-            tmin=tmin,
-            tmax=tmax,
-            smooth=smooth,
-            n_particles=n_particles,
-            rank=rank,
-            seed=seed,
-            condition=condition,
-            baseline=baseline,
-            noise=noise,
-            priors=priors,
-            head_error_mm=head_error_mm,
-            device_frame=device_frame,
-            devices=devices,
-        )
-        tracks = run_job(job, [0])
+        opened = open_request(inst, options)
+        job = opened.job()
+        tracks = run_job(job, [0], opened.finish)
         _warn(job, tracks)
         return tracks[0]
 
@@ -177,8 +127,8 @@ def track_dipoles(
 def track_epochs(
     epochs: mne.BaseEpochs | PathLike,
     cov: mne.Covariance | PathLike | None = None,
-    bem: ConductorModel | PathLike | None = None,
-    trans: mne.Transform | PathLike | None = None,
+    bem: Conductor | None = None,
+    trans: Trans | None = None,
     *,
     verbose: Verbose = None,
     **options: Any,
@@ -188,12 +138,13 @@ def track_epochs(
     The trials share one noise model, estimated from all their baselines.
     """
     with mne.use_log_level(verbose), one_blas_thread():
-        job = open_job(epochs, cov, bem, trans, True, **options)
+        opened = open_request(epochs, Options(cov=cov, bem=bem, trans=trans, **options), as_epochs=True)
+        job = opened.job()
         n = job.recording.n_trials
         n_batches = -(-n // (TRIALS_PER_DEVICE * len(job.plan.settings.devices)))
         # The last batch is filled up with repeats, so that all have one shape.
         batches = np.minimum(np.arange(n + -n % n_batches), n - 1).reshape(n_batches, -1)
-        tracks = [track for batch in batches for track in run_job(job, batch.tolist())][:n]
+        tracks = [track for batch in batches for track in run_job(job, batch.tolist(), opened.finish)][:n]
         _warn(job, tracks)
         return tracks
 
@@ -201,8 +152,8 @@ def track_epochs(
 def compare_counts(
     inst: mne.Evoked | mne.io.BaseRaw | PathLike,
     cov: mne.Covariance | PathLike | None = None,
-    bem: ConductorModel | PathLike | None = None,
-    trans: mne.Transform | PathLike | None = None,
+    bem: Conductor | None = None,
+    trans: Trans | None = None,
     *,
     max_dipoles: int = 5,
     verbose: Verbose = None,
@@ -216,11 +167,12 @@ def compare_counts(
     import pandas as pd
 
     with mne.use_log_level(verbose), one_blas_thread():
-        job = open_job(inst, cov, bem, trans, False, n_dipoles=max_dipoles, **options)
+        opened = open_request(inst, Options(cov=cov, bem=bem, trans=trans, n_dipoles=max_dipoles, **options))
+        job = opened.job()
         log_evidence = [0.0]
         for count in range(1, max_dipoles + 1):
             most = replicate(np.int32(count), job.plan.settings.devices)
             plan = replace(job.plan, dynamics=job.plan.dynamics._replace(most=most))
-            log_evidence.append(run_job(replace(job, plan=plan), [0])[0].log_evidence)
+            log_evidence.append(run_job(replace(job, plan=plan), [0], opened.finish)[0].log_evidence)
     columns = {"log_evidence": log_evidence, "probability": softmax(log_evidence)}
     return pd.DataFrame(columns).rename_axis("n_dipoles")

@@ -50,6 +50,9 @@ def _vector(name: str, value: Any) -> tuple[float, ...]:
 class Priors:
     """What is believed of every dipole before the data are seen, in SI units and the head frame."""
 
+    misfit: float = 0.2
+    """How far the data may be from point dipoles in the given head, as a share of the field's size. The
+    default suits a person. 0 says that they are exact, as in a phantom."""
     motion: Literal["auto", "still", "moving"] = "auto"
     """With "auto" the data decide, for each dipole and time. "still" forbids jumps too."""
     speed: float = 0.2
@@ -78,6 +81,7 @@ class Priors:
     def __post_init__(self) -> None:
         if self.motion not in ("auto", "still", "moving"):
             raise InputError(f"motion must be 'auto', 'still' or 'moving', got {self.motion!r}.")
+        _check_range("misfit", self.misfit, 0, 1, "")
         _check_range("speed", self.speed, 1e-4, 5, " m/s")
         _check_range("diffusion", self.diffusion, 1e-4, 0.5, " m/√s")
         _check_range("jump_rate", self.jump_rate, 0, 100, " per second")
@@ -181,5 +185,11 @@ def check_settings(
     priors = priors or Priors()
     block = priors.block or (defaults.block_of_one_dipole if n_dipoles == 1 else defaults.block)
     return Settings(
-        n_dipoles, int(n_particles), priors, block, float(head_error_mm), int(seed), _devices(devices)
+        n_dipoles=n_dipoles,
+        n_particles=int(n_particles),
+        priors=priors,
+        block=block,
+        head_error_mm=float(head_error_mm),
+        seed=int(seed),
+        devices=_devices(devices),
     )

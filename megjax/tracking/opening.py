@@ -1,0 +1,72 @@
+"""From a recording and the options to a job: the one way in, for memory and for disk."""
+
+from dataclasses import dataclass
+
+import mne
+
+from megjax.files import Instance, PathLike
+from megjax.problems import InputError, Remarks
+from megjax.recordings.recording import Recording, open_recording
+from megjax.recordings.sensing import Sensing
+from megjax.tracking.finishing import Finish, make_finish
+from megjax.tracking.job import Job, make_job
+from megjax.tracking.options import Options
+from megjax.tracking.settings import Settings
+
+
+@dataclass(frozen=True)
+class Opened:
+    """A request that has passed every quick check."""
+
+    options: Options
+    settings: Settings
+    recording: Recording
+    window: range
+    sensing: Sensing
+    finish: Finish
+    remarks: Remarks
+
+    def job(self) -> Job:
+        """Do the slow part: tabulate the lead field, and estimate the noise."""
+        return make_job(
+            self.recording,
+            self.sensing,
+            self.settings,
+            self.window,
+            self.remarks,
+            smooth=self.options.smooth,
+            baseline=self.options.baseline,
+            rank=self.options.rank,
+        )
+
+
+def open_request(
+    source: Instance | PathLike, options: Options, *, as_epochs: bool = False, in_memory: bool = True
+) -> Opened:
+    """Open the recording, and check the options against it."""
+    settings, remarks = options.settings(), Remarks()
+    recording = open_recording(
+        source, condition=options.condition, bads=options.bads, band=options.band, average=options.average
+    )
+    if isinstance(recording.inst, mne.BaseEpochs) != as_epochs:
+        raise InputError(
+            f"{recording.label} is not epochs. Use track_dipoles."
+            if as_epochs
+            else f"{recording.label} is epochs. Average them first (--average), or track each trial in "
+            "Python with megjax.track_epochs."
+        )
+    window = recording.window(options.tmin, options.tmax)
+    if in_memory:
+        settings.check_size(len(window) * recording.n_trials)
+    sensing = options.sensing(recording.info, recording.label, remarks)
+    if options.band is not None:
+        remarks.note(f"Filtered from {options.band[0]:g} to {options.band[1]:g} Hz.")
+    return Opened(
+        options=options,
+        settings=settings,
+        recording=recording,
+        window=window,
+        sensing=sensing,
+        finish=make_finish(options, sensing, remarks),
+        remarks=remarks,
+    )

@@ -1,0 +1,86 @@
+"""The one list of what a user can ask for, with each default. Calls and commands pass it on whole."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self, TypeAlias
+
+import mne
+
+from megjax.files import Conductor, Instance, PathLike, Trans
+from megjax.problems import Remarks
+from megjax.recordings.channels import ChannelType
+from megjax.recordings.preparation import Baseline
+from megjax.recordings.recording import Band, open_recording
+from megjax.recordings.sensing import Sensing, check_sensing
+from megjax.recordings.whitening import Rank
+from megjax.tracking.settings import OFFLINE, Count, Defaults, Devices, Priors, Settings, check_settings
+
+Noise: TypeAlias = Instance | PathLike | None
+Verbose = bool | str | int | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The arguments of `track_dipoles`, which says what each means, as they were given."""
+
+    cov: mne.Covariance | PathLike | None = None
+    bem: Conductor | None = None
+    trans: Trans | None = None
+    n_dipoles: Count = "auto"
+    tmin: float | None = None
+    tmax: float | None = None
+    smooth: bool = True
+    n_particles: int | None = None
+    rank: Rank = None
+    seed: int = 0
+    condition: str | None = None
+    baseline: Baseline = "auto"
+    noise: Noise = None
+    priors: Priors | None = None
+    head_error_mm: float = 0.0
+    device_frame: bool = False
+    devices: Devices = None
+    ch_type: ChannelType | None = None
+    subject: str | None = None
+    subjects_dir: PathLike | None = None
+    src: mne.SourceSpaces | PathLike | None = None
+
+    # The command's own. In Python, MNE does these to the recording.
+    bads: tuple[str, ...] = ()
+    band: Band | None = None
+    average: bool = False
+    montage: str | None = None
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any], **others: Any) -> Self:
+        """Those of a call's `locals()` that are options, so that the call need not list them again."""
+        given = {field.name: arguments[field.name] for field in fields(cls) if field.name in arguments}
+        return cls(**given | others)
+
+    def settings(self, defaults: Defaults = OFFLINE) -> Settings:
+        """The tracker's options, checked."""
+        return check_settings(
+            n_dipoles=self.n_dipoles,
+            n_particles=self.n_particles,
+            priors=self.priors,
+            head_error_mm=self.head_error_mm,
+            seed=self.seed,
+            devices=self.devices,
+            defaults=defaults,
+        )
+
+    def sensing(self, info: mne.Info, label: str, remarks: Remarks) -> Sensing:
+        """The sensors, the head and the covariance, checked against each other."""
+        return check_sensing(
+            info,
+            label,
+            self.cov,
+            self.bem,
+            self.trans,
+            remarks,
+            noise=None if self.noise is None else open_recording(self.noise, band=self.band),
+            bads=self.bads,
+            ch_type=self.ch_type,
+            device_frame=self.device_frame,
+            montage=self.montage,
+        )
