@@ -46,10 +46,10 @@ def _keep_compilations() -> None:
 def running(quiet: bool, devices: int | str | None = None, *, resumable: bool = False) -> Iterator[None]:
     """Turn a user's mistake into one message and a non-zero exit."""
     import jax
-    import mne
 
     from megjax.problems import InputError
     from megjax.tracking.threads import one_blas_thread
+    from megjax.verbosity import log_level
 
     if isinstance(devices, int) and 1 < devices <= 64:
         with suppress(RuntimeError):  # JAX has started already, and keeps the devices it has
@@ -60,7 +60,7 @@ def running(quiet: bool, devices: int | str | None = None, *, resumable: bool = 
             stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     again = "repeat the command" + " with --resume" * resumable
     try:
-        with warnings.catch_warnings(), mne.use_log_level("warning" if quiet else "info"), one_blas_thread():
+        with warnings.catch_warnings(), log_level("warning" if quiet else "info"), one_blas_thread():
             warnings.showwarning = _show_warning
             yield
     except KeyboardInterrupt:

@@ -5,19 +5,22 @@ The last few stay in memory. If MEGJAX_CACHE_DIR names a folder, some more stay 
 
 import hashlib
 import os
-import uuid
+import threading
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from filelock import FileLock
 
 import megjax
+from megjax.atomic import clear_scratch, replacing
 
 IN_MEMORY = 2
 ON_DISK = 8  # about 120 MB each
 
 _tables: dict[str, np.ndarray] = {}
+_tables_lock = threading.Lock()
 
 
 def fingerprint(arrays: Iterable[np.ndarray]) -> str:
@@ -30,31 +33,32 @@ def fingerprint(arrays: Iterable[np.ndarray]) -> str:
 
 def cached(name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
     """The table of this name, computed if it is not kept. A cache that cannot be used is passed over."""
-    table = _tables.pop(name, None)
-    while len(_tables) >= IN_MEMORY:
-        del _tables[next(iter(_tables))]
+    with _tables_lock:
+        table = _tables.pop(name, None)
+        while len(_tables) >= IN_MEMORY:
+            del _tables[next(iter(_tables))]
     folder = os.environ.get("MEGJAX_CACHE_DIR")
-    path = Path(folder, "tables", f"{name}.npy") if folder else None
-    if table is None and path:
-        with suppress(OSError, ValueError, EOFError):
-            table = np.load(path)
-            path.touch()
     if table is None:
-        table = compute()
-        if path:
-            with suppress(OSError):
-                _store(path, table)
-    _tables[name] = table
+        table = _from_disk(Path(folder, "tables", f"{name}.npy"), compute) if folder else compute()
+    with _tables_lock:
+        _tables[name] = table
     return table
 
 
-def _store(path: Path, table: np.ndarray) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f"{uuid.uuid4().hex}.npy")
-    try:
-        np.save(scratch, table)
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
-    for old in sorted(path.parent.glob("*.npy"), key=lambda file: file.stat().st_mtime)[:-ON_DISK]:
-        old.unlink()
+def _from_disk(path: Path, compute: Callable[[], np.ndarray]) -> np.ndarray:
+    table = None
+    with suppress(OSError, ValueError, EOFError):
+        table = np.load(path)
+        path.touch()
+    is_new = table is None
+    table = compute() if table is None else table
+    # Only the lock's holder writes, so any scratch file that it finds is a killed run's. Others do not wait.
+    with suppress(OSError, NotImplementedError), FileLock(path.parent.with_suffix(".lock"), timeout=0):
+        path.parent.mkdir(exist_ok=True)
+        clear_scratch(path.parent, older_than=0)
+        if is_new:
+            with replacing(path, overwrite=True) as scratch:
+                np.save(scratch, table)
+            for old in sorted(path.parent.glob("*.npy"), key=lambda file: file.stat().st_mtime)[:-ON_DISK]:
+                old.unlink()
+    return table

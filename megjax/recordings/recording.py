@@ -12,6 +12,7 @@ from megjax import files
 from megjax.channel_names import locate
 from megjax.problems import InputError, listed
 from megjax.recordings import channels
+from megjax.verbosity import log_level
 
 Band = tuple[float | None, float | None]
 
@@ -114,7 +115,7 @@ def open_recording(
     path = Path(source) if isinstance(source, files.PathLike) else None
     label = Recording(inst, path).label
     if isinstance(inst, mne.BaseEpochs):
-        with mne.use_log_level("error"):
+        with log_level("error"):
             inst = inst if inst.preload else inst.copy().load_data()
             if not len(inst):
                 raise InputError(f"{label} has no trials left. Reject fewer of them.")

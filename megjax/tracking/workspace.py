@@ -9,13 +9,14 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
 
 import jax
 import numpy as np
+from filelock import FileLock, Timeout
 
 from megjax.atomic import replacing
 from megjax.problems import InputError
@@ -25,26 +26,56 @@ from megjax.tracking.engine import Checkpoint
 
 TRACK, TABLE, REPORT = "track.h5", "track.csv", "report.html"
 RESULTS = (TRACK, TABLE, REPORT, "dipole-[0-9].dip")
+WORK, LOCK = ".unfinished", "lock"
 MEGABYTE = 2**20
 SPARE_MEGABYTES = 4  # for the text, the sensors and HDF5's own records
 
 
+def _nearest_folder(out: Path) -> Path:
+    nearest = next(folder for folder in (out, *out.absolute().parents) if os.path.lexists(folder))
+    if not nearest.is_dir():
+        raise FileExistsError(f"{nearest} exists and is not a folder. Give --out the name of a folder.")
+    return nearest
+
+
+@contextmanager
+def claimed(out: Path) -> Iterator[None]:
+    """Keep other runs out of this folder. The system frees the lock when the process ends, however it ends.
+
+    Folders that were made for the lock go again if nothing was put in them.
+    """
+    work = out / WORK
+    nearest = _nearest_folder(out)
+    missing = [folder for folder in (out, *out.absolute().parents) if not os.path.lexists(folder)]
+    lock = FileLock(work / LOCK, timeout=0)
+    try:
+        work.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise FileExistsError(
+            f"{out} is in use by another run of megjax. Wait for it to end, or choose another --out."
+        ) from None
+    except OSError as error:
+        raise PermissionError(
+            f"Cannot write in {nearest} ({error.strerror}). Choose another --out."
+        ) from error
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # before the release, or the file might be another run's lock by then
+            (work / LOCK).unlink()
+        lock.release()
+        for folder in (work, *missing):
+            with suppress(OSError):
+                folder.rmdir()
+
+
 class Workspace:
-    """Checks at once that `out` can take the results, and touches it only when there is work to keep."""
+    """Checks at once that `out` can take the results. Make it inside `claimed(out)`."""
 
     def __init__(self, out: Path, *, overwrite: bool, resume: bool, extras: tuple[str, ...] = ()) -> None:
-        self.out, self._work, self._patterns = out, out / ".unfinished", (*RESULTS, *extras)
-        nearest = next(folder for folder in (out, *out.absolute().parents) if os.path.lexists(folder))
-        if not nearest.is_dir():
-            raise FileExistsError(f"{nearest} exists and is not a folder. Give --out the name of a folder.")
-        probe = nearest / f".megjax-{os.getpid()}"
-        try:
-            probe.mkdir()
-            probe.rmdir()
-        except OSError as error:
-            raise PermissionError(
-                f"Cannot write in {nearest} ({error.strerror}). Choose another --out."
-            ) from error
+        self.out, self._work, self._patterns = out, out / WORK, (*RESULTS, *extras)
+        _nearest_folder(out)
         for old in self._old_results():
             if old.is_dir():
                 raise FileExistsError(f"{old} is a folder. Move it, or choose another --out.")
@@ -62,6 +93,13 @@ class Workspace:
 
     def _old_results(self) -> list[Path]:
         return [path for pattern in self._patterns for path in sorted(self.out.glob(pattern))]
+
+    def _clear(self) -> None:
+        for path in self._work.iterdir():
+            if path.is_dir():
+                shutil.rmtree(path)
+            elif path.name != LOCK:
+                path.unlink()
 
     def _saved(self) -> dict[str, Any]:
         try:
@@ -86,8 +124,8 @@ class Workspace:
     def begin(self, fresh: Checkpoint) -> Checkpoint:
         """Where to start: the saved checkpoint, which has the structure of `fresh`, or else that."""
         if not self.resuming:
-            shutil.rmtree(self._work, ignore_errors=True)
-            self._work.mkdir(parents=True)
+            self._work.mkdir(parents=True, exist_ok=True)
+            self._clear()
             return fresh
         leaves, structure = jax.tree.flatten(fresh)
         saved = self._saved()

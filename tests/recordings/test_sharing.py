@@ -1,0 +1,70 @@
+"""Runs that share a process, a folder or a cache leave each other alone."""
+
+import logging
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import mne
+import numpy as np
+import pytest
+from filelock import FileLock
+from mne.utils import logger
+
+from megjax.recordings import cache
+from megjax.tracking.workspace import claimed
+from megjax.verbosity import log_level
+
+
+def test_overlapping_threads_keep_their_own_log_levels():
+    before, meeting = logger.level, threading.Barrier(2, timeout=20)
+
+    def call(level):
+        with log_level(level):
+            meeting.wait()
+            with mne.use_log_level("critical"):  # what verbose= does inside MNE
+                meeting.wait()
+            meeting.wait()
+            return logger.level, logger.isEnabledFor(logging.WARNING)
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(call, ["debug", "error"])) == [(logging.DEBUG, True), (logging.ERROR, False)]
+    assert logger.level == before
+    with mne.use_log_level("critical"), ThreadPoolExecutor(1) as pool:
+        assert pool.submit(lambda: logger.level).result() == logging.CRITICAL
+
+
+def test_a_folder_in_use_is_refused_and_an_unused_one_goes(tmp_path):
+    out = tmp_path / "new" / "out"
+    with claimed(out):
+        for _ in range(2):
+            with pytest.raises(FileExistsError, match="in use by another run"), claimed(out):
+                pass
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_killed_run_leaves_no_lock(tmp_path):
+    script = "import sys, filelock; lock = filelock.FileLock(sys.argv[1]); lock.acquire(); print(); input()"
+    command = [sys.executable, "-uc", script, str(tmp_path / ".unfinished" / "lock")]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
+        other.stdout.readline()
+        with pytest.raises(FileExistsError, match="in use"), claimed(tmp_path):
+            pass
+        other.kill()
+    with claimed(tmp_path):
+        pass
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_cache_clears_what_a_killed_run_left_but_not_what_another_writes(tmp_path, monkeypatch):
+    monkeypatch.setenv("MEGJAX_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(cache, "_tables", {})
+    (tmp_path / "tables").mkdir()
+    scratch = tmp_path / "tables" / ".unfinished-0123456789ab.npy"
+    scratch.write_bytes(b"cut")
+    with FileLock(tmp_path / "tables.lock"):
+        assert cache.cached("first", lambda: np.ones(2)).tolist() == [1, 1]
+    assert scratch.exists()
+    cache.cached("second", lambda: np.zeros(2))
+    assert [path.name for path in scratch.parent.iterdir()] == ["second.npy"]
