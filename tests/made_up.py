@@ -2,15 +2,18 @@
 
 from typing import NamedTuple
 
+import h5py
 import mne
 import nibabel
 import numpy as np
 
-from megjax.results.track import DipoleTrack
+from megjax.results.migration import SINCE_FORMAT_2
+from megjax.results.track import DipoleTrack, read_track
 
 ORIGIN = np.array([0.0, 0.0, 0.04])
 RADIUS = 0.08
 OFF_VARIANCE = RADIUS**2 / 5  # of a uniform ball
+NOISE_SD = {"mag": 1e-14, "grad": 3e-13, "eeg": 2e-7}
 
 
 class Burst(NamedTuple):
@@ -23,9 +26,13 @@ class Burst(NamedTuple):
     moment: tuple = (0.0, 30e-9, 0.0)
     drift: tuple = (0.0, 0.0, 0.0)
     sd: tuple = (0.001, 0.002, 0.003)
+    identity: int | None = None
+    """By default each burst is a source of its own."""
+    firm: bool = True
+    log_odds_moving: float = -5.0
 
 
-LEFT = Burst(0, 30, 70, (-0.05, 0.0, 0.06), drift=(0.0, 0.015, 0.0))
+LEFT = Burst(0, 30, 70, (-0.05, 0.0, 0.06), drift=(0.0, 0.015, 0.0), log_odds_moving=12.0)
 RIGHT = Burst(1, 50, 90, (0.045, -0.02, 0.07), moment=(0.0, -12e-9, -16e-9))
 
 
@@ -50,12 +57,19 @@ def made_up_track(
     pos, moment = np.tile(ORIGIN, (*shape, 1)), np.zeros((*shape, 3))
     sd = np.full((*shape, 3), np.sqrt(OFF_VARIANCE))
     p_active = np.full(shape, 0.01 if n_dipoles == "auto" else 1.0)
-    for burst in bursts:
+    source, firm = np.zeros(shape, np.int32), np.zeros(shape, bool)
+    log_odds, log_odds_moving, firm_places = np.zeros(shape), np.zeros(shape), {}
+    for index, burst in enumerate(bursts):
         where, phase = np.s_[burst.first : burst.last + 1, burst.column], _phases(burst)
         pos[where] = burst.pos + (phase - 0.5) * burst.drift
         moment[where] = np.sin(np.pi * phase) * burst.moment
         sd[where] = burst.sd / np.sqrt(np.sin(np.pi * phase))
         p_active[where] = np.maximum(p_active[where], 0.99)
+        source[where] = identity = burst.identity or 10 * len(bursts) - 3 * index  # not the rows' numbers
+        firm[where], log_odds[where] = burst.firm, 80.0 if burst.firm else 4.0
+        log_odds_moving[where] = burst.log_odds_moving
+        if burst.firm:
+            firm_places[identity] = burst.pos
     on = p_active >= 0.5
     is_missing = np.isin(np.arange(n_samples), missing)
 
@@ -65,7 +79,7 @@ def made_up_track(
 
     window = slice(0, 2000)
     explained = _field(info, pos[window], moment[window])
-    noise_sd = np.where(np.array(info.get_channel_types()) == "grad", 3e-13, 1e-14)[:, None]
+    noise_sd = np.array([NOISE_SD[kind] for kind in info.get_channel_types()])[:, None]
     measured = explained + noise_sd * rng.standard_normal(explained.shape)
     measured[:, is_missing[window]] = np.nan
     power = (1e9 * np.linalg.norm(moment, axis=-1).sum(axis=1)) ** 2
@@ -100,8 +114,23 @@ def made_up_track(
         versions={"megjax": "0.1.0"},
         notes=["The baseline's mean was removed."],
         warnings=[],
+        source=source,
+        firm=firm,
+        log_odds=log_odds,
+        log_odds_moving=log_odds_moving,
+        power=((1e9 * moment) ** 2).sum(axis=-1),
+        unexplained=np.zeros(n_samples),
+        field_sources=np.array(list(firm_places), np.int32),
+        fields=lead_fields(info, np.reshape(list(firm_places.values()), (-1, 3))),
+        whitener=np.diag(1 / noise_sd[:, 0]),
     )
     return DipoleTrack(**made_up | fields)
+
+
+def lead_fields(info, places):
+    """The fields, of shape (places, 3, channels), of unit moments along each axis."""
+    pos, moment = np.repeat(places, 3, axis=0), np.tile(np.eye(3), (len(places), 1))
+    return _field(info, pos[:, None], moment[:, None]).T.reshape(len(places), 3, info["nchan"])
 
 
 def _phases(burst):
@@ -149,3 +178,13 @@ def write_subject(subjects_dir, bright_mm):
         "MNI Transform File\n\nTransform_Type = Linear;\nLinear_Transform =\n"
         "1.1 0.0 0.0 1.0\n0.0 1.05 0.1 -2.0\n0.0 -0.1 1.2 3.0;\n"
     )
+
+
+def as_format_1(track, path):
+    """The track as it is read from a file of format 1."""
+    track.save(path, overwrite=True)
+    with h5py.File(path, "r+") as file:
+        for name in (*SINCE_FORMAT_2, "recurrence"):
+            del file[name]
+        file.attrs["format_version"] = 1
+    return read_track(path)

@@ -67,7 +67,7 @@ def draw_sources(
 ) -> None:
     """Draw the sources in one view, and label the first few."""
     samples = np.concatenate([source.samples for source in sources.values()])
-    columns = np.concatenate([np.full(len(source.samples), source.column) for source in sources.values()])
+    columns = np.concatenate([source.columns for source in sources.values()])
     pos, cov = 1e3 * track.pos[samples, columns], 1e6 * track.pos_cov[samples, columns]
     rgba = colours.to_rgba(clock_of(track).per_second * track.times[samples])
     radius = region_radius(cov)
@@ -122,8 +122,8 @@ def _draw_regions(
 
 def _box_around(track: DipoleTrack, source: Source) -> tuple[Float[np.ndarray, " 3"], float]:
     """A cube, in mm, that holds the path and its typical region."""
-    pos = 1e3 * track.pos[source.samples, source.column]
-    variances = np.diagonal(track.pos_cov[source.samples, source.column], axis1=1, axis2=2)
+    pos = 1e3 * track.pos[source.samples, source.columns]
+    variances = np.diagonal(track.pos_cov[source.samples, source.columns], axis1=1, axis2=2)
     typical = 1e3 * np.sqrt(CHI2_95 * np.median(variances, axis=0).max())
     low, high = pos.min(axis=0), pos.max(axis=0)
     return (low + high) / 2, float(1.25 * ((high - low).max() / 2 + typical))

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 import mne
 import numpy as np
-from megjax.results.fields import Fields
 from jaxtyping import Float
 from mne.io.constants import FIFF
 
 from megjax.files import as_mri_to_head
 from megjax.problems import InputError
+from megjax.results.fields import Fields
 from megjax.results.sources import (
     Z_95,
     describe_motion,
@@ -20,6 +20,7 @@ from megjax.results.sources import (
     is_on,
     region_radius,
     spread_along,
+    total_power,
     unit_vectors,
 )
 
@@ -39,8 +40,8 @@ def source_table(track: Fields) -> pd.DataFrame:
     )
     pos = np.where(localised[:, None], track.pos[peak, column], np.nan)
     moment = track.moment[peak, column].astype(float)
-    with np.errstate(invalid="ignore"):  # Neither hypothesis may have been weighed.
-        log_odds = (track.log_evidence_moving - track.log_evidence_still)[column]
+    log_odds_moving = track.log_odds_moving[peak, column]
+    power = np.array([source.power for source in sources])
     table = {
         "dipole": column + 1,
         "start_ms": 1e3 * track.times[first],
@@ -53,8 +54,11 @@ def source_table(track: Fields) -> pd.DataFrame:
         "gof_percent": track.gof[peak],
         "p_active": track.p_active[peak, column],
         "p_main_mode": track.p_main_mode[peak, column],
-        "motion": [describe_motion(odds) for odds in log_odds],
-        "log_odds_moving": log_odds,
+        "motion": [describe_motion(odds) for odds in log_odds_moving],
+        "log_odds_moving": log_odds_moving,
+        "firm": track.firm[peak, column],
+        "share_percent": 100 * power / (total_power(track) or 1),
+        "log_odds": track.log_odds[peak, column],
     }
     return pd.DataFrame(table, index=pd.RangeIndex(1, len(sources) + 1, name="source"))
 

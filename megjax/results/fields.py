@@ -1,11 +1,24 @@
 """What a track holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import mne
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
+
+PER_SAMPLE_AND_DIPOLE = (
+    *("pos", "pos_cov", "moment", "moment_cov", "p_active", "p_moving", "p_main_mode"),
+    *("source", "firm", "log_odds", "log_odds_moving", "power"),
+)
+PER_SAMPLE = ("times", *PER_SAMPLE_AND_DIPOLE, "p_count", "gof", "ess", "missing", "unexplained")
+PER_DRAW_TIME = ("draw_times", "draws")
+SIGNALS = ("signal_times", "measured", "explained")
+WHOLE = (
+    *("log_evidence", "log_evidence_still", "log_evidence_moving", *SIGNALS),
+    *("head_origin", "head_surface", "field_sources", "fields", "whitener"),
+)
+TEXT = ("noise", "settings", "versions", "notes", "warnings", "anatomy")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -26,13 +39,13 @@ class Fields:
     p_moving: Float[np.ndarray, "T D"]
     """Probability that it is moving, given that it is on."""
     p_main_mode: Float[np.ndarray, "T D"]
-    """Share of the posterior in the mode at `pos`. Well under 1, there are several modes."""
+    """Share of the posterior that lies near `pos`. Well under 1, other places are plausible too."""
     p_count: Float[np.ndarray, "T counts"]
     """Probability that 0, 1, 2, … dipoles are on."""
     gof: Float[np.ndarray, " T"]
     """Goodness of fit in %, as in MNE, of the dipoles that are on. NaN where `missing`."""
     ess: Float[np.ndarray, " T"]
-    """The filter's effective sample size, out of ``settings["n_particles"]``."""
+    """The effective size of the importance sample around the fit, out of ``settings["n_particles"]``."""
     missing: Bool[np.ndarray, " T"]
     """The sample was NaN or annotated as bad, so the track is a prediction."""
     log_evidence: float
@@ -47,7 +60,7 @@ class Fields:
     signal_times: Float[np.ndarray, " S"]
     """s. The samples of `measured` and `explained`: all, or the strongest stretch of a long recording."""
     measured: Float[np.ndarray, "channels S"]
-    """T or T/m, on the channels of `info`, less offsets and projectors. NaN where `missing`."""
+    """T, T/m or V, on the channels of `info`, less offsets and projectors. NaN where `missing`."""
     explained: Float[np.ndarray, "channels S"]
     head_origin: Float[np.ndarray, " 3"]
     """m. The centre of the head model."""
@@ -62,3 +75,30 @@ class Fields:
     notes: list[str]
     """What was done to the input."""
     warnings: list[str]
+    source: Int[np.ndarray, "T D"] = None  # type: ignore[assignment]
+    """The identity, from 1, of the source that the dipole serves. 0 where it serves none."""
+    firm: Bool[np.ndarray, "T D"] = None  # type: ignore[assignment]
+    """Whether we stand behind that source. It is judged, like the two odds, in the sample's window."""
+    log_odds: Float[np.ndarray, "T D"] = None  # type: ignore[assignment]
+    """Log evidence for that source, with the others refitted."""
+    log_odds_moving: Float[np.ndarray, "T D"] = None  # type: ignore[assignment]
+    """Log evidence that it moves, over that it is still."""
+    power: Float[np.ndarray, "T D"] = None  # type: ignore[assignment]
+    """The whitened power of the dipole's field above the noise. 0 where it is off."""
+    unexplained: Float[np.ndarray, " T"] = None  # type: ignore[assignment]
+    """The whitened power above the noise that no dipole explains."""
+    field_sources: Int[np.ndarray, " F"] = None  # type: ignore[assignment]
+    """The identities of the sources in `fields`."""
+    fields: Float[np.ndarray, "F 3 channels"] = None  # type: ignore[assignment]
+    """T, T/m or V for 1 A·m, before projectors: each firm source's lead field at its peak."""
+    whitener: Float[np.ndarray, "rank channels"] = None  # type: ignore[assignment]
+    """Applies the projectors and all cleaning, and leaves the tracked data's noise with variance 1."""
+    anatomy: dict[str, Any] = field(default_factory=dict)
+    """How the head lies in MNI space, and the sources' labels. docs/result-file.md lists the keys."""
+    recurrence: dict[str, np.ndarray] = field(default_factory=dict)
+    """The places that fire again and again, and their events."""
+
+
+def is_judged(track: Fields) -> bool:
+    """False for a result of format 1, which has no verdicts on its sources, no power and no whitener."""
+    return len(track.whitener) > 0

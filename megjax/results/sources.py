@@ -1,45 +1,56 @@
-"""Reading a track as sources: stretches of time in which a dipole is on, and does not jump."""
+"""Reading a track as sources: the samples and dipoles that share an identity."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
-from megjax.results.fields import Fields
 from jaxtyping import Bool, Float, Int
 
+from megjax.results.fields import Fields
 
+ON = 0.5  # the probability from which a dipole counts as on
 CHI2_95 = 7.815  # 95% of a Gaussian in three dimensions
 Z_95 = 1.96  # 95% of a Gaussian in one
 LOCALISED_RADIUS = 0.03  # m. A wider region spans several lobes, so its centre says nothing.
-JUMP = 0.02  # m between one localised sample and the next: far more than any drift
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
     """One source, as indices into a track."""
 
-    column: int
+    identity: int
     samples: Int[np.ndarray, " samples"]
-    """Where it is localised, or its whole stretch if it never is."""
+    """Where it is localised, or its whole life if it never is."""
+    columns: Int[np.ndarray, " samples"]
+    """The dipole that serves it at each of these."""
     peak: int
     """The one of `samples` with the largest moment."""
+    column: int
+    """The dipole that serves it then."""
     localised: bool
+    firm: bool
+    power: float
+    """Summed over its whole life."""
 
 
 def is_on(track: Fields) -> Bool[np.ndarray, "T D"]:
-    return track.p_active >= 0.5
+    return track.p_active >= ON
 
 
 def region_radius(cov: Float[np.ndarray, "*batch 3 3"]) -> Float[np.ndarray, "*batch"]:
     """Radius of the ball with the volume of the 95% ellipsoid."""
-    return np.sqrt(CHI2_95) * np.abs(np.linalg.det(cov.astype(float))) ** (1 / 6)
+    # Written out, the determinant of millions of small matrices is several times quicker than LAPACK's.
+    xx, xy, xz, yy, yz, zz = (cov[..., i, j].astype(float) for i, j in zip(*np.triu_indices(3), strict=True))
+    determinant = xx * (yy * zz - yz**2) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
+    return np.sqrt(CHI2_95) * np.abs(determinant) ** (1 / 6)
 
 
 def is_localised(track: Fields) -> Bool[np.ndarray, "T D"]:
     """Where a dipole is on and its position means something."""
-    return is_on(track) & (region_radius(track.pos_cov) <= LOCALISED_RADIUS)
+    localised = is_on(track)
+    localised[localised] = region_radius(track.pos_cov[localised]) <= LOCALISED_RADIUS
+    return localised
 
 
 def spread_along(
@@ -57,24 +68,37 @@ def unit_vectors(vectors: Float[np.ndarray, "*batch 3"]) -> Float[np.ndarray, "*
 
 def find_sources(track: Fields) -> list[Source]:
     """The sources of a track, in order of onset."""
-    on, localised = is_on(track), is_localised(track)
-    amplitude = np.linalg.norm(track.moment.astype(float), axis=-1)
+    samples, columns = np.nonzero(is_on(track) & (track.source > 0))
+    if not len(samples):
+        return []
+    by_identity = np.argsort(track.source[samples, columns], kind="stable")
+    samples, columns = samples[by_identity], columns[by_identity]
+    identities = track.source[samples, columns]
+    localised = region_radius(track.pos_cov[samples, columns]) <= LOCALISED_RADIUS
+    amplitude = np.linalg.norm(track.moment[samples, columns].astype(float), axis=-1)
     sources = []
-    for column in range(on.shape[1]):
-        active = np.flatnonzero(on[:, column])
-        for stretch in np.split(active, np.flatnonzero(np.diff(active) > 1) + 1) if len(active) else []:
-            known = stretch[localised[stretch, column]]
-            for samples in _split_at_jumps(track, column, known) if len(known) else [stretch]:
-                peak = int(samples[amplitude[samples, column].argmax()])
-                sources.append(Source(column, samples, peak, localised=len(known) > 0))
-    return sorted(sources, key=lambda source: (source.samples[0], source.column))
+    for life in np.split(np.arange(len(samples)), np.flatnonzero(np.diff(identities)) + 1):
+        known = life[localised[life]]
+        shown = known if len(known) else life
+        peak = shown[amplitude[shown].argmax()]
+        sources.append(
+            Source(
+                identity=int(identities[peak]),
+                samples=samples[shown],
+                columns=columns[shown],
+                peak=int(samples[peak]),
+                column=int(columns[peak]),
+                localised=len(known) > 0,
+                firm=bool(track.firm[samples[peak], columns[peak]]),
+                power=float(track.power[samples[life], columns[life]].sum(dtype=float)),
+            )
+        )
+    return sorted(sources, key=lambda source: (source.samples[0], source.columns[0]))
 
 
-def _split_at_jumps(
-    track: Fields, column: int, samples: Int[np.ndarray, " samples"]
-) -> list[Int[np.ndarray, " _"]]:
-    steps = np.linalg.norm(np.diff(track.pos[samples, column], axis=0), axis=-1)
-    return np.split(samples, np.flatnonzero(steps > JUMP) + 1)
+def total_power(track: Fields) -> float:
+    """All the whitened power above the noise, explained or not."""
+    return float(np.nansum(track.power, dtype=float) + np.nansum(track.unexplained, dtype=float))
 
 
 def describe_motion(log_odds: float) -> str:

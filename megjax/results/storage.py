@@ -1,6 +1,8 @@
 """The result file: HDF5, with one dataset for each field of a track. docs/result-file.md gives the format."""
 
+import errno
 import json
+import os
 import tempfile
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
@@ -12,31 +14,26 @@ import h5py
 import mne
 import numpy as np
 
-from megjax.problems import InputError
 from megjax.atomic import replacing
+from megjax.problems import InputError
+from megjax.results import migration
+from megjax.results.fields import PER_DRAW_TIME, TEXT, WHOLE
+from megjax.results.fields import PER_SAMPLE as ALL_PER_SAMPLE
 
 FORMAT = "megjax track"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-PER_SAMPLE = (
-    *("times", "pos", "pos_cov", "moment", "moment_cov", "p_active", "p_moving", "p_main_mode", "p_count"),
-    *("gof", "ess", "missing"),
-)
-PER_DRAW_TIME = ("draw_times", "draws")
-WHOLE = (
-    *("log_evidence", "log_evidence_still", "log_evidence_moving", "signal_times", "measured", "explained"),
-    *("head_origin", "head_surface"),
-)
-TEXT = ("noise", "settings", "versions", "notes", "warnings")
+PER_SAMPLE = tuple(name for name in ALL_PER_SAMPLE if name not in migration.SINCE_FORMAT_2)
 ROWS_PER_CHUNK = {"sample": 1024, "draw time": 16}
+IN_USE = ("unable to lock file", "already open")  # HDF5's words, where it gives no error number
 
 
 def write_fields(path: Path, parts: Iterable[dict[str, Any]], *, overwrite: bool) -> None:
     """Write consecutive parts of a track as one file, holding one at a time. The last gives the totals."""
-    with replacing(path, overwrite=overwrite) as scratch, h5py.File(scratch, "w") as file:
+    with replacing(path, overwrite=overwrite) as scratch, _created(scratch, path) as file:
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
         for part in parts:
-            for name in PER_SAMPLE:
+            for name in ALL_PER_SAMPLE:
                 _append(file, name, part[name], ROWS_PER_CHUNK["sample"])
             for name in PER_DRAW_TIME:
                 _append(file, name, part[name], ROWS_PER_CHUNK["draw time"])
@@ -44,9 +41,23 @@ def write_fields(path: Path, parts: Iterable[dict[str, Any]], *, overwrite: bool
             file[name] = part[name]
         for name in TEXT:
             file[name] = json.dumps(part[name])
+        file.create_group("recurrence").update(part["recurrence"])
         with tempfile.TemporaryDirectory() as folder:
             mne.io.write_info(Path(folder, "track-info.fif"), part["info"])
             file["info"] = np.fromfile(Path(folder, "track-info.fif"), np.uint8)
+
+
+@contextmanager
+def _created(scratch: Path, path: Path) -> Iterator[h5py.File]:
+    try:
+        with h5py.File(scratch, "w") as file:
+            yield file
+    except OSError as error:
+        if error.errno is None or error.filename is not None:  # not HDF5's, but from the making of a part
+            raise
+        raise type(error)(
+            f"Cannot write {path}: {os.strerror(error.errno)}. Make room, or choose another folder."
+        ) from error
 
 
 def _append(file: h5py.File, name: str, rows: np.ndarray, rows_per_chunk: int) -> None:
@@ -74,10 +85,21 @@ def _opened(path: Path) -> Iterator[h5py.File]:
                     f"{FORMAT_VERSION}. Upgrade megjax."
                 )
             yield file
-    except (OSError, KeyError, json.JSONDecodeError) as error:
-        raise InputError(
-            f"{path} is cut short, damaged or not a megjax result ({error}). Copy or compute it again."
-        ) from error
+    except InputError:
+        raise
+    # HDF5 and MNE fail on a damaged file with nearly every kind of exception.
+    except Exception as error:
+        raise _unreadable(path, error) from error
+
+
+def _unreadable(path: Path, error: Exception) -> Exception:
+    if isinstance(error, MemoryError):
+        return MemoryError(f"{path} does not fit in memory. Read part of it, with tmin, tmax or decim.")
+    if isinstance(error, BlockingIOError) or any(words in str(error) for words in IN_USE):
+        return InputError(f"{path} is in use: another program holds it open. Close it there, and try again.")
+    if getattr(error, "errno", None) == errno.EACCES:
+        return PermissionError(f"You may not read {path}. Ask its owner for permission.")
+    return InputError(f"{path} is cut short, damaged or not a megjax result. Copy or compute it again.")
 
 
 def count_samples(path: Path) -> int:
@@ -89,19 +111,25 @@ def count_samples(path: Path) -> int:
 def read_rows(path: Path, rows: slice) -> dict[str, Any]:
     """The fields of a saved track at some of its samples."""
     with _opened(path) as file:
-        fields = {name: file[name][rows] for name in PER_SAMPLE}
+        is_format_1 = file.attrs["format_version"] == 1
+        absent = migration.SINCE_FORMAT_2 if is_format_1 else ()
+        fields = {name: file[name][rows] for name in ALL_PER_SAMPLE if name not in absent}
+        if len({len(file[name]) for name in fields}) > 1:
+            raise EOFError("the fields differ in length")
         first, stop, _ = rows.indices(len(file["times"]))
         kept = slice(0, 0)
         if first < stop:
             kept = _between(file["draw_times"], file["times"][first], file["times"][stop - 1])
         fields |= {name: file[name][kept] for name in PER_DRAW_TIME}
-        fields |= {name: file[name][()] for name in WHOLE}
-        fields |= {name: json.loads(file[name][()]) for name in TEXT}
+        fields |= {name: file[name][()] for name in WHOLE if name not in absent}
+        fields |= {name: json.loads(file[name][()]) for name in TEXT if name not in absent}
         fields["log_evidence"] = float(fields["log_evidence"])
         with tempfile.TemporaryDirectory() as folder:
             file["info"][()].tofile(Path(folder, "track-info.fif"))
             fields["info"] = mne.io.read_info(Path(folder, "track-info.fif"), verbose="error")
-    return fields
+        if is_format_1:
+            return fields | migration.from_format_1(fields)
+        return fields | {"recurrence": {name: values[()] for name, values in file["recurrence"].items()}}
 
 
 def read_fields(path: Path, tmin: float | None, tmax: float | None, decim: int) -> dict[str, Any]:

@@ -10,16 +10,15 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, TextIO
+from typing import TextIO
 
 import mne
 import numpy as np
-from megjax.results.fields import Fields
 from jaxtyping import Float
 
 from megjax.atomic import replacing
 from megjax.results.conversion import dipoles, sample_columns
-
+from megjax.results.fields import Fields
 
 ROWS_AT_ONCE = 4096  # Formatting many rows in one call is several times faster than pandas or savetxt.
 CSV_FORMATS = {"time_ms": "%.3f", "dipole": "%d", "missing": "%d"}

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import mne
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 import megjax
-from megjax.results import conversion, storage
-from megjax.results.fields import Fields
+from megjax.results import conversion, migration, storage
+from megjax.results.fields import Fields, is_judged
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,6 +27,10 @@ class DipoleTrack(Fields):
     given that it is on. Where it is surely off, `pos` is the head's centre, `pos_cov` spans the head and
     `moment` is zero.
     """
+
+    def __post_init__(self) -> None:
+        if self.whitener is None or not is_judged(self):  # made by a tracker that gives no verdicts
+            vars(self).update(migration.from_format_1(vars(self)))
 
     def __repr__(self) -> str:
         if not len(self.times):

@@ -8,7 +8,7 @@ from playwright.sync_api import sync_playwright
 
 import megjax
 from megjax import InputError
-from megjax.results.storage import PER_SAMPLE
+from megjax.results.fields import PER_SAMPLE
 from tests.made_up import LEFT, ORIGIN, Burst, helmet, made_up_track, made_up_trans, write_subject
 
 HOSTILE = "</script><img src=x onerror=\"document.title='run'\"> $\\frac{ {{7*7}} & é"
@@ -108,7 +108,7 @@ def test_a_users_text_stays_text(browser, full_report):
     ("story", "answer"),
     [
         ({"bursts": []}, "No dipole was found"),
-        ({"bursts": [], "n_dipoles": 1, "noise": {}}, "No source was localised"),
+        ({"bursts": [], "n_dipoles": 1, "noise": {}}, "No dipole was found"),
         ({"bursts": [LEFT._replace(first=0, last=0)], "n_samples": 1}, "1 source localised"),
     ],
 )

@@ -4,8 +4,6 @@ import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from megjax import InputError
@@ -40,29 +38,44 @@ def test_the_table_says_when_where_how_strong_and_how_sure(track):
     ],
 )
 def test_weak_evidence_of_motion_is_called_weak(track, moving, words):
-    weighed = replace(track, log_evidence_still=np.zeros(3), log_evidence_moving=np.full(3, moving))
+    weighed = replace(track, log_odds_moving=np.full((100, 3), moving))
     assert weighed.sources().motion[1] == words
 
 
-@pytest.mark.parametrize("n_dipoles", ["auto", 1])
-@pytest.mark.parametrize("gap", [0, 10])
-def test_one_dipole_serves_two_sources(n_dipoles, gap):
-    later = RIGHT._replace(column=0, first=71 + gap, last=91 + gap)
-    table = made_up_track([LEFT, later], n_samples=120, n_dipoles=n_dipoles).sources()
+def test_two_sources_in_turn_are_two_rows_with_verdicts_of_their_own():
+    later = RIGHT._replace(column=0, first=71, last=91, firm=False)
+    table = made_up_track([LEFT, later]).sources()
     assert list(table.dipole) == [1, 1]
     assert_allclose(table.x_mm, [-50, 45])
-    assert_allclose(table[["start_ms", "end_ms"]], [[10, 50], [51 + gap, 71 + gap]])
+    assert_allclose(table[["start_ms", "end_ms"]], [[10, 50], [51, 71]])
+    assert (list(table.firm), list(table.motion)) == ([True, False], ["moving", "still"])
+    assert list(table.log_odds) == [80, 4]
 
 
-def test_a_given_dipole_that_fades_and_returns_at_one_place_is_one_source():
-    again = LEFT._replace(first=80, last=95, drift=(0, 0, 0))
-    assert len(made_up_track([LEFT, again], n_dipoles=1).sources()) == 1
+def test_a_source_that_fires_twice_in_two_columns_is_one_row_judged_at_its_peak():
+    first = LEFT._replace(identity=7, firm=False)
+    again = LEFT._replace(identity=7, column=2, first=80, last=94, moment=(0, 5e-8, 0), log_odds_moving=-2)
+    (row,) = made_up_track([first, again]).sources().itertuples()
+    assert (row.dipole, row.firm, row.motion, row.share_percent) == (3, True, "probably still", 100)
+    assert_allclose([row.start_ms, row.peak_ms, row.end_ms, row.amplitude_nAm], [10, 67, 74, 50])
 
 
-def test_a_dipole_that_is_never_localised_has_no_position():
-    (row,) = made_up_track([], n_dipoles=1).sources().itertuples()
+def test_shares_are_of_all_the_signal_explained_or_not(track):
+    # The half sines' mean square is half their peak's: 41 samples of 30 and of 20 nAm.
+    left, right, unexplained = 41 * 30**2 / 2, 41 * 20**2 / 2, 5000
+    table = replace(track, unexplained=np.full(100, unexplained / 100)).sources()
+    assert_allclose(table.share_percent, 100 * np.array([left, right]) / (left + right + unexplained))
+
+
+def test_a_source_that_is_never_localised_has_no_position():
+    vague = Burst(0, 5, 5, ORIGIN, sd=(0.02, 0.02, 0.02), firm=False)
+    (row,) = made_up_track([vague]).sources().itertuples()
     assert np.isnan([row.x_mm, row.y_mm, row.z_mm]).all()
-    assert row.radius_mm == pytest.approx(100, abs=0.1)
+    assert row.radius_mm == pytest.approx(20 * np.sqrt(7.815))
+
+
+def test_a_given_dipole_with_nothing_to_place_is_no_source():
+    assert made_up_track([], n_dipoles=1).sources().empty
 
 
 def test_with_no_dipole_the_tables_keep_their_columns(track):
@@ -71,17 +84,6 @@ def test_with_no_dipole_the_tables_keep_their_columns(track):
     assert list(empty.sources()) == list(track.sources())
     assert empty.to_dipoles() == []
     assert empty.to_data_frame().x_mm.isna().all()
-
-
-@settings(derandomize=True, max_examples=25, deadline=None)
-@given(st.lists(st.booleans(), min_size=41, max_size=41))
-def test_sources_cover_exactly_the_samples_that_are_on(track, on):
-    p_active = np.zeros_like(track.p_active)
-    p_active[LEFT.first : LEFT.last + 1, 0] = on
-    table = replace(track, p_active=p_active).sources()
-    covered = [ms for row in table.itertuples() for ms in range(round(row.start_ms), round(row.end_ms) + 1)]
-    assert covered == (10 + np.flatnonzero(on)).tolist()
-    assert len(table) == (np.diff(np.array(on, int), prepend=0) == 1).sum()
 
 
 def test_the_data_frame_has_a_row_for_each_sample_and_dipole(track):

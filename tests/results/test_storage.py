@@ -1,5 +1,7 @@
-"""The result file, and the promise that an old one always opens."""
+"""The result file."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 import h5py
@@ -8,9 +10,9 @@ import pytest
 
 import megjax
 from megjax.results import storage
-from tests.simulated import LEFT
+from tests.made_up import made_up_track
 
-# Written by megjax 0.1.0 from a simulation of 50 nAm at LEFT. Never write it again.
+# Written by megjax 0.1.0 from a simulation of one dipole. Never write it again.
 FORMAT_1 = Path(__file__).with_name("format-1.h5")
 
 
@@ -19,22 +21,14 @@ def track():
     return megjax.read_track(FORMAT_1)
 
 
-def test_format_1_opens_whole(track):
-    with h5py.File(FORMAT_1) as file:
-        assert file.attrs["format_version"] == 1
-        assert set(file) <= set(vars(track))
-        for name in set(file) - {"info", *storage.TEXT}:
-            np.testing.assert_array_equal(getattr(track, name), file[name][()])
-    assert np.linalg.norm(track.to_dipoles()[0].pos[-1] - LEFT) < 0.003
-    assert (track.settings["n_dipoles"], track.versions["megjax"]) == (1, "0.1.0")
-    assert track.info["nchan"] == len(track.measured) == track.noise["rank"]
-
-
-def test_a_saved_track_reads_back_the_same(track, tmp_path):
-    track.save(tmp_path / "é track.h5")
-    again = megjax.read_track(tmp_path / "é track.h5")
-    assert again.info.ch_names == track.info.ch_names
-    np.testing.assert_equal(vars(again) | {"info": None}, vars(track) | {"info": None})
+def test_a_saved_track_reads_back_the_same(tmp_path):
+    events = {"times": np.array([0.1, 0.4]), "generator": np.array([1, 1]), "none": np.empty((0, 3))}
+    made_up = made_up_track(recurrence=events, anatomy={"from": "somewhere"})
+    for track in made_up, made_up_track([]), megjax.read_track(FORMAT_1):
+        track.save(tmp_path / "é track.h5", overwrite=True)
+        again = megjax.read_track(tmp_path / "é track.h5")
+        assert again.info.ch_names == track.info.ch_names
+        np.testing.assert_equal(vars(again) | {"info": None}, vars(track) | {"info": None})
 
 
 def test_a_window_is_read_alone(track):
@@ -63,3 +57,26 @@ def test_a_later_format_and_a_cut_file_are_refused(track, tmp_path):
     path.write_bytes(FORMAT_1.read_bytes()[:5000])
     with pytest.raises(megjax.InputError, match="cut short"):
         megjax.read_track(path)
+
+
+@pytest.mark.parametrize("name", ["info", "settings", "power", "whitener"])
+def test_a_damaged_field_is_refused(tmp_path, name):
+    made_up_track().save(path := tmp_path / "track.h5")
+    with h5py.File(path, "r+") as file:
+        del file[name]
+        if name != "whitener":
+            file[name] = np.arange(7, dtype=np.uint8)
+    with pytest.raises(megjax.InputError, match="damaged"):
+        megjax.read_track(path)
+
+
+def test_a_file_that_another_program_holds_is_in_use(track, tmp_path):
+    track.save(path := tmp_path / "track.h5")
+    hold = "import h5py, sys; file = h5py.File(sys.argv[1], 'r+'); print(flush=True); sys.stdin.read()"
+    with subprocess.Popen(
+        [sys.executable, "-c", hold, path], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as other:
+        other.stdout.readline()
+        with pytest.raises(megjax.InputError, match="in use"):
+            megjax.read_track(path)
+    np.testing.assert_array_equal(megjax.read_track(path).pos, track.pos)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from megjax.results.storage import PER_SAMPLE
+from megjax.results.fields import PER_SAMPLE
 from megjax.results.text_files import write_csv, write_dips
 from tests.made_up import LEFT, RIGHT, made_up_track, made_up_trans, write_subject
 
