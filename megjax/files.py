@@ -7,18 +7,23 @@ import shutil
 import struct
 import tempfile
 from collections.abc import Callable
+from copy import deepcopy
+from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 import mne
+import numpy as np
 from mne.bem import ConductorModel
 from mne.io.constants import FIFF
+from mne.utils import logger
 
 from megjax.problems import InputError
+from megjax.verbosity import log_level
 
 Instance: TypeAlias = mne.Evoked | mne.io.BaseRaw | mne.BaseEpochs
 PathLike = str | os.PathLike
-Conductor: TypeAlias = ConductorModel | PathLike
+Conductor: TypeAlias = ConductorModel | list[dict[str, Any]] | PathLike
 Trans: TypeAlias = mne.Transform | PathLike
 
 
@@ -29,10 +34,16 @@ def _read(source: PathLike, what: str, reader: Callable[[Path], Any]) -> Any:
     if path.is_file() and not path.stat().st_size:
         raise InputError(f"{path} is empty. Copy the {what} again.")
     try:
-        with mne.use_log_level("error"):
+        with log_level("error"):
             return reader(path)
     except InputError:
         raise
+    except PermissionError as error:
+        raise PermissionError(
+            f"There is no permission to read {error.filename or path}, the {what}."
+        ) from error
+    except ImportError as error:
+        raise InputError(f"MNE needs another package to read {path}. Install it: {error}") from error
     # MNE's readers fail on a damaged file with nearly every kind of exception.
     except Exception as error:
         reason = " ".join(str(error).split())[:300]
@@ -100,8 +111,15 @@ def _read_instances(path: Path) -> list[Instance]:
     elif (path.parent / "config").is_file() and path.name.startswith(("c,", "e,")):
         shape = path.parent / "hs_file"
         raw = mne.io.read_raw_bti(path, path.parent / "config", shape if shape.exists() else None)
+    elif path.suffix.lower() == ".set":
+        try:
+            raw = mne.io.read_raw_eeglab(path)
+        except TypeError:  # how MNE says that the file holds trials
+            return [mne.read_epochs_eeglab(path)]
     else:
-        raw = mne.io.read_raw(path)
+        # BrainVision's samples and markers are read through the header beside them.
+        header = path.with_suffix(".vhdr")
+        raw = mne.io.read_raw(header if path.suffix in (".eeg", ".vmrk") and header.is_file() else path)
     raw.get_data(start=raw.n_times - 1)  # a cut file often opens, and fails only here
     return [raw]
 
@@ -152,13 +170,87 @@ def as_covariance(source: mne.Covariance | PathLike | None) -> mne.Covariance | 
     return _as(source, mne.Covariance, "noise covariance", mne.read_cov)
 
 
-def as_conductor(source: ConductorModel | PathLike | None) -> ConductorModel | None:
-    return _as(source, ConductorModel, "BEM solution", mne.read_bem_solution)
+def _solved(surfaces: list[dict[str, Any]], label: str) -> ConductorModel:
+    kinds = {surface.get("id") for surface in surfaces}
+    if FIFF.FIFFV_BEM_SURF_ID_BRAIN not in kinds or len(surfaces) not in (1, 3):
+        raise InputError(
+            f"{label} holds surfaces, but not a BEM's: those are the inner skull, alone or with the outer "
+            "skull and the scalp. Make them with mne.make_bem_model."
+        )
+    logger.info("Solving the BEM. To do that only once, save mne.make_bem_solution's result and give that.")
+    try:
+        return mne.make_bem_solution(deepcopy(surfaces), verbose="error")
+    except (RuntimeError, ValueError, KeyError) as error:
+        raise InputError(
+            f"{label} cannot be solved as a BEM ({error}). Make its surfaces again, with mne.make_bem_model."
+        ) from error
 
 
-def as_mri_to_head(source: mne.Transform | PathLike) -> mne.Transform:
-    """The transform from the MRI frame to the head frame, given either way round."""
-    trans = _as(source, mne.Transform, "head-to-MRI transform", mne.read_trans)
+@lru_cache(maxsize=1)
+def _read_conductor(path: Path, size: int, changed: int) -> ConductorModel:
+    """The file's size and time tell when the last one read is stale."""
+    if not _is_fif(path):
+        return mne.read_bem_solution(path)
+    _fif_blocks(path)
+    try:
+        return mne.read_bem_solution(_suitably_named(path))
+    except RuntimeError:  # how MNE says that there is no solution
+        return _solved(mne.read_bem_surfaces(_suitably_named(path)), str(path))
+
+
+def as_conductor(source: Conductor | None) -> ConductorModel | None:
+    """A sphere or a BEM solution. A BEM's surfaces are solved."""
+    if isinstance(source, list) and all(isinstance(surface, dict) for surface in source):
+        return _solved(source, "The list")
+    if isinstance(source, PathLike):
+        return _read(
+            source,
+            "BEM",
+            lambda path: _read_conductor(path.resolve(), path.stat().st_size, path.stat().st_mtime_ns),
+        )
+    return _as(source, ConductorModel, "BEM", mne.read_bem_solution)
+
+
+def as_source_space(source: mne.SourceSpaces | PathLike) -> mne.SourceSpaces:
+    return _as(source, mne.SourceSpaces, "source space", mne.read_source_spaces)
+
+
+def as_montage(source: str) -> mne.channels.DigMontage:
+    """One of MNE's standard montages, or the positions in a file."""
+    if Path(source).expanduser().is_file():
+        readers = {True: mne.channels.read_dig_fif, False: mne.channels.read_custom_montage}
+        return _read(source, "montage", lambda path: readers[_is_fif(path)](path))
+    names = mne.channels.get_builtin_montages()
+    try:
+        with log_level("error"):
+            return mne.channels.make_standard_montage(
+                {name.lower(): name for name in names}.get(source.lower(), source)
+            )
+    except ValueError as error:
+        raise InputError(
+            f"There is no montage or file {source!r}. Give a file of positions, or one of: "
+            f"{', '.join(names)}."
+        ) from error
+
+
+def _read_trans(path: Path) -> mne.Transform:
+    """From a FIF file, or as MNE reads text: four rows of four numbers, from the head to the MRI."""
+    return mne.read_trans(path) if _is_fif(path) else mne.Transform("head", "mri", np.loadtxt(path))
+
+
+def as_mri_to_head(source: Trans) -> mne.Transform:
+    """The transform from the MRI frame to the head frame, given either way round, or as "fsaverage"."""
+    if isinstance(source, PathLike) and os.fspath(source) == "fsaverage":
+        source = Path(mne.__file__).parent / "data" / "fsaverage" / "fsaverage-trans.fif"
+    trans = _as(source, mne.Transform, "head-to-MRI transform", _read_trans)
+    matrix = trans["trans"]
+    if not (
+        np.isfinite(matrix).all() and np.abs(matrix[:3, 3]).max() < 1 and 0.1 < np.linalg.det(matrix) < 10
+    ):
+        raise InputError(
+            "The head-to-MRI transform is not a rotation with a shift in m. If its shift is in mm, divide "
+            "that by 1000. Otherwise make it again, with mne coreg."
+        )
     head, mri = FIFF.FIFFV_COORD_HEAD, FIFF.FIFFV_COORD_MRI
     if {trans["from"], trans["to"]} != {head, mri}:
         raise InputError(

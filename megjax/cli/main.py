@@ -153,25 +153,26 @@ def track(
         from megjax.recordings.geometry import sphere_at
         from megjax.tracking.options import Options
         from megjax.tracking.streaming import track_file
-        from megjax.tracking.workspace import Workspace
+        from megjax.tracking.workspace import Workspace, claimed
 
-        workspace = Workspace(out, overwrite=overwrite, resume=resume)
-        if bem is not None and origin_mm is not None:
-            raise megjax.InputError("--bem and --origin-mm each give a head model. Give just one.")
-        options = Options.among(
-            arguments,
-            bem=bem if origin_mm is None else sphere_at(origin_mm),
-            n_dipoles=_number_or_word(n_dipoles),
-            baseline=baseline or Options.baseline,
-            priors=megjax.Priors(
-                misfit=megjax.Priors.misfit if misfit is None else misfit,
-                motion="still" if still else "auto",
-                max_dipoles=max_dipoles,
-            ),
-            devices=_number_or_word(devices),
-            bads=tuple(bad or ()),
-        )
-        _finish(workspace, track_file(file, options, workspace), options)
+        with claimed(out):
+            workspace = Workspace(out, overwrite=overwrite, resume=resume)
+            if bem is not None and origin_mm is not None:
+                raise megjax.InputError("--bem and --origin-mm each give a head model. Give just one.")
+            options = Options.among(
+                arguments,
+                bem=bem if origin_mm is None else sphere_at(origin_mm),
+                n_dipoles=_number_or_word(n_dipoles),
+                baseline=baseline or Options.baseline,
+                priors=megjax.Priors(
+                    misfit=megjax.Priors.misfit if misfit is None else misfit,
+                    motion="still" if still else "auto",
+                    max_dipoles=max_dipoles,
+                ),
+                devices=_number_or_word(devices),
+                bads=tuple(bad or ()),
+            )
+            _finish(workspace, track_file(file, options, workspace), options)
 
 
 @app.command()
@@ -187,14 +188,15 @@ def demo(
         from megjax.tracking.demo import COVARIANCE, ORIGIN_MM, RECORDING, simulate, verdict
         from megjax.tracking.options import Options
         from megjax.tracking.streaming import track_file
-        from megjax.tracking.workspace import Workspace
+        from megjax.tracking.workspace import Workspace, claimed
 
-        workspace = Workspace(out, overwrite=overwrite, resume=False, extras=(RECORDING, COVARIANCE))
-        truth = simulate(Path(folder), seed)
-        options = Options(cov=Path(folder, COVARIANCE), bem=sphere_at(ORIGIN_MM), seed=seed)
-        staging = track_file(Path(folder, RECORDING), options, workspace)
-        shutil.copytree(folder, staging, dirs_exist_ok=True)
-        typer.echo("\n".join(verdict(_finish(workspace, staging, options), truth)))
+        with claimed(out):
+            workspace = Workspace(out, overwrite=overwrite, resume=False, extras=(RECORDING, COVARIANCE))
+            truth = simulate(Path(folder), seed)
+            options = Options(cov=Path(folder, COVARIANCE), bem=sphere_at(ORIGIN_MM), seed=seed)
+            staging = track_file(Path(folder, RECORDING), options, workspace)
+            shutil.copytree(folder, staging, dirs_exist_ok=True)
+            typer.echo("\n".join(verdict(_finish(workspace, staging, options), truth)))
 
 
 @app.command()

@@ -1,4 +1,4 @@
-"""Where the sensors are, and the head that dipoles stay inside. All in m and the head frame."""
+"""The head model, checked against the sensors. All in m and the head frame."""
 
 from dataclasses import dataclass
 
@@ -10,20 +10,37 @@ from mne.io.constants import FIFF
 from scipy.spatial import KDTree
 
 from megjax import files
-from megjax.problems import InputError, Remarks
+from megjax.problems import InputError, Remarks, listed
 from megjax.recordings import channels
+from megjax.recordings.mesh import Mesh, bem_mesh
+from megjax.recordings.region import (
+    UNSEEN_REACH,
+    Ball,
+    Reach,
+    Region,
+    above_neck,
+    envelope,
+    fit_ball,
+    under_scalp,
+)
+from megjax.recordings.sensors import coil_positions, electrode_positions, in_dewar
 
-LARGEST_RADIUS = 0.095  # of a sphere that is given no radius: it holds any adult's brain
-SCALP_THICKNESS = 0.005  # at least this lies between a digitised head shape and the brain
-SENSOR_CLEARANCE = 0.010  # no source is nearer to a sensor, even to one on the scalp
+SENSOR_CLEARANCE = 0.010  # no source is nearer to a coil, even to one on the scalp
+DEWAR_CLEARANCE = 0.020  # nor to one in a cryogenic helmet, whose wall is about this thick
+LARGEST_BRAIN = 0.095  # from the origin, in a helmet that says little of the head's size: any adult's fits
+LARGEST_REACH = 0.110  # from the origin, under sensors that follow the scalp
 SKULL_CLEARANCE = 0.004  # a BEM's field is unreliable nearer to its surface
 NEAREST_SENSOR = 0.045  # from the head's centre: a newborn's head is larger
 FARTHEST_SENSORS = 0.16  # median from the head's centre: any helmet is smaller
 HEAD_RADII = (0.045, 0.115)
+STRAY = 0.035  # a point this far from a head's sphere, or from its scalp, is not on the head
+ELECTRODES_OFF_SCALP = 0.015  # median: a template cap on a person's scalp is nearer than this
 ASK_FOR_ORIGIN = (
     "Give the sphere's origin (--origin-mm 0 0 40 suits most adults; in Python, "
     "bem=mne.make_sphere_model((0, 0, 0.04), None)), or a BEM with its transform."
 )
+
+Points = Float[np.ndarray, "points 3"]
 
 
 @dataclass(frozen=True)
@@ -31,61 +48,30 @@ class HeadModel:
     """A sphere, or a BEM with its transform."""
 
     origin: Float[np.ndarray, " 3"]
-    surface: Float[np.ndarray, "points 3"]
-    normals: Float[np.ndarray, "points 3"]
-    sensors: Float[np.ndarray, "sensors 3"]
+    boundary: Region | Mesh
+    """What dipoles stay inside: a region about the sphere's origin, or the inner skull."""
+    sensors: Points
+    """The MEG coils."""
+    shells: ConductorModel | None = None
+    """The layered sphere, where there are electrodes and no BEM."""
     bem: ConductorModel | None = None
     mri_to_head: mne.Transform | None = None
 
-    def surface_depth(self, points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, " n"]:
-        """How far each point is inside the surface; negative outside."""
-        if self.bem is None:
-            return np.linalg.norm(self.surface[0] - self.origin) - np.linalg.norm(
-                points - self.origin, axis=1
-            )
-        distances, nearest = KDTree(self.surface).query(points, k=3)
-        heights = np.sum((self.surface[nearest] - points[:, None]) * self.normals[nearest], axis=-1).mean(
-            axis=1
-        )
-        mesh_size = 0.01
-        return np.where(distances[:, 0] < mesh_size, heights, np.sign(heights) * distances[:, 0])
+    @property
+    def surface(self) -> Points:
+        return self.boundary.surface
 
-    def depth(self, points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, " n"]:
+    def surface_depth(self, points: Points) -> Float[np.ndarray, " points"]:
+        """How far each point is inside the surface; negative outside."""
+        return self.boundary.depth(points)
+
+    def depth(self, points: Points) -> Float[np.ndarray, " points"]:
         """How far each point is inside the region where dipoles can be."""
         inside = self.surface_depth(points) - (0 if self.bem is None else SKULL_CLEARANCE)
+        if not len(self.sensors):
+            return inside
         to_sensors = KDTree(self.sensors).query(points, distance_upper_bound=3 * SENSOR_CLEARANCE)[0]
         return np.minimum(inside, to_sensors - SENSOR_CLEARANCE)
-
-
-def sensor_info(info: mne.Info, device_frame: bool, label: str, remarks: Remarks) -> mne.Info:
-    """A copy of `info` with just what the forward model needs: every placed MEG channel, good or bad."""
-    grade = info.compensation_grade
-    if grade:
-        needed = {name for comp in info["comps"] for name in comp["data"]["col_names"]}
-        if not needed or not needed <= set(info.ch_names):
-            raise InputError(
-                f"{label} has compensation grade {grade}, but its reference channels were dropped, so its "
-                "lead field is unknown. Keep them when picking, as in inst.pick(['meg', 'ref_meg']), or call "
-                "apply_gradient_compensation(0) before you drop them."
-            )
-    picks = mne.pick_types(info, meg=True, ref_meg=bool(grade), exclude=())
-    info = mne.pick_info(
-        info, [pick for pick in picks if channels.is_placed(info["chs"][pick])], verbose="error"
-    )
-    if device_frame:
-        info["dev_head_t"] = mne.Transform("meg", "head")
-        remarks.note("Positions are in the device's frame, as asked, not the head's.")
-    elif info["dev_head_t"] is None:
-        raise InputError(
-            f"{label} has no head position (dev_head_t). Copy it from a recording of the same sitting, or "
-            "ask for positions in the device's frame (--device-frame; in Python, device_frame=True)."
-        )
-    elif np.array_equal(info["dev_head_t"]["trans"], np.eye(4)):
-        remarks.warn(
-            "The head position (dev_head_t) is exactly the identity, which often means that none was "
-            "measured. If so, positions are in the device's frame, not the head's."
-        )
-    return info
 
 
 def sphere_at(origin_mm: tuple[float, float, float]) -> ConductorModel:
@@ -97,107 +83,192 @@ def sphere_at(origin_mm: tuple[float, float, float]) -> ConductorModel:
 
 def head_model(
     info: mne.Info,
-    bem: ConductorModel | files.PathLike | None,
-    trans: mne.Transform | files.PathLike | None,
+    bem: files.Conductor | None,
+    trans: files.Trans | None,
     device_frame: bool,
     remarks: Remarks,
 ) -> HeadModel:
-    """Check the head model against the sensors. Without one, fit a sphere to the head shape."""
-    picks = mne.pick_types(info, meg=True, ref_meg=False, exclude=())
-    sensors = mne.transforms.apply_trans(info["dev_head_t"], [info["chs"][pick]["loc"][:3] for pick in picks])
+    """Check the head model against the sensors of `info`. Without one, fit a sphere to the head."""
     conductor = files.as_conductor(bem)
+    mri_to_head = None if trans is None else files.as_mri_to_head(trans)
     if device_frame and (conductor is None or not conductor["is_sphere"]):
         raise InputError(
             "In the device's frame the head's place is unknown. Give a sphere's origin in that frame."
         )
-    if trans is not None and (conductor is None or conductor["is_sphere"]):
-        files.as_mri_to_head(trans)
-    if conductor is None:
-        origin, radius = _fitted_sphere(info)
-        remarks.note(
-            f"Fitted a sphere to the head shape: origin {_mm(origin)}, radius {radius * 1e3:.0f} mm."
-        )
-        return _sphere(origin, radius - SCALP_THICKNESS, sensors)
-    if conductor["is_sphere"]:
-        origin = np.array(conductor["r0"], float)
-        if not conductor.get("layers"):
-            return _sphere(origin, LARGEST_RADIUS, sensors)
-        radius = conductor["layers"][0]["rad"]
-        head = _sphere(origin, radius, sensors)
-        if not 0.02 < radius < 0.2:
-            raise InputError(f"The sphere's radius is {radius:g} m, which is no head's. Give it in m.")
-        n_inside = np.sum(np.linalg.norm(sensors - origin, axis=1) < radius)
-    else:
-        if trans is None:
-            raise InputError(
-                "A BEM is in the MRI's frame. Give its head-to-MRI transform too (trans, --trans)."
-            )
-        head = _inner_skull(conductor, files.as_mri_to_head(trans), sensors)
-        n_inside = np.sum(head.surface_depth(sensors) > 0)
-    if n_inside:
-        raise InputError(
-            f"The head does not fit inside the helmet: {n_inside} sensors are inside its skull. "
-            "Check the head model, its transform and the head position."
-        )
-    return head
+    _check_electrodes(electrode_positions(info))
+    if conductor is None or conductor["is_sphere"]:
+        return _sphere(info, conductor, None if device_frame else _head_shape(info), remarks)
+    if mri_to_head is None:
+        raise InputError("A BEM is in the MRI's frame. Give its head-to-MRI transform too (trans, --trans).")
+    return _bem(info, conductor, mri_to_head, remarks)
 
 
 def _mm(point: Float[np.ndarray, " 3"]) -> str:
     return "(" + ", ".join(f"{value * 1e3:.0f}" for value in point) + ") mm"
 
 
-def _fitted_sphere(info: mne.Info) -> tuple[Float[np.ndarray, " 3"], float]:
-    for kinds in ("extra", ("extra", "eeg")):
-        try:
-            points = mne.bem.get_fitting_dig(info, kinds, verbose="error")
-            radius, origin, _ = mne.bem.fit_sphere_to_headshape(info, kinds, units="m", verbose="error")
-        except (ValueError, RuntimeError):
+def _head_ball(points: Points) -> Ball | None:
+    """The sphere through points on a scalp, if they tell it. As in MNE, the face is left out."""
+    points = points[(points[:, 2] > -1e-6) | (points[:, 1] < 1e-6)]
+    # A point that was digitised in mid-air would pull the fit so far that it no longer looked stray.
+    if len(points):
+        points = points[np.linalg.norm(points - np.median(points, axis=0), axis=1) < 2 * HEAD_RADII[1]]
+    while len(points) >= 4:
+        ball = fit_ball(points)
+        distances = np.linalg.norm(points - ball.origin, axis=1)
+        if (errors := np.abs(distances - ball.radius)).max() > STRAY:
+            points = points[errors < max(STRAY, 0.8 * errors.max())]
             continue
         # Points on one side alone, such as the face, fit a sphere of any size.
-        directions = (points - origin) / np.linalg.norm(points - origin, axis=1, keepdims=True)
+        directions = (points - ball.origin) / np.maximum(distances, 1e-9)[:, None]
         surrounds = (directions[:, :2].min(axis=0) < -0.4).all() and (directions.max(axis=0) > 0.4).all()
-        if surrounds and HEAD_RADII[0] < radius < HEAD_RADII[1]:
-            return origin, float(radius)
-    raise InputError(
-        "There is no head model, and no head shape to fit a sphere to: the digitisation is absent, or covers "
-        f"only the face or a few points. {ASK_FOR_ORIGIN}"
-    )
+        return ball if surrounds and HEAD_RADII[0] < ball.radius < HEAD_RADII[1] else None
+    return None
 
 
-def _check_placement(origin: Float[np.ndarray, " 3"], sensors: Float[np.ndarray, "sensors 3"]) -> float:
-    """The distance to the nearest sensor."""
+def _head_shape(info: mne.Info) -> Ball | None:
+    """The digitised scalp: its own points if they suffice, or else with the electrodes'."""
+    for kinds in ((FIFF.FIFFV_POINT_EXTRA,), (FIFF.FIFFV_POINT_EXTRA, FIFF.FIFFV_POINT_EEG)):
+        points = [
+            point["r"]
+            for point in info["dig"] or ()
+            if point["kind"] in kinds and point["coord_frame"] == FIFF.FIFFV_COORD_HEAD
+        ]
+        places = np.array(points, float).reshape(-1, 3)
+        if ball := _head_ball(places[np.isfinite(places).all(axis=1)]):
+            return ball
+    return None
+
+
+def _check_electrodes(electrodes: Points) -> None:
+    if not len(electrodes):
+        return
+    spread = np.median(np.linalg.norm(electrodes - np.median(electrodes, axis=0), axis=1))
+    if not 0.01 < spread < 1.5 * HEAD_RADII[1]:
+        raise InputError(
+            f"The electrodes lie about {spread:.3g} m from their middle, which fits no head, so their unit "
+            f"is wrong. Give their positions in m. {channels.ASK_FOR_MONTAGE}"
+        )
+
+
+def _check_placement(origin: Float[np.ndarray, " 3"], coils: Points) -> None:
     if not np.abs(origin).max() < 0.5:
         raise InputError(
             f"The head's origin is at {_mm(origin)}, so its unit is wrong. "
             "MNE takes m, and --origin-mm takes mm."
         )
-    distances = np.linalg.norm(sensors - origin, axis=1)
-    if distances.min() < NEAREST_SENSOR or np.median(distances) > FARTHEST_SENSORS:
+    distances = np.linalg.norm(coils - origin, axis=1)
+    if len(coils) and (distances.min() < NEAREST_SENSOR or np.median(distances) > FARTHEST_SENSORS):
         raise InputError(
             f"The head is outside the helmet: from its origin at {_mm(origin)} the sensors are "
             f"{distances.min() * 1e3:.0f} to {distances.max() * 1e3:.0f} mm away, where about 100 to 140 is "
             "usual. Check the origin and its unit, the transform and the head position (dev_head_t)."
         )
-    return float(distances.min())
 
 
-def _sphere(origin: Float[np.ndarray, " 3"], radius: float, sensors: Float[np.ndarray, "n 3"]) -> HeadModel:
-    radius = min(radius, _check_placement(origin, sensors) - SENSOR_CLEARANCE / 2)
-    index = np.arange(600) + 0.5
-    height, angle = 1 - 2 * index / len(index), np.pi * (1 + 5**0.5) * index
-    ring = np.sqrt(1 - height**2)
-    normals = np.stack([ring * np.cos(angle), ring * np.sin(angle), height], axis=1)
-    return HeadModel(origin, origin + radius * normals, normals, sensors)
+def _check_outside_skull(depths: Float[np.ndarray, " coils"]) -> None:
+    if n_inside := np.sum(depths > 0):
+        raise InputError(
+            f"The head does not fit inside the helmet: {n_inside} sensors are inside its skull. "
+            "Check the head model, its transform and the head position."
+        )
 
 
-def _inner_skull(bem: ConductorModel, trans: mne.Transform, sensors: Float[np.ndarray, "n 3"]) -> HeadModel:
-    skull = next(surface for surface in bem["surfs"] if surface["id"] == FIFF.FIFFV_BEM_SURF_ID_BRAIN)
-    skull = mne.surface.complete_surface_info({key: skull[key] for key in ("rr", "tris")}, verbose="error")
-    surface = mne.transforms.apply_trans(trans, skull["rr"])
-    normals = mne.transforms.apply_trans(trans, skull["nn"], move=False)
-    # |p|² = 2 p·origin + constant, for the sphere that fits best
-    origin = np.linalg.lstsq(np.c_[2 * surface, np.ones(len(surface))], np.sum(surface**2, axis=1))[0][:3]
-    _check_placement(origin, sensors)
-    return HeadModel(
-        origin, surface, normals / np.linalg.norm(normals, axis=1, keepdims=True), sensors, bem, trans
+def _check_on_scalp(info: mne.Info, heights: Float[np.ndarray, " electrodes"], remarks: Remarks) -> None:
+    """`heights` are the electrodes' above the head model's scalp."""
+    if (typical := np.median(np.abs(heights))) > ELECTRODES_OFF_SCALP:
+        raise InputError(
+            f"The electrodes are not on the head model's scalp: half are {typical * 1e3:.0f} mm or more from "
+            "it. Check the montage, and the sphere's origin and radius or the BEM's transform. With no head "
+            "model, a sphere is fitted to them."
+        )
+    names = [info.ch_names[pick] for pick in channels.electrodes(info)[np.abs(heights) > STRAY]]
+    if stray := [name for name in names if name not in info["bads"]]:
+        remarks.warn(
+            f"The electrodes {listed(stray)} are over {STRAY * 1e3:.0f} mm from the head model's scalp, so "
+            "their potentials are modelled badly. Check their positions, or mark them bad."
+        )
+
+
+def _fitted_origin(
+    electrodes: Points, has_coils: bool, shape: Ball | None, remarks: Remarks
+) -> Float[np.ndarray, " 3"]:
+    """With MEG the head shape comes first, so that adding EEG leaves the MEG's model as it was."""
+    fits = [("the head shape", shape), ("the electrodes", _head_ball(electrodes))]
+    for what, ball in fits if has_coils else reversed(fits):
+        if ball is not None:
+            remarks.note(
+                f"Fitted a sphere to {what}: origin {_mm(ball.origin)}, radius {ball.radius * 1e3:.0f} mm."
+            )
+            return ball.origin
+    raise InputError(
+        "There is no head model, and no head shape to fit a sphere to: the digitisation is absent, or covers "
+        f"only the face, one side or a few points. {ASK_FOR_ORIGIN}"
     )
+
+
+def _sphere(info: mne.Info, given: ConductorModel | None, shape: Ball | None, remarks: Remarks) -> HeadModel:
+    coils, electrodes = np.unique(coil_positions(info), axis=0), electrode_positions(info)
+    origin = (
+        _fitted_origin(electrodes, len(coils) > 0, shape, remarks)
+        if given is None
+        else np.array(given["r0"], float)
+    )
+    _check_placement(origin, coils)
+    shells = given if given is not None and given.get("layers") else None
+    limits: list[Reach | float] = [LARGEST_REACH, above_neck(np.vstack([coils, electrodes]) - origin)]
+    brain: Reach | float | None = None
+    if shells is not None:
+        brain = shells["layers"][0]["rad"]
+        if not 0.02 < brain < 0.2:
+            raise InputError(f"The sphere's radius is {brain:g} m, which is no head's. Give it in m.")
+        _check_outside_skull(brain - np.linalg.norm(coils - origin, axis=1))
+        limits.append(brain)
+    elif shape is not None and len(coils):
+        limits.append(brain := under_scalp(origin, shape))
+
+    if len(coils):
+        clearance = DEWAR_CLEARANCE if in_dewar(info) else SENSOR_CLEARANCE
+        reaches = np.linalg.norm(coils - origin, axis=1) - clearance
+        limits.append(envelope(coils - origin, reaches, UNSEEN_REACH if brain is None else brain))
+        if brain is None and in_dewar(info):
+            limits.append(LARGEST_BRAIN)
+    if len(electrodes):
+        distances = np.linalg.norm(electrodes - origin, axis=1)
+        if shells is None:
+            shells = mne.make_sphere_model(origin, float(np.median(distances)), verbose="error")
+            remarks.note(
+                "For the electrodes the sphere has MNE's four layers, in a scalp of radius "
+                f"{shells.radius * 1e3:.0f} mm."
+            )
+        _check_on_scalp(info, distances - shells.radius, remarks)
+        # The potential's formula puts each electrode on a scalp of its own radius, with the layers to scale.
+        share, near = shells["layers"][0]["rel_rad"], np.abs(distances - shells.radius) < STRAY
+        limits.append(envelope(electrodes[near] - origin, share * distances[near], share * shells.radius))
+    region = Region(origin, np.min(np.broadcast_arrays(*limits), axis=0))
+    return HeadModel(origin, region, coils, shells=shells if len(electrodes) else None)
+
+
+def _bem(info: mne.Info, bem: ConductorModel, mri_to_head: mne.Transform, remarks: Remarks) -> HeadModel:
+    coils, electrodes = np.unique(coil_positions(info), axis=0), electrode_positions(info)
+    if len(electrodes) and len(bem["surfs"]) < 3:
+        raise InputError(
+            "The BEM has one layer, which serves MEG only: potentials depend on the skull and the scalp. "
+            "Make one of three layers, with mne.make_bem_model(subject, conductivity=(0.3, 0.006, 0.3)), "
+            "or leave the BEM out to use a layered sphere."
+        )
+    skull = bem_mesh(bem, FIFF.FIFFV_BEM_SURF_ID_BRAIN, mri_to_head)
+    origin = fit_ball(skull.surface).origin
+    _check_placement(origin, coils)
+    _check_outside_skull(skull.depth(coils))
+    if len(bem["surfs"]) == 3:
+        scalp = bem_mesh(bem, FIFF.FIFFV_BEM_SURF_ID_HEAD, mri_to_head)
+        if n_inside := np.sum(scalp.encloses(coils)):
+            raise InputError(
+                f"The BEM's scalp reaches past {n_inside} of the MEG sensors, and their field is undefined "
+                "inside it. Check the transform and the head position (mne.viz.plot_alignment shows them). "
+                "If they are right, use a BEM of one layer or a sphere, which serve MEG as well."
+            )
+        if len(electrodes):
+            _check_on_scalp(info, -scalp.depth(electrodes), remarks)
+    return HeadModel(origin, skull, coils, bem=bem, mri_to_head=mri_to_head)

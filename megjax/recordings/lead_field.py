@@ -1,24 +1,35 @@
-"""The table of a head's lead field under a helmet: from Sarvas's formula, or from MNE for a BEM."""
+"""The table of a head's lead field at its coils and electrodes: from a sphere's formulas, or MNE's BEM."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import mne
 import numpy as np
 from jaxtyping import Bool, Float
-from mne.utils import logger
+from mne.io.constants import FIFF
+from scipy.ndimage import binary_dilation, distance_transform_edt
 
+from megjax.forward.potential import Equivalents, fit_equivalents, layer_gains, skull_slope, sphere_potential
 from megjax.forward.sphere import Coils, sphere_lead_field
 from megjax.forward.table import Table
 from megjax.problems import InputError
-from megjax.recordings import cache
+from megjax.recordings import cache, channels
+from megjax.recordings.boundary_elements import correct_to_bem
 from megjax.recordings.geometry import HeadModel
-from megjax.recordings.mne_private import coil_geometry
+from megjax.recordings.mesh import bem_mesh
+from megjax.recordings.mne_private import coil_geometry, own_coil_definitions
+from megjax.recordings.region import Region, even_directions
+from megjax.recordings.sensors import electrode_positions
 
 SPACING = 0.005  # m
 GROUP_SIZE = 8  # coil points: most coils have 8, 12 or 16
 NODES_PER_BATCH = 128  # keeps the sphere's intermediate arrays in the processor's cache
-TRUSTED_DEPTH = 0.005  # m: nearer to its surface a BEM's field shows the mesh, so it is extrapolated
+KEPT_LAYOUTS = 8  # about 2 MB each
+SHARPENING_RIDGE = 1e-5  # of the potentials' power: patterns that are weaker in a sphere say nothing of a BEM
+
+Values = Float[np.ndarray, "nodes 3 channels"]
 
 
 @dataclass(frozen=True)
@@ -26,10 +37,15 @@ class LeadField:
     """Tables on one grid, with lengths in mm."""
 
     names: list[str]
+    """The MEG channels, and then the electrodes."""
     table: Table
-    """T/(A·m) or T/m/(A·m), as (3, channels)."""
+    """T/(A·m), T/m/(A·m) or V/(A·m), as (3, channels). Potentials have no particular reference."""
     depth: Float[np.ndarray, "x y z"]
     """mm inside the region where dipoles can be."""
+    uniform: Float[np.ndarray, "3 channels"]
+    """Each channel's reading of a uniform field of 1 T along each axis, after any compensation."""
+    skull_slopes: Float[np.ndarray, "coarse_nodes 3 channels"] | None
+    """The table's derivative by the log of the skull's conductivity, at `coarse`. None without electrodes."""
 
     @property
     def grid(self) -> Float[np.ndarray, "x y z 3"]:
@@ -39,110 +55,182 @@ class LeadField:
 
     def coarse(self) -> Bool[np.ndarray, "x y z"]:
         """Every second node along each axis, inside the head."""
-        return (self.depth > 0) & (np.indices(self.depth.shape) % 2 == 0).all(axis=0)
+        chosen = np.zeros(self.depth.shape, bool)
+        chosen[::2, ::2, ::2] = self.depth[::2, ::2, ::2] > 0
+        return chosen
+
+
+_layouts: dict[str, LeadField] = {}  # each without its values, which `cache` keeps
 
 
 def coils_of(info: mne.Info) -> Coils:
     """The MEG sensors of `info` in the head frame, with any compensation, for `sphere_lead_field`."""
     try:
         coils, combination = coil_geometry(info)
-    except RuntimeError as error:
+    except (RuntimeError, ValueError) as error:
         raise InputError(
             f"MNE cannot model these sensors ({error}). Set each channel's coil_type to one that it knows, "
             "or describe yours with mne.use_coil_def."
         ) from error
     points, normals, owners = [], [], []
     for index, (coil_points, coil_normals) in enumerate(coils):
-        padding = ((0, -len(coil_points) % GROUP_SIZE), (0, 0))
-        points.append(np.pad(coil_points, padding, "edge").reshape(-1, GROUP_SIZE, 3))
-        normals.append(np.pad(coil_normals, padding).reshape(-1, GROUP_SIZE, 3))
+        filled = np.arange(len(coil_points) + -len(coil_points) % GROUP_SIZE)
+        own = np.minimum(filled, len(coil_points) - 1)
+        points.append(coil_points[own].reshape(-1, GROUP_SIZE, 3))
+        normals.append((coil_normals[own] * (own == filled)[:, None]).reshape(-1, GROUP_SIZE, 3))
         owners += [index] * len(points[-1])
     arrays = np.vstack(points).T, np.vstack(normals).T, combination.T[owners]
     return Coils._make(map(np.ascontiguousarray, arrays))
 
 
 def tabulate(info: mne.Info, head: HeadModel) -> LeadField:
-    """The lead field of every MEG channel of `info`, on all the cells that reach into the head."""
+    """The lead field of every coil and electrode of `info`, on all the cells that reach into the head."""
+    name = _fingerprint(info, head)
+    layout = _layouts.pop(name, None) or _lay_out(info, head)
+    values = cache.cached(
+        cache.fingerprint([np.array(name), np.asarray(layout.table.rows)]),
+        lambda: _values(layout, info, head),
+    )
+    if len(channels.electrodes(info)) and layout.skull_slopes is None:
+        layout = replace(layout, skull_slopes=_skull_slopes(layout, values, info, head))
+    _layouts[name] = layout
+    for stale in list(_layouts)[:-KEPT_LAYOUTS]:
+        _layouts.pop(stale, None)
+    return replace(layout, names=_names(info), table=layout.table._replace(values=values))  # type: ignore[arg-type]
+
+
+def _names(info: mne.Info) -> list[str]:
+    return [info.ch_names[pick] for pick in (*channels.coils(info), *channels.electrodes(info))]
+
+
+def _fingerprint(info: mne.Info, head: HeadModel) -> str:
+    """A name for all that decides the table."""
+    parts: list[Any] = [
+        head.origin,
+        head.boundary.reach if isinstance(head.boundary, Region) else head.surface,
+        electrode_positions(info),
+        [(channel["kind"], channel["coil_type"]) for channel in info["chs"]],
+    ]
+    if len(channels.coils(info)):
+        parts += [info["dev_head_t"]["trans"], np.frombuffer(own_coil_definitions(), np.uint8)]
+        parts += [[channel["loc"] for channel in info["chs"] if channel["kind"] != FIFF.FIFFV_EEG_CH]]
+    if info.compensation_grade:
+        parts += [
+            info.ch_names,
+            *(comp["data"][key] for comp in info["comps"] for key in ("data", "col_names")),
+        ]
+    if head.shells is not None:
+        parts += [head.shells["mu"], head.shells["lambda"]]
+    if head.bem is not None:
+        parts += [head.bem["solution"][:: max(len(head.bem["solution"]) // 16, 1)], head.bem["sigma"]]
+        parts += [surface["rr"] for surface in head.bem["surfs"]]
+    return cache.fingerprint(map(np.asarray, parts))
+
+
+def _lay_out(info: mne.Info, head: HeadModel) -> LeadField:
+    """All but the table's values and the skull's slopes."""
     # The grid straddles the origin, where a sphere's lead field vanishes and has no direction.
     low = np.floor((head.surface.min(axis=0) - head.origin) / SPACING) - 1.5
     shape = np.ceil((head.surface.max(axis=0) - head.origin) / SPACING - low).astype(int) + 2
     grid = head.origin + SPACING * (low + np.moveaxis(np.indices(shape), 0, -1))
-    depth = head.depth(grid.reshape(-1, 3)).reshape(shape)
-    needed = depth > -SPACING * np.sqrt(3)
-    rows = np.where(needed, np.cumsum(needed).reshape(shape) - 1, 0).astype(np.int32)
-    coils = coils_of(info)
-
-    def compute() -> np.ndarray:
-        values = _sphere_values(grid[needed], head.origin, coils)
-        if head.bem is not None:
-            logger.info(
-                "Tabulating the BEM's lead field. This takes up to a minute, once for each head position."
-            )
-            _correct_to_bem(values, grid[needed], needed, rows, info, head)
-        return values
-
-    identity = [grid[0, 0, 0], needed, *map(np.asarray, coils)]
-    if head.bem is not None:
-        identity += [
-            head.surface,
-            head.bem["solution"][::16],
-            *(surface["rr"] for surface in head.bem["surfs"]),
-        ]
-    values = cache.cached(cache.fingerprint(identity), compute)
-    names = [info.ch_names[pick] for pick in mne.pick_types(info, meg=True, ref_meg=False, exclude=())]
+    depth = 1e3 * head.depth(grid.reshape(-1, 3)).reshape(shape)
+    needed = _needed(depth)
+    # Any other node reads the nearest that has a row, so that no look-up returns a far place's field.
+    nearest = distance_transform_edt(~needed, return_distances=False, return_indices=True)
+    rows = (np.cumsum(needed, dtype=np.int32).reshape(shape) - 1)[tuple(nearest)]
+    uniform = np.zeros((3, len(_names(info))))
+    if n_coils := len(channels.coils(info)):
+        coils = coils_of(info)
+        uniform[:, :n_coils] = np.sum(coils.normals, axis=1) @ coils.mixing
     return LeadField(
-        names, Table._make([1e3 * grid[0, 0, 0], np.array(1e3 * SPACING), rows, values]), 1e3 * depth
+        names=_names(info),
+        table=Table._make([1e3 * grid[0, 0, 0], np.array(1e3 * SPACING), rows, None]),
+        depth=depth,
+        uniform=uniform,
+        skull_slopes=None,
     )
 
 
-_sphere_batch = jax.jit(jax.vmap(sphere_lead_field, (0, None, None)))
+def _needed(depth: Float[np.ndarray, "x y z"]) -> Bool[np.ndarray, "x y z"]:
+    """The nodes that a look-up inside the region can read. `depth` is in mm."""
+    return binary_dilation(depth > 0, np.ones((3, 3, 3), bool)) | (depth > -1e3 * SPACING * np.sqrt(3))
 
 
-def _sphere_values(
-    nodes: Float[np.ndarray, "nodes 3"], origin: Float[np.ndarray, " 3"], coils: Coils
-) -> Float[np.ndarray, "nodes 3 channels"]:
-    coils = jax.device_put(coils)
-    values = np.empty((len(nodes), 3, coils.mixing.shape[1]), np.float32)
-    for start in range(0, len(nodes), NODES_PER_BATCH):
-        batch = np.minimum(np.arange(start, start + NODES_PER_BATCH), len(nodes) - 1)
-        values[batch] = _sphere_batch(nodes[batch], origin, coils)
-    # A node outside the head can fall on a coil, or right behind one, where the formula is singular.
+_fields = jax.jit(jax.vmap(sphere_lead_field, (0, None, None)))
+_potentials = jax.jit(jax.vmap(sphere_potential, (0, None, None, None)))
+
+
+def _in_batches(function: Callable[..., Any], nodes: Float[np.ndarray, "nodes 3"], *arguments: Any) -> Values:
+    arguments = jax.device_put(arguments)
+    padded = np.pad(nodes, ((0, -len(nodes) % NODES_PER_BATCH), (0, 0)), "edge").reshape(
+        -1, NODES_PER_BATCH, 3
+    )
+    values = np.concatenate([function(batch, *arguments) for batch in padded], dtype=np.float32)[: len(nodes)]
+    # A node outside the head can fall on a sensor, or right behind one, where the formulas are singular.
     return np.nan_to_num(values, copy=False, posinf=0, neginf=0)
 
 
-def _correct_to_bem(
-    values: Float[np.ndarray, "nodes 3 channels"],
-    nodes: Float[np.ndarray, "nodes 3"],
-    needed: Bool[np.ndarray, "x y z"],
-    rows: np.ndarray,
-    info: mne.Info,
-    head: HeadModel,
-) -> None:
-    """Add the BEM's difference from the sphere. It is smooth, so it extrapolates well past the skull."""
-    inside = np.flatnonzero(head.surface_depth(nodes) > TRUSTED_DEPTH)
-    in_mri = mne.transforms.apply_trans(mne.transforms.invert_transform(head.mri_to_head), nodes[inside])
-    with mne.use_log_level("error"):
-        sources = mne.setup_volume_source_space(
-            pos={"rr": in_mri, "nn": np.tile([0.0, 0, 1], (len(inside), 1))}
+def _values(layout: LeadField, info: mne.Info, head: HeadModel) -> Values:
+    needed = _needed(layout.depth)
+    nodes, n_coils = 1e-3 * layout.grid[needed], len(channels.coils(info))
+    values = np.zeros((len(nodes), 3, len(layout.names)), np.float32)
+    if n_coils:
+        values[..., :n_coils] = _in_batches(_fields, nodes, head.origin, coils_of(info))
+    if head.shells is not None:
+        equivalents = Equivalents(scales=head.shells["mu"], weights=head.shells["lambda"])
+        values[..., n_coils:] = _in_batches(
+            _potentials, nodes, head.origin, electrode_positions(info).T, equivalents
         )
-        forward = mne.make_forward_solution(
-            info, head.mri_to_head, sources, head.bem, eeg=False, ignore_ref=not info.compensation_grade
+    if head.bem is not None:
+        correct_to_bem(values, nodes, needed, info, head)
+    return values
+
+
+def _skull_slopes(layout: LeadField, values: Values, info: mne.Info, head: HeadModel) -> Values:
+    electrodes, coarse = electrode_positions(info), layout.coarse()
+    slopes = np.zeros((coarse.sum(), 3, len(layout.names)), np.float32)
+    if head.shells is not None:
+        radii, conductivities = np.array(
+            [(layer["rel_rad"], layer["sigma"]) for layer in head.shells["layers"]]
+        ).T
+        slopes[..., -len(electrodes) :] = _in_batches(
+            _potentials,
+            1e-3 * layout.grid[coarse],
+            head.origin,
+            electrodes.T,
+            skull_slope(radii, conductivities),
         )
-    inside = inside[forward["src"][0]["vertno"]]
-    difference = np.zeros_like(values)
-    difference[inside] = forward["sol"]["data"].T.reshape(len(inside), 3, -1) - values[inside]
-    known = np.zeros(len(values) + 1, bool)
-    known[inside] = True
-    padded = np.pad(np.where(needed, rows, -1), 2, constant_values=-1)
-    cells = np.argwhere(needed) + 2
-    for _ in range(4):  # layers: the needed nodes reach under three cells past the trusted ones
-        unknown = np.flatnonzero(~known[:-1])
-        votes = np.zeros(len(unknown))
-        for step in np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)]):
-            near, far = (padded[tuple((cells[unknown] + k * step).T)] for k in (1, 2))
-            lined_up = known[near] & known[far]
-            difference[unknown[lined_up]] += 2 * difference[near[lined_up]] - difference[far[lined_up]]
-            votes += lined_up
-        difference[unknown] /= np.maximum(votes, 1)[:, None, None]
-        known[unknown] = votes > 0
-    values += difference
+    else:
+        potentials = values[np.asarray(layout.table.rows)[coarse]][..., -len(electrodes) :]
+        slopes[..., -len(electrodes) :] = potentials @ _sharpening(electrodes, head)
+    return slopes
+
+
+def _sharpening(
+    electrodes: Float[np.ndarray, "electrodes 3"], head: HeadModel
+) -> Float[np.ndarray, "electrodes electrodes"]:
+    """The matrix that turns a BEM's potentials into their derivative by the skull's log conductivity.
+
+    In a sphere a better conducting skull sharpens the map on the scalp, by one filter for every source. That
+    filter is learnt in a sphere with the BEM's thicknesses, at electrodes in the same directions.
+    """
+    assert head.bem is not None
+    layers = head.bem["surfs"][::-1]
+    offsets = [bem_mesh(head.bem, layer["id"], head.mri_to_head).surface - head.origin for layer in layers]
+    radii = np.array([np.linalg.norm(offset[offset[:, 2] > 0], axis=1).mean() for offset in offsets])
+    radii, conductivities = radii / radii[-1], np.array([layer["sigma"] for layer in layers])
+    directions = (electrodes - head.origin) / np.linalg.norm(electrodes - head.origin, axis=1, keepdims=True)
+    sources = np.vstack(
+        [share * radii[0] * even_directions(2 * NODES_PER_BATCH) for share in (0.4, 0.65, 0.8, 0.9)]
+    )
+    centring = np.eye(len(electrodes)) - 1 / len(electrodes)
+    maps, slopes = (
+        _in_batches(_potentials, sources, np.zeros(3), directions.T, equivalents).reshape(-1, len(electrodes))
+        @ centring
+        for equivalents in (
+            fit_equivalents(layer_gains(radii, conductivities), radii[0]),
+            skull_slope(radii, conductivities),
+        )
+    )
+    power = maps.T @ maps
+    return np.linalg.solve(power + SHARPENING_RIDGE * np.trace(power) * np.eye(len(power)), maps.T @ slopes)

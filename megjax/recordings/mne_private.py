@@ -1,11 +1,19 @@
 """Every use of a private name of MNE, so that a change there is mended here."""
 
+from pathlib import Path
+
 import mne
 import numpy as np
 from jaxtyping import Float
-from mne.forward._make_forward import _prep_meg_channels
+from mne.forward import _make_forward
 
 CoilPoints = tuple[Float[np.ndarray, "points 3"], Float[np.ndarray, "points 3"]]
+
+
+def own_coil_definitions() -> bytes:
+    """The file that `mne.use_coil_def` has put in force, if any."""
+    path = _make_forward._extra_coil_def_fname
+    return b"" if path is None else Path(path).read_bytes()
 
 
 def coil_geometry(info: mne.Info) -> tuple[list[CoilPoints], Float[np.ndarray, "channels coils"]]:
@@ -13,7 +21,7 @@ def coil_geometry(info: mne.Info) -> tuple[list[CoilPoints], Float[np.ndarray, "
 
     These are what `mne.make_forward_solution` integrates over. Reference coils count if they compensate.
     """
-    sensors = _prep_meg_channels(info, ignore_ref=not info.compensation_grade, verbose="error")
+    sensors = _make_forward._prep_meg_channels(info, ignore_ref=not info.compensation_grade, verbose="error")
     coils = [(coil["rmag"], coil["cosmag"] * coil["w"][:, None]) for coil in sensors["defs"]]
     if sensors["compensator"] is None:
         return coils, np.eye(len(coils))

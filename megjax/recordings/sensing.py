@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import mne
 import numpy as np
-from mne.bem import ConductorModel
 
 from megjax import files
 from megjax.problems import InputError, Remarks
 from megjax.recordings import channels
-from megjax.recordings.geometry import HeadModel, head_model, sensor_info
+from megjax.recordings.geometry import HeadModel, head_model
 from megjax.recordings.recording import Recording
+from megjax.recordings.sensors import sensor_info, with_montage
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class Sensing:
     """The sensors, the head and a covariance: all that is known before any sample is read."""
 
     info: mne.Info
+    """Every placed channel, good or bad, of the kinds in use (MEG, EEG), with any compensating references."""
     names: list[str]
     """The channels that are not known to be bad."""
     head: HeadModel
@@ -31,8 +32,8 @@ def check_sensing(
     info: mne.Info,
     label: str,
     cov: mne.Covariance | files.PathLike | None,
-    bem: ConductorModel | files.PathLike | None,
-    trans: mne.Transform | files.PathLike | None,
+    bem: files.Conductor | None,
+    trans: files.Trans | None,
     remarks: Remarks,
     *,
     noise: Recording | None = None,
@@ -45,12 +46,22 @@ def check_sensing(
     cov_label = f"The covariance {cov}" if isinstance(cov, files.PathLike) else "The covariance"
     covariance = files.as_covariance(cov)
     bads = [*bads, *(covariance["bads"] if covariance else ()), *(noise.info["bads"] if noise else ())]
+    picks = channels.of_type(info, ch_type, label)
+    has_coils, has_electrodes = (
+        np.isin(picks, kind(info)).any() for kind in (channels.coils, channels.electrodes)
+    )
+    if montage is not None:
+        if not has_electrodes:
+            raise InputError(
+                "A montage places electrodes, and none are in use. Add --ch-type eeg or all, or leave it out."
+            )
+        info = with_montage(info, montage, label, remarks)
     names = channels.usable(info, bads, ch_type, label, remarks)
     if covariance is not None:
         channels.require(names, covariance.ch_names, cov_label)
     if noise is not None:
         channels.require(names, noise.info.ch_names, noise.label)
-        if noise.info.compensation_grade != info.compensation_grade:
+        if has_coils and noise.info.compensation_grade != info.compensation_grade:
             raise InputError(
                 "The noise recording has another compensation grade than the data. Match them with "
                 f"apply_gradient_compensation({info.compensation_grade})."
@@ -60,12 +71,12 @@ def check_sensing(
                 f"The noise recording is sampled at {noise.info['sfreq']:g} Hz, and the data at "
                 f"{info['sfreq']:g} Hz. Resample it to match."
             )
-    if info.get("maxshield"):
+    if has_coils and info.get("maxshield"):
         remarks.warn(
             "Active shielding (MaxShield) was on, and the data were not MaxFiltered. Its fields distort the "
             "brain's, so positions may be wrong. Run mne.preprocessing.maxwell_filter first."
         )
-    info = sensor_info(info, device_frame, label, remarks)
+    info = sensor_info(info, names, device_frame, label, remarks)
     return Sensing(
         info, names, head_model(info, bem, trans, device_frame, remarks), covariance, cov_label, noise
     )

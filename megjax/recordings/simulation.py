@@ -5,23 +5,28 @@ import numpy as np
 from jaxtyping import Float
 from mne.bem import ConductorModel
 
+from megjax.verbosity import log_level
+
 
 def mne_lead_field(
     info: mne.Info,
     bem: ConductorModel,
     positions: Float[np.ndarray, "points 3"],
     trans: mne.Transform | None = None,
+    *,
+    eeg: bool = False,
 ) -> Float[np.ndarray, "points 3 channels"]:
-    """The MEG channels' reading of 1 A·m along each axis, at positions in the head frame."""
+    """The MEG channels' reading of 1 A·m along each axis, at positions in the head frame. With `eeg`, the
+    electrodes' follows."""
     places, inverse = np.unique(positions, axis=0, return_inverse=True)
     if trans is not None:
         places = mne.transforms.apply_trans(trans, places)
-    with mne.use_log_level("error"):
+    with log_level("error"):
         sources = mne.setup_volume_source_space(
             pos={"rr": places, "nn": np.tile([0.0, 0, 1], (len(places), 1))}
         )
         forward = mne.make_forward_solution(
-            info, trans, sources, bem, eeg=False, ignore_ref=not info.compensation_grade
+            info, trans, sources, bem, eeg=eeg, ignore_ref=not info.compensation_grade
         )
     return forward["sol"]["data"].T.reshape(len(places), 3, -1)[inverse]
 
@@ -32,9 +37,11 @@ def mne_field(
     positions: Float[np.ndarray, "samples dipoles 3"],
     moments: Float[np.ndarray, "samples dipoles 3"],
     trans: mne.Transform | None = None,
+    *,
+    eeg: bool = False,
 ) -> Float[np.ndarray, "channels samples"]:
     """The summed field of these dipoles. `trans` is from the head to the MRI."""
-    lead = mne_lead_field(info, bem, positions.reshape(-1, 3), trans).reshape(*positions.shape, -1)
+    lead = mne_lead_field(info, bem, positions.reshape(-1, 3), trans, eeg=eeg).reshape(*positions.shape, -1)
     return np.einsum("tdic,tdi->ct", lead, moments)
 
 

@@ -18,9 +18,10 @@ from megjax.tracking.assembly import Joiner, ever_on, only_columns
 from megjax.tracking.finishing import Finish
 from megjax.tracking.job import Job
 from megjax.tracking.opening import open_request
-from megjax.tracking.options import Noise, Options, Verbose
+from megjax.tracking.options import Noise, Options
 from megjax.tracking.settings import Count, Devices, Priors
 from megjax.tracking.threads import one_blas_thread
+from megjax.verbosity import Verbose, log_level
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -116,7 +117,7 @@ def track_dipoles(
         As in MNE.
     """
     options = Options.among(locals())
-    with mne.use_log_level(verbose), one_blas_thread():
+    with log_level(verbose), one_blas_thread():
         opened = open_request(inst, options)
         job = opened.job()
         tracks = run_job(job, [0], opened.finish)
@@ -137,7 +138,7 @@ def track_epochs(
 
     The trials share one noise model, estimated from all their baselines.
     """
-    with mne.use_log_level(verbose), one_blas_thread():
+    with log_level(verbose), one_blas_thread():
         opened = open_request(epochs, Options(cov=cov, bem=bem, trans=trans, **options), as_epochs=True)
         job = opened.job()
         n = job.recording.n_trials
@@ -166,7 +167,7 @@ def compare_counts(
     """
     import pandas as pd
 
-    with mne.use_log_level(verbose), one_blas_thread():
+    with log_level(verbose), one_blas_thread():
         opened = open_request(inst, Options(cov=cov, bem=bem, trans=trans, n_dipoles=max_dipoles, **options))
         job = opened.job()
         log_evidence = [0.0]

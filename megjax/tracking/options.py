@@ -16,7 +16,6 @@ from megjax.recordings.whitening import Rank
 from megjax.tracking.settings import OFFLINE, Count, Defaults, Devices, Priors, Settings, check_settings
 
 Noise: TypeAlias = Instance | PathLike | None
-Verbose = bool | str | int | None
 
 
 @dataclass(frozen=True, kw_only=True)
