@@ -46,6 +46,17 @@ def helmet(name="neuromag", sfreq=1000.0):
     return info
 
 
+def cap(meg=False):
+    """32 electrodes on a sphere around `ORIGIN`, alone or under a helmet."""
+    montage = mne.channels.make_standard_montage("biosemi32")
+    info = mne.create_info(montage.ch_names, 1000.0, "eeg").set_montage(montage)
+    if not meg:
+        return info
+    both, other = (mne.EvokedArray(np.zeros((one["nchan"], 1)), one) for one in (helmet(), info))
+    both.add_channels([other], force_update_info=True)
+    return both.set_montage(montage).info
+
+
 def made_up_track(
     bursts=(LEFT, RIGHT), *, n_samples=100, n_dipoles="auto", n_columns=3, info=None, missing=(), **fields
 ):
@@ -139,9 +150,9 @@ def _phases(burst):
 
 
 def _field(info, pos, moment):
-    """Biot and Savart's field at point sensors, as a stand-in for a forward model."""
+    """The field at point sensors and the potential in an endless medium: a stand-in for a forward model."""
     locations = np.array([channel["loc"] for channel in info["chs"]])
-    to_head = info["dev_head_t"]
+    to_head = info["dev_head_t"] or np.eye(4)
     centres = mne.transforms.apply_trans(to_head, locations[:, :3])
     across, normal = (
         mne.transforms.apply_trans(to_head, locations[:, i : i + 3], move=False) for i in (3, 9)
@@ -152,10 +163,17 @@ def _field(info, pos, moment):
         along_normal = (np.cross(moment, offset) * normal[:, None, None]).sum(axis=-1)
         return 1e-7 * (along_normal / np.linalg.norm(offset, axis=-1) ** 3).sum(axis=-1)
 
-    planar = np.array(info.get_channel_types())[:, None] == "grad"
-    return np.where(
-        planar, (at(centres + 0.008 * across) - at(centres - 0.008 * across)) / 0.016, at(centres)
+    kinds = np.array(info.get_channel_types())
+    eeg, meg = kinds == "eeg", kinds != "eeg"
+    field, (centres, across, normal) = (
+        np.empty((len(kinds), len(pos))),
+        (centres[meg], across[meg], normal[meg]),
     )
+    gradient = (at(centres + 0.008 * across) - at(centres - 0.008 * across)) / 0.016
+    field[meg] = np.where(kinds[meg, None] == "grad", gradient, at(centres))
+    offset = locations[eeg, None, None, :3] - pos
+    field[eeg] = 0.1 * ((moment * offset).sum(axis=-1) / np.linalg.norm(offset, axis=-1) ** 3).sum(axis=-1)
+    return field
 
 
 def made_up_trans():
@@ -165,7 +183,10 @@ def made_up_trans():
 
 
 def write_subject(subjects_dir, bright_mm):
-    """A FreeSurfer subject "someone", whose MRI is a grey ball with a bright spot at `bright_mm`."""
+    """A FreeSurfer subject "someone", whose MRI is a grey ball with a bright spot at `bright_mm`.
+
+    Its segmentation is white matter within 60 mm of the centre, and cortex from there to 72 mm.
+    """
     folder = subjects_dir / "someone" / "mri"
     (folder / "transforms").mkdir(parents=True)
     voxel_to_mri = np.array([[-4.0, 0, 0, 128], [0, 0, 4, -128], [0, -4, 0, 128], [0, 0, 0, 1]])
@@ -174,6 +195,9 @@ def write_subject(subjects_dir, bright_mm):
     volume = volume + 170 * np.exp(-((points - bright_mm) ** 2).sum(axis=-1) / 100)
     for name in "T1.mgz", "orig.mgz":
         nibabel.MGHImage(volume.astype(np.uint8), voxel_to_mri).to_filename(folder / name)
+    radius, is_left = np.linalg.norm(points, axis=-1), points[..., 0] < 0
+    labels = np.select([radius < 60, radius < 72], [np.where(is_left, 2, 41), np.where(is_left, 3, 42)])
+    nibabel.MGHImage(labels.astype(np.int32), voxel_to_mri).to_filename(folder / "aseg.mgz")
     (folder / "transforms" / "talairach.xfm").write_text(
         "MNI Transform File\n\nTransform_Type = Linear;\nLinear_Transform =\n"
         "1.1 0.0 0.0 1.0\n0.0 1.05 0.1 -2.0\n0.0 -0.1 1.2 3.0;\n"

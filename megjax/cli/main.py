@@ -56,10 +56,11 @@ def _number_or_word(text: str | None) -> Any:
 
 def _finish(workspace: "Workspace", staging: Path, options: "Options") -> "DipoleTrack":
     from megjax.report.page import save_report
-    from megjax.tracking.streaming import overview
+    from megjax.results.long_files import read_overview
+    from megjax.results.summary import summary_text
     from megjax.tracking.workspace import REPORT, TRACK
 
-    result = overview(staging / TRACK)
+    result = read_overview(staging / TRACK)
     save_report(
         result,
         staging / REPORT,
@@ -68,12 +69,7 @@ def _finish(workspace: "Workspace", staging: Path, options: "Options") -> "Dipol
         subjects_dir=options.subjects_dir,
     )
     workspace.publish()
-    sources = result.sources()
-    typer.echo(
-        sources.to_string(index=False, max_rows=20, float_format="{:.1f}".format)
-        if len(sources)
-        else "No source found."
-    )
+    typer.echo(summary_text(result))
     typer.echo(f"Wrote {workspace.out / TRACK}. Open {workspace.out / REPORT} to see it.")
     return result
 
@@ -147,7 +143,7 @@ def track(
     overwrite: Overwrite = False,
     quiet: Quiet = False,
 ) -> None:
-    """Track a recording. Writes track.h5, track.csv, a .dip file for each dipole, and report.html."""
+    """Track a recording. Writes track.h5, track.csv, .dip files, the waveforms and report.html."""
     arguments = dict(locals())
     with running(quiet, _number_or_word(devices), resumable=True):
         from megjax.recordings.geometry import sphere_at
@@ -213,12 +209,17 @@ def report(
     """Make the report again from a saved result."""
     with running(quiet=True):
         from megjax.report.page import save_report
-        from megjax.tracking.streaming import overview
+        from megjax.results.long_files import read_overview
         from megjax.tracking.workspace import REPORT
 
         path = out or file.with_name(REPORT)
         save_report(
-            overview(file), path, overwrite=overwrite, trans=trans, subject=subject, subjects_dir=subjects_dir
+            read_overview(file),
+            path,
+            overwrite=overwrite,
+            trans=trans,
+            subject=subject,
+            subjects_dir=subjects_dir,
         )
         typer.echo(f"Wrote {path}.")
 

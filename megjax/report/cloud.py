@@ -14,8 +14,9 @@ from PIL import Image
 from megjax.atomic import replacing
 from megjax.problems import InputError
 from megjax.report.selection import evenly, nearest_sample, strongest_first
-from megjax.report.style import clock_of, dipole_colour, new_figure
+from megjax.report.style import dipole_colour, new_figure
 from megjax.report.views import VIEWS, head_views
+from megjax.results.clock import clock_of
 from megjax.results.sources import is_on
 from megjax.results.track import DipoleTrack
 

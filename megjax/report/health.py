@@ -3,7 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from megjax.report.style import GREY, add_legend, clock_of, dipole_colour, draw_curve, new_figure, time_rows
+from megjax.report.style import GREY, add_legend, dipole_colour, draw_curve, new_figure, time_rows
+from megjax.results.clock import clock_of
 from megjax.results.sources import LOCALISED_RADIUS, is_on, region_radius
 from megjax.results.track import DipoleTrack
 

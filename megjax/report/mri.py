@@ -5,18 +5,17 @@ from itertools import islice
 from pathlib import Path
 
 import mne
-import nibabel
 import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 from scipy.ndimage import map_coordinates
 
-from megjax.problems import InputError
 from megjax.report.selection import localised_sources
-from megjax.report.style import clock_of, new_figure
+from megjax.report.style import new_figure
 from megjax.report.tracks import draw_sources, time_colours
 from megjax.report.views import VIEWS, View, frame_view, head_box
-from megjax.results.conversion import head_to_mri
+from megjax.results.anatomy import head_to_mri, read_t1
+from megjax.results.clock import clock_of
 from megjax.results.track import DipoleTrack
 
 MOST_ROWS = 4
@@ -35,7 +34,7 @@ def plot_tracks_on_mri(
 
     Each has a row of three slices through its position at its peak, with its whole path projected on them.
     """
-    volume, mri_to_voxel = _read_t1(subject, subjects_dir)
+    volume, mri_to_voxel = read_t1(subject, subjects_dir)
     track = _in_mri_frame(track, head_to_mri(trans))
     centre, reach = head_box(track)
     reach *= SCALP
@@ -60,19 +59,6 @@ def plot_tracks_on_mri(
             draw_sources(axes, view, track, {number: source}, colours, ink="white")
         figure.colorbar(colours, ax=row, label=f"Time ({clock_of(track).unit})", shrink=0.75, pad=0.02)
     return figure
-
-
-def _read_t1(
-    subject: str, subjects_dir: str | Path | None
-) -> tuple[Float[np.ndarray, "i j k"], Float[np.ndarray, "4 4"]]:
-    folder = subjects_dir or mne.get_config("SUBJECTS_DIR")
-    if folder is None:
-        raise InputError(f"No folder is known to hold subject {subject!r}. Give subjects_dir.")
-    path = Path(folder, subject, "mri", "T1.mgz").expanduser()
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no MRI at {path}. Check subject and subjects_dir.")
-    image = nibabel.MGHImage.from_filename(path)
-    return np.asarray(image.dataobj), np.linalg.inv(image.header.get_vox2ras_tkr())
 
 
 def _in_mri_frame(track: DipoleTrack, trans: mne.Transform) -> DipoleTrack:

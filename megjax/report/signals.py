@@ -14,8 +14,9 @@ from scipy.spatial import ConvexHull
 from scipy.spatial.distance import cdist
 
 from megjax.report.selection import evenly, nearest_sample
-from megjax.report.style import GREY, clock_of, new_figure
+from megjax.report.style import GREY, new_figure
 from megjax.report.views import sensor_places
+from megjax.results.clock import clock_of
 from megjax.results.sources import unit_vectors
 from megjax.results.track import DipoleTrack
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from megjax.report.cloud import clouds, peak_frame
 from megjax.report.selection import evenly
-from megjax.report.style import clock_of, dipole_colour
+from megjax.report.style import dipole_colour
 from megjax.report.views import VIEWS, head_box, outline
+from megjax.results.clock import clock_of
 from megjax.results.sources import is_on
 from megjax.results.track import DipoleTrack
 

@@ -1,40 +1,18 @@
 """What the figures share: their size, the dipoles' colours and the axis of time."""
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Bool, Float
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from megjax.results.clock import clock_of
 from megjax.results.track import DipoleTrack
 
 WIDTH = 10.0  # inches
 GREY = "#555555"
 # Okabe and Ito's palette, which colour-blind readers can tell apart, with a darker yellow.
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8c7a00", "#000000")
-LONGEST_IN_MS = 10.0  # s. Later times are unreadable in ms.
-
-
-class Clock(NamedTuple):
-    """The unit in which a track's times are shown."""
-
-    per_second: float
-    unit: str
-    decimals: int
-
-    def number(self, seconds: float) -> str:
-        return f"{self.per_second * seconds:z.{self.decimals}f}".replace("-", "−")
-
-    def text(self, seconds: float) -> str:
-        return f"{self.number(seconds)} {self.unit}"
-
-
-def clock_of(track: DipoleTrack) -> Clock:
-    if np.abs(track.times).max(initial=0) > LONGEST_IN_MS:
-        return Clock(1.0, "s", 3)
-    return Clock(1e3, "ms", int(track.info["sfreq"] > 1001))
 
 
 def dipole_colour(column: int) -> str:

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from megjax.report.selection import strongest_first
-from megjax.report.style import clock_of, dipole_colour
+from megjax.report.style import dipole_colour
+from megjax.results.clock import clock_of
 from megjax.results.sources import LOCALISED_RADIUS, Z_95
 from megjax.results.track import DipoleTrack
 

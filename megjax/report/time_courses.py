@@ -10,7 +10,6 @@ from megjax.report.selection import labelled, localised_sources
 from megjax.report.style import (
     GREY,
     add_legend,
-    clock_of,
     dipole_colour,
     draw_curve,
     new_figure,
@@ -18,6 +17,7 @@ from megjax.report.style import (
     say,
     time_rows,
 )
+from megjax.results.clock import clock_of
 from megjax.results.sources import Z_95, is_localised, is_on, spread_along, unit_vectors
 from megjax.results.track import DipoleTrack
 

@@ -12,8 +12,9 @@ from matplotlib.patheffects import withStroke
 
 from megjax.problems import InputError
 from megjax.report.selection import evenly, labelled, localised_sources
-from megjax.report.style import clock_of, new_figure, say
+from megjax.report.style import new_figure, say
 from megjax.report.views import VIEWS, View, head_views
+from megjax.results.clock import clock_of
 from megjax.results.sources import CHI2_95, Source, is_on, region_radius, unit_vectors
 from megjax.results.track import DipoleTrack
 

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
 from jaxtyping import Float
 from mne.io.constants import FIFF
 
-from megjax.files import as_mri_to_head
 from megjax.problems import InputError
+from megjax.results.anatomy import head_to_mri, is_approximate, label_columns, mni_columns, mri_to_mni
 from megjax.results.fields import Fields
 from megjax.results.sources import (
     Z_95,
+    Source,
     describe_motion,
     find_sources,
     is_on,
@@ -29,10 +30,17 @@ if TYPE_CHECKING:
 
 
 def source_table(track: Fields) -> pd.DataFrame:
-    """One row for each source, numbered from 1 in order of onset. Where and how strong are at its peak."""
+    """One row for each source, numbered from 1 in order of onset."""
     import pandas as pd
 
     sources = find_sources(track)
+    return pd.DataFrame(
+        source_columns(track, sources), index=pd.RangeIndex(1, len(sources) + 1, name="source")
+    )
+
+
+def source_columns(track: Fields, sources: list[Source]) -> dict[str, Any]:
+    """The columns of the table of sources. Where, how strong and how sure are at each one's peak."""
     column, first, peak, last, localised = (
         np.array([(s.column, s.samples[0], s.peak, s.samples[-1], s.localised) for s in sources], int)
         .reshape(-1, 5)
@@ -42,7 +50,7 @@ def source_table(track: Fields) -> pd.DataFrame:
     moment = track.moment[peak, column].astype(float)
     log_odds_moving = track.log_odds_moving[peak, column]
     power = np.array([source.power for source in sources])
-    table = {
+    return {
         "dipole": column + 1,
         "start_ms": 1e3 * track.times[first],
         "peak_ms": 1e3 * track.times[peak],
@@ -59,8 +67,9 @@ def source_table(track: Fields) -> pd.DataFrame:
         "firm": track.firm[peak, column],
         "share_percent": 100 * power / (total_power(track) or 1),
         "log_odds": track.log_odds[peak, column],
+        **mni_columns(track, pos),
+        **label_columns(track, pos),
     }
-    return pd.DataFrame(table, index=pd.RangeIndex(1, len(sources) + 1, name="source"))
 
 
 def sample_columns(track: Fields) -> dict[str, np.ndarray]:
@@ -79,16 +88,24 @@ def sample_columns(track: Fields) -> dict[str, np.ndarray]:
         "p_moving": track.p_moving[on],
         "p_main_mode": track.p_main_mode[on],
     }
-    columns = {
+    mni = mni_columns(track, pos)
+    per_sample = {"gof_percent": track.gof, "ess": track.ess, "missing": track.missing}
+
+    def where_on(values: Float[np.ndarray, " on"]) -> Float[np.ndarray, " rows"]:
+        column = np.full(on.size, np.nan)
+        column[on.ravel()] = values
+        return column
+
+    return {
         "time_ms": np.repeat(1e3 * track.times, n_dipoles),
         "dipole": np.tile(np.arange(1, n_dipoles + 1), n_samples),
         "p_active": track.p_active.ravel(),
+        **{name: where_on(values) for name, values in while_on.items()},
+        **{name: np.repeat(values, n_dipoles) for name, values in per_sample.items()},
+        **{f"mni_{axis}_mm": where_on(mni[f"mni_{axis}_mm"]) for axis in "xyz"},
+        "mni_approximate": np.full(on.size, is_approximate(track)),
+        "firm": (track.firm & on).ravel(),
     }
-    for name, values in while_on.items():
-        columns[name] = np.full(on.size, np.nan)
-        columns[name][on.ravel()] = values
-    per_sample = {"gof_percent": track.gof, "ess": track.ess, "missing": track.missing}
-    return columns | {name: np.repeat(values, n_dipoles) for name, values in per_sample.items()}
 
 
 def data_frame(track: Fields) -> pd.DataFrame:
@@ -127,11 +144,6 @@ def _dipole(track: Fields, column: int) -> mne.Dipole:
     return mne.Dipole(track.times[on], pos, amplitude, along, gof, f"dipole {column + 1}", conf)
 
 
-def head_to_mri(trans: mne.Transform | str | Path) -> mne.Transform:
-    """The transform from head to MRI, given it, its inverse or its file."""
-    return mne.transforms.invert_transform(as_mri_to_head(trans))
-
-
 def mri_positions(track: Fields, trans: mne.Transform | str | Path) -> Float[np.ndarray, "T D 3"]:
     return np.where(
         is_on(track)[..., None], mne.transforms.apply_trans(head_to_mri(trans), track.pos), np.nan
@@ -141,8 +153,7 @@ def mri_positions(track: Fields, trans: mne.Transform | str | Path) -> Float[np.
 def mni_positions(
     track: Fields, trans: mne.Transform | str | Path, subject: str, subjects_dir: str | Path | None
 ) -> Float[np.ndarray, "T D 3"]:
-    mri_to_mni = mne.read_talxfm(subject, subjects_dir, verbose="error")
-    return 1e3 * mne.transforms.apply_trans(mri_to_mni, mri_positions(track, trans))
+    return 1e3 * mne.transforms.apply_trans(mri_to_mni(subject, subjects_dir), mri_positions(track, trans))
 
 
 def source_estimate(

@@ -19,6 +19,7 @@ from megjax.problems import InputError
 from megjax.results import migration
 from megjax.results.fields import PER_DRAW_TIME, TEXT, WHOLE
 from megjax.results.fields import PER_SAMPLE as ALL_PER_SAMPLE
+from megjax.verbosity import log_level
 
 FORMAT = "megjax track"
 FORMAT_VERSION = 2
@@ -111,25 +112,42 @@ def count_samples(path: Path) -> int:
 def read_rows(path: Path, rows: slice) -> dict[str, Any]:
     """The fields of a saved track at some of its samples."""
     with _opened(path) as file:
-        is_format_1 = file.attrs["format_version"] == 1
-        absent = migration.SINCE_FORMAT_2 if is_format_1 else ()
-        fields = {name: file[name][rows] for name in ALL_PER_SAMPLE if name not in absent}
-        if len({len(file[name]) for name in fields}) > 1:
-            raise EOFError("the fields differ in length")
-        first, stop, _ = rows.indices(len(file["times"]))
-        kept = slice(0, 0)
-        if first < stop:
-            kept = _between(file["draw_times"], file["times"][first], file["times"][stop - 1])
-        fields |= {name: file[name][kept] for name in PER_DRAW_TIME}
-        fields |= {name: file[name][()] for name in WHOLE if name not in absent}
-        fields |= {name: json.loads(file[name][()]) for name in TEXT if name not in absent}
-        fields["log_evidence"] = float(fields["log_evidence"])
-        with tempfile.TemporaryDirectory() as folder:
-            file["info"][()].tofile(Path(folder, "track-info.fif"))
-            fields["info"] = mne.io.read_info(Path(folder, "track-info.fif"), verbose="error")
-        if is_format_1:
-            return fields | migration.from_format_1(fields)
-        return fields | {"recurrence": {name: values[()] for name, values in file["recurrence"].items()}}
+        return _with_rows(file, _totals(file), rows)
+
+
+def read_in_parts(path: Path, length: int) -> Iterator[dict[str, Any]]:
+    """The fields of a saved track, for `length` samples at a time. All parts share the totals."""
+    with _opened(path) as file:
+        totals = _totals(file)
+        for start in range(0, len(file["times"]), length):
+            yield _with_rows(file, totals, slice(start, start + length))
+
+
+def _absent(file: h5py.File) -> tuple[str, ...]:
+    return migration.SINCE_FORMAT_2 if file.attrs["format_version"] == 1 else ()
+
+
+def _totals(file: h5py.File) -> dict[str, Any]:
+    absent = _absent(file)
+    totals = {name: file[name][()] for name in WHOLE if name not in absent}
+    totals |= {name: json.loads(file[name][()]) for name in TEXT if name not in absent}
+    totals["log_evidence"] = float(totals["log_evidence"])
+    totals["recurrence"] = {} if absent else {name: values[()] for name, values in file["recurrence"].items()}
+    with tempfile.TemporaryDirectory() as folder, log_level("error"):
+        file["info"][()].tofile(Path(folder, "track-info.fif"))
+        return totals | {"info": mne.io.read_info(Path(folder, "track-info.fif"))}
+
+
+def _with_rows(file: h5py.File, totals: dict[str, Any], rows: slice) -> dict[str, Any]:
+    absent, times = _absent(file), file["times"]
+    datasets = {name: file[name] for name in ALL_PER_SAMPLE if name not in absent}
+    if any(len(dataset) != len(times) for dataset in datasets.values()):
+        raise EOFError("the fields differ in length")
+    first, stop, _ = rows.indices(len(times))
+    kept = _between(file["draw_times"][()], times[first], times[stop - 1]) if first < stop else slice(0, 0)
+    fields = totals | {name: dataset[rows] for name, dataset in datasets.items()}
+    fields |= {name: file[name][kept] for name in PER_DRAW_TIME}
+    return fields | migration.from_format_1(fields) if absent else fields
 
 
 def read_fields(path: Path, tmin: float | None, tmax: float | None, decim: int) -> dict[str, Any]:
@@ -144,6 +162,6 @@ def read_fields(path: Path, tmin: float | None, tmax: float | None, decim: int) 
     return read_rows(path, slice(rows.start, rows.stop, decim))
 
 
-def _between(times: h5py.Dataset, first: float, last: float) -> slice:
+def _between(times: h5py.Dataset | np.ndarray, first: float, last: float) -> slice:
     rounding = 1e-9  # s
     return slice(bisect_left(times, first - rounding), bisect_right(times, last + rounding))

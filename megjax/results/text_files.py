@@ -7,8 +7,9 @@ so no text of a user's can reach a spreadsheet as a formula.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
+from itertools import pairwise
 from pathlib import Path
 from typing import TextIO
 
@@ -20,8 +21,10 @@ from megjax.atomic import replacing
 from megjax.results.conversion import dipoles, sample_columns
 from megjax.results.fields import Fields
 
-ROWS_AT_ONCE = 4096  # Formatting many rows in one call is several times faster than pandas or savetxt.
-CSV_FORMATS = {"time_ms": "%.3f", "dipole": "%d", "missing": "%d"}
+CSV_FORMATS = {"time_ms": "%.3f"} | dict.fromkeys(("dipole", "missing", "mni_approximate", "firm"), "%d")
+# Where each group of columns starts. A group changes either with each sample, or only now and then.
+CSV_GROUPS = ("time_ms", "dipole", "qx_nAm", "p_moving", "gof_percent", "mni_x_mm")
+DIP_GROUPS = (2, 5, 10, 11)
 DIP_HEADER = (
     '# CoordinateSystem "Head"\n'
     "#   begin     end   X (mm)   Y (mm)   Z (mm)   Q(nAm)  Qx(nAm)  Qy(nAm)  Qz(nAm)    g/%"
@@ -40,7 +43,9 @@ def write_csv(parts: Iterable[Fields], path: Path, *, overwrite: bool = False) -
             if i == 0:
                 file.write(",".join(columns) + "\n")
             formats = [CSV_FORMATS.get(name, "%.5g") for name in columns]
-            file.writelines(_lines(np.column_stack(list(columns.values())), formats, ","))
+            cuts = [list(columns).index(name) for name in CSV_GROUPS[1:]]
+            table = [values.reshape(part.p_active.shape) for values in columns.values()]
+            file.write(_text(table, formats, cuts, ","))
 
 
 def write_dips(parts: Iterable[Fields], folder: Path, *, overwrite: bool = False) -> list[Path]:
@@ -56,7 +61,7 @@ def write_dips(parts: Iterable[Fields], folder: Path, *, overwrite: bool = False
                     scratch = stack.enter_context(replacing(_dip_path(folder, column), overwrite=overwrite))
                     files[column] = stack.enter_context(scratch.open("w", encoding="ascii"))
                     files[column].write(DIP_HEADER)
-                files[column].writelines(_lines(_dip_rows(dipole), DIP_FORMATS, " "))
+                files[column].write(_text(list(_dip_rows(dipole).T[..., None]), DIP_FORMATS, DIP_GROUPS, " "))
         for column, file in files.items():
             file.write(f'## Name "dipole {column + 1} dipoles" Style "Dipoles"\n')
     written = [_dip_path(folder, column) for column in sorted(files)]
@@ -76,14 +81,24 @@ def _dip_rows(dipole: mne.Dipole) -> Float[np.ndarray, "rows 16"]:
     return np.column_stack([times, times, 1e3 * dipole.pos, amplitude, moment, dipole.gof, *limits])
 
 
-def _lines(rows: Float[np.ndarray, "rows columns"], formats: list[str], separator: str) -> Iterator[str]:
-    """Blocks of text, with nothing in the place of a NaN."""
-    for start in range(0, len(rows), ROWS_AT_ONCE):
-        block = rows[start : start + ROWS_AT_ONCE]
-        present = ~np.isnan(block)
-        patterns = present @ (1 << np.arange(len(formats)))
-        templates = {
-            pattern: separator.join(form if pattern >> i & 1 else "" for i, form in enumerate(formats)) + "\n"
-            for pattern in np.unique(patterns).tolist()
-        }
-        yield "".join(map(templates.__getitem__, patterns.tolist())) % tuple(block[present].tolist())
+def _text(
+    columns: list[Float[np.ndarray, "T D"]], formats: list[str], cuts: Sequence[int], separator: str
+) -> str:
+    """A line for each sample and dipole, with nothing in the place of a NaN.
+
+    Formatting numbers is nearly all the work, so a group of columns between two `cuts` is formatted only
+    where it differs from the sample before, and only once if the dipoles share it.
+    """
+    groups = list(pairwise([0, *cuts, len(columns)]))
+    pieces = np.empty((*columns[0].shape, len(groups)), object)
+    for i, (start, stop) in enumerate(groups):
+        bits = np.array([column.T for column in columns[start:stop]], float).view(np.int64)  # NaN equals NaN
+        if (bits == bits[:, :1]).all():
+            bits = bits[:, :1]
+        is_new = np.ones(bits.shape[1:], bool)
+        is_new[:, 1:] = (bits[..., 1:] != bits[..., :-1]).any(axis=0)
+        template = separator.join(formats[start:stop]) + (separator if stop < len(columns) else "\n") + "|"
+        text = template * int(is_new.sum()) % tuple(bits[:, is_new].view(float).T.ravel().tolist())
+        cells = np.array(text.replace("nan", "").split("|"), object)
+        pieces[..., i] = cells[is_new.cumsum().reshape(is_new.shape).T - 1]
+    return "".join(pieces.ravel().tolist())

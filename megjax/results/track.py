@@ -11,8 +11,10 @@ import numpy as np
 from jaxtyping import Float
 
 import megjax
-from megjax.results import conversion, migration, storage
+from megjax.files import Instance
+from megjax.results import conversion, migration, storage, waveforms
 from megjax.results.fields import Fields, is_judged
+from megjax.verbosity import log_level
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,13 +44,25 @@ class DipoleTrack(Fields):
             f"{len(self.warnings)} warning{'s' * (len(self.warnings) != 1)}>"
         )
 
+    @log_level()
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write an HDF5 file that `read_track` opens. It appears whole or not at all."""
         storage.write_fields(Path(path), [vars(self)], overwrite=overwrite)
 
     def sources(self) -> pd.DataFrame:
-        """One row for each source found: when, where, how strong and how sure, in ms, mm and nAm."""
+        """One row for each source: when, where, how strong, and whether it is firm. In ms, mm and nAm."""
         return conversion.source_table(self)
+
+    @log_level()
+    def waveforms(self, inst: Instance | str | Path) -> Instance:
+        """Each firm source's signal in an `Evoked`, `Epochs` or `Raw` of the same session.
+
+        Returns the same kind of object, with a ``dipole`` channel in A·m for each firm source, named S1, S2,
+        … after its row of `sources`. Positive is the way that the current flows at the source's peak. The
+        sources are solved together, and the bad channels, projectors and reference of `inst` are honoured.
+        `inst` is left unchanged, and need not be loaded. docs/waveforms.md has the details.
+        """
+        return waveforms.waveforms(self, inst)
 
     def to_data_frame(self) -> pd.DataFrame:
         """One row for each sample and dipole. Position and moment are NaN where the dipole is off."""
@@ -58,16 +72,19 @@ class DipoleTrack(Fields):
         """An `mne.Dipole` for each dipole that is ever on, at those samples, with 95% confidence limits."""
         return list(conversion.dipoles(self).values())
 
+    @log_level()
     def to_mri(self, trans: mne.Transform | str | Path) -> Float[np.ndarray, "T D 3"]:
         """`pos` in the MRI (surface RAS) frame, in m. NaN where the dipole is off."""
         return conversion.mri_positions(self, trans)
 
+    @log_level()
     def to_mni(
         self, trans: mne.Transform | str | Path, subject: str, subjects_dir: str | Path | None = None
     ) -> Float[np.ndarray, "T D 3"]:
         """`pos` in MNI coordinates, in mm as is usual. NaN where the dipole is off."""
         return conversion.mni_positions(self, trans, subject, subjects_dir)
 
+    @log_level()
     def to_stc(
         self, src: mne.SourceSpaces, trans: mne.Transform | str | Path | None = None
     ) -> mne.VolSourceEstimate:
@@ -83,6 +100,7 @@ class DipoleTrack(Fields):
         return megjax.plot_time_courses(self)
 
 
+@log_level()
 def read_track(
     path: str | Path, *, tmin: float | None = None, tmax: float | None = None, decim: int = 1
 ) -> DipoleTrack:

@@ -13,8 +13,8 @@ from megjax.inference.mapping import replicate
 from megjax.recordings.channels import ChannelType
 from megjax.recordings.preparation import Baseline
 from megjax.recordings.whitening import Rank
+from megjax.results.joining import Joiner, ever_on, only_columns
 from megjax.results.track import DipoleTrack
-from megjax.tracking.assembly import Joiner, ever_on, only_columns
 from megjax.tracking.finishing import Finish
 from megjax.tracking.job import Job
 from megjax.tracking.opening import open_request

@@ -8,17 +8,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
+from megjax.problems import InputError
 from megjax.results import storage
+from megjax.results.joining import ever_on, only_columns, strongest_signals
+from megjax.results.long_files import read_overview, read_parts
+from megjax.results.sources import find_sources
 from megjax.results.text_files import write_csv, write_dips
-from megjax.results.track import DipoleTrack, read_track
-from megjax.tracking.assembly import ever_on, only_columns, strongest_signals, versions
+from megjax.results.track import DipoleTrack
+from megjax.results.waveforms import write_waveforms
+from megjax.tracking.assembly import versions
 from megjax.tracking.engine import Engine
+from megjax.tracking.job import Job
 from megjax.tracking.opening import Opened, open_request
 from megjax.tracking.options import Options
 from megjax.tracking.workspace import TABLE, TRACK, Workspace
-
-MOST_SHOWN = 20_000  # samples in an overview
 
 
 def _identity(opened: Opened) -> dict[str, Any]:
@@ -52,13 +57,22 @@ def _merged(workspace: Workspace) -> Iterator[DipoleTrack]:
         yield (merged := replace(only_columns(chunk, used), **signals))
 
 
-def overview(path: Path) -> DipoleTrack:
-    """A saved track, thinned to what a report can show."""
-    return read_track(path, decim=max(-(-storage.count_samples(path) // MOST_SHOWN), 1))
+def _write_waveforms(job: Job, track: DipoleTrack, folder: Path) -> None:
+    """Of the samples that the tracker saw. Without them the rest of the result still stands."""
+    prepared, trials = job.plan.prepared, np.arange(1)
+
+    def read(samples: range) -> Float[np.ndarray, "channels samples"]:
+        return prepared.clean(job.recording.read(prepared.info.ch_names, samples), samples.start, trials)[0]
+
+    if any(source.firm for source in find_sources(track)):
+        try:
+            write_waveforms(track, job.recording.inst, job.timeline.window, read, folder, job.remarks)
+        except InputError as error:
+            job.remarks.warn(f"No waveforms were written. {error}")
 
 
 def track_file(file: Path, options: Options, workspace: Workspace) -> Path:
-    """Track, and write the track, its CSV and its .dip files. Returns the staging folder that holds them."""
+    """Track, and write the track, its text files and its waveforms. Returns the folder that holds them."""
     opened = open_request(file, options, in_memory=False)
     workspace.check(_identity(opened))
     job, trials = opened.job(), np.arange(1)
@@ -77,13 +91,10 @@ def track_file(file: Path, options: Options, workspace: Workspace) -> Path:
     path = staging / TRACK
     workspace.require_room(_merged(workspace))
     storage.write_fields(path, map(vars, _merged(workspace)), overwrite=False)
-
-    def parts() -> Iterator[DipoleTrack]:
-        starts = range(0, storage.count_samples(path), MOST_SHOWN // 4)
-        return (DipoleTrack(**storage.read_rows(path, slice(first, first + starts.step))) for first in starts)
-
-    write_csv(parts(), staging / TABLE)
-    write_dips(parts(), staging)
-    for text in next(parts()).warnings:
+    write_csv(read_parts(path), staging / TABLE)
+    write_dips(read_parts(path), staging)
+    overview = read_overview(path)
+    for text in overview.warnings:
         job.remarks.warn(text)
+    _write_waveforms(job, overview, staging)
     return staging

@@ -97,7 +97,7 @@ def test_the_demo_and_its_report_made_again(folder, tmp_path):
     assert "<html" in (tmp_path / "again.html").read_text()
     with h5py.File("demo.h5", "r+") as file:
         file.attrs["format_version"] = 7
-    refused("report demo.h5", tmp_path / "new.html", "version 7, and this megjax reads up to version 1")
+    refused("report demo.h5", tmp_path / "new.html", "version 7, and this megjax reads up to version 2")
 
 
 def test_averaged_epochs_on_chosen_channels(folder, tmp_path, no_report):
@@ -237,7 +237,7 @@ def test_resuming_after_a_kill(unbroken, tmp_path, no_report, request):
 
 
 def test_only_signals_that_may_be_shown_are_stored(unbroken, tmp_path, no_report, monkeypatch):
-    monkeypatch.setattr("megjax.tracking.assembly.MOST_SIGNAL_SAMPLES", 1)
+    monkeypatch.setattr("megjax.results.joining.MOST_SIGNAL_SAMPLES", 1)
     monkeypatch.setattr("megjax.tracking.workspace.shutil.rmtree", lambda *_, **__: None)
     track = tracked(LONG, tmp_path)
     chunks = [megjax.read_track(path) for path in sorted(tmp_path.glob(".unfinished/chunk-*.h5"))]

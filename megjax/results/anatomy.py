@@ -1,0 +1,178 @@
+"""Where the head lies in MNI space: by the person's MRI, or approximately by a template."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+from jaxtyping import Float
+from mne.transforms import apply_trans
+
+from megjax.files import PathLike, Trans, as_mri_to_head
+from megjax.problems import InputError, Remarks
+from megjax.results.fields import Fields
+from megjax.results.segmentation import nearest_structures, pack_segmentation
+from megjax.results.template import BRAIN_CENTRE, NoFit, fit_template
+from megjax.verbosity import log_level
+
+SEGMENTATIONS = ("aparc+aseg.mgz", "aseg.mgz")  # The first names each gyrus.
+SURELY_MISPLACED = 0.05  # m between the two centres. A sphere placed by custom can be over 30 mm off.
+
+
+def head_to_mri(trans: Trans) -> mne.Transform:
+    """The transform from head to MRI, given it, its inverse or its file."""
+    return mne.transforms.invert_transform(as_mri_to_head(trans))
+
+
+def t1_path(subject: str, subjects_dir: PathLike | None) -> Path:
+    """The subject's T1.mgz, which is checked to exist."""
+    folder = subjects_dir or mne.get_config("SUBJECTS_DIR")
+    if folder is None:
+        raise InputError(f"No folder is known to hold subject {subject!r}. Give subjects_dir.")
+    path = Path(folder, subject, "mri", "T1.mgz").expanduser().absolute()
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no MRI at {path}. Check subject and subjects_dir.")
+    return path
+
+
+@contextmanager
+def reading_mri(path: Path) -> Iterator[None]:
+    """Name the file if it cannot be read. A damaged one fails with nearly every kind of exception."""
+    try:
+        with log_level("error"):
+            yield
+    except Exception as error:
+        raise InputError(
+            f"Cannot read {path}: it is cut short, damaged or another kind of file. Copy it again."
+        ) from error
+
+
+@lru_cache(2)
+def _read_t1(path: Path, _changed: int) -> tuple[Float[np.ndarray, "i j k"], Float[np.ndarray, "4 4"]]:
+    import nibabel
+
+    with reading_mri(path):
+        image = nibabel.MGHImage.from_filename(path)
+        return np.asarray(image.dataobj), np.linalg.inv(image.header.get_vox2ras_tkr())
+
+
+def read_t1(
+    subject: str, subjects_dir: PathLike | None
+) -> tuple[Float[np.ndarray, "i j k"], Float[np.ndarray, "4 4"]]:
+    """The MRI, and the matrix from its frame, in mm, to its voxels."""
+    path = t1_path(subject, subjects_dir)
+    return _read_t1(path, path.stat().st_mtime_ns)
+
+
+@lru_cache(2)
+def _segmentation(path: Path, _changed: int) -> dict[str, Any]:
+    with reading_mri(path):
+        return pack_segmentation(path)
+
+
+def mri_to_mni(subject: str, subjects_dir: PathLike | None) -> Float[np.ndarray, "4 4"]:
+    """FreeSurfer's linear registration, in m."""
+    folder = t1_path(subject, subjects_dir).parent
+    path = folder / "transforms" / "talairach.xfm"
+    if not path.is_file():
+        raise FileNotFoundError(
+            f"There is no {path}, which places the MRI in MNI space. Run FreeSurfer's recon-all -autorecon1, "
+            "or leave subject out."
+        )
+    with reading_mri(path):
+        return mne.read_talxfm(folder.parent.name, folder.parents[1])["trans"]
+
+
+@log_level()
+def locate_head(
+    info: mne.Info,
+    head_origin: Float[np.ndarray, " 3"],
+    remarks: Remarks,
+    *,
+    trans: Trans | None = None,
+    subject: str | None = None,
+    subjects_dir: PathLike | None = None,
+    device_frame: bool = False,
+) -> dict[str, Any]:
+    """A track's `anatomy`. It needs no samples and checks every file, so call it before the work starts."""
+    if subject is not None:
+        if device_frame:
+            raise InputError("In the device's frame the head's place is unknown. Leave subject out.")
+        if trans is None:
+            raise InputError("The MRI needs the transform between head and MRI. Give trans with subject.")
+        return _by_mri(head_origin, head_to_mri(trans)["trans"], subject, subjects_dir, remarks)
+    if subjects_dir is not None:
+        raise InputError("subjects_dir is given, but not whose MRI to take from it. Give subject too.")
+    if device_frame:
+        return {"absent": "positions are in the device's frame"}
+    try:
+        to_mni, fitted_to = fit_template(info, head_origin)
+    except NoFit as reason:
+        return {"absent": str(reason)}
+    return {"head_to_mni": to_mni.tolist(), "approximate": True, "from": f"fsaverage, fitted to {fitted_to}"}
+
+
+def _by_mri(
+    head_origin: Float[np.ndarray, " 3"],
+    to_mri: Float[np.ndarray, "4 4"],
+    subject: str,
+    subjects_dir: PathLike | None,
+    remarks: Remarks,
+) -> dict[str, Any]:
+    read_t1(subject, subjects_dir)  # The report shows it, and must not be the first to find it damaged.
+    to_mni = mri_to_mni(subject, subjects_dir) @ to_mri
+    gap = np.linalg.norm(apply_trans(to_mni, head_origin) - BRAIN_CENTRE)
+    if gap > SURELY_MISPLACED:
+        remarks.warn(
+            f"In this MRI the head model's centre lies {1e3 * gap:.0f} mm from the brain's, so MNI "
+            "coordinates and labels may be wrong. Check that trans and subject are this person's."
+        )
+    is_template = Path(subject).name.startswith("fsaverage")
+    anatomy = {
+        "head_to_mni": to_mni.tolist(),
+        "approximate": is_template,
+        "from": "fsaverage, placed by the given transform" if is_template else "the person's MRI",
+        "head_to_mri": to_mri.tolist(),
+    }
+    for path in map(t1_path(subject, subjects_dir).with_name, SEGMENTATIONS):
+        if path.is_file():
+            return anatomy | {"segmentation": _segmentation(path, path.stat().st_mtime_ns)}
+    return anatomy
+
+
+def has_mni(track: Fields) -> bool:
+    return "head_to_mni" in track.anatomy
+
+
+def is_approximate(track: Fields) -> bool:
+    return bool(track.anatomy.get("approximate"))
+
+
+def mni_columns(track: Fields, pos: Float[np.ndarray, "n 3"]) -> dict[str, np.ndarray]:
+    """The MNI coordinates, in mm, of places in the head frame, in m. NaN if the track has no anatomy."""
+    mni = 1e3 * apply_trans(np.array(track.anatomy.get("head_to_mni", np.full((4, 4), np.nan))), pos)
+    columns = {f"mni_{axis}_mm": mni[:, i] for i, axis in enumerate("xyz")}
+    return columns | {"mni_approximate": np.full(len(pos), is_approximate(track))}
+
+
+def label_columns(track: Fields, pos: Float[np.ndarray, "n 3"]) -> dict[str, np.ndarray]:
+    """The structures at places in the head frame. Empty for a NaN, or with no segmentation."""
+    labels, distances = np.full(len(pos), "", object), np.full(len(pos), np.nan)
+    if "segmentation" in track.anatomy:
+        known = np.isfinite(pos).all(axis=1)
+        places = 1e3 * apply_trans(np.array(track.anatomy["head_to_mri"]), pos[known])
+        labels[known], distances[known] = nearest_structures(track.anatomy["segmentation"], places)
+    return {"label": labels, "label_distance_mm": distances}
+
+
+def anatomy_text(track: Fields) -> str:
+    """A sentence on where the MNI coordinates come from, or why there are none."""
+    if not has_mni(track):
+        return f"There are no MNI coordinates: {track.anatomy.get('absent', 'this result holds no anatomy')}."
+    origin = track.anatomy["from"]
+    if is_approximate(track):
+        return f"MNI coordinates (~) are approximate, often by 10 to 30 mm: they are from {origin}."
+    return f"MNI coordinates are from {origin}."

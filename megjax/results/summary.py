@@ -1,0 +1,136 @@
+"""A track in words, with the firm sources first. The command prints them, and the report opens with them."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from megjax.results.anatomy import anatomy_text, has_mni, is_approximate
+from megjax.results.clock import clock_of
+from megjax.results.conversion import source_columns
+from megjax.results.fields import Fields, is_judged
+from megjax.results.shares import shares_over_time, unexplained_spans
+from megjax.results.sources import Source, find_sources
+
+MOST_ROWS = 10  # of the firm sources, and of the others
+MOST_SPANS = 3
+WORTH_A_TIME = 0.01  # of the signal. When less is unexplained, it does not matter when.
+LINE = 110  # characters
+
+Row = dict[str, Any]
+
+
+def source_rows(track: Fields, sources: list[Source]) -> list[Row]:
+    """The rows of `DipoleTrack.sources`, each with its number as "source"."""
+    columns = source_columns(track, sources)
+    return [
+        {"source": i + 1} | {name: values[i] for name, values in columns.items()} for i in range(len(sources))
+    ]
+
+
+def leading(rows: list[Row]) -> list[Row]:
+    """All of a few rows. Of many, those with the largest share of the signal, the largest first."""
+    if len(rows) <= MOST_ROWS:
+        return rows
+    # A result that was never judged has no shares, but its best fits have the smallest regions.
+    return sorted(rows, key=lambda row: (-np.nan_to_num(row["share_percent"]), row["radius_mm"]))[:MOST_ROWS]
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def verdict_text(track: Fields, sources: list[Source]) -> str:
+    """What was found, in a sentence or two."""
+    if not is_judged(track):
+        return (
+            f"{counted(len(sources), 'source')}, not judged: this result is from an earlier megjax, which "
+            "did not weigh whether a source is firm. Track the recording again to find out."
+        )
+    if not sources:
+        return "No source found."
+    n_firm = sum(source.firm for source in sources)
+    return f"{counted(n_firm, 'firm source')}." if n_firm else "No firm source."
+
+
+def others_text(count: int) -> str:
+    return f"Not firm: {counted(count, 'more dipole')} that the fit used, and that we do not stand behind."
+
+
+def shares_text(track: Fields, sources: list[Source]) -> str:
+    """How much of the signal is unexplained, and when. Empty if that is not known."""
+    if not is_judged(track) or not len(track.times):
+        return ""
+    shares, clock = shares_over_time(track, sources), clock_of(track)
+    if not shares.total:
+        return "No signal stands above the noise."
+    firm, other, unexplained = (part.sum() / shares.total for part in shares[1:])
+    text = f"Of the signal above the noise, firm sources explain {firm:.0%}"
+    text += f", other dipoles {other:.0%}," if other else ","
+    text += f" and {unexplained:.0%} is unexplained"
+    if unexplained < WORTH_A_TIME:
+        return f"{text}."
+    spans = sorted(unexplained_spans(shares)[:MOST_SPANS])
+    within = sum(power for *_, power in spans) / shares.unexplained.sum()
+    when = " and ".join(f"{clock.number(start)} to {clock.text(end)}" for start, end, _ in spans)
+    return f"{text}, {'mostly' if within > 0.5 else 'spread out but highest'} at {when}."
+
+
+def place_text(row: Row, prefix: str = "", decimals: int = 1) -> str:
+    """A row's position in the frame whose columns have this prefix."""
+    place = [row[f"{prefix}{axis}_mm"] for axis in "xyz"]
+    if np.isnan(place).any():
+        return "not localised"
+    return ", ".join(f"{value:z.{decimals}f}" for value in place).replace("-", "−")
+
+
+def mni_text(row: Row) -> str:
+    if np.isnan(row["mni_x_mm"]):
+        return ""
+    return "~ " * bool(row["mni_approximate"]) + place_text(row, "mni_", 0)
+
+
+def _cells(track: Fields, row: Row) -> dict[str, str]:
+    clock = clock_of(track)
+    start, peak, end = (clock.number(row[f"{name}_ms"] / 1e3) for name in ("start", "peak", "end"))
+    cells = {
+        "source": f"S{row['source']}",
+        f"when ({clock.unit})": f"{start} to {end}",
+        "peak": peak,
+        "head x, y, z (mm)": place_text(row),
+        "radius": f"{row['radius_mm']:.1f}",
+        "nAm": f"{row['amplitude_nAm']:.1f}",
+    }
+    if is_judged(track):
+        cells["share"] = f"{row['share_percent']:.0f}%"
+    cells["motion"] = row["motion"]
+    if has_mni(track):
+        cells["MNI (approx.)" if is_approximate(track) else "MNI (mm)"] = mni_text(row)
+    if "segmentation" in track.anatomy:
+        cells["label"] = row["label"]
+    return cells
+
+
+def _table(track: Fields, rows: list[Row]) -> list[str]:
+    if not rows:
+        return []
+    cells = [_cells(track, row) for row in leading(rows)]
+    lines = [list(cells[0]), *(list(row.values()) for row in cells)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    more = [f"and {len(rows) - len(cells):,} more, which track.sources() lists."] * (len(rows) > len(cells))
+    return ["  ".join(map(str.rjust, line, widths)) for line in lines] + more
+
+
+def summary_text(track: Fields) -> str:
+    """The firm sources, the others, and what is unexplained, as ASCII text for a terminal."""
+    sources = find_sources(track)
+    rows = source_rows(track, sources)
+    first = [row for row in rows if row["firm"] or not is_judged(track)]
+    others = [row for row in rows if not row["firm"] and is_judged(track)]
+    remarks = [shares_text(track, sources), anatomy_text(track) if rows else ""]
+    blocks = [
+        [textwrap.fill(verdict_text(track, sources), LINE), *_table(track, first)],
+        [others_text(len(others)), *_table(track, others)] if others else [],
+        [textwrap.fill(remark, LINE) for remark in remarks if remark],
+    ]
+    return "\n\n".join("\n".join(block) for block in blocks if block).replace("−", "-")
