@@ -8,6 +8,7 @@ from mne.utils import logger
 from megjax.problems import InputError
 from megjax.recordings import channels
 from megjax.recordings.geometry import HeadModel
+from megjax.recordings.mne_private import bem_lead_field
 from megjax.verbosity import log_level
 
 TRUSTED_DEPTH = 0.005  # m: nearer to its surface a BEM's field shows the mesh, so it is extrapolated
@@ -31,41 +32,23 @@ def correct_to_bem(
     logger.info("Tabulating the BEM's lead field. This takes up to a minute, once for each head position.")
     trusted = np.flatnonzero(head.surface_depth(nodes) > TRUSTED_DEPTH)
     difference = np.zeros_like(values)
-    inside, exact = _from_mne(nodes[trusted], info, head)
-    difference[trusted[inside]] = exact - values[trusted[inside]]
-    _extrapolate(difference, trusted[inside], needed)
+    difference[trusted] = _from_mne(nodes[trusted], info, head) - values[trusted]
+    _extrapolate(difference, trusted, needed)
     values += difference
 
 
-def _from_mne(
-    nodes: Float[np.ndarray, "nodes 3"], info: mne.Info, head: HeadModel
-) -> tuple[np.ndarray, Values]:
-    """Which of the nodes MNE finds inside the skull, and their lead field."""
+def _from_mne(nodes: Float[np.ndarray, "nodes 3"], info: mne.Info, head: HeadModel) -> Values:
     info = info.copy()
     for pick in channels.electrodes(info):
         info["chs"][pick]["loc"][3:6] = 0  # the reference's place, which files often hold for only some
-    in_mri = mne.transforms.apply_trans(mne.transforms.invert_transform(head.mri_to_head), nodes)
     try:
         with log_level("error"):
-            sources = mne.setup_volume_source_space(
-                pos={"rr": in_mri, "nn": np.tile([0.0, 0, 1], (len(nodes), 1))}
-            )
-            forward = mne.make_forward_solution(
-                info,
-                head.mri_to_head,
-                sources,
-                head.bem,
-                ignore_ref=not info.compensation_grade,
-                on_inside="ignore",
-            )
+            return bem_lead_field(info, head.bem, head.mri_to_head, nodes)
     except (RuntimeError, ValueError, ImportError) as error:
         raise InputError(
             f"MNE cannot compute this BEM's field ({error}). Check the BEM and its transform with "
             "mne.viz.plot_alignment, or use a sphere."
         ) from error
-    names = [info.ch_names[pick] for pick in (*channels.coils(info), *channels.electrodes(info))]
-    rows = [forward["sol"]["row_names"].index(name) for name in names]
-    return forward["src"][0]["vertno"], forward["sol"]["data"][rows].T.reshape(-1, 3, len(names))
 
 
 def _extrapolate(values: Values, trusted: np.ndarray, needed: Bool[np.ndarray, "x y z"]) -> None:

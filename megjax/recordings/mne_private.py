@@ -5,7 +5,8 @@ from pathlib import Path
 import mne
 import numpy as np
 from jaxtyping import Float
-from mne.forward import _make_forward
+from mne.bem import ConductorModel
+from mne.forward import _compute_forward, _make_forward
 
 CoilPoints = tuple[Float[np.ndarray, "points 3"], Float[np.ndarray, "points 3"]]
 
@@ -14,6 +15,21 @@ def own_coil_definitions() -> bytes:
     """The file that `mne.use_coil_def` has put in force, if any."""
     path = _make_forward._extra_coil_def_fname
     return b"" if path is None else Path(path).read_bytes()
+
+
+def bem_lead_field(
+    info: mne.Info, bem: ConductorModel, mri_to_head: mne.Transform, points: Float[np.ndarray, "points 3"]
+) -> Float[np.ndarray, "points 3 channels"]:
+    """What `mne.make_forward_solution` gives at the coils and then the electrodes, for points in the head
+    frame. It leaves out the test that they are inside the skull, which takes longer than the potentials."""
+    sensors = {}
+    if len(mne.pick_types(info, meg=True, ref_meg=False, exclude=())):
+        sensors["meg"] = _make_forward._prep_meg_channels(info, ignore_ref=not info.compensation_grade)
+    if len(mne.pick_types(info, eeg=True, exclude=())):
+        sensors["eeg"] = _make_forward._prep_eeg_channels(info)
+    placed = ConductorModel(bem, head_mri_t=mne.transforms.invert_transform(mri_to_head))
+    fields = _compute_forward._compute_forwards(points, bem=placed, sensors=sensors, n_jobs=1)
+    return np.hstack([fields[kind] for kind in sensors]).reshape(len(points), 3, -1)
 
 
 def coil_geometry(info: mne.Info) -> tuple[list[CoilPoints], Float[np.ndarray, "channels coils"]]:
