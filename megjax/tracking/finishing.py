@@ -3,10 +3,14 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from megjax.problems import Remarks
+from megjax.problems import InputError, Remarks
+from megjax.recordings.geometry import HeadModel
 from megjax.recordings.sensing import Sensing
+from megjax.recordings.source_space import Patches, patches_of
 from megjax.results.anatomy import locate_head
 from megjax.results.track import DipoleTrack
+from megjax.tracking.cortex import on_cortex
+from megjax.tracking.doubts import doubts, lasting
 from megjax.tracking.options import Options
 
 
@@ -14,11 +18,18 @@ from megjax.tracking.options import Options
 class Finish:
     """What is done to a track once the tracker has made it."""
 
+    head: HeadModel
+    patches: Patches | None
     anatomy: dict[str, Any]
 
-    def __call__(self, part: DipoleTrack) -> DipoleTrack:
-        """A part of a track, as the user gets it. Each passes here once, before it is joined or kept."""
-        return replace(part, anatomy=self.anatomy)
+    def __call__(self, part: DipoleTrack, before: DipoleTrack | None = None) -> DipoleTrack:
+        """A part of a track, as the user gets it. Each passes here once, before it is joined or kept.
+
+        `before` is the last part that was finished. Its warnings of this step's making are carried on.
+        """
+        placed, far = (part, None) if self.patches is None else on_cortex(part, self.patches)
+        warnings = lasting(before.warnings if before else (), doubts(part, self.head, far))
+        return replace(placed, anatomy=self.anatomy, warnings=part.warnings + warnings)
 
 
 def make_finish(options: Options, sensing: Sensing, remarks: Remarks) -> Finish:
@@ -29,6 +40,11 @@ def make_finish(options: Options, sensing: Sensing, remarks: Remarks) -> Finish:
             "The head-to-MRI transform was not used for the fit, since the head model is a sphere in the "
             "head frame. Give the BEM, the subject or a source space too, or leave the transform out."
         )
+    if options.src is not None and options.device_frame:
+        raise InputError(
+            "In the device's frame the cortex's place is unknown. Leave out src or device_frame."
+        )
+    patches = None if options.src is None else patches_of(options.src, options.trans, sensing.head, remarks)
     anatomy = locate_head(
         sensing.info,
         sensing.head.origin,
@@ -38,4 +54,4 @@ def make_finish(options: Options, sensing: Sensing, remarks: Remarks) -> Finish:
         subjects_dir=options.subjects_dir,
         device_frame=options.device_frame,
     )
-    return Finish(anatomy=anatomy)
+    return Finish(head=sensing.head, patches=patches, anatomy=anatomy)

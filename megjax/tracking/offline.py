@@ -32,9 +32,11 @@ TRIALS_PER_DEVICE = 4  # in one batch
 def run_job(job: Job, trials: Sequence[int], finish: Finish) -> list[DipoleTrack]:
     """Track these trials in step."""
     joiners = [Joiner() for _ in trials]
+    parts: list[DipoleTrack | None] = [None] * len(trials)
     for stretch in job.stretches(np.array(trials)):
         for index, joiner in enumerate(joiners):
-            joiner.add(finish(job.track_of(stretch, index)))
+            parts[index] = part = finish(job.track_of(stretch, index), parts[index])
+            joiner.add(part)
     tracks = [joiner.whole() for joiner in joiners]
     return [only_columns(track, ever_on(track)) for track in tracks]
 

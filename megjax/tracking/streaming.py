@@ -79,7 +79,7 @@ def track_file(file: Path, options: Options, workspace: Workspace) -> Path:
     start = workspace.begin(Engine(job.plan, trials).checkpoint)
     shown = next(iter(deque(_merged(workspace), maxlen=1)), None)
     for stretch in job.stretches(trials, start):
-        chunk = opened.finish(job.track_of(stretch))
+        chunk = opened.finish(job.track_of(stretch), shown)
         signals: dict[str, Any] = {} if shown is None else strongest_signals(shown, chunk)
         shown = replace(chunk, **signals)
         if not np.isin(chunk.signal_times, shown.signal_times).any():
