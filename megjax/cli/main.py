@@ -66,7 +66,7 @@ def _finish(workspace: "Workspace", staging: Path, options: "Options") -> "Dipol
         staging / REPORT,
         trans=options.trans,
         subject=options.subject,
-        subjects_dir=options.subjects_dir,
+        subjects_dir=None if options.subjects_dir is None else Path(options.subjects_dir),
     )
     workspace.publish()
     typer.echo(summary_text(result))

@@ -35,6 +35,7 @@ FARTHEST_SENSORS = 0.16  # median from the head's centre: any helmet is smaller
 HEAD_RADII = (0.045, 0.115)
 STRAY = 0.035  # a point this far from a head's sphere, or from its scalp, is not on the head
 ELECTRODES_OFF_SCALP = 0.015  # median: a template cap on a person's scalp is nearer than this
+OFF_CENTRE = 0.025  # from the electrodes' centre: a sphere's origin further off is in another frame
 ASK_FOR_ORIGIN = (
     "Give the sphere's origin (--origin-mm 0 0 40 suits most adults; in Python, "
     "bem=mne.make_sphere_model((0, 0, 0.04), None)), or a BEM with its transform."
@@ -223,7 +224,8 @@ def _sphere(info: mne.Info, given: ConductorModel | None, shape: Ball | None, re
         if not 0.02 < brain < 0.2:
             raise InputError(f"The sphere's radius is {brain:g} m, which is no head's. Give it in m.")
         _check_outside_skull(brain - np.linalg.norm(coils - origin, axis=1))
-        limits.append(brain)
+        if not len(electrodes):  # which tell the head's shape better, and are heeded below
+            limits.append(brain)
     elif shape is not None and len(coils):
         limits.append(brain := under_scalp(origin, shape))
 
@@ -242,6 +244,12 @@ def _sphere(info: mne.Info, given: ConductorModel | None, shape: Ball | None, re
                 f"{shells.radius * 1e3:.0f} mm."
             )
         _check_on_scalp(info, distances - shells.radius, remarks)
+        if (cap := _head_ball(electrodes)) and np.linalg.norm(cap.origin - origin) > OFF_CENTRE:
+            remarks.warn(
+                f"The sphere's origin, {_mm(origin)}, is far from the electrodes' centre, "
+                f"{_mm(cap.origin)}, so positions from EEG may be wrong. Check the origin and the montage, "
+                "or give no head model."
+            )
         # The potential's formula puts each electrode on a scalp of its own radius, with the layers to scale.
         share, near = shells["layers"][0]["rel_rad"], np.abs(distances - shells.radius) < STRAY
         limits.append(envelope(electrodes[near] - origin, share * distances[near], share * shells.radius))
@@ -251,6 +259,10 @@ def _sphere(info: mne.Info, given: ConductorModel | None, shape: Ball | None, re
 
 def _bem(info: mne.Info, bem: ConductorModel, mri_to_head: mne.Transform, remarks: Remarks) -> HeadModel:
     coils, electrodes = np.unique(coil_positions(info), axis=0), electrode_positions(info)
+    if bem["surfs"][0]["coord_frame"] != FIFF.FIFFV_COORD_MRI:
+        raise InputError(
+            "The BEM was moved out of the MRI's frame. Give it as it was made, with its transform."
+        )
     if len(electrodes) and len(bem["surfs"]) < 3:
         raise InputError(
             "The BEM has one layer, which serves MEG only: potentials depend on the skull and the scalp. "

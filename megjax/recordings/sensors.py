@@ -12,7 +12,7 @@ from megjax.problems import InputError, Remarks, listed
 from megjax.recordings import channels
 
 # What recorders add to an electrode's name, as in "EEG Fp1-REF" and "Fc5."
-DECORATION = re.compile(r"^eeg[ _-]*(?=[a-z])|-(ref|le|ar|avg)$|[. ]+$")
+DECORATION = re.compile(r"^eeg[ _-]*(?=[a-z])|-(ref|le|ar|avg)$|\.+$| ")
 
 
 def with_montage(info: mne.Info, montage: str, label: str, remarks: Remarks) -> mne.Info:
@@ -31,7 +31,16 @@ def with_montage(info: mne.Info, montage: str, label: str, remarks: Remarks) -> 
     given = places.get_positions()
     given["ch_pos"] = {name: given["ch_pos"][theirs] for theirs, name in own.items()}
     info = info.copy()
-    info.set_montage(mne.channels.make_dig_montage(**given), on_missing="ignore", verbose="error")
+    for pick in channels.electrodes(info):
+        info["chs"][pick]["loc"][:] = np.nan  # MNE would look for the old reference among the new places
+    placed = info.copy().set_montage(
+        mne.channels.make_dig_montage(**given), on_missing="ignore", verbose="error"
+    )
+    if len(channels.coils(info)) and info["dig"]:  # the person's own head shape stays
+        for pick in channels.electrodes(info):
+            info["chs"][pick].update(placed["chs"][pick])
+    else:
+        info = placed
     remarks.note(f"Placed {len(own)} electrodes by the montage {Path(montage).name}.")
     return info
 
@@ -69,6 +78,11 @@ def sensor_info(
         raise InputError(
             f"{label} has no head position (dev_head_t). Copy it from a recording of the same sitting, or "
             "ask for positions in the device's frame (--device-frame; in Python, device_frame=True)."
+        )
+    elif coils and not np.isfinite(info["dev_head_t"]["trans"]).all():
+        raise InputError(
+            f"The head position (dev_head_t) of {label} is NaN, as after a failed fit of the head coils. "
+            "Copy it from a recording of the same sitting."
         )
     elif coils and np.array_equal(info["dev_head_t"]["trans"], np.eye(4)):
         remarks.warn(

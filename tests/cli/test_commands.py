@@ -6,6 +6,7 @@ import resource
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import h5py
 import mne
@@ -15,6 +16,7 @@ from typer.testing import CliRunner
 
 import megjax
 from megjax.cli.main import app
+from megjax.recordings.simulation import mne_lead_field
 from megjax.tracking.workspace import Workspace
 from tests.simulated import LEFT, error_mm, still
 
@@ -121,6 +123,41 @@ def test_a_noise_recording_in_the_device_frame(folder, tmp_path, no_report):
     track = tracked(f"track unplaced-ave.fif {options}", tmp_path)
     assert track.noise["covariance_from"] == "noise recording"
     assert np.median(error_mm(track, mne.transforms.apply_trans(to_device, LEFT))) < 2
+
+
+def write_brainvision(stem, names, volts):
+    """A format that holds no positions, at 1 kHz."""
+    (1e6 * volts.T).astype("<f4").tofile(f"{stem}.eeg")
+    header = [
+        "Brain Vision Data Exchange Header File Version 1.0",
+        f"[Common Infos]\nDataFile={stem}.eeg\nMarkerFile={stem}.vmrk\nDataFormat=BINARY",
+        f"DataOrientation=MULTIPLEXED\nNumberOfChannels={len(names)}\nSamplingInterval=1000",
+        "[Binary Infos]\nBinaryFormat=IEEE_FLOAT_32\n[Channel Infos]",
+        *(f"Ch{number}={name},,1,uV" for number, name in enumerate(names, 1)),
+    ]
+    Path(f"{stem}.vhdr").write_text("\n".join(header))
+    Path(f"{stem}.vmrk").write_text("Brain Vision Data Exchange Marker File, Version 1.0\n[Marker Infos]\n")
+
+
+def test_a_radial_source_in_another_makers_eeg_file_on_a_source_space(folder, tmp_path, no_report):
+    with mne.use_log_level("error"):
+        montage = mne.channels.make_standard_montage("biosemi64")
+        info = mne.create_info(montage.ch_names, 1000.0, "eeg").set_montage(montage)
+        sphere = mne.make_sphere_model("auto", "auto", info)
+        volume = mne.setup_volume_source_space(pos=5.0, sphere=(0, 0, 0.04, 0.08))
+        volume.save("volume-src.fif")
+        np.savetxt("same-trans.txt", np.eye(4))
+    radial = (LEFT - sphere["r0"]) / np.linalg.norm(LEFT - sphere["r0"])
+    pattern = 50e-9 * radial @ mne_lead_field(info, sphere, LEFT[None], eeg=True)[0]
+    volts = np.outer(pattern, np.r_[np.zeros(200), np.hanning(40)])
+    volts += 2e-7 * np.random.default_rng(0).standard_normal(volts.shape)
+    write_brainvision("cap", info.ch_names, volts - volts[info.ch_names.index("Cz")])
+    command = "track cap.vhdr --montage biosemi64 --baseline 0 0.19 --tmin 0.2 --dipoles 1 --misfit 0"
+    track = tracked(f"{command} --src volume-src.fif --trans same-trans.txt", tmp_path)
+    assert track.settings["priors"]["misfit"] == 0
+    assert error_mm(track, LEFT)[20] < 5
+    np.testing.assert_allclose(track.pos[20, 0] / 0.005, np.round(track.pos[20, 0] / 0.005), atol=1e-3)
+    assert track.moment[20, 0] @ radial == pytest.approx(50e-9, rel=0.15)
 
 
 @pytest.mark.parametrize(

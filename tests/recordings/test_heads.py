@@ -9,7 +9,7 @@ from mne.io.constants import FIFF
 from megjax import files
 from megjax.forward.table import interpolate
 from megjax.problems import InputError, Remarks
-from megjax.recordings import lead_field
+from megjax.recordings import channels, lead_field
 from megjax.recordings.lead_field import tabulate
 from megjax.recordings.region import even_directions
 from megjax.recordings.sensing import check_sensing
@@ -111,6 +111,18 @@ def test_a_uniform_field_is_read_by_magnetometers_alone(monkeypatch):
     assert lead.skull_slopes is None
 
 
+def test_a_bem_under_compensated_ctf_sensors(data_dir):
+    info = mne.io.read_raw_ctf(data_dir / "ctf/somMDYO-18av.ds", verbose="error").info
+    info = mne.pick_info(
+        info, [*channels.coils(info)[::10], *mne.pick_types(info, ref_meg=True)], verbose="error"
+    )
+    found = sensing(info, bem(1, squash=OVAL), SAME_FRAME)
+    lead, points = tabulate(found.info, found.head), points_in(found.head, 0.01)
+    exact = mne_lead_field(found.info, bem(1, squash=OVAL), points, SAME_FRAME)
+    assert found.info.compensation_grade == 3
+    assert np.median(errors(look_up(lead.table, points), exact)) < 0.001
+
+
 def test_a_table_is_computed_again_just_when_it_would_differ():
     first, again = (
         tabulate(found.info, found.head) for found in (sensing(cap(), LAYERS), sensing(cap(), LAYERS))
@@ -142,6 +154,19 @@ def test_a_montage_by_name(spelling):
         found = sensing(info, montage="BioSemi64", remarks=Remarks())
     np.testing.assert_allclose(electrode_positions(found.info), electrode_positions(named))
     assert np.isnan(electrode_positions(info)).all()
+
+
+def test_a_montage_replaces_old_places_and_leaves_the_head_shape(data_dir):
+    info = mne.io.read_info(data_dir / "neuromag/left_auditory-ave.fif", verbose="error")
+    found = sensing(info, ch_type="all", montage="mgh60")
+    template = mne.create_info([f"EEG{k:03}" for k in range(1, 61)], 100.0, "eeg").set_montage("mgh60")
+    np.testing.assert_allclose(electrode_positions(found.info), electrode_positions(template))
+    np.testing.assert_array_equal(found.head.origin, sensing(info).head.origin)
+
+
+def test_an_origin_far_from_the_electrodes_centre_is_warned_of():
+    with pytest.warns(RuntimeWarning, match="far from the electrodes' centre"):
+        sensing(cap(), mne.make_sphere_model((0, 0, 0.01), None, verbose="error"), remarks=Remarks())
 
 
 def changed(info, **fields):
