@@ -15,7 +15,7 @@ from megjax.atomic import replacing
 from megjax.problems import InputError
 from megjax.report.selection import evenly, nearest_sample, strongest_first
 from megjax.report.style import dipole_colour, new_figure
-from megjax.report.views import VIEWS, head_views
+from megjax.report.views import AROUND_VIEWS, VIEWS, head_views
 from megjax.results.clock import clock_of
 from megjax.results.sources import is_on
 from megjax.results.track import DipoleTrack
@@ -67,7 +67,7 @@ def _require_draws(track: DipoleTrack) -> None:
 def _empty_cloud(track: DipoleTrack) -> tuple[Figure, Text, dict[int, list[Line2D]]]:
     """The figure, its title, and each dipole's dots in the three views."""
     figure = new_figure(4.1)
-    panels = head_views(figure, track)
+    panels = head_views(figure, track, margins=AROUND_VIEWS._replace(right=0.2, top=0.65, bottom=0.9))
     dots = {
         column: [
             axes.plot([], [], "o", ms=3, mew=0, alpha=0.5, color=dipole_colour(column))[0] for axes in panels
@@ -76,7 +76,7 @@ def _empty_cloud(track: DipoleTrack) -> tuple[Figure, Text, dict[int, list[Line2
     }
     keys = [Line2D([], [], ls="", marker="o", color=dipole_colour(c), label=f"Dipole {c + 1}") for c in dots]
     if keys:
-        figure.legend(handles=keys, loc="outside lower center", ncols=8, frameon=False, columnspacing=0.5)
+        figure.legend(handles=keys, loc="lower center", ncols=8, frameon=False, columnspacing=0.5)
     return figure, figure.suptitle("0 ms"), dots
 
 

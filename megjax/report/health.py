@@ -1,9 +1,19 @@
 """Whether the sampler and the noise model can be trusted."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from megjax.report.style import GREY, add_legend, dipole_colour, draw_curve, new_figure, time_rows
+from megjax.report.style import (
+    GREY,
+    Margins,
+    add_legend,
+    dipole_colour,
+    draw_curve,
+    new_figure,
+    panels,
+    time_rows,
+)
 from megjax.results.clock import clock_of
 from megjax.results.sources import LOCALISED_RADIUS, is_on, region_radius
 from megjax.results.track import DipoleTrack
@@ -11,12 +21,12 @@ from megjax.results.track import DipoleTrack
 
 def plot_health(track: DipoleTrack) -> Figure:
     """The effective sample size, the share of the posterior in its main mode, and the regions' size."""
-    figure = new_figure(5.2)
+    figure = new_figure(4.6)
     labels = ["Effective\nsample size", "Share in the\nmain mode", "95% radius\n(mm)"]
     ess_axes, mode_axes, radius_axes = time_rows(figure, track, labels)
     times, on = clock_of(track).per_second * track.times, is_on(track)
     draw_curve(ess_axes, times, track.ess, np.isfinite(track.ess), GREY)
-    n_particles = track.settings.get("n_particles") or np.nanmax(track.ess, initial=1)
+    n_particles = np.nanmax(track.ess, initial=track.settings.get("n_particles") or 1)
     ess_axes.set(yscale="log", ylim=(0.8, 1.5 * n_particles))
     radius = 1e3 * region_radius(track.pos_cov)
     for column in np.flatnonzero(on.any(axis=0)).tolist():
@@ -27,8 +37,7 @@ def plot_health(track: DipoleTrack) -> Figure:
     radius_axes.axhline(1e3 * LOCALISED_RADIUS, color=GREY, lw=0.8, ls=":", label="Not localised above this")
     radius_axes.set(yscale="log", ylim=(0.7 * radius[on].min(initial=1.3), 150))
     for axes in ess_axes, radius_axes:
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.minorticks_off()
+        _plain_decades(axes)
     add_legend(figure, radius_axes)
     return figure
 
@@ -36,13 +45,17 @@ def plot_health(track: DipoleTrack) -> Figure:
 def plot_noise_spectrum(track: DipoleTrack) -> Figure:
     """The spectrum of the noise model, beside white noise at the covariance's level."""
     figure = new_figure(2.6)
-    axes = figure.subplots()
+    axes = panels(figure, 1, 1, Margins())[0, 0]
     axes.semilogy(track.noise["spectrum_hz"], track.noise["spectrum"], color="black", label="Noise model")
     axes.axhline(1, color=GREY, lw=0.8, ls=":", label="White noise at the covariance's level")
     axes.set(xlabel="Frequency (Hz)", ylabel="Relative power")
     axes.spines[["top", "right"]].set_visible(False)
     axes.margins(x=0)
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.minorticks_off()
+    _plain_decades(axes)
     add_legend(figure, axes)
     return figure
+
+
+def _plain_decades(axes: Axes) -> None:
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.minorticks_off()

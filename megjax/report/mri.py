@@ -8,17 +8,16 @@ import mne
 import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
-from scipy.ndimage import map_coordinates
 
-from megjax.report.selection import localised_sources
-from megjax.report.style import new_figure
+from megjax.report.selection import leading_sources, localised_sources
+from megjax.report.style import add_colour_bar, new_figure, panels, set_title
 from megjax.report.tracks import draw_sources, time_colours
-from megjax.report.views import VIEWS, View, frame_view, head_box
+from megjax.report.views import AROUND_VIEWS, VIEWS, View, frame_view, head_box
 from megjax.results.anatomy import head_to_mri, read_t1
 from megjax.results.clock import clock_of
 from megjax.results.track import DipoleTrack
 
-MOST_ROWS = 4
+MOST_ROWS = 6
 PIXELS = 256
 SCALP = 1.1  # The MRI shows more than the space that dipoles stay inside.
 DIMMING = 1.4  # White marks must stand out on white matter.
@@ -30,19 +29,20 @@ def plot_tracks_on_mri(
     subject: str,
     subjects_dir: str | Path | None = None,
 ) -> Figure:
-    """The strongest sources on FreeSurfer's T1.mgz, in MRI (surface RAS) coordinates.
+    """The six strongest firm sources on FreeSurfer's T1.mgz, in MRI (surface RAS) coordinates.
 
     Each has a row of three slices through its position at its peak, with its whole path projected on them.
+    If none is firm, the others are shown.
     """
     volume, mri_to_voxel = read_t1(subject, subjects_dir)
     track = _in_mri_frame(track, head_to_mri(trans))
     centre, reach = head_box(track)
     reach *= SCALP
     white = DIMMING * np.percentile(volume[::4, ::4, ::4], 99.5)
-    sources = dict(sorted(islice(localised_sources(track).items(), MOST_ROWS)))
+    sources = dict(sorted(islice((leading_sources(track) or localised_sources(track)).items(), MOST_ROWS)))
     cuts = [1e3 * track.pos[source.peak, source.column] for source in sources.values()] or [centre]
-    figure = new_figure(3.2 * len(cuts))
-    rows = figure.subplots(len(cuts), 3, squeeze=False)
+    figure = new_figure(3.05 * len(cuts))
+    rows = panels(figure, len(cuts), 3, AROUND_VIEWS)
     for row, cut in zip(rows, cuts, strict=True):
         for axes, view in zip(row, VIEWS, strict=True):
             frame_view(axes, view, centre, reach, ink="white")
@@ -50,14 +50,14 @@ def plot_tracks_on_mri(
             extent = (*axes.get_xlim(), *axes.get_ylim())
             axes.imshow(picture, "gray", origin="lower", extent=extent, vmin=0, vmax=white)
             normal = 3 - sum(view.plane)
-            axes.set_title(f"{'xyz'[normal]} = {cut[normal]:z.0f} mm", fontsize="medium")
+            set_title(axes, f"{'xyz'[normal]} = {cut[normal]:z.0f} mm".replace("-", "−"))
     if not sources:
-        figure.suptitle("No source was localised")
+        set_title(rows[0, 1], "No source was localised")
     for row, (number, source) in zip(rows, sources.items(), strict=False):
         colours = time_colours(track, {number: source})
         for axes, view in zip(row, VIEWS, strict=True):
             draw_sources(axes, view, track, {number: source}, colours, ink="white")
-        figure.colorbar(colours, ax=row, label=f"Time ({clock_of(track).unit})", shrink=0.75, pad=0.02)
+        add_colour_bar(figure, colours, row[-1], f"Time ({clock_of(track).unit})")
     return figure
 
 
@@ -81,6 +81,8 @@ def _slice(
     centre: Float[np.ndarray, " 3"],
     reach: float,
 ) -> Float[np.ndarray, "up across"]:
+    from scipy.ndimage import map_coordinates  # slow to import, and most reports have no MRI
+
     steps = reach * ((2 * np.arange(PIXELS) + 1) / PIXELS - 1)
     points = np.tile(cut.astype(float), (PIXELS, PIXELS, 1))
     points[..., view.plane] = centre[view.plane] + np.stack(np.meshgrid(steps, steps), axis=-1)

@@ -1,109 +1,199 @@
-"""report.html: one self-contained `mne.Report`, with the answer first."""
+"""report.html: one self-contained page, with the answer first.
 
+It is not an `mne.Report`, whose import alone takes about as long as drawing every figure.
+"""
+
+import re
 from base64 import b64encode
 from collections.abc import Iterator
+from dataclasses import replace
 from importlib.resources import files
 from io import BytesIO
 from itertools import islice
 from pathlib import Path
 
-import mne
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from mne.transforms import apply_trans
 from PIL import Image
 
 from megjax.atomic import replacing
-from megjax.problems import InputError
-from megjax.report import tables
+from megjax.files import PathLike, Trans
+from megjax.problems import InputError, Remarks
+from megjax.report import mri, tables
+from megjax.report.glass_brain import plot_glass_brain
 from megjax.report.health import plot_health, plot_noise_spectrum
-from megjax.report.mri import plot_tracks_on_mri
-from megjax.report.selection import localised_sources
+from megjax.report.selection import leading_sources, localised_sources
+from megjax.report.shares import plot_shares
 from megjax.report.signals import plot_field_maps, plot_signals
 from megjax.report.slider import slider_html
 from megjax.report.time_courses import plot_activity, plot_time_courses
 from megjax.report.tracks import plot_tracks
-from megjax.results.sources import is_on
+from megjax.report.waveforms import plot_waveforms
+from megjax.results.anatomy import has_mni, head_to_mri, is_approximate, locate_head
+from megjax.results.fields import is_judged
+from megjax.results.sources import find_sources, is_on, total_power
+from megjax.results.summary import others_text, source_rows
 from megjax.results.track import DipoleTrack
+from megjax.results.unmixing import unmix
+from megjax.verbosity import log_level
 
+TITLE = "megjax dipole report"
 MOST_CLOSE_UPS = 3
-DPI = 130
+SHORTEST_PATH = 0.001  # m. A close-up of less shows only the region, as the whole head's figure does.
+DPI = 115
 LARGE_PICTURE = 400_000  # bytes. A busier one is cut to 256 colours.
 
 CAPTIONS = {
+    "glass brain": "Each source at its peak, with its 95% region and the current's direction, seen through a "
+    "standard brain. A line is the path of one that moves.",
+    "approximate": " Without the person's MRI the places are approximate: the dotted line allows for that.",
+    "mri": "Slices of the MRI through each source's peak, in MRI (surface RAS) coordinates, with its 95% "
+    "region and the current's direction. Its whole path is projected on them.",
+    "others": "Such a one may be weak, or only take up what the model misses of the firm ones. The figures "
+    "name it in brackets.",
+    "waveforms": "The firm sources, solved together at fixed places. Positive is the way that the current "
+    "flows at the source's peak. The band is a 95% interval for the noise; an error in depth would scale the "
+    "whole curve too. Where a curve is grey the source was not found on, and it may show activity from "
+    "elsewhere.",
+    "shares": "The whitened power above the noise, by what explains it. Much that is unexplained points to "
+    "activity that is too spread out for a dipole, to an artefact, or to an error in the head model.",
     "tracks": "Dots are positions, and ellipses the outlines of their 95% regions; vaguer ones are fainter. "
     "The black ellipse and the arrow are the region and the current's direction at each source's peak. "
     "The grey shape is where dipoles may lie.",
     "close-up": "S{} close up. A path that stays within its regions is no sign of motion.",
-    "mri": "The strongest sources on slices through their peaks, in MRI (surface RAS) coordinates. "
-    "Each whole path is projected on its slices.",
     "time courses": "Bands are 95% intervals. The moment is a size, so a current that reverses dips to zero. "
-    "A position is drawn only while its dipole is on and localised.",
+    "A position is drawn only while its dipole is on and localised. Dotted curves are not firm.",
     "activity": "A dipole counts as on above the dotted line. It can serve several sources in turn.",
     "signals": "Where the dipoles explain the data, the residual looks like noise throughout. "
     "The dashed line is the time of the maps below.",
-    "maps": "Seen from above. Red is a field that leaves the head; gradients are the root mean square of "
-    "each pair. A clear pattern in the residual points to a missed source, or to an error in the head model.",
+    "maps": "Seen from above. Red is a field that leaves the head, or a positive potential; gradients are "
+    "the root mean square of each pair. A clear pattern in the residual points to a missed source, or to an "
+    "error in the head model.",
     "cloud": "Each dot is one draw from the posterior. A tight cloud is a sure position, and separate clouds "
     "of one colour are rival explanations.",
-    "health": "Dips in the effective sample size are usual where a source starts or jumps. If it stays near "
-    "1, run again with more particles. A share well under 1 means that other places are plausible too.",
+    "health": "Places are drawn around each source's fit, and weighed. If their effective number stays near "
+    "1, the region is poorly known: run again with more particles. A share well under 1 means that other "
+    "places are plausible too.",
     "noise": "Where the curve is above the dotted line, the noise is stronger than white noise would be, "
     "and the data count for less.",
 }
 
 
+@log_level()
 def save_report(
     track: DipoleTrack,
     path: str | Path,
     *,
     overwrite: bool = False,
-    trans: mne.Transform | str | Path | None = None,
+    trans: Trans | None = None,
     subject: str | None = None,
-    subjects_dir: str | Path | None = None,
+    subjects_dir: PathLike | None = None,
 ) -> None:
     """Write a track's report as one HTML file that needs no network. It appears whole or not at all.
 
-    `trans` adds MRI coordinates. With a FreeSurfer `subject` too, it adds MNI coordinates and MRI slices.
+    `trans` adds MRI coordinates. With a FreeSurfer `subject` too, the sources are shown on that MRI, and
+    it gives their MNI coordinates and labels.
     """
     path = Path(path)
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"The report is an HTML page, but {path} is not named so. End its name in .html.")
     if not len(track.times):
         raise InputError("This track has no samples, so there is nothing to report. Track some first.")
-    if subject is not None and trans is None:
-        raise InputError("The MRI needs the transform between head and MRI. Give trans with subject.")
-    with replacing(path, overwrite=overwrite) as scratch, mne.use_log_level("warning"):
-        report = mne.Report(title="megjax dipole report", image_format="png")
-        report.add_custom_css(files("megjax.report").joinpath("page.css").read_text(encoding="utf-8"))
-        for title, html in _sections(track, trans, subject, subjects_dir):
-            report.add_html(html, title, tags=("megjax",))
-        report.save(scratch, open_browser=False)
-
-
-def _sections(
-    track: DipoleTrack,
-    trans: mne.Transform | str | Path | None,
-    subject: str | None,
-    subjects_dir: str | Path | None,
-) -> Iterator[tuple[str, str]]:
-    frames, slices = {}, None
-    if trans is not None:
-        frames["MRI"] = 1e3 * track.to_mri(trans)
+    with replacing(path, overwrite=overwrite) as scratch:
         if subject is not None:
-            slices = plot_tracks_on_mri(track, trans, subject, subjects_dir)
-            frames["MNI"] = track.to_mni(trans, subject, subjects_dir)
-    yield "Sources", tables.answer_html(track, frames)
-    yield "Warnings", tables.warnings_html(track.warnings)
+            remarks = Remarks(warnings=list(track.warnings))
+            anatomy = locate_head(
+                track.info,
+                track.head_origin,
+                remarks,
+                trans=trans,
+                subject=subject,
+                subjects_dir=subjects_dir,
+            )
+            track = replace(track, anatomy=anatomy, warnings=remarks.warnings)
+        sections = [*_answer(track, trans, subject, subjects_dir), *_details(track)]
+        scratch.write_text(_page(sections), encoding="utf-8")
 
+
+def _page(sections: list[tuple[str, str]]) -> str:
+    anchors = ["-".join(re.findall(r"[a-z]+", title.lower())) for title, _ in sections]
+    links, body = "", ""
+    for anchor, (title, html) in zip(anchors, sections, strict=True):
+        links += f'<a href="#{anchor}">{title}</a>'
+        body += f'<section id="{anchor}"><h2>{title}</h2>{html}</section>\n'
+    return f"""<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<link rel="icon" href="data:,">
+<title>{TITLE}</title>
+<style>{files("megjax.report").joinpath("page.css").read_text(encoding="utf-8")}</style>
+</head>
+<body>
+<nav id="toc-navbar"><h1>{TITLE}</h1>{links}</nav>
+<main id="content">
+{body}</main>
+</body>
+</html>
+"""
+
+
+def _answer(
+    track: DipoleTrack, trans: Trans | None, subject: str | None, subjects_dir: PathLike | None
+) -> Iterator[tuple[str, str]]:
+    """The firm sources in a brain, the warnings, the other sources, and the waveforms."""
+    sources, leading = find_sources(track), leading_sources(track)
+    rows = source_rows(track, sources)
+    first = [row for row in rows if row["firm"] or not is_judged(track)]
+    others = [row for row in rows if not row["firm"] and is_judged(track)]
+    places = np.reshape([track.pos[source.peak, source.column] for source in sources], (-1, 3))
+    in_mri = None if trans is None else 1e3 * apply_trans(head_to_mri(trans), places)
+
+    brain = ""
+    if leading and subject is not None and trans is not None:
+        brain = _picture(mri.plot_tracks_on_mri(track, trans, subject, subjects_dir), CAPTIONS["mri"])
+    if has_mni(track) and len(leading) > (mri.MOST_ROWS if brain else 0):
+        caption = CAPTIONS["glass brain"] + CAPTIONS["approximate"] * is_approximate(track)
+        brain = _picture(plot_glass_brain(track), caption) + brain
+    opening = tables.verdict_html(track, sources) + tables.sources_html(track, first, in_mri) + brain
+    yield "Sources", opening + (tables.legend_html(track) if first else "")
+    yield "Warnings", tables.warnings_html(track.warnings) or "<p>None.</p>"
+    if others:
+        table = tables.sources_html(track, others, in_mri) + ("" if first else tables.legend_html(track))
+        yield "Not firm", f"<p>{others_text(len(others))} {CAPTIONS['others']}</p>{table}"
+    if first and is_judged(track) and len(track.signal_times):
+        yield "Waveforms", _waveforms(track)
+    if total_power(track):
+        yield "What is unexplained", _picture(plot_shares(track), CAPTIONS["shares"])
+
+
+def _waveforms(track: DipoleTrack) -> str:
+    remarks = Remarks()
+    try:
+        with log_level("error"):  # The page shows the warnings.
+            unmixing = unmix(track, track.info, remarks)
+    except InputError as error:
+        return tables.warnings_html([str(error)])
+    return tables.warnings_html(remarks.warnings) + _picture(
+        plot_waveforms(track, unmixing), CAPTIONS["waveforms"]
+    )
+
+
+def _details(track: DipoleTrack) -> Iterator[tuple[str, str]]:
     if sources := localised_sources(track):
+        with_paths = (
+            number
+            for number, source in (leading_sources(track) or sources).items()
+            if np.ptp(track.pos[source.samples, source.columns], axis=0).max() > SHORTEST_PATH
+        )
         close_ups = (
             _picture(plot_tracks(track, number), CAPTIONS["close-up"].format(number))
-            for number in sorted(islice(sources, MOST_CLOSE_UPS))
+            for number in sorted(islice(with_paths, MOST_CLOSE_UPS))
         )
         yield "Tracks", _picture(plot_tracks(track), CAPTIONS["tracks"]) + "".join(close_ups)
-        if slices is not None:
-            yield "On the MRI", _picture(slices, CAPTIONS["mri"])
     if is_on(track).any():
         yield "Time courses", _picture(plot_time_courses(track), CAPTIONS["time courses"])
     if tables.is_counted(track):
@@ -127,12 +217,11 @@ def _sections(
 
 
 def _picture(figure: Figure, caption: str) -> str:
-    """`Report.add_figure` would go through pyplot, and shrink the picture."""
     figure.set_dpi(DPI)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-    picture.save(png := BytesIO(), "png")
+    picture.save(png := BytesIO(), "png", compress_level=1)  # 4% larger than the default, and twice as quick
     if png.tell() > LARGE_PICTURE:
         picture.quantize(method=Image.Quantize.FASTOCTREE).save(png := BytesIO(), "png")
     source = f"data:image/png;base64,{b64encode(png.getvalue()).decode()}"
@@ -140,4 +229,4 @@ def _picture(figure: Figure, caption: str) -> str:
 
 
 def _caption(text: str) -> str:
-    return f'<p class="figure-caption text-center">{tables.escaped(text)}</p>'
+    return f'<p class="caption">{tables.escaped(text)}</p>'

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 from megjax.problems import InputError
 from megjax.report.views import sensor_places
+from megjax.results.fields import is_judged
 from megjax.results.sources import Source, find_sources, unit_vectors
 from megjax.results.track import DipoleTrack
 
@@ -16,21 +17,43 @@ LABELS_IN_A_CROWD = 3
 
 
 def strongest_first(track: DipoleTrack) -> dict[int, Source]:
-    """The sources by their number in the table: the localised first, then by their field at the sensors.
+    """The sources by their number in the table: the firm first, then the localised, and each by its power.
 
-    By moment alone, deep sources that the sensors barely see would come first.
+    By moment, deep sources that the sensors barely see would come first.
     """
     sources = find_sources(track)
+    powers = [source.power for source in sources] if is_judged(track) else _radial_fields(track, sources)
+    order = sorted(
+        range(len(sources)), key=lambda i: (not sources[i].firm, not sources[i].localised, -powers[i])
+    )
+    return {i + 1: sources[i] for i in order}
+
+
+def _radial_fields(track: DipoleTrack, sources: list[Source]) -> list[float]:
+    """The size of each one's field at its peak, for a result of format 1, which has no power."""
     samples, columns = np.array([(source.peak, source.column) for source in sources], int).reshape(-1, 2).T
     pos, moment = track.pos[samples, columns] - track.head_origin, 1e9 * track.moment[samples, columns]
     sensors = sensor_places(track)[0] - track.head_origin
-    radial_field = np.cross(pos, moment) @ unit_vectors(sensors).T / cdist(pos, sensors) ** 3
-    order = np.lexsort([-np.linalg.norm(radial_field, axis=1), [not source.localised for source in sources]])
-    return {i + 1: sources[i] for i in order.tolist()}
+    fields = np.cross(pos, moment) @ unit_vectors(sensors).T / cdist(pos, sensors) ** 3
+    return np.linalg.norm(fields, axis=1).tolist()
+
+
+def is_doubtful(track: DipoleTrack, source: Source) -> bool:
+    """Whether it was judged, and found not to be firm."""
+    return is_judged(track) and not source.firm
+
+
+def name_of(track: DipoleTrack, number: int, source: Source) -> str:
+    return f"(S{number})" if is_doubtful(track, source) else f"S{number}"
+
+
+def leading_sources(track: DipoleTrack) -> dict[int, Source]:
+    """The localised sources that are not doubtful, the strongest first."""
+    return {n: source for n, source in localised_sources(track).items() if not is_doubtful(track, source)}
 
 
 def localised_sources(track: DipoleTrack) -> dict[int, Source]:
-    """The sources that have a place, the strongest first."""
+    """The sources that have a place, the firm and strongest first."""
     return {number: source for number, source in strongest_first(track).items() if source.localised}
 
 

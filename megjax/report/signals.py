@@ -9,21 +9,23 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Polygon
 from matplotlib.ticker import MaxNLocator
-from scipy.interpolate import RBFInterpolator
 from scipy.spatial import ConvexHull
 from scipy.spatial.distance import cdist
 
 from megjax.report.selection import evenly, nearest_sample
-from megjax.report.style import GREY, new_figure
+from megjax.report.style import BAR_MARGIN, GREY, Margins, add_colour_bar, new_figure, panels, set_title
 from megjax.report.views import sensor_places
 from megjax.results.clock import clock_of
 from megjax.results.sources import unit_vectors
 from megjax.results.track import DipoleTrack
 
 PARTS = ("Measured", "Explained", "Residual")
-MOST_SAMPLES = 700  # Twice the pixels across a panel.
+MOST_SAMPLES = 330  # the pixels across a panel
 SAME_PLACE = 0.005  # m. Closer sensors are the axes of one unit.
-MAP_PIXELS = 90
+MAP_PIXELS = 64
+SMOOTHING = 1e-3
+# MNE counts axial gradiometers as "mag", so the labels name the quantity and not the sensor.
+QUANTITIES = {"mag": ("Field (fT)", 1e15), "grad": ("Gradient (fT/cm)", 1e13), "eeg": ("Potential (µV)", 1e6)}
 NOISY = 4  # times the residual that 95% of channels stay under
 
 
@@ -33,14 +35,21 @@ class SensorType(NamedTuple):
     n_noisy: int
     """How many more are left out, because they would set the scale."""
     scale: float
-    planar: bool
+    name: str
+
+    @property
+    def planar(self) -> bool:
+        return self.name == "grad"
 
 
 def plot_signals(track: DipoleTrack) -> Figure:
-    """Butterfly plots of the measured, explained and residual signal, on one scale for each sensor type."""
+    """Butterfly plots of the measured, explained and residual signal, on one scale for each sensor type.
+
+    Potentials are against the average of the electrodes.
+    """
     types, clock = _sensor_types(track), clock_of(track)
-    figure = new_figure(0.6 + 2.1 * len(types))
-    rows = figure.subplots(len(types), 3, sharex=True, sharey="row", squeeze=False)
+    figure = new_figure(0.75 + 2.0 * len(types))
+    rows = panels(figure, len(types), 3, Margins(top=0.3), sharex=True, sharey="row")
     peak = _peak_sample(track)
     kept = np.union1d(evenly(len(track.signal_times), MOST_SAMPLES), [peak])
     times = clock.per_second * track.signal_times[kept]
@@ -58,22 +67,23 @@ def plot_signals(track: DipoleTrack) -> Figure:
             note = f"{kind.n_noisy} very noisy channel{'s' * (kind.n_noisy > 1)} not drawn"
             row[2].set_title(note, loc="right", y=0, fontsize="small", color=GREY)
     for top, bottom, title in zip(rows[0], rows[-1], PARTS, strict=True):
-        top.set_title(title, fontsize="medium")
+        set_title(top, title)
         bottom.set_xlabel(f"Time ({clock.unit})")
-    figure.align_ylabels()
+    rows[-1, 0].locator_params(axis="x", nbins=4)
     return figure
 
 
 def plot_field_maps(track: DipoleTrack, time: float | None = None) -> Figure:
     """Maps of the measured, explained and residual field at `time` (s), or where most is explained.
 
-    They are seen from above, with the nose up. Red is a field that leaves the head. Planar gradiometers show
-    the root mean square of each pair. Of several sensors at one place, the most radial is shown.
+    They are seen from above, with the nose up. Red is a field that leaves the head, or a positive potential.
+    Planar gradiometers show the root mean square of each pair. Of several sensors at one place, the most
+    radial is shown.
     """
     sample = _peak_sample(track) if time is None else nearest_sample(track.signal_times, time, "signals")
     types = _sensor_types(track)
-    figure = new_figure(0.5 + 2.7 * len(types))
-    rows = figure.subplots(len(types), 3, squeeze=False)
+    figure = new_figure(0.3 + 2.5 * len(types))
+    rows = panels(figure, len(types), 3, Margins(left=0.5, right=BAR_MARGIN, top=0.3, bottom=0.1))
     for row, kind in zip(rows, types, strict=True):
         places, values = _by_place(
             track, kind, np.nan_to_num(_parts(track, kind, np.array([sample]))[..., 0])
@@ -88,22 +98,21 @@ def plot_field_maps(track: DipoleTrack, time: float | None = None) -> Figure:
             axes.plot(*places.T, ".", color="black", ms=1.5, alpha=0.6)
             _draw_head(axes, grid[-1])
         ticks = MaxNLocator(5, symmetric=not kind.planar)
-        figure.colorbar(filled, ax=row, label=kind.label, ticks=ticks, shrink=0.8)
+        add_colour_bar(figure, filled, row[-1], kind.label, ticks=ticks)
     for axes, title in zip(rows[0], PARTS, strict=True):
-        axes.set_title(f"{title}, {clock_of(track).text(track.signal_times[sample])}", fontsize="medium")
+        set_title(axes, f"{title}, {clock_of(track).text(track.signal_times[sample])}")
     return figure
 
 
 def _sensor_types(track: DipoleTrack) -> list[SensorType]:
-    """MNE counts axial gradiometers as "mag", so the labels name the quantity and not the sensor."""
     kinds = np.array(track.info.get_channel_types())
     types = []
-    for name, label, scale in ("mag", "Field (fT)", 1e15), ("grad", "Gradient (fT/cm)", 1e13):
+    for name, (label, scale) in QUANTITIES.items():
         if len(channels := np.flatnonzero(kinds == name)):
             residual = scale * np.nan_to_num(track.measured[channels] - track.explained[channels])
             size = np.linalg.norm(residual, axis=1)
             noisy = size > NOISY * np.percentile(size, 95)
-            types.append(SensorType(label, channels[~noisy], int(noisy.sum()), scale, planar=name == "grad"))
+            types.append(SensorType(label, channels[~noisy], int(noisy.sum()), scale, name))
     return types
 
 
@@ -112,7 +121,8 @@ def _parts(
 ) -> Float[np.ndarray, "3 channels samples"]:
     where = np.ix_(kind.channels, samples)
     measured, explained = kind.scale * track.measured[where], kind.scale * track.explained[where]
-    return np.stack([measured, explained, measured - explained])
+    parts = np.stack([measured, explained, measured - explained])
+    return parts - parts.mean(axis=1, keepdims=True) if kind.name == "eeg" else parts
 
 
 def _peak_sample(track: DipoleTrack) -> int:
@@ -157,9 +167,12 @@ def _interpolate(
     reach = max(np.abs(around).max(), 1.2)
     grid = np.linspace(-reach, reach, MAP_PIXELS)
     pixels = np.stack(np.meshgrid(grid, grid), axis=-1).reshape(-1, 2)
-    smooth = RBFInterpolator(places, values.T, kernel="multiquadric", epsilon=1 / spacing, smoothing=1e-3)
-    maps = smooth(pixels)
-    maps[cdist(pixels, places).min(axis=1) > 2.5 * spacing] = np.nan
+    # Multiquadrics and a constant. SciPy's RBFInterpolator is the same, but slow to import.
+    to_pixels, ones = cdist(pixels, places), np.ones((len(places), 1))
+    kernel = SMOOTHING * np.eye(len(places)) - np.sqrt(1 + (cdist(places, places) / spacing) ** 2)
+    weights = np.linalg.solve(np.block([[kernel, ones], [ones.T, 0]]), np.pad(values.T, ((0, 1), (0, 0))))
+    maps = weights[-1] - np.sqrt(1 + (to_pixels / spacing) ** 2) @ weights[:-1]
+    maps[to_pixels.min(axis=1) > 2.5 * spacing] = np.nan
     return grid, maps.T.reshape(-1, MAP_PIXELS, MAP_PIXELS), around[ConvexHull(around).vertices]
 
 

@@ -41,19 +41,19 @@ def slider_html(track: DipoleTrack) -> str:
         ],
     }
     keys = "".join(
-        f'<span class="me-3"><span style="color:{dipole_colour(column)}">●</span> Dipole {column + 1}</span>'
+        f'<span><span style="color:{dipole_colour(column)}">●</span> Dipole {column + 1}</span>'
         for column in np.flatnonzero(is_on(track).any(axis=0)).tolist()
     )
     return f"""
 <div id="megjax-cloud">
   <canvas width="1800" height="660" role="img" aria-label="Posterior draws in three views"></canvas>
-  <div class="d-flex align-items-center gap-3">
-    <button type="button" class="btn btn-outline-primary btn-sm">Play</button>
-    <input type="range" class="form-range" aria-label="Time" autocomplete="off"
+  <div class="controls">
+    <button type="button">Play</button>
+    <input type="range" aria-label="Time" autocomplete="off"
       min="0" max="{len(frames) - 1}" value="{np.searchsorted(frames, peak)}">
     <output></output>
   </div>
-  <p class="text-center mb-1">{keys}</p>
+  <p class="keys">{keys}</p>
   <script type="application/json">{json.dumps(data, separators=(",", ":"))}</script>
 </div>
 <script>{files("megjax.report").joinpath("slider.js").read_text(encoding="utf-8")}</script>"""

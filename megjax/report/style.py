@@ -1,18 +1,46 @@
-"""What the figures share: their size, the dipoles' colours and the axis of time."""
+"""What the figures share: their size and layout, the dipoles' colours and the axis of time.
+
+Margins, and the places of titles and labels, are fixed. Matplotlib can work them out from the size of every
+text, but that took over half of a report's time.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import ScaledTranslation, Transform
 
 from megjax.results.clock import clock_of
 from megjax.results.track import DipoleTrack
 
 WIDTH = 10.0  # inches
+TO_X_LABEL, TO_Y_LABEL = 0.28, 0.55  # inches from the axes, past the ticks' numbers
+BAR_MARGIN = 1.05  # inches
 GREY = "#555555"
 # Okabe and Ito's palette, which colour-blind readers can tell apart, with a darker yellow.
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8c7a00", "#000000")
+LEGEND: dict[str, Any] = {
+    "borderaxespad": 0.2,
+    "columnspacing": 1.0,
+    "handlelength": 1.2,
+    "handletextpad": 0.4,
+}
+
+
+class Margins(NamedTuple):
+    """Inches around a grid of axes, and between its columns and its rows."""
+
+    left: float = 1.0
+    right: float = 0.25
+    top: float = 0.4
+    bottom: float = 0.55
+    between_columns: float = 0.2
+    between_rows: float = 0.2
 
 
 def dipole_colour(column: int) -> str:
@@ -21,9 +49,54 @@ def dipole_colour(column: int) -> str:
 
 def new_figure(height: float) -> Figure:
     """A figure that pyplot does not know of, so that it needs no display and no closing."""
-    figure = Figure(figsize=(WIDTH, height), layout="constrained")
+    figure = Figure(figsize=(WIDTH, height), layout="none")
     FigureCanvasAgg(figure)
     return figure
+
+
+def panels(figure: Figure, n_rows: int, n_columns: int, margins: Margins, **sharing: Any) -> np.ndarray:
+    """A grid of axes. `sharing` is as for `Figure.subplots`."""
+    full_width, full_height = figure.get_size_inches()
+    width = (
+        full_width - margins.left - margins.right - (n_columns - 1) * margins.between_columns
+    ) / n_columns
+    height = (full_height - margins.top - margins.bottom - (n_rows - 1) * margins.between_rows) / n_rows
+    grid = {
+        "left": margins.left / full_width,
+        "right": 1 - margins.right / full_width,
+        "top": 1 - margins.top / full_height,
+        "bottom": margins.bottom / full_height,
+        "wspace": margins.between_columns / width,
+        "hspace": margins.between_rows / height,
+    }
+    rows = figure.subplots(n_rows, n_columns, squeeze=False, gridspec_kw=grid, **sharing)
+    for axes in rows.flat:
+        _fix_labels(figure, axes)
+        axes.locator_params(axis="y", nbins=4)
+    return rows
+
+
+def _fix_labels(figure: Figure, axes: Axes, to_y_label: float = -TO_Y_LABEL) -> None:
+    def shifted(across: float, up: float) -> Transform:
+        return axes.transAxes + ScaledTranslation(across, up, figure.dpi_scale_trans)
+
+    axes.xaxis.set_label_coords(0.5, 0, shifted(0, -TO_X_LABEL))
+    axes.yaxis.set_label_coords(float(to_y_label > 0), 0.5, shifted(to_y_label, 0))
+    set_title(axes, "")
+
+
+def set_title(axes: Axes, text: str) -> None:
+    axes.set_title(text, fontsize="medium", y=1)
+
+
+def add_colour_bar(figure: Figure, colours: ScalarMappable, beside: Axes, label: str, **look: Any) -> None:
+    """In the right margin, which must be `BAR_MARGIN` wide, level with the axes `beside`."""
+    row = beside.get_position(original=True)
+    bar = figure.add_axes(
+        (1 - (BAR_MARGIN - 0.12) / WIDTH, row.y0 + 0.1 * row.height, 0.12 / WIDTH, 0.8 * row.height)
+    )
+    figure.colorbar(colours, cax=bar, label=label, **{"ticks": MaxNLocator(4)} | look)
+    _fix_labels(figure, bar, TO_Y_LABEL + 0.05)
 
 
 def say(axes: Axes, text: str) -> None:
@@ -31,13 +104,13 @@ def say(axes: Axes, text: str) -> None:
     axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", color=GREY)
 
 
-def time_rows(figure: Figure, track: DipoleTrack, labels: list[str]) -> list[Axes]:
+def time_rows(figure: Figure, track: DipoleTrack, labels: list[str], right: float = 0.25) -> list[Axes]:
     """Stacked axes over the track's time, shaded where samples are missing."""
     clock = clock_of(track)
     edges = clock.per_second * sample_edges(track)
     steps = np.diff(track.missing.astype(int), prepend=0, append=0)
     starts, stops = edges[steps > 0], edges[steps < 0]
-    rows = list(figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0])
+    rows = list(panels(figure, len(labels), 1, Margins(right=right), sharex=True)[:, 0])
     for axes, label in zip(rows, labels, strict=True):
         axes.set_ylabel(label)
         axes.spines[["top", "right"]].set_visible(False)
@@ -48,7 +121,7 @@ def time_rows(figure: Figure, track: DipoleTrack, labels: list[str]) -> list[Axe
             where = axes.get_xaxis_transform()
             axes.broken_barh(spans, (0, 1), transform=where, color="0.88", lw=0, label="Missing data")
     rows[-1].set(xlabel=f"Time ({clock.unit})", xlim=(edges[0], edges[-1]))
-    figure.align_ylabels(rows)
+    rows[-1].locator_params(axis="x", nbins=8)
     return rows
 
 
@@ -56,7 +129,7 @@ def sample_edges(track: DipoleTrack) -> Float[np.ndarray, " T+1"]:
     """The times, in s, half-way between samples."""
     times = track.times if len(track.times) else np.zeros(1)
     step = times[1] - times[0] if len(times) > 1 else 1 / track.info["sfreq"]
-    return np.append(times - step / 2, times[-1] + step / 2)
+    return np.concatenate([[times[0] - step / 2], (times[1:] + times[:-1]) / 2, [times[-1] + step / 2]])
 
 
 def draw_curve(
@@ -66,9 +139,10 @@ def draw_curve(
     shown: Bool[np.ndarray, " T"],
     colour: str,
     label: str | None = None,
+    style: str = "-",
 ) -> None:
     """A line through the samples that are shown, and a dot for each that has no neighbour."""
-    axes.plot(times, np.where(shown, values, np.nan), color=colour, lw=1.3, label=label)
+    axes.plot(times, np.where(shown, values, np.nan), color=colour, lw=1.3, ls=style, label=label)
     padded = np.pad(shown, 1)
     alone = shown & ~padded[:-2] & ~padded[2:]
     if alone.any():
@@ -79,4 +153,4 @@ def add_legend(figure: Figure, axes: Axes) -> None:
     """Name the curves of `axes` above the figure."""
     handles, labels = axes.get_legend_handles_labels()
     if handles:
-        figure.legend(handles, labels, loc="outside upper center", ncols=min(len(labels), 6), frameon=False)
+        figure.legend(handles, labels, loc="upper center", ncols=len(labels), frameon=False, **LEGEND)

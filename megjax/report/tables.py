@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from megjax.report.selection import strongest_first
 from megjax.report.style import dipole_colour
+from megjax.results import summary
+from megjax.results.anatomy import anatomy_text, has_mni, is_approximate
 from megjax.results.clock import clock_of
-from megjax.results.sources import LOCALISED_RADIUS, Z_95
+from megjax.results.fields import is_judged
+from megjax.results.sources import LOCALISED_RADIUS, Z_95, Source
+from megjax.results.summary import Row, counted
 from megjax.results.track import DipoleTrack
 
-MOST_SOURCES = 10
 MOST_ITEMS = 40  # of a list among the settings
 ONE_MODE = 0.8  # With less of the posterior in its main mode, the others are worth a mention.
 
@@ -24,62 +26,80 @@ def escaped(text: object) -> str:
     return html.escape(str(text)).encode(errors="replace").decode()
 
 
-def answer_html(track: DipoleTrack, frames: Mapping[str, Float[np.ndarray, "T D 3"]]) -> str:
-    """What was tracked, and the table of sources. `frames` adds columns of positions in mm, by heading."""
-    sources = strongest_first(track)
-    n_localised = sum(source.localised for source in sources.values())
-    if not sources:
-        verdict = "No dipole was found: at no time is one more likely on than off."
-    elif not n_localised:
-        verdict = "No source was localised: the data do not say where a dipole is."
-    else:
-        verdict = f"{_counted(n_localised, 'source')} localised."
+def verdict_html(track: DipoleTrack, sources: list[Source]) -> str:
+    """What was tracked, what was found, and what is unexplained."""
+    verdict = escaped(summary.verdict_text(track, sources))
     if track.warnings:
-        verdict += f' <span class="text-danger">{_counted(len(track.warnings), "warning")} below.</span>'
-    opening = f'<p class="fs-5 mb-1">{verdict}</p><p class="megjax-text text-muted">{_recording(track)}</p>'
-    if not sources:
-        return opening
-
-    table, clock = track.sources(), clock_of(track)
-    rows = []
-    for number in sorted(sources) if len(sources) <= MOST_SOURCES else list(sources)[:MOST_SOURCES]:
-        row, source = table.loc[number], sources[number]
-        peak = source.peak, source.column
-        places = {"Head": 1e3 * track.pos} | dict(frames)
-        start, end = (clock.number(track.times[sample]) for sample in source.samples[[0, -1]])
-        cells = {
-            "Source<br>&nbsp;": f"<b>S{number}</b>",
-            "Dipole<br>&nbsp;": f'<span style="color:{dipole_colour(source.column)}">●</span> {row.dipole}',
-            f"When<br>({clock.unit})": f"{start} to {end}",
-            f"Peak<br>({clock.unit})": clock.number(track.times[source.peak]),
-            **{
-                f"{name} x, y, z<br>(mm)": _place(pos[peak]) if source.localised else "not localised"
-                for name, pos in places.items()
-            },
-            "95% radius<br>(mm)": f"{row.radius_mm:.1f}"
-            + (" *" if source.localised and row.p_main_mode < ONE_MODE else ""),
-            "Moment<br>(nAm)": _with_margin(row.amplitude_nAm, Z_95 * row.amplitude_sd_nAm),
-            "Fit<br>(%)": f"{row.gof_percent:z.0f}" if np.isfinite(row.gof_percent) else "no data",
-            "Probability<br>of being on": f"{row.p_active:.2f}" if is_counted(track) else "given",
-            "Dipole still<br>or moving": row.motion if source.localised else "",
-        }
-        rows.append("".join(f"<td>{cell}</td>" for cell in cells.values()))
-    headings = "".join(f"<th>{heading}</th>" for heading in cells)
-    body = "".join(f"<tr>{row}</tr>" for row in rows)
-    whole = "track" if _stride(track) == 1 else f"megjax.read_track(path, decim={_stride(track)})"
-    more = (
-        f"<p>These are the {MOST_SOURCES} strongest, in order. <code>{whole}.sources()</code> "
-        f"also lists the other {len(sources) - MOST_SOURCES:,}.</p>"
-    )
-    several_modes = " * Other places are plausible too: see the posterior cloud."
+        verdict += f' <a class="danger" href="#warnings">{counted(len(track.warnings), "warning")} below.</a>'
     return (
-        f'{opening}<table class="table table-sm megjax-sources"><thead><tr>{headings}</tr></thead>'
-        f"<tbody>{body}</tbody></table>{more if len(sources) > MOST_SOURCES else ''}"
-        '<p class="figure-caption mb-0">A source is a stretch in which a dipole is on, does not jump, and is '
-        f"localised to a 95% radius of {1e3 * LOCALISED_RADIUS:g} mm or less. Values are at its peak; ± is a "
-        "95% interval. Head coordinates run to the right (x), to the nose (y) and up (z). The regions take "
-        "the head model and the dipole model as true. “Still or moving” weighs the dipole's whole track."
-        f"{several_modes if ' *<' in body else ''}</p>"
+        f'<p class="verdict">{verdict}</p><p>{escaped(summary.shares_text(track, sources))}</p>'
+        f'<p class="muted">{_recording(track)}</p>'
+    )
+
+
+def sources_html(track: DipoleTrack, rows: list[Row], mri: Float[np.ndarray, "sources 3"] | None) -> str:
+    """A table of these sources. `mri` adds all sources' positions in the MRI's frame, in mm."""
+    if not rows:
+        return ""
+    cells = [_cells(track, row, mri) for row in summary.leading(rows)]
+    headings = "".join(f"<th>{heading}</th>" for heading in cells[0])
+    body = "".join(f"<tr>{''.join(f'<td>{cell}</td>' for cell in row.values())}</tr>" for row in cells)
+    table = f'<table class="megjax-sources"><thead><tr>{headings}</tr></thead><tbody>{body}</tbody></table>'
+    remarks = []
+    if len(rows) > len(cells):
+        remarks.append(
+            f"These are the {len(cells)} {'strongest' if is_judged(track) else 'best localised'}, in order. "
+            f"<code>track.sources()</code> also lists the other {len(rows) - len(cells):,}."
+        )
+    if " *<" in body:
+        remarks.append("* Other places are plausible too: see the posterior cloud.")
+    return f'<div class="wide">{table}</div>' + "".join(f'<p class="note">{text}</p>' for text in remarks)
+
+
+def _cells(track: DipoleTrack, row: Row, mri: Float[np.ndarray, "sources 3"] | None) -> dict[str, str]:
+    clock, is_placed = clock_of(track), np.isfinite(row["x_mm"])
+    start, peak, end = (clock.number(row[f"{name}_ms"] / 1e3) for name in ("start", "peak", "end"))
+    cells = {
+        "Source": f"<b>S{row['source']}</b>",
+        "Dipole": f'<span style="color:{dipole_colour(row["dipole"] - 1)}">●</span> {row["dipole"]}',
+        f"When<br>({clock.unit})": f"{start} to {end}",
+        f"Peak<br>({clock.unit})": peak,
+    }
+    if "segmentation" in track.anatomy:
+        away = f"<br>{row['label_distance_mm']:.0f} mm away" if row["label_distance_mm"] >= 1 else ""
+        cells["Label"] = f'{escaped(row["label"])}<span class="muted">{away}</span>'
+    if has_mni(track):
+        cells[f"MNI x, y, z<br>(mm{', approximate' * is_approximate(track)})"] = summary.mni_text(row)
+    if mri is not None:
+        place = dict(zip(("x_mm", "y_mm", "z_mm"), mri[row["source"] - 1], strict=True))
+        cells["MRI x, y, z<br>(mm)"] = summary.place_text(place) if is_placed else ""
+    cells |= {
+        "Head x, y, z<br>(mm)": summary.place_text(row),
+        "95% radius<br>(mm)": f"{row['radius_mm']:.1f}"
+        + " *" * bool(is_placed and row["p_main_mode"] < ONE_MODE),
+        "Moment<br>(nAm)": _with_margin(row["amplitude_nAm"], Z_95 * row["amplitude_sd_nAm"]),
+        "Fit<br>(%)": f"{row['gof_percent']:z.0f}" if np.isfinite(row["gof_percent"]) else "no data",
+    }
+    if is_judged(track):
+        cells["Share<br>(%)"] = f"{row['share_percent']:.0f}"
+        cells["Log<br>odds"] = f"{row['log_odds']:z,.0f}".replace("-", "−")
+    else:
+        cells["Probability<br>of being on"] = f"{row['p_active']:.2f}" if is_counted(track) else "given"
+    return cells | {"Still or<br>moving": row["motion"] if is_placed else ""}
+
+
+def legend_html(track: DipoleTrack) -> str:
+    """How to read the tables of sources."""
+    judged = (
+        "A firm source is one that megjax stands behind. Its share is of all the signal above the noise, and "
+        "its log odds are the evidence for it, with the other sources fitted again without it."
+    )
+    earlier = "The regions take the head and dipole models as true. “Still or moving” weighs a whole dipole."
+    return (
+        f'<p class="note">{escaped(anatomy_text(track))} {judged if is_judged(track) else earlier} '
+        f"“When” spans the samples at which its 95% radius is {1e3 * LOCALISED_RADIUS:g} mm or less. Other "
+        "values are at its peak, and ± is a 95% interval. Head coordinates run to the right (x), to the nose "
+        "(y) and up (z).</p>"
     )
 
 
@@ -89,12 +109,11 @@ def is_counted(track: DipoleTrack) -> bool:
 
 
 def warnings_html(warnings: Sequence[str]) -> str:
-    alerts = (f'<div class="alert alert-warning megjax-text py-2">{escaped(text)}</div>' for text in warnings)
-    return "".join(alerts) or '<p class="mb-0">None.</p>'
+    return "".join(f'<div class="alert">{escaped(text)}</div>' for text in warnings)
 
 
 def notes_html(notes: Sequence[str]) -> str:
-    return f'<ul class="megjax-text mb-0">{"".join(f"<li>{escaped(note)}</li>" for note in notes)}</ul>'
+    return f"<ul>{''.join(f'<li>{escaped(note)}</li>' for note in notes)}</ul>"
 
 
 def facts_html(facts: Mapping[str, Any]) -> str:
@@ -102,7 +121,7 @@ def facts_html(facts: Mapping[str, Any]) -> str:
     rows = (
         f"<tr><th>{escaped(name)}</th><td>{escaped(_shown(value))}</td></tr>" for name, value in _flat(facts)
     )
-    return f'<table class="table table-sm megjax-facts"><tbody>{"".join(rows)}</tbody></table>'
+    return f'<table class="megjax-facts"><tbody>{"".join(rows)}</tbody></table>'
 
 
 def _recording(track: DipoleTrack) -> str:
@@ -111,27 +130,19 @@ def _recording(track: DipoleTrack) -> str:
         PurePath(str(settings.get("file") or "")).name,
         settings.get("condition"),
         f"{clock.number(track.times[0])} to {clock.text(track.times[-1])}",
-        _counted(len(track.info["chs"]), "channel"),
+        counted(len(track.info["chs"]), "channel"),
         "number of dipoles inferred"
         if is_counted(track)
-        else f"{_counted(track.pos.shape[1], 'dipole')} given",
+        else f"{counted(track.pos.shape[1], 'dipole')} given",
     ]
     if (stride := _stride(track)) > 1:
-        facts.append(f"this page uses one sample in {stride}, and can miss briefer sources")
+        facts.append(f"the figures use about one sample in {stride}")
     return " · ".join(escaped(fact) for fact in facts if fact)
 
 
 def _stride(track: DipoleTrack) -> int:
-    """The `decim` with which the track was read."""
-    return round((track.times[1] - track.times[0]) * track.info["sfreq"]) if len(track.times) > 1 else 1
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def _place(pos: Float[np.ndarray, " 3"]) -> str:
-    return ", ".join(f"{value:z.1f}" for value in pos).replace("-", "−")
+    """How much the track was thinned."""
+    return round(np.diff(track.times).max(initial=0) * track.info["sfreq"])
 
 
 def _with_margin(value: float, margin: float) -> str:

@@ -6,9 +6,11 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
-from megjax.report.selection import labelled, localised_sources
+from megjax.report.selection import is_doubtful, labelled, localised_sources, name_of, strongest_first
 from megjax.report.style import (
+    BAR_MARGIN,
     GREY,
+    add_colour_bar,
     add_legend,
     dipole_colour,
     draw_curve,
@@ -29,29 +31,42 @@ STRETCHES = 200
 def plot_time_courses(track: DipoleTrack) -> Figure:
     """Moment and position with their 95% bands, and the goodness of fit.
 
-    A dipole's moment is drawn while it is on, and its position while it is also localised.
+    A dipole's moment is drawn while it is on, and its position while it is also localised. While it serves
+    no firm source, it is dotted and has no band.
     """
-    figure = new_figure(8)
+    figure = new_figure(7.5)
     labels = ["Moment (nAm)", "x (mm)\nleft → right", "y (mm)\nback → front", "z (mm)\nbottom → top"]
     moment_axes, *position_axes, fit_axes = time_rows(figure, track, [*labels, "Goodness\nof fit (%)"])
     times = clock_of(track).per_second * track.times
     on, localised, sources = is_on(track), is_localised(track), localised_sources(track)
     amplitude = np.linalg.norm(1e9 * track.moment, axis=-1)
     amplitude_sd = 1e9 * spread_along(track.moment_cov, unit_vectors(track.moment))
+    doubtful = [source.identity for source in strongest_first(track).values() if is_doubtful(track, source)]
+    sure = on & ~np.isin(track.source, doubtful)
     for column in np.flatnonzero(on.any(axis=0)).tolist():
-        _draw_band(moment_axes, times, amplitude[:, column], amplitude_sd[:, column], on[:, column], column)
+        _draw_band(
+            moment_axes,
+            times,
+            amplitude[:, column],
+            amplitude_sd[:, column],
+            on[:, column],
+            sure[:, column],
+            column,
+        )
         # A sample that is not shown goes before each source, so that no line joins two of them.
-        onsets = np.array([source.samples[0] for source in sources.values() if source.column == column], int)
+        onsets = np.flatnonzero(np.diff(track.source[:, column])) + 1
         rows = np.sort(np.append(np.arange(len(times)), onsets))
         shown = np.insert(localised[:, column], onsets, False)
         for i, axes in enumerate(position_axes):
             pos, sd = 1e3 * track.pos[rows, column, i], 1e3 * np.sqrt(track.pos_cov[rows, column, i, i])
-            _draw_band(axes, times[rows], pos, sd, shown, column)
+            _draw_band(axes, times[rows], pos, sd, shown, sure[rows, column], column)
     for number, source in labelled(sources).items():
         top = times[source.peak], amplitude[source.peak, source.column]
-        moment_axes.annotate(f"S{number}", top, (0, 4), textcoords="offset points", ha="center")
+        moment_axes.annotate(
+            name_of(track, number, source), top, (0, 4), textcoords="offset points", ha="center"
+        )
     if on.any():
-        scaled_by = localised if sources else on
+        scaled_by = next(samples for samples in (localised & sure, localised, on) if samples.any())
         moment_axes.set_ylim(0, 1.1 * _limits(amplitude[scaled_by], amplitude_sd[scaled_by])[1])
     for i, axes in enumerate(position_axes if sources else []):
         axes.set_ylim(_limits(1e3 * track.pos[localised, i], 1e3 * np.sqrt(track.pos_cov[localised, i, i])))
@@ -70,10 +85,14 @@ def plot_activity(track: DipoleTrack) -> Figure:
 
     A track of more than 2,000 samples is averaged over 200 stretches.
     """
-    figure = new_figure(4)
-    on_axes, count_axes = time_rows(figure, track, ["Probability\nof being on", "Number\nof dipoles"])
+    figure = new_figure(3.6)
+    on_axes, count_axes = time_rows(
+        figure, track, ["Probability\nof being on", "Number\nof dipoles"], right=BAR_MARGIN
+    )
     scale = clock_of(track).per_second
-    times, p_active, p_count = map(_coarse, (scale * track.times, track.p_active, track.p_count))
+    times, p_active, p_count = (
+        _coarse(track, v) for v in (scale * track.times, track.p_active, track.p_count)
+    )
     for column in np.flatnonzero((track.p_active >= WORTH_A_CURVE).any(axis=0)).tolist():
         always, label = np.ones(len(times), bool), f"Dipole {column + 1}"
         draw_curve(on_axes, times, p_active[:, column], always, dipole_colour(column), label)
@@ -88,7 +107,7 @@ def plot_activity(track: DipoleTrack) -> Figure:
     count_axes.grid(visible=False)
     if len(times) < len(track.times):
         count_axes.set_xlabel(f"{count_axes.get_xlabel()}, averaged over {STRETCHES} stretches")
-    figure.colorbar(image, ax=count_axes, label="Probability", pad=0.01, aspect=12)
+    add_colour_bar(figure, image, count_axes, "Probability", ticks=[0, 0.5, 1])
     add_legend(figure, on_axes)
     return figure
 
@@ -101,10 +120,12 @@ def _limits(mean: Float[np.ndarray, " n"], sd: Float[np.ndarray, " n"]) -> tuple
     return low - margin, high + margin
 
 
-def _coarse(values: Float[np.ndarray, "T ..."]) -> Float[np.ndarray, "kept ..."]:
+def _coarse(track: DipoleTrack, values: Float[np.ndarray, "T ..."]) -> Float[np.ndarray, "kept ..."]:
     if len(values) <= MOST_SAMPLES:
         return values
-    return np.array([stretch.mean(axis=0) for stretch in np.array_split(values, STRETCHES)])
+    # By time and not by count, since an overview's samples are not evenly spaced.
+    cuts = np.searchsorted(track.times, np.linspace(track.times[0], track.times[-1], STRETCHES + 1)[1:-1])
+    return np.array([stretch.mean(axis=0) for stretch in np.split(values, np.unique(cuts))])
 
 
 def _draw_band(
@@ -113,13 +134,17 @@ def _draw_band(
     mean: Float[np.ndarray, " T"],
     sd: Float[np.ndarray, " T"],
     shown: Bool[np.ndarray, " T"],
+    sure: Bool[np.ndarray, " T"],
     column: int,
 ) -> None:
     colour, low, high = dipole_colour(column), mean - Z_95 * sd, mean + Z_95 * sd
     # Each stretch is outlined too, so that a lone sample gets an error bar.
-    steps = np.diff(shown.astype(int), prepend=0, append=0)
+    steps = np.diff((shown & sure).astype(int), prepend=0, append=0)
     stretches = [slice(*ends) for ends in np.flatnonzero(steps).reshape(-1, 2)]
     lower, upper = np.column_stack([times, low]), np.column_stack([times, high])
     bands = [np.concatenate([lower[stretch], upper[stretch][::-1]]) for stretch in stretches]
-    axes.add_collection(PolyCollection(bands, color=colour, alpha=0.22, linewidths=0.6))
-    draw_curve(axes, times, mean, shown, colour, f"Dipole {column + 1}")
+    if bands:
+        axes.add_collection(PolyCollection(bands, color=colour, alpha=0.22, linewidths=0.6), autolim=False)
+    draw_curve(axes, times, mean, shown & sure, colour, f"Dipole {column + 1}")
+    if (shown & ~sure).any():
+        draw_curve(axes, times, mean, shown & ~sure, colour, style=":")

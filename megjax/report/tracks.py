@@ -6,13 +6,14 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import EllipseCollection
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import ListedColormap, Normalize, to_rgba
 from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrow
 from matplotlib.patheffects import withStroke
 
 from megjax.problems import InputError
-from megjax.report.selection import evenly, labelled, localised_sources
-from megjax.report.style import new_figure, say
+from megjax.report.selection import evenly, is_doubtful, labelled, localised_sources, name_of
+from megjax.report.style import GREY, add_colour_bar, new_figure, say
 from megjax.report.views import VIEWS, View, head_views
 from megjax.results.clock import clock_of
 from megjax.results.sources import CHI2_95, Source, is_on, region_radius, unit_vectors
@@ -21,6 +22,7 @@ from megjax.results.track import DipoleTrack
 COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0, 0.88, 256)))  # Its yellow is lost on white.
 MOST_DOTS = 3000
 MOST_REGIONS = 24
+FAINT = 0.3  # the opacity of a source that is not firm
 ARROW = 0.12  # of the view's width
 LABEL_OFFSET = 17  # points
 
@@ -28,8 +30,9 @@ LABEL_OFFSET = 17  # points
 def plot_tracks(track: DipoleTrack, source: int | None = None) -> Figure:
     """The sources in three views of the head, coloured by time, with their 95% regions.
 
-    The black outline and the arrow are the region and the current's direction at a source's peak. Give
-    `source`, a number from `DipoleTrack.sources`, for a close-up of that one.
+    The black outline and the arrow are the region and the current's direction at a source's peak. A source
+    that is not firm is faint, and named in brackets. Give `source`, a number from `DipoleTrack.sources`, for
+    a close-up of that one.
     """
     sources, box = localised_sources(track), None
     if source is not None:
@@ -37,7 +40,7 @@ def plot_tracks(track: DipoleTrack, source: int | None = None) -> Figure:
             raise InputError(f"There is no localised source {source}. Give a number from track.sources().")
         sources = {source: sources[source]}
         box = _box_around(track, sources[source])
-    figure = new_figure(3.4)
+    figure = new_figure(3.1)
     panels = head_views(figure, track, box)
     if not sources:
         for axes in panels:
@@ -46,7 +49,7 @@ def plot_tracks(track: DipoleTrack, source: int | None = None) -> Figure:
     colours = time_colours(track, sources)
     for axes, view in zip(panels, VIEWS, strict=True):
         draw_sources(axes, view, track, sources, colours)
-    figure.colorbar(colours, ax=panels, label=f"Time ({clock_of(track).unit})", shrink=0.75, pad=0.02)
+    add_colour_bar(figure, colours, panels[-1], f"Time ({clock_of(track).unit})")
     return figure
 
 
@@ -73,41 +76,65 @@ def draw_sources(
     rgba = colours.to_rgba(clock_of(track).per_second * track.times[samples])
     radius = region_radius(cov)
     rgba[:, 3] = np.clip(np.median(radius) / radius, 0, 1) ** 2  # Vague positions must not hide sharp ones.
+    opacities = [
+        FAINT if is_doubtful(track, source) and len(sources) > 1 else 1 for source in sources.values()
+    ]
+    rgba[:, 3] *= np.repeat(opacities, [len(source.samples) for source in sources.values()])
 
     regions = evenly(len(samples), MOST_REGIONS)
     edges = rgba[regions] * (1, 1, 1, 0.6)
-    _draw_regions(axes, view, pos[regions], cov[regions], facecolors="none", edgecolors=edges, linewidths=0.6)
+    draw_regions(axes, view, pos[regions], cov[regions], facecolors="none", edgecolors=edges, linewidths=0.6)
     dots = evenly(len(samples), MOST_DOTS)
     # The strongest go on top, so that a still source has the colour of its peak.
     dots = dots[np.linalg.norm(1e9 * track.moment[samples[dots], columns[dots]], axis=-1).argsort()]
     across, up = view.plane
     axes.scatter(pos[dots, across], pos[dots, up], s=18, c=rgba[dots], lw=0, zorder=5)
 
-    halo = [withStroke(linewidth=2.5, foreground="white" if ink == "black" else "black")]
-    for number, source in labelled(sources).items():
+    for (number, source), opacity in zip(labelled(sources).items(), opacities, strict=False):
         peak = source.peak, source.column
-        centre, spread = 1e3 * track.pos[peak][None], 1e6 * track.pos_cov[peak][None]
-        _draw_regions(axes, view, centre, spread, facecolors="none", edgecolors=ink, linewidths=1, zorder=4)
-        x, y = centre[0, view.plane]
-        direction = unit_vectors(track.moment[peak])[view.plane]
-        if track.moment[peak].any():
-            dx, dy = ARROW * np.ptp(axes.get_xlim()) * direction
-            axes.quiver(x, y, dx, dy, angles="xy", scale_units="xy", scale=1, color=ink, zorder=4)
-        behind = -LABEL_OFFSET * np.exp(1j * np.arctan2(direction[1], direction[0]))
-        axes.annotate(
-            f"S{number}",
-            (x, y),
-            (behind.real, behind.imag),
-            textcoords="offset points",
-            ha="center",
-            va="center",
-            color=ink,
-            path_effects=halo,
-            zorder=6,
-        )
+        centre, spread = 1e3 * track.pos[peak], 1e6 * track.pos_cov[peak]
+        look = {"facecolors": "none", "edgecolors": to_rgba(ink, opacity), "linewidths": 1, "zorder": 4}
+        draw_regions(axes, view, centre[None], spread[None], **look)
+        draw_mark(axes, view, centre, track.moment[peak], name_of(track, number, source), ink, opacity)
 
 
-def _draw_regions(
+def draw_mark(
+    axes: Axes,
+    view: View,
+    centre: Float[np.ndarray, " 3"],
+    moment: Float[np.ndarray, " 3"],
+    name: str,
+    ink: str,
+    opacity: float = 1.0,
+) -> None:
+    """An arrow along the current, and the source's name behind it."""
+    (x, y), direction = centre[view.plane], unit_vectors(moment)[view.plane]
+    width = np.ptp(axes.get_xlim())
+    if moment.any() and direction.any():
+        dx, dy = ARROW * width * direction
+        head = min(0.03 * width, np.hypot(dx, dy))
+        shape = {
+            "width": 0.007 * width,
+            "head_width": head,
+            "head_length": head,
+            "length_includes_head": True,
+        }
+        axes.add_artist(FancyArrow(x, y, dx, dy, color=ink, alpha=opacity, lw=0, zorder=4, **shape))
+    behind = -LABEL_OFFSET * np.exp(1j * np.arctan2(direction[1], direction[0]))
+    axes.annotate(
+        name,
+        (x, y),
+        (-behind.real if axes.xaxis_inverted() else behind.real, behind.imag),
+        textcoords="offset points",
+        ha="center",
+        va="center",
+        color=ink if opacity == 1 or ink == "white" else GREY,
+        path_effects=[withStroke(linewidth=2.5, foreground="black" if ink == "white" else "white")],
+        zorder=6,
+    )
+
+
+def draw_regions(
     axes: Axes, view: View, pos: Float[np.ndarray, "n 3"], cov: Float[np.ndarray, "n 3 3"], **look: object
 ) -> None:
     """The shadows of 95% ellipsoids on the view's plane."""

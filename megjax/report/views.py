@@ -9,10 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.spatial import ConvexHull
 
-from megjax.report.style import GREY
+from megjax.report.style import BAR_MARGIN, GREY, Margins, panels, set_title
+from megjax.results.sources import unit_vectors
 from megjax.results.track import DipoleTrack
 
 MARGIN = 1.18  # Room around the head for the names of its sides.
+AROUND_VIEWS = Margins(left=0.8, right=BAR_MARGIN, top=0.3, between_columns=0.8, between_rows=0.85)
 
 
 class View(NamedTuple):
@@ -39,13 +41,13 @@ def outline(track: DipoleTrack, view: View) -> Float[np.ndarray, "points 2"]:
 def sensor_places(
     track: DipoleTrack,
 ) -> tuple[Float[np.ndarray, "channels 3"], Float[np.ndarray, "channels 3"]]:
-    """Each channel's position, in m, and its normal, in the head frame."""
+    """Each channel's position, in m, and its normal, in the head frame. An electrode faces outwards."""
     locations = np.array([channel["loc"] for channel in track.info["chs"]])
     to_head = track.info["dev_head_t"] or np.eye(4)
-    return (
-        mne.transforms.apply_trans(to_head, locations[:, :3]),
-        mne.transforms.apply_trans(to_head, locations[:, 9:12], move=False),
-    )
+    is_eeg = np.array(track.info.get_channel_types())[:, None] == "eeg"
+    pos = np.where(is_eeg, locations[:, :3], mne.transforms.apply_trans(to_head, locations[:, :3]))
+    normals = mne.transforms.apply_trans(to_head, locations[:, 9:12], move=False)
+    return pos, np.where(is_eeg, unit_vectors(pos - track.head_origin), normals)
 
 
 def head_box(track: DipoleTrack) -> tuple[Float[np.ndarray, " 3"], float]:
@@ -66,7 +68,7 @@ def frame_view(
         ylabel=f"{'xyz'[up]} (mm)",
         aspect="equal",
     )
-    axes.locator_params(nbins=5)
+    axes.locator_params(nbins=4)
     places = ((0.035, 0.5, 90), (0.965, 0.5, -90), (0.5, 0.035, 0), (0.5, 0.965, 0))
     for side, (x, y, turn) in zip(view.sides, places, strict=True):
         turn *= len(side) > 1
@@ -74,12 +76,15 @@ def frame_view(
 
 
 def head_views(
-    figure: Figure, track: DipoleTrack, box: tuple[Float[np.ndarray, " 3"], float] | None = None
+    figure: Figure,
+    track: DipoleTrack,
+    box: tuple[Float[np.ndarray, " 3"], float] | None = None,
+    margins: Margins = AROUND_VIEWS,
 ) -> list[Axes]:
     """Axes for the three views, showing the whole head or the cube `box`."""
-    panels = list(figure.subplots(1, 3))
-    for axes, view in zip(panels, VIEWS, strict=True):
+    row = list(panels(figure, 1, 3, margins)[0])
+    for axes, view in zip(row, VIEWS, strict=True):
         axes.fill(*outline(track, view).T, facecolor="0.96", edgecolor="0.6", zorder=0)
-        axes.set_title(view.title, fontsize="medium")
+        set_title(axes, view.title)
         frame_view(axes, view, *(box or head_box(track)))
-    return panels
+    return row

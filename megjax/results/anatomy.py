@@ -125,7 +125,12 @@ def _by_mri(
     read_t1(subject, subjects_dir)  # The report shows it, and must not be the first to find it damaged.
     to_mni = mri_to_mni(subject, subjects_dir) @ to_mri
     gap = np.linalg.norm(apply_trans(to_mni, head_origin) - BRAIN_CENTRE)
-    if gap > SURELY_MISPLACED:
+    if np.array_equal(to_mri, np.eye(4)):
+        remarks.warn(
+            "The head-to-MRI transform is exactly the identity, which often means that the two were never "
+            "aligned. If so, MNI coordinates and labels are wrong: make the transform with mne coreg."
+        )
+    elif gap > SURELY_MISPLACED:
         remarks.warn(
             f"In this MRI the head model's centre lies {1e3 * gap:.0f} mm from the brain's, so MNI "
             "coordinates and labels may be wrong. Check that trans and subject are this person's."

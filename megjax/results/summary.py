@@ -54,7 +54,7 @@ def verdict_text(track: Fields, sources: list[Source]) -> str:
 
 
 def others_text(count: int) -> str:
-    return f"Not firm: {counted(count, 'more dipole')} that the fit used, and that we do not stand behind."
+    return f"Not firm: {counted(count, 'source')} that the fit used, but that megjax does not stand behind."
 
 
 def shares_text(track: Fields, sources: list[Source]) -> str:
@@ -66,7 +66,7 @@ def shares_text(track: Fields, sources: list[Source]) -> str:
         return "No signal stands above the noise."
     firm, other, unexplained = (part.sum() / shares.total for part in shares[1:])
     text = f"Of the signal above the noise, firm sources explain {firm:.0%}"
-    text += f", other dipoles {other:.0%}," if other else ","
+    text += f", the others {other:.0%}," if other else ","
     text += f" and {unexplained:.0%} is unexplained"
     if unexplained < WORTH_A_TIME:
         return f"{text}."

@@ -8,9 +8,23 @@ from playwright.sync_api import sync_playwright
 
 import megjax
 from megjax import InputError
+from megjax.problems import Remarks
+from megjax.results.anatomy import locate_head
 from megjax.results.fields import PER_SAMPLE
-from tests.made_up import LEFT, ORIGIN, Burst, helmet, made_up_track, made_up_trans, write_subject
+from tests.made_up import (
+    LEFT,
+    ORIGIN,
+    RIGHT,
+    Burst,
+    as_format_1,
+    cap,
+    helmet,
+    made_up_track,
+    made_up_trans,
+    write_subject,
+)
 
+OFFLINE = "--disable-gpu --disable-quic --disable-background-networking --disable-component-update"
 HOSTILE = "</script><img src=x onerror=\"document.title='run'\"> $\\frac{ {{7*7}} & é"
 
 
@@ -22,7 +36,7 @@ def browser():
             pytest.fail("There is no chromium on PATH.")
         pytest.skip("There is no chromium on PATH.")
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=["--disable-gpu", "--disable-quic"])
+        yield playwright.chromium.launch(executable_path=chromium, args=OFFLINE.split())
 
 
 def opened(browser, path):
@@ -40,7 +54,10 @@ def full_report(tmp_path_factory):
     """Made from a saved result, with an MRI, and with hostile text wherever a user's text goes."""
     folder, info = tmp_path_factory.mktemp("report"), helmet()
     info.rename_channels({info.ch_names[0]: "<b>$\\frac{$"})
-    track = made_up_track(info=info, missing=[33, 34], notes=[HOSTILE], warnings=[HOSTILE, "Too noisy."])
+    bursts = [LEFT, RIGHT, Burst(2, 92, 98, (0, -0.05, 0.07), firm=False)]
+    track = made_up_track(
+        bursts, info=info, missing=[33, 34], notes=[HOSTILE], warnings=[HOSTILE, "Too noisy."]
+    )
     track.settings.update(condition=HOSTILE, file="<i>\udcff-ave.fif", priors={HOSTILE: [HOSTILE, 0.123456]})
     track.noise["from"] = track.versions["megjax"] = HOSTILE
     track.save(folder / "track.h5")
@@ -50,16 +67,27 @@ def full_report(tmp_path_factory):
     return folder / "report.html"
 
 
-def test_the_page_loads_offline_with_the_answer_first(browser, full_report):
-    page, faults = opened(browser, full_report)
+@pytest.fixture(scope="module")
+def shown(browser, full_report):
+    return opened(browser, full_report)
+
+
+def test_the_page_loads_offline_with_the_answer_first(shown, full_report):
+    page, faults = shown
     titles = page.locator("#toc-navbar a").all_inner_texts()
-    assert titles[:4] == ["Sources", "Warnings", "Tracks", "On the MRI"]
-    headings = page.locator(".megjax-sources th").all_inner_texts()
+    assert titles[:5] == ["Sources", "Warnings", "Not firm", "Waveforms", "What is unexplained"]
+    assert page.locator(".verdict").inner_text() == "2 firm sources. 2 warnings below."
+    assert page.locator("#sources td b").all_inner_texts() == ["S1", "S2"]
+    assert page.locator("#not-firm td b").all_inner_texts() == ["S3"]
+    assert "Slices of the MRI" in page.locator("#sources img").get_attribute("alt")
+    assert "approximate" not in page.locator("#content").inner_text()
+    headings = page.locator("#sources th").all_inner_texts()
     cells = page.locator(".megjax-sources tbody tr").first.locator("td").all_inner_texts()
     row = {heading.split("\n")[0]: cell for heading, cell in zip(headings, cells, strict=True)}
     assert (row["Peak"], row["Head x, y, z"], row["Moment"]) == ("30", "−50.0, 0.0, 60.0", "30 ± 4")
     mni = made_up_track().to_mni(made_up_trans(), "someone", full_report.parent)[50, 0]
-    assert np.allclose(np.array(row["MNI x, y, z"].replace("−", "-").split(","), float), mni, atol=0.05)
+    assert np.allclose(np.array(row["MNI x, y, z"].replace("−", "-").split(","), float), mni, atol=0.5)
+    assert row["Label"].startswith("Left-Cerebral-Cortex")
     widths = page.locator("#content img").evaluate_all("images => images.map(image => image.naturalWidth)")
     assert len(widths) >= 10
     assert min(widths) > 1000
@@ -67,8 +95,8 @@ def test_the_page_loads_offline_with_the_answer_first(browser, full_report):
     assert faults == []
 
 
-def test_the_slider_moves_the_cloud_and_plays(browser, full_report):
-    page, faults = opened(browser, full_report)
+def test_the_slider_moves_the_cloud_and_plays(shown):
+    page, faults = shown
     slider, label = page.locator("#megjax-cloud input"), page.locator("#megjax-cloud output")
 
     def dots_from_above():
@@ -80,22 +108,23 @@ def test_the_slider_moves_the_cloud_and_plays(browser, full_report):
         }""")
 
     assert label.inner_text() == "30 ms"
-    for value, time, shown in (
+    for value, time, dots in (
         (10, "−10", [False, False]),
         (40, "20", [True, False]),
         (80, "60", [False, True]),
     ):
         slider.fill(str(value))
-        assert (label.inner_text(), dots_from_above()) == (f"{time} ms", shown)
+        assert (label.inner_text(), dots_from_above()) == (f"{time} ms", dots)
     slider.press("ArrowRight")
     assert label.inner_text() == "61 ms"
     page.get_by_role("button", name="Play").click()
     page.wait_for_function("document.querySelector('#megjax-cloud output').textContent != '61 ms'")
+    page.get_by_role("button", name="Pause").click()
     assert faults == []
 
 
-def test_a_users_text_stays_text(browser, full_report):
-    page, faults = opened(browser, full_report)
+def test_a_users_text_stays_text(shown):
+    page, faults = shown
     assert page.locator(".alert").all_inner_texts() == [HOSTILE, "Too noisy."]
     text = page.locator("#content").inner_text()
     assert text.count(HOSTILE) == 8
@@ -103,36 +132,72 @@ def test_a_users_text_stays_text(browser, full_report):
     assert (page.title(), faults) == ("megjax dipole report", [])
 
 
+@pytest.fixture
+def undrawn(monkeypatch):
+    """The figures are made but not drawn, which takes most of the time. test_plots.py draws them."""
+    monkeypatch.setattr("megjax.report.page._picture", lambda figure, caption: caption)
+
+
+def page_of(track, folder):
+    megjax.save_report(track, folder / "report.html")
+    return (folder / "report.html").read_text(encoding="utf-8")
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("story", "answer"),
     [
-        ({"bursts": []}, "No dipole was found"),
-        ({"bursts": [], "n_dipoles": 1, "noise": {}}, "No dipole was found"),
-        ({"bursts": [LEFT._replace(first=0, last=0)], "n_samples": 1}, "1 source localised"),
+        ({"bursts": []}, "No source found."),
+        ({"bursts": [], "n_dipoles": 1, "noise": {}}, "No source found."),
+        ({"bursts": [Burst(0, 5, 5, ORIGIN, sd=(0.02, 0.02, 0.02), firm=False)]}, "No firm source."),
+        ({"bursts": [LEFT._replace(first=0, last=0)], "n_samples": 1}, "1 firm source."),
     ],
 )
-def test_a_bare_result_is_reported_in_words(story, answer, tmp_path, capsys):
-    megjax.save_report(made_up_track(**story, info=helmet("ctf151")), tmp_path / "report.html")
-    assert answer in (tmp_path / "report.html").read_text(encoding="utf-8")
+def test_a_bare_result_is_reported_in_words(story, answer, tmp_path, capsys, undrawn):
+    assert answer in page_of(made_up_track(**story, info=helmet("ctf151")), tmp_path)
     assert capsys.readouterr().out == ""
+
+
+def test_a_result_of_format_1_is_said_not_to_be_judged(tmp_path, undrawn):
+    page = page_of(as_format_1(made_up_track(info=helmet("ctf151")), tmp_path / "old.h5"), tmp_path)
+    assert "2 sources, not judged" in page
+    assert page.count("<td><b>S") == 2
+    assert not [words for words in ("No source", "No firm", "Not firm", "Waveforms", ">nan") if words in page]
+
+
+@pytest.mark.filterwarnings("error")
+def test_eeg_without_an_mri_opens_with_a_glass_brain_marked_approximate(tmp_path, undrawn):
+    twin = LEFT._replace(column=2, first=60, last=90, pos=(-0.05, 0.002, 0.06))
+    track = made_up_track([LEFT, twin], info=cap())
+    page = page_of(replace(track, anatomy=locate_head(track.info, ORIGIN, Remarks())), tmp_path)
+    opening = page[: page.index('id="warnings"')]
+    for words in "(mm, approximate)", "<td>~ −", "standard brain", "places are approximate":
+        assert words in opening
+    assert "can hardly tell S1 and S2 apart" in page
 
 
 def test_a_long_recording_with_thousands_of_sources_stays_small(tmp_path):
     rng = np.random.default_rng(0)
     bursts = [
-        Burst(i % 8, 9 * i, 9 * i + 50, ORIGIN + rng.uniform(-0.04, 0.04, 3), rng.normal(0, 2e-8, 3))
+        Burst(
+            i % 8,
+            9 * i,
+            9 * i + 50,
+            ORIGIN + rng.uniform(-0.04, 0.04, 3),
+            rng.normal(0, 2e-8, 3),
+            firm=i % 2 == 0,
+        )
         for i in range(2200)
     ]
     bursts[1234] = bursts[1234]._replace(moment=(0, 5e-7, 0))
-    track = made_up_track(bursts, n_samples=20_000, n_columns=8, info=helmet("ctf151"))
-    megjax.save_report(
-        replace(track, times=30 * track.times, draw_times=30 * track.draw_times), tmp_path / "a.html"
+    track = made_up_track(bursts, n_samples=20_000, n_columns=8, info=cap())
+    anatomy = locate_head(track.info, ORIGIN, Remarks())
+    page = page_of(
+        replace(track, times=30 * track.times, draw_times=30 * track.draw_times, anatomy=anatomy), tmp_path
     )
-    page = (tmp_path / "a.html").read_text(encoding="utf-8")
-    assert len(page) < 4e6
-    assert page.count("<td><b>S") == 10
-    for words in "<b>S1235</b>", "the other 2,190", "one sample in 30":
+    assert len(page) < 3e6
+    assert page.count("<td><b>S") == 20
+    for words in "<b>S1235</b>", "the other 1,090", "one sample in 30", "cannot separate 1100":
         assert words in page
 
 

@@ -6,12 +6,28 @@ import numpy as np
 import pytest
 from matplotlib.collections import EllipseCollection, LineCollection, PathCollection, PolyCollection
 from matplotlib.contour import ContourSet
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from PIL import Image
 
 import megjax
 from megjax import InputError
-from tests.made_up import LEFT, RIGHT, Burst, helmet, made_up_track, made_up_trans, write_subject
+from megjax.problems import Remarks
+from megjax.report import glass_brain
+from megjax.report.shares import plot_shares
+from megjax.report.waveforms import plot_waveforms
+from megjax.results.unmixing import unmix
+from tests.made_up import (
+    LEFT,
+    RIGHT,
+    Burst,
+    as_format_1,
+    cap,
+    helmet,
+    made_up_track,
+    made_up_trans,
+    write_subject,
+)
 
 PLOTS = [name for name in megjax.__all__ if name.startswith("plot_") and name != "plot_tracks_on_mri"]
 
@@ -39,7 +55,7 @@ def drawn(axes, kind):
 def test_each_plot_draws_a_bare_result_without_pyplot(name, story):
     before = plt.get_fignums()
     figure = getattr(megjax, name)(made_up_track(**story, info=helmet("ctf151")))
-    figure.set(dpi=30, layout_engine="none")
+    figure.set_dpi(30)
     figure.canvas.draw()
     assert np.ptp(figure.canvas.buffer_rgba()) > 100
     assert plt.get_fignums() == before
@@ -108,10 +124,95 @@ def test_one_noisy_channel_does_not_set_the_scale(track):
     assert megjax.plot_field_maps(noisy).axes[-1].get_ylim()[1] < 1e13 * track.measured.max()
 
 
-def test_the_strongest_source_is_the_one_that_the_sensors_see_best():
+def test_the_strongest_source_is_firm_and_the_one_that_the_sensors_see_best(tmp_path):
     deep = RIGHT._replace(pos=(0.005, 0, 0.045), moment=(0, 90e-9, 0))
     track = made_up_track([LEFT, deep])
-    assert megjax.plot_cloud(track).get_suptitle() == "30 ms"
+    assert megjax.plot_cloud(track).get_suptitle() == "50 ms"
+    assert megjax.plot_cloud(replace(track, power=track.power * [1, 0.01, 1])).get_suptitle() == "30 ms"
+    assert megjax.plot_cloud(made_up_track([LEFT, deep._replace(firm=False)])).get_suptitle() == "30 ms"
+    assert megjax.plot_cloud(as_format_1(track, tmp_path / "old.h5")).get_suptitle() == "30 ms"
+
+
+def test_what_is_not_firm_is_set_apart():
+    track = made_up_track([LEFT, RIGHT._replace(firm=False)])
+    assert {"S1", "(S2)"} <= {text.get_text() for text in track.plot().axes[0].texts}
+    lines = track.plot_time_courses().axes[0].lines
+    peaks = {
+        line.get_linestyle(): np.nanmax(line.get_ydata())
+        for line in lines
+        if np.isfinite(line.get_ydata()).any()
+    }
+    assert peaks == pytest.approx({"-": 30, ":": 20})
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("meg", [False, True])
+def test_potentials_are_in_microvolts_and_positive_ahead_of_a_current(meg):
+    track = made_up_track([FORWARDS], info=cap(meg))
+    assert meg or track.info["dev_head_t"] is None
+    picks = mne.pick_types(track.info, eeg=True)
+    measured = megjax.plot_signals(track).axes[-3]
+    lines = np.array(drawn(measured, LineCollection)[0].get_segments())
+    assert measured.get_ylabel() == "Potential (µV)\n32 channels"
+    assert_allclose(lines[..., 1], 1e6 * (track.measured[picks] - track.measured[picks].mean(axis=0)))
+    explained = megjax.plot_field_maps(track).axes[7 if meg else 1]
+    assert_allclose(extreme(explained, -1), [0, 0.35], atol=0.2)
+    assert_allclose(extreme(explained, 0), [0, -0.35], atol=0.2)
+
+
+def test_waveforms_are_drawn_signed_with_their_noise():
+    track = made_up_track([LEFT._replace(drift=(0, 0, 0)), RIGHT])
+    flipped = replace(track, measured=-track.measured)
+    for axes, burst in zip(
+        plot_waveforms(flipped, unmix(track, track.info, Remarks())).axes, (LEFT, RIGHT), strict=True
+    ):
+        times, waveform = axes.lines[0].get_data()
+        truth = -1e9 * np.linalg.norm(track.moment[:, burst.column], axis=1)
+        corners = axes.collections[0].get_paths()[0].vertices
+        margin = np.ptp(corners[np.isclose(corners[:, 0], times[5]), 1]) / 2
+        assert np.std(waveform - truth) == pytest.approx(margin / 1.96, rel=0.2)
+        assert np.isfinite(axes.lines[1].get_ydata()).sum() == 41
+
+
+def test_the_shares_are_stacked_where_they_happen():
+    unexplained = np.repeat([0, 100, 0], [10, 10, 80])
+    (axes,) = plot_shares(made_up_track([LEFT, RIGHT._replace(firm=False)], unexplained=unexplained)).axes
+    firm, other, rest = (part.get_paths()[0] for part in axes.collections)
+    for point, expected in (
+        ((-5, 5), [0, 0, 1]),
+        ((25, 5), [1, 0, 0]),
+        ((55, 5), [0, 1, 0]),
+        ((5, 5), [0, 0, 0]),
+    ):
+        assert [part.contains_point(point) for part in (firm, other, rest)] == expected
+
+
+def test_the_glass_brain_has_firm_sources_on_their_own_side_in_mni_space():
+    to_mni = mne.transforms.translation(0, -0.03, -0.04) @ mne.transforms.scaling(1.1, 1.1, 1.1)
+    bursts = [LEFT, RIGHT, Burst(2, 5, 20, (0, 0, 0.08), firm=False)]
+    figure = glass_brain.plot_glass_brain(made_up_track(bursts, anatomy={"head_to_mni": to_mni.tolist()}))
+    left, above, _, right = (drawn(axes, EllipseCollection) for axes in figure.axes)
+    assert_allclose([region.get_offsets()[0] for region in above], [[-55, -30], [49.5, -52]], atol=1e-9)
+    assert_allclose([side.get_offsets()[0] for side in (*left, *right)], [[-30, 26], [-52, 37]])
+    assert above[0].get_widths()[0] == pytest.approx(2 * 1.1 * np.sqrt(7.815))
+    assert [axes.xaxis_inverted() for axes in figure.axes] == [True, False, False, False]
+
+
+@pytest.mark.parametrize("along", "xyz")
+def test_the_outlines_are_those_that_nilearn_draws(along, monkeypatch):
+    ours, theirs = Figure().subplots(2)
+    glass_brain.draw_outlines(ours, along)
+    monkeypatch.setitem(glass_brain.DRAWINGS, along, ("moved", None, None))
+    glass_brain.draw_outlines(theirs, along)
+    expected = [
+        (patch.get_transform() - theirs.transData).transform(patch.get_path().vertices)
+        for patch in theirs.patches
+    ]
+    assert_allclose(
+        np.concatenate([path.vertices for path in ours.collections[0].get_paths()]),
+        np.concatenate(expected),
+        atol=1e-6,
+    )
 
 
 def only(kind):

@@ -78,6 +78,8 @@ def test_a_subject_that_cannot_be_used_is_refused_or_doubted(track, someone, tmp
         located(
             track, **someone | {"trans": mne.Transform("head", "mri", mne.transforms.translation(z=0.03))}
         )
+    with pytest.warns(RuntimeWarning, match="identity"):
+        located(track, **someone | {"trans": mne.Transform("head", "mri")})
     folder = tmp_path / "someone" / "mri"
     (folder / "aseg.mgz").write_text("not an image")
     with pytest.raises(InputError, match=r"Cannot read .*aseg"):

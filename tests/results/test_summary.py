@@ -29,7 +29,7 @@ def test_firm_sources_come_first_and_the_unexplained_is_timed():
         "still ~ ",
         "Not firm",
         "S1 10 to 50",
-        "other dipoles 46%, and 33% is unexplained, mostly at 60 to 80 ms.",
+        "the others 46%, and 33% is unexplained, mostly at 60 to 80 ms.",
         "(~) are approximate",
     ]
     places = [text.index(part) for part in expected]

@@ -1,0 +1,116 @@
+"""The firm sources and their regions in nilearn's glass brain, in MNI space."""
+
+import json
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
+from matplotlib.colors import to_rgba
+from matplotlib.figure import Figure
+from matplotlib.path import Path as Curve
+from mne.transforms import apply_trans
+
+from megjax.report.selection import evenly, labelled, leading_sources
+from megjax.report.style import GREY, Margins, dipole_colour, new_figure, panels, set_title
+from megjax.report.tracks import draw_mark, draw_regions
+from megjax.report.views import VIEWS, View
+from megjax.results.anatomy import is_approximate
+from megjax.results.sources import Z_95, Source, describe_motion
+from megjax.results.track import DipoleTrack
+
+# For each axis that is looked along: nilearn's drawing, and the scale and shift that bring it to MNI mm.
+DRAWINGS = {
+    "x": ("side", (0.38, 0.38), (-108, -70)),
+    "y": ("back", (0.39, 0.39), (-73, -73)),
+    "z": ("top", (0.36, 0.37), (-71, -107)),
+}
+CODES = {2: Curve.LINETO, 3: Curve.CURVE3, 4: Curve.CURVE4}  # by the number of points in a piece
+CENTRE, REACH = np.array([0, -17, 5]), 100  # mm
+ABOVE, BEHIND, RIGHT = VIEWS
+# Each view, and the sign of x in the hemisphere that it shows, or 0 for both.
+PANELS = (
+    (RIGHT._replace(title="Left side"), -1),
+    (ABOVE, 0),
+    (BEHIND, 0),
+    (RIGHT._replace(title="Right side"), 1),
+)
+TEMPLATE_SD = 8.0  # mm along each axis, which is the median error of 12 mm that docs/anatomy.md measures
+MOST_SOURCES = 200
+PATH_POINTS = 100
+
+
+def plot_glass_brain(track: DipoleTrack) -> Figure:
+    """The firm sources at their peaks, in four views. The track must have MNI coordinates."""
+    figure, sources = new_figure(2.9), leading_sources(track)
+    row = panels(figure, 1, len(PANELS), Margins(left=0, right=0, top=0.25, bottom=0.2, between_columns=0))[0]
+    for axes, (view, side) in zip(row, PANELS, strict=True):
+        (left, bottom), (right, top) = CENTRE[view.plane] - REACH, CENTRE[view.plane] + REACH
+        axes.set(xlim=(right, left) if side < 0 else (left, right), ylim=(bottom, top), aspect="equal")
+        axes.set_axis_off()
+        set_title(axes, view.title)
+        draw_outlines(axes, "xyz"[3 - sum(view.plane)])
+        for x, name in zip((0.12, 0.88), "" if side else "LR", strict=False):
+            axes.text(x, 0.9, name, transform=axes.transAxes, ha="center", color=GREY)
+        _draw_sources(axes, view, side, track, sources)
+    if is_approximate(track):
+        figure.text(
+            0.5, 0.02, "Approximate: a template stands in for the person's MRI", ha="center", color=GREY
+        )
+    return figure
+
+
+def draw_outlines(axes: Axes, along: str) -> None:
+    """What `nilearn.plotting.plot_glass_brain` draws, read from its files: importing it takes seconds."""
+    name, scale, shift = DRAWINGS[along]
+    spec = find_spec("nilearn")
+    path = (
+        Path((spec and spec.origin) or "").parent
+        / "plotting"
+        / "glass_brain_files"
+        / f"brain_schematics_{name}.json"
+    )
+    if not path.is_file():  # The files are not part of nilearn's interface.
+        from nilearn.plotting.glass_brain import plot_brain_schematics
+
+        plot_brain_schematics(axes, along)
+        return
+    strokes, curves = json.loads(path.read_text(encoding="utf-8"))["paths"], []
+    for stroke in strokes:
+        pieces = [item["pts"] for item in stroke["items"]]
+        codes = [code for piece in pieces for code in (Curve.MOVETO, *[CODES[len(piece)]] * (len(piece) - 1))]
+        curves.append(Curve(np.concatenate(pieces) * scale + shift, codes))
+    outlines = PathCollection(
+        curves,
+        facecolors="none",
+        edgecolors=[to_rgba(stroke["edgecolor"], 0.6) for stroke in strokes],
+        linewidths=[0.6 * stroke["linewidth"] for stroke in strokes],
+        transform=axes.transData,
+    )
+    axes.add_collection(outlines, autolim=False)
+
+
+def _draw_sources(axes: Axes, view: View, side: int, track: DipoleTrack, sources: dict[int, Source]) -> None:
+    to_mni, named = np.array(track.anatomy["head_to_mni"]), labelled(sources)
+    turn = to_mni[:3, :3]
+    for number, source in list(sources.items())[:MOST_SOURCES]:
+        peak, colour = (source.peak, source.column), dipole_colour(source.column)
+        centre, cov = 1e3 * apply_trans(to_mni, track.pos[peak]), 1e6 * turn @ track.pos_cov[peak] @ turn.T
+        if side * centre[0] < -Z_95 * np.sqrt(cov[0, 0]):
+            continue
+        draw_regions(
+            axes, view, centre[None], cov[None], facecolors=to_rgba(colour, 0.55), edgecolors=colour, zorder=3
+        )
+        if number not in named:
+            continue
+        if is_approximate(track):
+            wider = cov + TEMPLATE_SD**2 * np.eye(3)
+            draw_regions(
+                axes, view, centre[None], wider[None], facecolors="none", edgecolors=colour, linestyles=":"
+            )
+        if describe_motion(track.log_odds_moving[peak]) == "moving":
+            kept = evenly(len(source.samples), PATH_POINTS)
+            path = 1e3 * apply_trans(to_mni, track.pos[source.samples[kept], source.columns[kept]])
+            axes.plot(*path[:, view.plane].T, color=colour, lw=2)
+        draw_mark(axes, view, centre, turn @ track.moment[peak], f"S{number}", "black")
