@@ -1,5 +1,6 @@
 """Tracks with a known story, for testing what is made of a result without running the tracker."""
 
+from functools import cache
 from typing import NamedTuple
 
 import h5py
@@ -38,6 +39,11 @@ RIGHT = Burst(1, 50, 90, (0.045, -0.02, 0.07), moment=(0.0, -12e-9, -16e-9))
 
 def helmet(name="neuromag", sfreq=1000.0):
     """One of MNE's helmets, placed around a head whose centre is `ORIGIN`."""
+    return _helmet(name, sfreq).copy()
+
+
+@cache
+def _helmet(name, sfreq):
     info = mne.channels.read_meg_canonical_info(name, verbose="error")
     info = mne.pick_info(info, mne.pick_types(info, meg=True, ref_meg=False))
     info["dev_head_t"] = mne.Transform("meg", "head", mne.transforms.translation(*ORIGIN))

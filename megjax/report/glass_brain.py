@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
-from matplotlib.colors import to_rgba
+from matplotlib.colors import to_rgba, to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.path import Path as Curve
 from mne.transforms import apply_trans
@@ -37,12 +37,11 @@ PANELS = (
     (RIGHT._replace(title="Right side"), 1),
 )
 TEMPLATE_SD = 8.0  # mm along each axis, which is the median error of 12 mm that docs/anatomy.md measures
-MOST_SOURCES = 200
 PATH_POINTS = 100
 
 
 def plot_glass_brain(track: DipoleTrack) -> Figure:
-    """The firm sources at their peaks, in four views. The track must have MNI coordinates."""
+    """The firm sources at their peaks, in four views. The track must have some, and MNI coordinates."""
     figure, sources = new_figure(2.9), leading_sources(track)
     row = panels(figure, 1, len(PANELS), Margins(left=0, right=0, top=0.25, bottom=0.2, between_columns=0))[0]
     for axes, (view, side) in zip(row, PANELS, strict=True):
@@ -94,23 +93,27 @@ def draw_outlines(axes: Axes, along: str) -> None:
 def _draw_sources(axes: Axes, view: View, side: int, track: DipoleTrack, sources: dict[int, Source]) -> None:
     to_mni, named = np.array(track.anatomy["head_to_mni"]), labelled(sources)
     turn = to_mni[:3, :3]
-    for number, source in list(sources.items())[:MOST_SOURCES]:
-        peak, colour = (source.peak, source.column), dipole_colour(source.column)
-        centre, cov = 1e3 * apply_trans(to_mni, track.pos[peak]), 1e6 * turn @ track.pos_cov[peak] @ turn.T
-        if side * centre[0] < -Z_95 * np.sqrt(cov[0, 0]):
+    peaks = tuple(np.array([(source.peak, source.column) for source in sources.values()]).T)
+    centres, covs = 1e3 * apply_trans(to_mni, track.pos[peaks]), 1e6 * turn @ track.pos_cov[peaks] @ turn.T
+    shown = side * centres[:, 0] >= -Z_95 * np.sqrt(covs[:, 0, 0])
+    colours = to_rgba_array([dipole_colour(source.column) for source in sources.values()])
+    if not shown.any():
+        return
+    fills = colours[shown] * (1, 1, 1, 0.55)
+    draw_regions(
+        axes, view, centres[shown], covs[shown], facecolors=fills, edgecolors=colours[shown], zorder=3
+    )
+    for i, (number, source) in enumerate(named.items()):
+        if not shown[i]:
             continue
-        draw_regions(
-            axes, view, centre[None], cov[None], facecolors=to_rgba(colour, 0.55), edgecolors=colour, zorder=3
-        )
-        if number not in named:
-            continue
+        peak = source.peak, source.column
         if is_approximate(track):
-            wider = cov + TEMPLATE_SD**2 * np.eye(3)
+            wider = covs[[i]] + TEMPLATE_SD**2 * np.eye(3)
             draw_regions(
-                axes, view, centre[None], wider[None], facecolors="none", edgecolors=colour, linestyles=":"
+                axes, view, centres[[i]], wider, facecolors="none", edgecolors=colours[i], linestyles=":"
             )
         if describe_motion(track.log_odds_moving[peak]) == "moving":
             kept = evenly(len(source.samples), PATH_POINTS)
             path = 1e3 * apply_trans(to_mni, track.pos[source.samples[kept], source.columns[kept]])
-            axes.plot(*path[:, view.plane].T, color=colour, lw=2)
-        draw_mark(axes, view, centre, turn @ track.moment[peak], f"S{number}", "black")
+            axes.plot(*path[:, view.plane].T, color=colours[i], lw=2)
+        draw_mark(axes, view, centres[i], turn @ track.moment[peak], f"S{number}", "black")

@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 from itertools import islice
-from pathlib import Path
 
 import mne
 import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
+from megjax.files import PathLike, Trans
 from megjax.report.selection import leading_sources, localised_sources
 from megjax.report.style import add_colour_bar, new_figure, panels, set_title
 from megjax.report.tracks import draw_sources, time_colours
@@ -25,9 +25,9 @@ DIMMING = 1.4  # White marks must stand out on white matter.
 
 def plot_tracks_on_mri(
     track: DipoleTrack,
-    trans: mne.Transform | str | Path,
+    trans: Trans,
     subject: str,
-    subjects_dir: str | Path | None = None,
+    subjects_dir: PathLike | None = None,
 ) -> Figure:
     """The six strongest firm sources on FreeSurfer's T1.mgz, in MRI (surface RAS) coordinates.
 

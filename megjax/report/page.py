@@ -43,7 +43,7 @@ TITLE = "megjax dipole report"
 MOST_CLOSE_UPS = 3
 SHORTEST_PATH = 0.001  # m. A close-up of less shows only the region, as the whole head's figure does.
 DPI = 115
-LARGE_PICTURE = 400_000  # bytes. A busier one is cut to 256 colours.
+LARGE_PICTURE = 400_000  # bytes. A busier one, such as an MRI, is kept as a JPEG.
 
 CAPTIONS = {
     "glass brain": "Each source at its peak, with its 95% region and the current's direction, seen through a "
@@ -221,10 +221,11 @@ def _picture(figure: Figure, caption: str) -> str:
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-    picture.save(png := BytesIO(), "png", compress_level=1)  # 4% larger than the default, and twice as quick
-    if png.tell() > LARGE_PICTURE:
-        picture.quantize(method=Image.Quantize.FASTOCTREE).save(png := BytesIO(), "png")
-    source = f"data:image/png;base64,{b64encode(png.getvalue()).decode()}"
+    kind = "png"
+    picture.save(file := BytesIO(), kind, compress_level=1)  # 4% larger than the default, and twice as quick
+    if file.tell() > LARGE_PICTURE:
+        picture.save(file := BytesIO(), kind := "jpeg", quality=88, subsampling=0)
+    source = f"data:image/{kind};base64,{b64encode(file.getvalue()).decode()}"
     return f'<figure><img src="{source}" alt="{tables.escaped(caption)}">{_caption(caption)}</figure>'
 
 

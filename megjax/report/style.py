@@ -49,7 +49,8 @@ def dipole_colour(column: int) -> str:
 
 def new_figure(height: float) -> Figure:
     """A figure that pyplot does not know of, so that it needs no display and no closing."""
-    figure = Figure(figsize=(WIDTH, height), layout="none")
+    figure = Figure(figsize=(WIDTH, height))
+    figure.set_layout_engine("none")
     FigureCanvasAgg(figure)
     return figure
 
@@ -89,13 +90,15 @@ def set_title(axes: Axes, text: str) -> None:
     axes.set_title(text, fontsize="medium", y=1)
 
 
-def add_colour_bar(figure: Figure, colours: ScalarMappable, beside: Axes, label: str, **look: Any) -> None:
+def add_colour_bar(
+    figure: Figure, colours: ScalarMappable, beside: Axes, label: str, ticks: Any = None
+) -> None:
     """In the right margin, which must be `BAR_MARGIN` wide, level with the axes `beside`."""
     row = beside.get_position(original=True)
     bar = figure.add_axes(
         (1 - (BAR_MARGIN - 0.12) / WIDTH, row.y0 + 0.1 * row.height, 0.12 / WIDTH, 0.8 * row.height)
     )
-    figure.colorbar(colours, cax=bar, label=label, **{"ticks": MaxNLocator(4)} | look)
+    figure.colorbar(colours, cax=bar, label=label, ticks=ticks or MaxNLocator(4))
     _fix_labels(figure, bar, TO_Y_LABEL + 0.05)
 
 

@@ -66,16 +66,16 @@ def _cells(track: DipoleTrack, row: Row, mri: Float[np.ndarray, "sources 3"] | N
         f"Peak<br>({clock.unit})": peak,
     }
     if "segmentation" in track.anatomy:
-        away = f"<br>{row['label_distance_mm']:.0f} mm away" if row["label_distance_mm"] >= 1 else ""
-        cells["Label"] = f'{escaped(row["label"])}<span class="muted">{away}</span>'
+        away = f", {row['label_distance_mm']:.0f}&nbsp;mm&nbsp;away" if row["label_distance_mm"] >= 1 else ""
+        cells["Label"] = f'<div class="label">{escaped(row["label"])}<span class="muted">{away}</span></div>'
     if has_mni(track):
         cells[f"MNI x, y, z<br>(mm{', approximate' * is_approximate(track)})"] = summary.mni_text(row)
     if mri is not None:
         place = dict(zip(("x_mm", "y_mm", "z_mm"), mri[row["source"] - 1], strict=True))
-        cells["MRI x, y, z<br>(mm)"] = summary.place_text(place) if is_placed else ""
+        cells["MRI x, y, z<br>(mm)"] = summary.place_text(place, decimals=0) if is_placed else ""
     cells |= {
         "Head x, y, z<br>(mm)": summary.place_text(row),
-        "95% radius<br>(mm)": f"{row['radius_mm']:.1f}"
+        "95%<br>radius<br>(mm)": f"{row['radius_mm']:.1f}"
         + " *" * bool(is_placed and row["p_main_mode"] < ONE_MODE),
         "Moment<br>(nAm)": _with_margin(row["amplitude_nAm"], Z_95 * row["amplitude_sd_nAm"]),
         "Fit<br>(%)": f"{row['gof_percent']:z.0f}" if np.isfinite(row["gof_percent"]) else "no data",

@@ -23,12 +23,15 @@ def plot_waveforms(track: DipoleTrack, unmixing: Unmixing) -> Figure:
     times, waveforms = scale * track.signal_times, 1e9 * unmixing.weights @ track.measured[unmixing.picks]
     # A thinned track has fewer samples than its signals.
     samples = np.searchsorted(track.times, track.signal_times + 1e-9).clip(1) - 1
+    inside = (track.signal_times >= track.times[0]) & (track.signal_times <= track.times[-1])
     for axes, (number, source) in zip(rows, sources.items(), strict=True):
         index, colour = unmixing.numbers.index(number), dipole_colour(source.column)
         waveform, margin = waveforms[index], Z_95 * 1e9 * unmixing.sd[index]
         axes.fill_between(times, waveform - margin, waveform + margin, color=colour, alpha=0.22, lw=0.6)
         draw_curve(axes, times, waveform, np.isfinite(waveform), "0.6")
-        draw_curve(axes, times, waveform, (track.source[samples] == source.identity).any(axis=1), colour)
+        draw_curve(
+            axes, times, waveform, inside & (track.source[samples] == source.identity).any(axis=1), colour
+        )
         axes.axhline(0, color=GREY, lw=0.6)
     remarks = []
     if track.signal_times[0] > track.times[0] or track.signal_times[-1] < track.times[-1]:

@@ -19,6 +19,7 @@ from megjax.results.template import BRAIN_CENTRE, NoFit, fit_template
 from megjax.verbosity import log_level
 
 SEGMENTATIONS = ("aparc+aseg.mgz", "aseg.mgz")  # The first names each gyrus.
+IN_DEVICE_FRAME = {"absent": "positions are in the device's frame"}
 SURELY_MISPLACED = 0.05  # m between the two centres. A sphere placed by custom can be over 30 mm off.
 
 
@@ -107,7 +108,7 @@ def locate_head(
     if subjects_dir is not None:
         raise InputError("subjects_dir is given, but not whose MRI to take from it. Give subject too.")
     if device_frame:
-        return {"absent": "positions are in the device's frame"}
+        return dict(IN_DEVICE_FRAME)
     try:
         to_mni, fitted_to = fit_template(info, head_origin)
     except NoFit as reason:

@@ -78,7 +78,8 @@ class Joiner:
         fields: dict[str, Any] = {
             name: np.concatenate([rows[name] for rows in self._rows]) for name in self._rows[0]
         }
-        return replace(self._last, **fields | self._signals.joined())
+        fields |= self._signals.joined()
+        return replace(self._last, **fields)
 
 
 def empty_track(like: DipoleTrack) -> DipoleTrack:
@@ -88,7 +89,7 @@ def empty_track(like: DipoleTrack) -> DipoleTrack:
 
 
 def ever_on(track: DipoleTrack) -> Bool[np.ndarray, " dipoles"]:
-    return is_on(track).any(axis=0)
+    return np.asarray(is_on(track).any(axis=0))
 
 
 def only_columns(track: DipoleTrack, kept: Bool[np.ndarray, " dipoles"] | Sequence[bool]) -> DipoleTrack:

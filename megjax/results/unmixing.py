@@ -47,15 +47,15 @@ def unmix(track: Fields, info: mne.Info, remarks: Remarks) -> Unmixing:
     pos = np.array([track.pos[source.peak, source.column] for source in sources.values()], float)
     picks, usable = _match_channels(track.info, info)
     _check_placement(track.info, info, picks, usable, pos, remarks)
-    lead_fields = dict(zip(track.field_sources.tolist(), track.fields.astype(float), strict=True))
-    directions = np.array([_direction(track, s, lead_fields[s.identity]) for s in sources.values()])
-    fields = np.einsum("sk,skc->cs", directions, [lead_fields[s.identity] for s in sources.values()])
     whitener = _without(track.whitener.astype(float), _unknown_patterns(track.info, info, usable))[:, usable]
     if len(sources) >= len(whitener):
         raise InputError(
             f"{len(whitener)} independent channels cannot separate {len(sources)} firm sources. Give a "
             "recording with more good channels, or read a shorter window of the track, with tmin and tmax."
         )
+    lead_fields = dict(zip(track.field_sources.tolist(), track.fields.astype(float), strict=True))
+    directions = np.array([_direction(track, s, lead_fields[s.identity]) for s in sources.values()])
+    fields = np.einsum("sk,skc->cs", directions, [lead_fields[s.identity] for s in sources.values()])
     seen = whitener @ fields[usable]
     sizes = np.linalg.norm(seen, axis=0)
     names = [f"S{number}" for number in sources]
@@ -92,8 +92,8 @@ def _direction(
 ) -> Float[np.ndarray, " 3"]:
     """The fixed direction that explains most of the source's whitened field, on the side of its peak."""
     moments = track.moment[source.samples, source.columns].astype(float)
-    seen = moments @ np.linalg.qr(track.whitener @ lead_field.T, mode="r").T
-    course = seen @ np.linalg.eigh(seen.T @ seen)[1][:, -1]
+    _, sizes, turn = np.linalg.svd(track.whitener @ lead_field.T, full_matrices=False)
+    course = np.linalg.svd(moments @ turn.T * sizes, full_matrices=False)[0][:, 0]
     direction = unit_vectors(course @ moments)
     return -direction if direction @ track.moment[source.peak, source.column] < 0 else direction
 

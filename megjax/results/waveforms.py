@@ -30,11 +30,7 @@ def waveforms(track: Fields, source: Instance | PathLike) -> Instance:
     unmixing = unmix(track, inst.info, Remarks())
     weights, picks, info = unmixing.weights, unmixing.picks, _info(unmixing, inst.info)
     if isinstance(inst, mne.Evoked):
-        evoked = mne.EvokedArray(
-            weights @ inst.data[picks], info, inst.times[0], inst.comment, inst.nave, verbose="error"
-        )
-        evoked.baseline = inst.baseline
-        return evoked
+        return _evoked(weights @ inst.data[picks], info, inst, 0)
     if isinstance(inst, mne.BaseEpochs):
         return _epochs(inst, unmixing, info)
     pieces = [
@@ -59,10 +55,7 @@ def write_waveforms(
 
     if isinstance(like, mne.Evoked):
         path = folder / FILE_NAMES["average"]
-        evoked = mne.EvokedArray(
-            unmixed(window), info, like.times[window.start], like.comment, like.nave, verbose="error"
-        )
-        evoked.save(path, verbose="error")
+        _evoked(unmixed(window), info, like, window.start).save(path, verbose="error")
     else:
         path = folder / FILE_NAMES["raw"]
         raw = _annotated(_ComputedRaw(info, like.first_samp, like.last_samp, unmixed), like)
@@ -87,6 +80,15 @@ def _info(unmixing: Unmixing, like: mne.Info) -> mne.Info:
     )
 
 
+def _evoked(
+    data: Float[np.ndarray, "sources samples"], info: mne.Info, like: mne.Evoked, first: int
+) -> mne.Evoked:
+    evoked = mne.EvokedArray(data, info, comment=like.comment, nave=like.nave, verbose="error")
+    evoked.shift_time(like.times[first], relative=False)  # The constructor would round it to a whole sample.
+    evoked.baseline = like.baseline if len(evoked.times) == len(like.times) else None
+    return evoked
+
+
 def _epochs(epochs: mne.BaseEpochs, unmixing: Unmixing, info: mne.Info) -> mne.EpochsArray:
     if not epochs.preload:
         epochs = epochs.copy().drop_bad(verbose="error")
@@ -101,7 +103,6 @@ def _epochs(epochs: mne.BaseEpochs, unmixing: Unmixing, info: mne.Info) -> mne.E
         np.concatenate([unmixing.weights @ batch for batch in batches]),
         info,
         events=epochs.events.copy(),
-        tmin=epochs.times[0],
         event_id=dict(epochs.event_id),
         on_missing="ignore",
         metadata=None if epochs.metadata is None else epochs.metadata.copy(),
@@ -110,6 +111,7 @@ def _epochs(epochs: mne.BaseEpochs, unmixing: Unmixing, info: mne.Info) -> mne.E
         raw_sfreq=getattr(epochs, "_raw_sfreq", None),  # The events count samples at this rate.
         verbose="error",
     )
+    result.shift_time(epochs.times[0], relative=False)
     result.baseline = epochs.baseline
     return result
 
@@ -119,7 +121,7 @@ def _annotated(raw: mne.io.BaseRaw, like: mne.io.BaseRaw) -> mne.io.BaseRaw:
     given = like.annotations
     # Without a date, `set_annotations` counts from the first sample, though `annotations` counts from zero.
     onsets = given.onset - (like.first_time if given.orig_time is None else 0)
-    copied = mne.Annotations(onsets, given.duration, given.description, given.orig_time)
+    copied = mne.Annotations(onsets, given.duration, given.description, given.orig_time, extras=given.extras)
     return raw.set_annotations(copied, emit_warning=False, verbose="error")
 
 

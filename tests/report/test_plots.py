@@ -192,8 +192,8 @@ def test_the_glass_brain_has_firm_sources_on_their_own_side_in_mni_space():
     bursts = [LEFT, RIGHT, Burst(2, 5, 20, (0, 0, 0.08), firm=False)]
     figure = glass_brain.plot_glass_brain(made_up_track(bursts, anatomy={"head_to_mni": to_mni.tolist()}))
     left, above, _, right = (drawn(axes, EllipseCollection) for axes in figure.axes)
-    assert_allclose([region.get_offsets()[0] for region in above], [[-55, -30], [49.5, -52]], atol=1e-9)
-    assert_allclose([side.get_offsets()[0] for side in (*left, *right)], [[-30, 26], [-52, 37]])
+    assert_allclose(above[0].get_offsets(), [[-55, -30], [49.5, -52]], atol=1e-9)
+    assert_allclose([side.get_offsets() for side in (*left, *right)], [[[-30, 26]], [[-52, 37]]])
     assert above[0].get_widths()[0] == pytest.approx(2 * 1.1 * np.sqrt(7.815))
     assert [axes.xaxis_inverted() for axes in figure.axes] == [True, False, False, False]
 
@@ -278,7 +278,8 @@ def test_a_time_or_source_that_is_not_there_is_refused(track):
         megjax.plot_tracks(track, source=3)
 
 
-def test_the_animation_follows_the_dipoles(track, tmp_path):
+def test_the_animation_follows_the_dipoles(track, tmp_path, monkeypatch):
+    monkeypatch.setattr("megjax.report.cloud.MOST_FRAMES", 12)
     megjax.save_animation(track, tmp_path / "cloud.gif")
 
     def blue_pixels(frame):
@@ -287,8 +288,8 @@ def test_the_animation_follows_the_dipoles(track, tmp_path):
         return (blue - red > 60).sum()
 
     with Image.open(tmp_path / "cloud.gif") as gif:
-        assert gif.n_frames == 100
-        assert [blue_pixels(frame) > 0 for frame in (10, 50, 80)] == [False, True, False]
+        assert gif.n_frames == 12
+        assert [blue_pixels(frame) > 0 for frame in (1, 6, 9)] == [False, True, False]
     with pytest.raises(FileExistsError):
         megjax.save_animation(track, tmp_path / "cloud.gif")
     with pytest.raises(InputError, match="gif"):

@@ -52,13 +52,13 @@ def assert_true(data, truth=TRUTH):
 
 def test_an_average_gives_each_firm_source_without_the_other(track, evoked, tmp_path):
     track.save(tmp_path / "track.h5")
-    before = evoked.data.copy()
+    before = evoked.shift_time(0.0004).data.copy()
     result = megjax.read_track(tmp_path / "track.h5").waveforms(evoked)
     assert_true(result.data)
     assert (result.ch_names, result.get_channel_types()) == (["S1", "S3"], ["dipole"] * 2)
     assert result.info["chs"][0]["unit"] == mne.io.constants.FIFF.FIFF_UNIT_AM
     assert (result.comment, result.nave, result.info["lowpass"]) == ("Tone", 17, evoked.info["lowpass"])
-    assert_array_equal(result.times, evoked.times)
+    assert_allclose(result.times, evoked.times, rtol=0, atol=1e-12)
     assert_array_equal(evoked.data, before)
 
 
@@ -129,7 +129,7 @@ def test_epochs_keep_their_events_and_mne_works_on_them(track, raw):
     assert not epochs.preload
     assert_true(result.get_data(), TRUTH.reshape(2, 6, 100).swapaxes(0, 1)[[0, 1, 3, 4]])
     assert (list(result["a"].metadata.trial), result.drop_log[2]) == ([0, 4], ("BAD_blink",))
-    assert_allclose(result.times, epochs.times)
+    assert_allclose(result.times, epochs.times, rtol=0, atol=1e-12)
     power = result.compute_tfr("morlet", [80.0], picks="dipole", n_cycles=2, average=True)
     assert power.data.shape == (2, 1, 100)
     if raw.info["meas_date"]:
