@@ -31,7 +31,7 @@ from megjax.report.slider import slider_html
 from megjax.report.time_courses import plot_activity, plot_time_courses
 from megjax.report.tracks import plot_tracks
 from megjax.report.waveforms import plot_waveforms
-from megjax.results.anatomy import has_mni, head_to_mri, is_approximate, locate_head
+from megjax.results.anatomy import IN_DEVICE_FRAME, has_mni, head_to_mri, is_approximate, locate_head
 from megjax.results.fields import is_judged
 from megjax.results.sources import find_sources, is_on, total_power
 from megjax.results.summary import others_text, source_rows
@@ -111,6 +111,7 @@ def save_report(
                 trans=trans,
                 subject=subject,
                 subjects_dir=subjects_dir,
+                device_frame=track.anatomy == IN_DEVICE_FRAME,
             )
             track = replace(track, anatomy=anatomy, warnings=remarks.warnings)
         sections = [*_answer(track, trans, subject, subjects_dir), *_details(track)]

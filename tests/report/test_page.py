@@ -212,6 +212,9 @@ def test_a_report_that_cannot_be_made_leaves_what_was_there(tmp_path):
         megjax.save_report(
             track, path, overwrite=True, trans=made_up_trans(), subject="x", subjects_dir=tmp_path
         )
+    with pytest.raises(InputError, match="device's frame"):
+        unplaced = replace(track, anatomy=locate_head(track.info, ORIGIN, Remarks(), device_frame=True))
+        megjax.save_report(unplaced, path, overwrite=True, trans=made_up_trans(), subject="someone")
     with pytest.raises(InputError, match="no samples"):
         megjax.save_report(replace(track, **{name: getattr(track, name)[:0] for name in PER_SAMPLE}), path)
     with pytest.raises(InputError, match="html"):

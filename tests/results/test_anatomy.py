@@ -54,6 +54,7 @@ def test_an_mri_gives_mnes_coordinates_and_labels_that_outlive_it(track, someone
     assert_allclose(frame[MNI].iloc[3 * 50], expected[0], atol=1e-3)
     assert list(table.label) == ["Left-Cerebral-Cortex", "Right-Cerebral-Cortex"]
     assert not table.mni_approximate.any()
+    assert list(replace(made_up_track([]), anatomy=again.anatomy).sources()) == list(table)
     assert "someone" not in str(again.anatomy)
 
 
