@@ -56,6 +56,7 @@ def _number_or_word(text: str | None) -> Any:
 
 def _finish(workspace: "Workspace", staging: Path, options: "Options") -> "DipoleTrack":
     from megjax.report.page import save_report
+    from megjax.results.generators import generators_text
     from megjax.results.long_files import read_overview
     from megjax.results.summary import summary_text
     from megjax.tracking.workspace import REPORT, TRACK
@@ -69,6 +70,8 @@ def _finish(workspace: "Workspace", staging: Path, options: "Options") -> "Dipol
         subjects_dir=None if options.subjects_dir is None else Path(options.subjects_dir),
     )
     workspace.publish()
+    if result.recurrence:
+        typer.echo(generators_text(result) + "\n")
     typer.echo(summary_text(result))
     typer.echo(f"Wrote {workspace.out / TRACK}. Open {workspace.out / REPORT} to see it.")
     return result

@@ -22,6 +22,7 @@ from megjax.atomic import replacing
 from megjax.files import PathLike, Trans
 from megjax.problems import InputError, Remarks
 from megjax.report import mri, tables
+from megjax.report.generators import generator_figures, generators_html
 from megjax.report.glass_brain import plot_glass_brain
 from megjax.report.health import plot_health, plot_noise_spectrum
 from megjax.report.selection import leading_sources, localised_sources
@@ -160,6 +161,9 @@ def _answer(
         caption = CAPTIONS["glass brain"] + CAPTIONS["approximate"] * is_approximate(track)
         brain = _picture(plot_glass_brain(track), caption) + brain
     opening = tables.verdict_html(track, sources) + tables.sources_html(track, first, in_mri) + brain
+    if track.recurrence:
+        figures = "".join(_picture(figure, caption) for figure, caption in generator_figures(track))
+        yield "Generators", generators_html(track) + figures
     yield "Sources", opening + (tables.legend_html(track) if first else "")
     yield "Warnings", tables.warnings_html(track.warnings) or "<p>None.</p>"
     if others:

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 import megjax
 from megjax.files import Instance
-from megjax.results import conversion, migration, storage, waveforms
+from megjax.results import conversion, generators, migration, storage, waveforms
 from megjax.results.fields import Fields, is_judged
 from megjax.verbosity import log_level
 
@@ -52,6 +52,20 @@ class DipoleTrack(Fields):
     def sources(self) -> pd.DataFrame:
         """One row for each source: when, where, how strong, and whether it is firm. In ms, mm and nAm."""
         return conversion.source_table(self)
+
+    def generators(self) -> pd.DataFrame:
+        """One row for each place that fires again and again in a `Raw`, the busiest first. In mm, s and nAm.
+
+        It is empty for any other recording. docs/generators.md lists the columns.
+        """
+        return generators.generator_table(self)
+
+    def to_annotations(self) -> mne.Annotations:
+        """The peak of each generator's events, as "generator 1" and so on, for ``raw.set_annotations``.
+
+        Each has its ``strength`` and ``amplitude_nAm`` among its ``extras``.
+        """
+        return generators.event_annotations(self)
 
     @log_level()
     def waveforms(self, inst: Instance | str | Path) -> Instance:

@@ -16,6 +16,7 @@ from megjax.recordings.whitening import Rank
 from megjax.results.joining import Joiner, ever_on, only_columns
 from megjax.results.track import DipoleTrack
 from megjax.tracking.finishing import Finish
+from megjax.tracking.generators import find_generators
 from megjax.tracking.job import Job
 from megjax.tracking.opening import open_request
 from megjax.tracking.options import Noise, Options
@@ -122,9 +123,10 @@ def track_dipoles(
     with log_level(verbose), one_blas_thread():
         opened = open_request(inst, options)
         job = opened.job()
+        recurrence = find_generators(job, opened.finish)
         tracks = run_job(job, [0], opened.finish)
         _warn(job, tracks)
-        return tracks[0]
+        return replace(tracks[0], recurrence=recurrence)
 
 
 def track_epochs(

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from megjax.problems import InputError
 from megjax.results import storage
+from megjax.results.generators import write_generators
 from megjax.results.joining import ever_on, only_columns, strongest_signals
 from megjax.results.long_files import read_overview, read_parts
 from megjax.results.sources import find_sources
@@ -20,6 +21,7 @@ from megjax.results.track import DipoleTrack
 from megjax.results.waveforms import write_waveforms
 from megjax.tracking.assembly import versions
 from megjax.tracking.engine import Engine
+from megjax.tracking.generators import find_generators
 from megjax.tracking.job import Job
 from megjax.tracking.opening import Opened, open_request
 from megjax.tracking.options import Options
@@ -77,6 +79,7 @@ def track_file(file: Path, options: Options, workspace: Workspace) -> Path:
     workspace.check(_identity(opened))
     job, trials = opened.job(), np.arange(1)
     start = workspace.begin(Engine(job.plan, trials).checkpoint)
+    recurrence = find_generators(job, opened.finish)
     shown = next(iter(deque(_merged(workspace), maxlen=1)), None)
     for stretch in job.stretches(trials, start):
         chunk = opened.finish(job.track_of(stretch), shown)
@@ -90,11 +93,13 @@ def track_file(file: Path, options: Options, workspace: Workspace) -> Path:
     staging = workspace.staging()
     path = staging / TRACK
     workspace.require_room(_merged(workspace))
-    storage.write_fields(path, map(vars, _merged(workspace)), overwrite=False)
+    parts = (vars(part) | {"recurrence": recurrence} for part in _merged(workspace))
+    storage.write_fields(path, parts, overwrite=False)
     write_csv(read_parts(path), staging / TABLE)
     write_dips(read_parts(path), staging)
     overview = read_overview(path)
     for text in overview.warnings:
         job.remarks.warn(text)
+    write_generators(overview, staging)
     _write_waveforms(job, overview, staging)
     return staging

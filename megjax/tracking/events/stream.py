@@ -1,0 +1,112 @@
+"""A recording as the search for events reads it: few directions, few samples, and a chunk at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import fft
+from scipy.ndimage import minimum_filter1d
+
+from megjax.tracking.job import Job
+
+N_DIRECTIONS = 96  # the leading ones of the lead field, which hold nearly all of any dipole's field
+LOWEST_RATE = 180.0  # Hz after decimation. Spikes have little above 70 Hz.
+CHUNK = 8.0  # s
+MARGIN = 0.8  # s either side of a chunk, so that no filter reaches the end
+NEAR_A_GAP = 0.05  # s within which nothing counts
+
+
+class Chunk(NamedTuple):
+    first: int
+    """The step of the stream at which `data` starts."""
+    data: Float[np.ndarray, "directions steps"]
+    valid: Bool[np.ndarray, " steps"]
+    own: Bool[np.ndarray, " steps"]
+    """Valid, and not in the margins, which belong to other chunks."""
+
+
+def bridged(data: Float[np.ndarray, "rows n"]) -> tuple[Float[np.ndarray, "rows n"], Bool[np.ndarray, " n"]]:
+    """The data with a straight line across each gap, so that no filter rings, and where they are real."""
+    known = np.isfinite(data).all(axis=0)
+    if not known.any():
+        return np.zeros_like(data), known
+    if not known.all():
+        present, absent = np.flatnonzero(known), np.flatnonzero(~known)
+        for row in data:
+            row[absent] = np.interp(absent, present, row[present])
+    return data, known
+
+
+def convolved(
+    data: Float[np.ndarray, "*rows n"], taps: Float[np.ndarray, " taps"]
+) -> Float[np.ndarray, "*rows n"]:
+    """Filtered by an odd number of taps, whose middle one is at lag 0."""
+    n, length = data.shape[-1], fft.next_fast_len(data.shape[-1] + len(taps), real=True)
+    product = fft.rfft(data, length) * fft.rfft(taps.astype(data.dtype), length)
+    return fft.irfft(product, length)[..., len(taps) // 2 : len(taps) // 2 + n]
+
+
+@dataclass(frozen=True)
+class Stream:
+    """Step i is the window's sample number i × `factor`."""
+
+    job: Job
+
+    @cached_property
+    def factor(self) -> int:
+        return max(int(self.job.recording.info["sfreq"] // LOWEST_RATE), 1)
+
+    @property
+    def rate(self) -> float:
+        """Steps per second."""
+        return self.job.recording.info["sfreq"] / self.factor
+
+    @cached_property
+    def directions(self) -> Float[np.ndarray, "directions channels"]:
+        rows = self.job.plan.prepared.noise.directions[:N_DIRECTIONS]
+        return rows[rows.any(axis=1)]
+
+    @property
+    def starts(self) -> range:
+        """The first step of each chunk."""
+        return range(0, -(-len(self.job.timeline.window) // self.factor), self.steps(CHUNK))
+
+    def steps(self, seconds: float) -> int:
+        return max(round(seconds * self.rate), 1)
+
+    def channels(
+        self, first: int, stop: int, rows: Float[np.ndarray, "rows channels"] | None = None
+    ) -> Float[np.ndarray, "rows samples"]:
+        """The window's cleaned samples between these numbers, or `rows` times them. NaN outside it."""
+        prepared, trials = self.job.plan.prepared, np.arange(1)
+        wanted = self.job.timeline.window[max(first, 0) : max(stop, 0)]
+        data = prepared.clean(self.job.recording.read(prepared.info.ch_names, wanted), wanted.start, trials)[
+            0
+        ]
+        before = max(-first, 0)
+        padding = ((0, 0), (before, stop - first - before - len(wanted)))
+        return np.pad(data if rows is None else rows @ data, padding, constant_values=np.nan)
+
+    def around(self, start: int, n_steps: int) -> Chunk:
+        """These steps, with their margins."""
+        margin = self.steps(MARGIN)
+        first, n = start - margin, fft.next_fast_len(n_steps + 2 * margin, real=True)
+        data, known = bridged(self.channels(first * self.factor, (first + n) * self.factor, self.directions))
+        # The line between the ends is drift. Left in, it would wrap round as a step.
+        data = (data - np.linspace(data[:, 0], data[:, -1], data.shape[1], axis=1)).astype(np.float32)
+        if self.factor > 1:
+            roll_off = np.clip(np.linspace(5, 0, n // 2 + 1, dtype=np.float32), 0, 1) / self.factor
+            data = fft.irfft(fft.rfft(data)[:, : n // 2 + 1] * roll_off, n)
+        valid = minimum_filter1d(known.reshape(n, -1).all(axis=1), 2 * self.steps(NEAR_A_GAP) + 1)
+        inner = (np.arange(n) >= margin) & (np.arange(n) < margin + n_steps)
+        return Chunk(first, data, valid, valid & inner)
+
+    def chunks(self, *, scattered: bool = False) -> Iterator[Chunk]:
+        """Every chunk. If `scattered`, in an order whose first few are spread over the whole window."""
+        starts = np.array(self.starts)
+        if scattered:
+            starts = starts[np.argsort(np.arange(len(starts)) * (np.sqrt(5) - 1) / 2 % 1)]
+        return (self.around(int(start), self.starts.step) for start in starts)

@@ -1,0 +1,131 @@
+"""Recurring spikes in ongoing activity: known dipoles at known times, in a background of 300 others."""
+
+from functools import cache
+
+import mne
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from experiments.benchmarks.scenarios import unit_noise
+from megjax.recordings.simulation import canonical_helmet, mne_lead_field
+from megjax.tracking.events.artefacts import Artefact
+from megjax.tracking.events.screening import learn_screen
+from megjax.tracking.events.stream import Stream
+from megjax.tracking.generators import recurring_events
+from megjax.tracking.opening import open_request
+from megjax.tracking.options import Options
+from tests.simulated import LEFT, ORIGIN, RIGHT, SPHERE, moments_at, noise_cov
+
+TIMES = np.arange(18_000) / 1000
+# 7.999 s is at the end of a chunk, and the two generators fire together at 10.3 s.
+LEFT_TIMES, RIGHT_TIMES = (
+    np.array([1.2, 3.05, 4.4, 7.999, 10.3, 13.7, 16.9]),
+    np.array([2.1, 6.3, 10.31, 15.2]),
+)
+LEFT_SIZES = np.array([1.0, 1.0, 2.0, 1.0, 1.0, 1.0, 1.0])
+MOMENT = 90e-9
+
+
+@cache
+def background():
+    info, rng = canonical_helmet(), np.random.default_rng(0)
+    directions = rng.standard_normal((300, 3))
+    places = ORIGIN + 0.06 * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    fields = np.einsum("pic,pi->cp", mne_lead_field(info, SPHERE, places), rng.standard_normal((300, 3)))
+    brain = 1.5e-9 * lfilter([0.25], [1, -0.97], rng.standard_normal((300, len(TIMES))))
+    sensors = np.sqrt(np.diag(noise_cov(info).data))[:, None] * unit_noise(rng, "white", 306, len(TIMES))
+    return fields @ brain + sensors
+
+
+def field_at(place):
+    return moments_at(place, MOMENT) @ mne_lead_field(canonical_helmet(), SPHERE, place[None])[0]
+
+
+def bumps(times, width=0.012, sizes=1.0):
+    return np.sum(sizes * np.exp(-0.5 * ((TIMES[:, None] - times) / width) ** 2), axis=1)
+
+
+def spikes(times, sizes=1.0):
+    return bumps(times, sizes=sizes) - 0.3 * bumps(times + 0.06, 0.02, sizes)
+
+
+def ongoing(*parts, first_samp=0):
+    data = background() + sum(np.outer(field, course) for field, course in parts)
+    return mne.io.RawArray(data, canonical_helmet(), first_samp, verbose="error")
+
+
+def two_generators():
+    return (field_at(LEFT), spikes(LEFT_TIMES, LEFT_SIZES)), (field_at(RIGHT), spikes(RIGHT_TIMES))
+
+
+def search(raw, **options):
+    """Each pattern's times, the busiest first, and the artefacts. The covariance is an empty room's."""
+    with mne.use_log_level("error"):
+        job = open_request(raw, Options(cov=noise_cov(raw.info), bem=SPHERE, **options)).job()
+        screen = learn_screen(Stream(job))
+        found, artefacts, _ = recurring_events(screen)
+    start = options.get("tmin", 0)
+    return sorted((start + series.steps / screen.stream.rate for series in found), key=len)[::-1], artefacts
+
+
+def assert_times(found, *expected):
+    assert [len(times) for times in found] == [len(times) for times in expected]
+    for times, true in zip(found, expected, strict=True):
+        np.testing.assert_allclose(times, true, atol=0.008)
+
+
+def test_background_alpha_and_a_lone_spike_are_no_generator():
+    alpha = np.sin(2 * np.pi * 10 * TIMES)
+    steady = field_at(LEFT), alpha * (1 + 0.8 * np.sin(2 * np.pi * 0.3 * TIMES))
+    bursts = field_at(RIGHT), 1.5 * alpha * bumps(np.array([2.03, 5.5, 9.27, 14.6]), 0.12)
+    lone = field_at(ORIGIN + np.array([0.0, -0.05, 0.03])), 3 * spikes(np.array([11.0]))
+    assert search(ongoing(steady, bursts, lone))[0] == []
+
+
+def test_heartbeats_blinks_and_a_faulty_channel_are_set_aside():
+    heart = 12 * field_at(ORIGIN + np.array([0.0, 0.01, -0.025]))  # as deep as a dipole can seem
+    eyes = 5 * field_at(np.array([0.03, 0.07, 0.01]))
+    found, artefacts = search(
+        ongoing(
+            *two_generators(),
+            (heart, bumps(np.arange(0.55, 18, 0.83), 0.01)),
+            (eyes, bumps(np.array([0.95, 5.1, 9.25, 12.6]), 0.04)),
+            (4e-11 * (np.arange(306) == 100), bumps(np.array([2.6, 6.9, 11.7, 14.2]), 0.008)),
+        )
+    )
+    assert_times(found, LEFT_TIMES, RIGHT_TIMES)
+    assert set(artefacts) == {Artefact.HEART, Artefact.BLINK, Artefact.CHANNEL}
+
+
+def test_spikes_as_regular_as_a_pulse_are_still_spikes():
+    times = np.arange(0.6, 17.6, 0.9)
+    assert_times(search(ongoing((field_at(LEFT), spikes(times))))[0], times)
+
+
+def test_offsets_drift_hum_and_bad_stretches_change_nothing_else():
+    pattern = np.random.default_rng(1).standard_normal(306) * background().std(axis=1)
+    raw = ongoing(
+        *two_generators(),
+        (pattern, 300 + 20 * TIMES),
+        (np.roll(pattern, 3), 3 * np.sin(2 * np.pi * 180 * TIMES)),
+    )
+    raw.set_annotations(mne.Annotations([4.0], [1.0], "BAD_movement"))
+    assert_times(search(raw, tmin=0.5)[0], np.delete(LEFT_TIMES, 2), RIGHT_TIMES)
+
+
+def test_the_second_pass_finds_spikes_too_faint_for_the_first():
+    sizes = np.array([1.0, 1.0, 1.0, 1.0, 0.24, 0.24, 0.24])
+    raw = ongoing((field_at(LEFT), spikes(LEFT_TIMES, sizes)))
+    with mne.use_log_level("error"):
+        screen = learn_screen(Stream(open_request(raw, Options(cov=noise_cov(raw.info), bem=SPHERE)).job()))
+    first = [found.step for chunk in screen.stream.chunks() for found in screen.candidates(chunk)]
+    assert np.abs(np.array(first)[:, None] / screen.stream.rate - LEFT_TIMES).min(axis=0).max() > 0.1
+    (series,), _, _ = recurring_events(screen)
+    assert_times([series.steps / screen.stream.rate], LEFT_TIMES)
+
+
+@pytest.mark.parametrize("sfreq", [100, 600])
+def test_other_sampling_rates(sfreq):
+    raw = ongoing(*two_generators()).resample(sfreq, verbose="error")
+    assert_times(search(raw)[0], LEFT_TIMES, RIGHT_TIMES)
