@@ -33,6 +33,7 @@ LATENCY = 0.09, 0.2  # s, of the first peak
 FAR_APART, NEARLY_IN_PHASE = 0.07, 0.005  # m, s
 NEIGHBOURS, RELAY_DELAY = (0.02, 0.035), 0.045  # m in a straight line, s
 JOURNEY, LEAST_DISPLACEMENT = (0.025, 0.035), 0.015  # m along the cortex, m in a straight line
+SILENT = 0.15  # of the median vertex's field: about four standard deviations in 200 trials
 N_CLUTTER, CLUTTER_SHARE = 30, 0.1  # weak dipoles, and their whitened power over the signal's
 DRIFT_SHARE = 0.05, 0.2  # the same for the drifting channel, and for the drifting field
 GAIN_ERROR = 0.01
@@ -162,14 +163,14 @@ def _journey(rng: np.random.Generator, gain: np.ndarray) -> list[Patch]:
 
 
 def _radial(rng: np.random.Generator, gain: np.ndarray) -> Patch:
-    """A patch on a gyrus's crown in the upper head, within 10° of radial."""
+    """A shallow patch in the upper head that points so nearly along the radius that MEG misses it."""
     offsets = cortex().positions - lifelike_head.sphere()["r0"]
-    outwards = offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
-    crowns = (np.sum(outwards * cortex().normals, axis=1) > 0.95) & (offsets[:, 2] > 0)
+    radii = np.linalg.norm(offsets, axis=1)
+    along = np.abs(np.sum(offsets * cortex().normals, axis=1)) > 0.9 * radii
+    crowns = np.flatnonzero(along & (offsets[:, 2] > 0) & (radii > 0.055))
     while True:
-        vertex = rng.choice(np.flatnonzero(crowns & (np.linalg.norm(offsets, axis=1) > 0.055)))
-        patch = _patch(gain, vertex, rng.uniform(*EXTENT))
-        if patch.moment @ outwards[vertex] > np.cos(np.radians(10)) * np.linalg.norm(patch.moment):
+        patch = _patch(gain, rng.choice(crowns), rng.uniform(*EXTENT))
+        if _meg_length(patch.field) < SILENT * np.median(_visibility()):
             return patch
 
 
@@ -193,7 +194,7 @@ def source_along(rng: np.random.Generator, path: list[Patch], peak_time: float) 
     )
 
 
-def _sources(rng: np.random.Generator, story: Story, gain: np.ndarray) -> list[TrueSource]:
+def draw_sources(rng: np.random.Generator, story: Story, gain: np.ndarray) -> list[TrueSource]:
     peak_time = rng.uniform(*LATENCY)
     if story in ("pair", "relay"):
         first, second = far_pair(rng, gain) if story == "pair" else neighbours(rng, gain)
@@ -247,7 +248,7 @@ def simulate(
     key = [seed, get_args(Story).index(story)]
     source_rng, clutter_rng, noise_rng = np.random.default_rng(key).spawn(3)
     info, gain, model = lifelike_head.sensors(eeg), lifelike_head.gain(eeg, skull), background(eeg, skull)
-    sources = _sources(source_rng, story, gain)
+    sources = draw_sources(source_rng, story, gain)
     signal = np.sum([source.field for source in sources], axis=0)
     data = draw_background(noise_rng, model, len(TIMES)) / np.sqrt(n_trials)
     cov = estimated_cov(noise_rng, model)

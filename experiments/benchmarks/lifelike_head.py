@@ -22,6 +22,8 @@ from megjax.recordings.cache import fingerprint
 
 FSAVERAGE = Path(mne.__file__).parent / "data" / "fsaverage"
 N_LEFT = 10242  # vertices in a hemisphere of fsaverage5; the left one comes first
+N_MEG = 306
+ABOVE_THE_FACE = 0.02  # m: the head shape is digitised above this z
 BRAIN_CONDUCTIVITY, SKULL_CONDUCTIVITY = 0.3, 0.006  # S/m: MNE's defaults
 THICKEST_SKULL = 0.007  # m
 THICKEST_COVER = 0.03  # m of skull and scalp together: the face and the neck are cut off there
@@ -117,7 +119,7 @@ def sphere(eeg: bool = False) -> ConductorModel:
     """The sphere that best fits the inner skull, or for EEG the layered one that best fits the electrodes."""
     if not eeg:
         return mne.make_sphere_model(_fit_sphere(_in_head(_surfaces()[2]["rr"]))[0], None, verbose="error")
-    electrodes = np.array([channel["loc"][:3] for channel in sensors(True)["chs"][306:]])
+    electrodes = np.array([channel["loc"][:3] for channel in sensors(True)["chs"][N_MEG:]])
     return mne.make_sphere_model(*_fit_sphere(electrodes), verbose="error")
 
 
@@ -128,19 +130,23 @@ def sensors(eeg: bool = False) -> mne.Info:
     with mne.use_log_level("error"):
         recorded = mne.read_evokeds(path)[0].pick(["meg", "eeg"] if eeg else "meg").resample(SFREQ).info
         info = mne.create_info(recorded.ch_names, SFREQ, recorded.get_channel_types())
-        for channel, original in zip(info["chs"], recorded["chs"], strict=True):
+        for channel, original in zip(info["chs"][:N_MEG], recorded["chs"], strict=False):
             channel.update(loc=original["loc"].copy(), coil_type=original["coil_type"])
         info["dev_head_t"] = recorded["dev_head_t"]
-        if eeg:
-            scalp = _surfaces()[0] | {"rr": _in_head(_surfaces()[0]["rr"])}
-            origin = sphere()["r0"]
-            rays = np.array([channel["loc"][:3] for channel in info["chs"][306:]]) - origin
-            places = dict(
-                zip(info.ch_names[306:], origin + _reach(scalp, origin, rays)[:, None] * rays, strict=True)
-            )
-            fiducials = mne.io.read_fiducials(FSAVERAGE / "fsaverage-fiducials.fif")[0]
-            lpa, nasion, rpa = _in_head(np.array([point["r"] for point in fiducials]))
-            info.set_montage(mne.channels.make_dig_montage(places, nasion, lpa, rpa, coord_frame="head"))
+        scalp, origin = _surfaces()[0] | {"rr": _in_head(_surfaces()[0]["rr"])}, sphere()["r0"]
+        rays = np.reshape([channel["loc"][:3] for channel in recorded["chs"][N_MEG:]], (-1, 3)) - origin
+        electrodes = origin + _reach(scalp, origin, rays)[:, None] * rays
+        fiducials = mne.io.read_fiducials(FSAVERAGE / "fsaverage-fiducials.fif")[0]
+        lpa, nasion, rpa = _in_head(np.array([point["r"] for point in fiducials]))
+        montage = mne.channels.make_dig_montage(
+            ch_pos=dict(zip(info.ch_names[N_MEG:], electrodes, strict=True)),
+            nasion=nasion,
+            lpa=lpa,
+            rpa=rpa,
+            hsp=scalp["rr"][scalp["rr"][:, 2] > ABOVE_THE_FACE][::3],
+            coord_frame="head",
+        )
+        info.set_montage(montage)
         # Filtering is the public way to make a header say that its data are low-passed.
         return mne.EvokedArray(np.zeros((info["nchan"], 1000)), info).filter(None, 40).info
 
