@@ -1,7 +1,6 @@
 """Running the tracker and its peer on a case, and scoring both against the truth."""
 
 import warnings
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import mne
@@ -13,8 +12,6 @@ from scipy.stats import chi2
 import megjax
 from experiments.benchmarks.scenarios import Case
 from megjax.results.track import DipoleTrack
-from megjax.tracking.offline import open_job, run_job
-from megjax.tracking.plan import schedule_for
 
 CHI2_95 = float(chi2.ppf(0.95, 3))
 
@@ -34,14 +31,6 @@ def track(case: Case, **options: Any) -> DipoleTrack:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         return megjax.track_dipoles(case.evoked, case.cov, case.bem, verbose="error", **options)
-
-
-def smoothed_and_filtered(case: Case, **options: Any) -> tuple[DipoleTrack, DipoleTrack]:
-    """What `track` gives with and without `smooth`. The two share their preparation, to save time."""
-    with mne.use_log_level("error"):
-        job = open_job(case.evoked, case.cov, case.bem, None, False, **options)
-        alone = replace(job, plan=replace(job.plan, schedule=schedule_for(job.plan.settings, False)))
-        return run_job(job, [0])[0], run_job(alone, [0])[0]
 
 
 def mean_radii(covs: Float[np.ndarray, "n 3 3"]) -> Float[np.ndarray, " n"]:

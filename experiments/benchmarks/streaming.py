@@ -15,7 +15,7 @@ from experiments.benchmarks import scenarios, scoring
 from experiments.benchmarks.child import run_python
 from experiments.config import Config
 from experiments.runner import main
-from megjax.tracking.assembly import Joiner
+from megjax.results.joining import Joiner
 
 BLOCK = 10  # samples
 Seconds = Annotated[int, Field(ge=1, le=3600)]

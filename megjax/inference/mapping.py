@@ -72,6 +72,8 @@ def _in_batches(batch_size: int) -> Mapper:
     def batched(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         def mapped(*args: PyTree) -> PyTree:
             n = _count(args)
+            if batch_size == 1:  # With no batch at all, a branch that is not taken costs nothing.
+                return jax.lax.map(lambda item: function(*item), args)
             if n <= batch_size:
                 return jax.vmap(function)(*args)
             # Equal batches, since a smaller last one would compile the function a second time.

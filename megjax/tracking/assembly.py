@@ -1,34 +1,37 @@
-"""Turning the engine's stretches into tracks, and joining tracks end to end."""
+"""Turning the engine's stretches into tracks."""
 
 import platform
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import jax
 import mne
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
+from scipy.special import expit
 
 import megjax
 from megjax.problems import Remarks
 from megjax.recordings.recording import Recording
-from megjax.results.storage import PER_DRAW_TIME, PER_SAMPLE
 from megjax.results.track import DipoleTrack
 from megjax.tracking.engine import Stretch
 from megjax.tracking.plan import Plan
+from megjax.tracking.rows import draws_of, goodness_of_fit
+from megjax.tracking.totals import set_aside
 
 MOST_DRAW_TIMES = 2000
-MOST_SIGNAL_SAMPLES = 5000
-PER_DIPOLE = {
-    **dict.fromkeys(("pos", "pos_cov", "moment", "moment_cov", "p_active", "p_moving", "p_main_mode"), 1),
-    **{"log_evidence_still": 0, "log_evidence_moving": 0, "draws": 2},
-}
+
+
+@cache
+def _versions() -> dict[str, str]:
+    modules = (megjax, jax, mne, np)
+    return {"python": platform.python_version()} | {module.__name__: module.__version__ for module in modules}
 
 
 def versions() -> dict[str, str]:
-    modules = (megjax, jax, mne, np)
-    return {"python": platform.python_version()} | {module.__name__: module.__version__ for module in modules}
+    return dict(_versions())
 
 
 @dataclass(frozen=True)
@@ -40,101 +43,73 @@ class Timeline:
     window: range
     times_of: Callable[[Int[np.ndarray, " n"]], Float[np.ndarray, " n"]]
     """s, of the samples with these numbers."""
-    draw_stride: int
-    """Draws are kept for every so many blocks."""
+    n_blocks: int
+    """0 where it is not known."""
 
 
-def timeline_for(plan: Plan, window: range, recording: Recording) -> Timeline:
+def timeline_for(block_size: int, window: range, recording: Recording) -> Timeline:
     """Blocks are laid out from time zero, so that none straddles the stimulus."""
-    zero = round(-recording.first_time * plan.prepared.info["sfreq"])
-    origin = window.start - (window.start - zero) % plan.block_size
-    return Timeline(
-        origin, window, recording.times_of, -(-(window.stop - origin) // (plan.block_size * MOST_DRAW_TIMES))
-    )
+    zero = round(-recording.first_time * recording.info["sfreq"])
+    origin = window.start - (window.start - zero) % block_size
+    return Timeline(origin, window, recording.times_of, -(-(window.stop - origin) // block_size))
 
 
 def to_track(
     plan: Plan, timeline: Timeline, stretch: Stretch, trial: int, settings: dict[str, Any], remarks: Remarks
 ) -> DipoleTrack:
     """One trial's part of a stretch. Totals and warnings are those of everything up to its end."""
-    rows, memory, prepared = stretch.rows[trial], stretch.checkpoint.memories[trial], plan.prepared
+    rows, totals, prepared = stretch.rows[trial], stretch.checkpoint.totals[trial], plan.prepared
     size, window = plan.block_size, timeline.window
-    samples = timeline.origin + stretch.first_block * size + np.arange(len(rows["gof"]))
-    inside = (samples >= window.start) & (samples < window.stop)
-    fields = {name: rows[name][inside] for name in PER_SAMPLE if name != "times"}
-    drawn = (stretch.first_block + np.arange(len(rows["draws"]))) % timeline.draw_stride == 0
+    samples = timeline.origin + stretch.first_block * size + np.arange(len(rows.samples))
+    inside = np.flatnonzero((samples >= window.start) & (samples < window.stop))
+    blocks, times = inside // size, timeline.times_of(samples[inside])
+    of: dict[str, Any] = {
+        name: field[blocks]
+        for name, field in rows.posterior._asdict().items()
+        if name not in ("moment", "explained")
+    }
+    missing = np.isnan(rows.samples[inside]).any(axis=1)
+    stride = max(-(-timeline.n_blocks // MOST_DRAW_TIMES), 1)
+    drawn = np.arange(-stretch.first_block % stride, len(samples) // size, stride)
     middles = np.clip(samples[size // 2 :: size], window.start, window.stop - 1)
-    times = timeline.times_of(samples[inside])
     return DipoleTrack(
-        **fields,
         times=times,
-        log_evidence=float(memory.log_evidence),
-        log_evidence_still=memory.motion.still,
-        log_evidence_moving=memory.motion.moving,
+        pos=of["position"],
+        pos_cov=of["position_cov"],
+        moment=np.asarray(rows.posterior.moment)[blocks, inside % size],
+        moment_cov=of["moment_cov"],
+        p_active=of["p_active"],
+        p_moving=expit(of["log_odds_moving"]),
+        p_main_mode=of["p_main_mode"],
+        p_count=of["p_count"],
+        gof=goodness_of_fit(plan, rows)[inside],
+        ess=of["ess"],
+        missing=missing,
+        source=of["source"],
+        firm=of["firm"],
+        log_odds=of["log_odds"],
+        log_odds_moving=of["log_odds_moving"],
+        power=of["power"] / size,
+        unexplained=of["unexplained"] / size,
+        log_evidence=totals.log_evidence,
+        log_evidence_still=-np.maximum(totals.log_odds_moving, 0),
+        log_evidence_moving=np.minimum(totals.log_odds_moving, 0),
         draw_times=timeline.times_of(middles[drawn]),
-        draws=rows["draws"][drawn],
+        draws=draws_of(plan, rows, drawn),
         signal_times=times,
-        measured=prepared.noise.projector @ rows["measured"][inside].T,
-        explained=prepared.noise.projector @ rows["explained"][inside].T,
+        measured=prepared.noise.projector @ rows.samples[inside].T,
+        explained=np.where(missing, np.nan, rows.explained[inside].T),
+        field_sources=totals.sources,
+        fields=totals.fields,
+        whitener=prepared.noise.whitener / np.sqrt(prepared.noise.sample_variance),
         head_origin=prepared.head.origin,
         head_surface=prepared.head.surface,
         info=prepared.info,
         noise=prepared.noise.description,
         settings=settings,
         versions=versions(),
-        notes=list(remarks.notes),
-        warnings=list(dict.fromkeys(remarks.warnings + memory.health.warnings())),
+        notes=remarks.notes + set_aside(plan, totals),
+        warnings=list(
+            dict.fromkeys(remarks.warnings + totals.health.warnings(plan.settings.n_dipoles == "auto"))
+        ),
     )
-
-
-def empty_track(like: DipoleTrack) -> DipoleTrack:
-    """A track of no samples, with the totals of another."""
-    fields: dict[str, Any] = {
-        name: getattr(like, name)[:0] for name in (*PER_SAMPLE, *PER_DRAW_TIME, "signal_times")
-    }
-    return replace(like, **fields, measured=like.measured[:, :0], explained=like.explained[:, :0])
-
-
-def strongest_signals(earlier: DipoleTrack, later: DipoleTrack) -> dict[str, np.ndarray]:
-    """The signals of both tracks if they adjoin and are few, or else of the one with the stronger peak."""
-    names = ("signal_times", "measured", "explained")
-    n = len(earlier.signal_times) + len(later.signal_times)
-    gap = later.signal_times[:1] - earlier.signal_times[-1:]
-    if n <= MOST_SIGNAL_SAMPLES and (gap < 1.5 / later.info["sfreq"]).all():
-        return {
-            name: np.concatenate([getattr(earlier, name), getattr(later, name)], axis=-1) for name in names
-        }
-    stronger = max(earlier, later, key=lambda track: np.nan_to_num(np.abs(track.explained)).max(initial=0))
-    return {name: getattr(stronger, name) for name in names}
-
-
-class Joiner:
-    """Gathers consecutive parts of a track, holding the sensors' signals of only a few thousand samples."""
-
-    def __init__(self) -> None:
-        self._rows: list[dict[str, np.ndarray]] = []
-        self._last: DipoleTrack | None = None
-
-    def add(self, part: DipoleTrack) -> None:
-        self._rows.append({name: getattr(part, name) for name in (*PER_SAMPLE, *PER_DRAW_TIME)})
-        self._last = part if self._last is None else replace(part, **strongest_signals(self._last, part))  # type: ignore[arg-type]
-
-    def whole(self) -> DipoleTrack:
-        assert self._last is not None
-        fields: dict[str, Any] = {
-            name: np.concatenate([rows[name] for rows in self._rows]) for name in self._rows[0]
-        }
-        return replace(self._last, **fields)
-
-
-def ever_on(track: DipoleTrack) -> Bool[np.ndarray, " dipoles"]:
-    return track.p_active.max(axis=0, initial=0) >= 0.5
-
-
-def only_columns(track: DipoleTrack, kept: Bool[np.ndarray, " dipoles"] | Sequence[bool]) -> DipoleTrack:
-    """The track without the other columns. The first stays if none is kept, so that every field has one."""
-    columns = np.flatnonzero(kept) if any(kept) else [0]
-    fields: dict[str, Any] = {
-        name: np.take(getattr(track, name), columns, axis) for name, axis in PER_DIPOLE.items()
-    }
-    return replace(track, **fields)

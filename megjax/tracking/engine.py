@@ -1,161 +1,186 @@
 """Samples in, finished stretches of track out. Every way of tracking runs on this.
 
-Blocks wait for their guide, pass through the filter, wait for the smoother's lag, and are summarised. What
-happens to a block depends on its number alone, never on how the samples were cut.
+It cuts the samples into chunks of steps, and hands each to one compiled scan. What happens to a block depends
+on its number alone, never on how the samples were cut.
 """
 
-from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import Future
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int, UInt32
 
-from megjax.inference.filtering import FilterInfo, FilterState
-from megjax.inference.mapping import replicate
-from megjax.inference.smoothing import Paths
-from megjax.models.tracker.backward import Draw
-from megjax.models.tracker.likelihood import Window
+from megjax.inference.filtering import FilterState, run_filter
+from megjax.inference.mapping import everywhere, mapper, replicate
+from megjax.models.tracker.stepping import Intake, Layout, Model, Report, schedule, tracker_filter
 from megjax.problems import InputError
-from megjax.tracking import steps
-from megjax.tracking.blocks import Block, Observed, make_block, observe
+from megjax.tracking.compiling import compiled
 from megjax.tracking.plan import Plan
-from megjax.tracking.summary import Memory, Step, no_memory, summarise
-from megjax.tracking.threads import in_background
+from megjax.tracking.rows import Rows, to_rows
+from megjax.tracking.totals import Totals, add_to, no_totals
+
+SMOOTHER_STEPS, FILTER_STEPS = 4, 100  # in a chunk: a few seconds, after which there is a checkpoint
 
 
 class Checkpoint(NamedTuple):
     """All that is needed to go on after the blocks that are finished."""
 
+    n_taken: int
     n_finished: int
     states: FilterState
-    memories: list[Memory]
+    totals: list[Totals]
 
 
 class Stretch(NamedTuple):
     """Some finished blocks."""
 
     first_block: int
-    rows: list[dict[str, Any]]
-    """For each trial, what `summarise` gives."""
+    rows: list[Rows]
+    """For each trial."""
     checkpoint: Checkpoint
 
 
-class _Filtered(NamedTuple):
-    blocks: list[Block]
-    observed: list[Observed]
-    states: FilterState
-    infos: FilterInfo
+def _kept(layout: Layout) -> int:
+    """How many of a window's last blocks can be due."""
+    return layout.lag + 1 if layout.running else layout.window
+
+
+@compiled("layout", "devices")
+def scan_chunk(
+    model: Model,
+    seeds: UInt32[Array, "trials 2"],
+    states: FilterState,
+    intakes: Intake,
+    *,
+    layout: Layout,
+    devices: tuple[Any, ...],
+) -> tuple[FilterState, Report]:
+    """Run each trial through a chunk. The devices share the trials, or the particles of a single one."""
+
+    def collect(_: FilterState, report: Report) -> Report:
+        posterior, served = jax.tree.map(
+            lambda field: field[-_kept(layout) :], (report.posterior, report.served)
+        )
+        return report._replace(posterior=posterior, served=served)
+
+    def run(
+        model: Model, seed: UInt32[Array, " 2"], state: FilterState, intake: Intake
+    ) -> tuple[FilterState, Report]:
+        sampler = tracker_filter(model, layout, mapper(devices) if shared else jax.vmap)
+        key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+        return run_filter(key, sampler, intake, state=state, collect=collect)
+
+    def run_all(model: Model, *trials: Any) -> tuple[FilterState, Report]:
+        # Trials search for different lengths of time, so side by side each would wait for the slowest.
+        spread = len(devices) > 1 and not shared
+        return mapper(devices if spread else None, batch_size=1)(partial(run, model))(*trials)
+
+    shared = len(seeds) == 1 and len(devices) > 1
+    return (everywhere(run_all, devices) if len(devices) > 1 else run_all)(model, seeds, states, intakes)
+
+
+@compiled("layout")
+def _first_state(model: Model, *, layout: Layout) -> FilterState:
+    return tracker_filter(model, layout).init(jax.random.key(0))
+
+
+def _first_states(plan: Plan, n_trials: int) -> FilterState:
+    state = _first_state(plan.model, layout=plan.layout)
+    return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], n_trials, axis=0), state)
 
 
 class Engine:
-    """Tracks some trials in step. After a checkpoint, feed it from the start of block `next_block`."""
+    """Tracks some trials in step. After a checkpoint, feed it from the start of block `next_block`.
+
+    If `eager`, every step is taken as soon as its samples are there.
+    """
 
     def __init__(
-        self, plan: Plan, trials: Int[np.ndarray, " trials"], resume: Checkpoint | None = None
+        self,
+        plan: Plan,
+        trials: Int[np.ndarray, " trials"],
+        resume: Checkpoint | None = None,
+        *,
+        eager: bool = False,
     ) -> None:
         settings = plan.settings
         self._plan = plan
-        self._shape = len(trials), plan.prepared.info["nchan"]
-        layout = steps.Layout(settings.n_slots, settings.n_particles, len(trials), settings.devices)
+        self._n_steps = 1 if eager else FILTER_STEPS if plan.layout.running else SMOOTHER_STEPS
         seeds = np.stack([trials, np.full(len(trials), settings.seed)], axis=1).astype(np.uint32)
-        self._model = (layout, plan.head, plan.dynamics, replicate(seeds, settings.devices))
+        self._seeds = replicate(seeds, settings.devices)
         self.checkpoint = resume or Checkpoint(
-            0, steps.start(*self._model), [no_memory(plan) for _ in trials]
+            0, 0, _first_states(plan, len(trials)), [no_totals(plan) for _ in trials]
         )
         self._states = replicate(self.checkpoint.states, settings.devices)
-        self._n_filtered = self.checkpoint.n_finished
-        self.next_block = max(self._n_filtered - plan.schedule.behind, 0)
-        self._samples = np.empty((*self._shape, 0))
-        self._blocks: deque[list[Block]] = deque()
-        self._filtered: list[_Filtered] = []
-        shape, real = (len(trials), steps.N_DRAWS, settings.n_slots), plan.scan.dtype
-        flags, whole, places = np.zeros(shape, bool), np.zeros(shape, np.int32), np.zeros((*shape, 3), real)
-        nothing: list[Any] = [flags, flags, whole, places, places, places[..., 0], whole[..., 0]]
-        self._no_paths = replicate(Paths(Draw(*nothing[:-1]), nothing[-1]), settings.devices)
-        self._rehearsal: Future[None] | None = None
-
-    def _rehearse(self, window: Window) -> None:
-        """Run the later steps on nothing, so that they compile while the filter's step does."""
-        plan, (n_trials, n_particles) = self._plan, self._states.log_weights.shape
-        zeros: Any = np.zeros(n_trials, plan.scan.dtype)
-        ancestors: Any = np.zeros((n_trials, n_particles), np.int32)
-        infos = replicate(FilterInfo(ancestors, zeros, zeros, zeros > 0), plan.settings.devices)
-        steps.backward(*self._model, self._no_paths, self._states, infos, np.True_)
-        places = np.zeros((plan.settings.n_slots, 3), plan.scan.dtype)
-        steps.measure(plan.head, plan.lead_field, places, places[:, 0] > 0, window)
+        self.next_block = self.checkpoint.n_finished
+        self._samples = np.empty((len(trials), 0, plan.prepared.info["nchan"]))
 
     def push(self, samples: Float[np.ndarray, "trials channels samples"]) -> Iterator[Stretch]:
         """Take more samples, and give whatever they finish."""
-        size = self._plan.block_size
-        self._samples = np.concatenate([self._samples, samples], axis=-1)
-        while self._samples.shape[-1] >= size:
-            block, self._samples = self._samples[..., :size], self._samples[..., size:]
-            self._blocks.append([make_block(self._plan, trial.copy()) for trial in block])
-            self.next_block += 1
-            yield from self._advance(self.next_block - self._plan.schedule.ahead)
+        self._samples = np.concatenate([self._samples, samples.mT], axis=1)
+        yield from self._advance(ended=False)
 
     def finish(self) -> Iterator[Stretch]:
         """Give all the rest. The last block is filled up with missing samples."""
-        yield from self.push(
-            np.full((*self._shape, -self._samples.shape[-1] % self._plan.block_size), np.nan)
+        filler = (0, 0), (0, -self._samples.shape[1] % self._plan.block_size), (0, 0)
+        self._samples = np.pad(self._samples, filler, constant_values=np.nan)
+        yield from self._advance(ended=True)
+
+    def _advance(self, ended: bool) -> Iterator[Stretch]:
+        while True:
+            n_taken, n_given = self.checkpoint[:2]
+            n_there = n_given + self._samples.shape[1] // self._plan.block_size
+            steps: list[tuple[int, int, int]] = []
+            while len(steps) < self._n_steps and (
+                step := schedule(self._plan.layout, n_taken, n_given, n_there - n_taken, ended)
+            ):
+                steps.append(step)
+                n_taken, n_given = n_taken + step[0], n_given + step[2] - step[1]
+            if len(steps) < (1 if ended else self._n_steps):
+                return
+            stretch = self._run(np.array(steps + [(0, 0, 0)] * (self._n_steps - len(steps)), np.int32))
+            if stretch.rows:
+                yield stretch
+
+    def _intakes(self, steps: Int[np.ndarray, "steps 3"]) -> Intake:
+        plan, (n_taken, n_given) = self._plan, self.checkpoint[:2]
+        size, n_trials, n_new = plan.block_size, len(self._samples), steps[:, 0]
+        samples = self._samples[:, (n_taken - n_given) * size :][:, : n_new.sum() * size]
+        turned = (samples @ plan.directions.T).reshape(n_trials, n_new.sum(), size, len(plan.directions))
+        basis = plan.model.timing.basis
+        shape = n_trials, len(steps), plan.layout.intake, basis.shape[1], len(plan.directions)
+        blocks = np.zeros(shape, basis.dtype)
+        blocks[:, np.arange(plan.layout.intake) < n_new[:, None], :size] = turned
+        return Intake(blocks, *np.broadcast_to(steps.T[:, None], (3, n_trials, len(steps))))  # type: ignore[arg-type]
+
+    def _run(self, steps: Int[np.ndarray, "steps 3"]) -> Stretch:
+        plan, before, layout = self._plan, self.checkpoint, self._plan.layout
+        intakes, devices = self._intakes(steps), plan.settings.devices
+        self._states, reports = scan_chunk(
+            plan.model,
+            self._seeds,
+            self._states,
+            intakes if len(devices) == 1 else replicate(intakes, devices),
+            layout=layout,
+            devices=devices,
         )
-        yield from self._advance(self.next_block)
-        if self._filtered:
-            yield self._smooth(len(self._filtered))
-
-    def _advance(self, until: int) -> Iterator[Stretch]:
-        plan, schedule = self._plan, self._plan.schedule
-        while self._n_filtered < until:
-            while self.next_block - len(self._blocks) < self._n_filtered - schedule.behind:
-                self._blocks.popleft()
-            blocks = self._blocks[self._n_filtered - self.next_block]
-            observed = [
-                observe(plan, block, [others[trial] for others in self._blocks])
-                for trial, block in enumerate(blocks)
-            ]
-            observations = [trial.observation for trial in observed]
-            if self._rehearsal is None and len(plan.settings.devices) == 1:
-                self._rehearsal = in_background(self._rehearse, observations[0].block)
-            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *observations)
-            self._states, infos = steps.forward(*self._model, self._states, stacked)
-            self._filtered.append(_Filtered(blocks, observed, self._states, infos))
-            self._n_filtered += 1
-            if len(self._filtered) == schedule.stride + schedule.lag:
-                yield self._smooth(schedule.stride)
-
-    def _smooth(self, n: int) -> Stretch:
-        """Draw paths back through all that is filtered, and finish the first `n` blocks."""
-        if self._rehearsal is not None:
-            self._rehearsal.result()
-        paths = self._no_paths
-        drawn: list[Draw] = []
-        for filtered in reversed(self._filtered):
-            paths = steps.backward(*self._model, paths, filtered.states, filtered.infos, np.bool_(not drawn))
-            drawn.append(paths.states)
-        draws, infos = jax.device_get((drawn[::-1], [filtered.infos for filtered in self._filtered]))
-        first_block = self.checkpoint.n_finished
-        if failed := [index for index, info in enumerate(infos) if info.failed.any()]:
-            seconds = (first_block + failed[0]) * self._plan.block_size / self._plan.prepared.info["sfreq"]
+        reports, log_evidence = jax.tree.map(np.asarray, (reports, self._states.log_evidence))
+        if not np.isfinite(log_evidence).all():
             raise InputError(
-                f"No particle could explain the data {seconds:.3f} s into the window. Look there for an "
-                "artefact, and annotate it as bad; or loosen the priors."
+                f"No story could explain the data from {before.n_finished * plan.block_seconds:.3f} s into "
+                "the window on. Look there for an artefact, and annotate it as bad."
             )
-        memories, rows = [], []
-        for trial, memory in enumerate(self.checkpoint.memories):
-            window = [
-                Step(
-                    *(filtered.blocks[trial], filtered.observed[trial]),
-                    Draw(*(field[trial] for field in draw)),
-                    *(float(info.ess[trial]), float(info.log_increment[trial])),
-                )
-                for filtered, draw, info in zip(self._filtered, draws, infos, strict=True)
-            ]
-            memory, trial_rows = summarise(self._plan, memory, window, n)
-            memories.append(memory)
-            rows.append(trial_rows)
-        self.checkpoint = Checkpoint(first_block + n, self._filtered[n - 1].states, memories)
-        del self._filtered[:n]
-        return Stretch(first_block, rows, self.checkpoint)
+        blocks = np.arange(layout.window - _kept(layout), layout.window)
+        due = np.nonzero((blocks >= steps[:, 1:2]) & (blocks < steps[:, 2:]))
+        samples, self._samples = np.split(self._samples, [len(due[0]) * plan.block_size], axis=1)
+        rows = [to_rows(plan, reports, trial, due, own) for trial, own in enumerate(samples) if len(own)]
+        totals = [add_to(plan, *parts) for parts in zip(before.totals, rows, log_evidence, strict=False)]
+        self.checkpoint = Checkpoint(
+            n_taken=before.n_taken + int(steps[:, 0].sum()),
+            n_finished=before.n_finished + len(due[0]),
+            states=self._states,
+            totals=totals or before.totals,
+        )
+        return Stretch(before.n_finished, rows, self.checkpoint)

@@ -3,54 +3,58 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+
+from megjax.models.tracker.posterior import Posterior
 
 COLLAPSED_ESS = 2.5
 SEVERAL_MODES = 0.75  # share of the posterior in the main mode
-MUCH_UNEXPLAINED = 0.2  # of the signal's power
-WORTH_A_WARNING = 0.15  # share of the blocks with signal; a birth or a jump troubles a block or two
-FEWEST_TROUBLED = 3
+# Of the signal's power. A person's average often leaves half; less is telling where sources found no dipole.
+MUCH_UNEXPLAINED, MUCH_LEFT_OUT = 0.7, 0.2
+PLAIN_SIGNAL = 300.0  # whitened power in one block: well beyond what errors in the noise model give
+WORTH_A_WARNING = 0.15  # share of the signal's power
 
 
 class Health(NamedTuple):
-    """Counts of blocks."""
+    """Sums of whitened power."""
 
-    with_signal: int = 0
-    collapsed: int = 0
-    several_modes: int = 0
-    unexplained: int = 0
-    full: int = 0
+    explained: float = 0.0
+    collapsed: float = 0.0
+    several_modes: float = 0.0
+    crowded: float = 0.0
+    plain: float = 0.0
+    """Of the blocks with a plain signal, as the next two are."""
+    unexplained: float = 0.0
+    left_out: float = 0.0
 
-    def after(
-        self,
-        has_signal: Bool[np.ndarray, " blocks"],
-        ess: Float[np.ndarray, " blocks"],
-        least_main_share: Float[np.ndarray, " blocks"],
-        unexplained_share: Float[np.ndarray, " blocks"],
-        p_full: Float[np.ndarray, " blocks"],
-    ) -> "Health":
-        troubles = (
-            True,
-            ess < COLLAPSED_ESS,
-            least_main_share < SEVERAL_MODES,
-            unexplained_share > MUCH_UNEXPLAINED,
-            p_full > 0.5,
-        )
+    def after(self, posterior: Posterior) -> "Health":
+        powers, left = np.asarray(posterior.power), np.asarray(posterior.unexplained)
+        explained = powers.sum(axis=1)
+        plain = explained + left > PLAIN_SIGNAL
         return Health(
-            *(int(n + np.sum(has_signal & trouble)) for n, trouble in zip(self, troubles, strict=True))
+            explained=self.explained + explained.sum(),
+            collapsed=self.collapsed + explained @ (posterior.ess < COLLAPSED_ESS),
+            several_modes=self.several_modes + (powers * (posterior.p_main_mode < SEVERAL_MODES)).sum(),
+            crowded=self.crowded + explained @ posterior.crowded,
+            plain=self.plain + (explained + left) @ plain,
+            unexplained=self.unexplained + left @ plain,
+            left_out=self.left_out + left @ (plain & posterior.crowded),
         )
 
-    def warnings(self) -> list[str]:
-        texts = (
-            "The sampler collapsed to one or two particles for part of the signal (see ess), so regions "
-            "there may be too small or in the wrong place. Raise n_particles, and compare two seeds.",
+    def warnings(self, is_counted: bool) -> list[str]:
+        """`is_counted` says that the number of dipoles was inferred."""
+        least = WORTH_A_WARNING * self.explained
+        troubles = {
+            "The particles around a source collapsed to one or two (see ess), so its region may be too "
+            "small. Raise n_particles, and compare two seeds.": self.collapsed > least,
             "The posterior has several modes for part of the signal (see p_main_mode). The position given "
-            "is the main one, and the region is widened toward the others. Look at the posterior cloud.",
+            "is the main one, and the region is widened toward the others.": self.several_modes > least,
             "The dipoles leave much of the signal unexplained, so positions may be wrong and regions too "
-            "small. Allow more dipoles (n_dipoles='auto'), and check for artefacts, bad channels and the "
-            "head model.",
-            "As many dipoles were on as are allowed, so there may be more sources, or one too wide for a "
-            "dipole. Raise max_dipoles (--max-dipoles; in Python, in Priors), and see what stays.",
-        )
-        least = max(FEWEST_TROUBLED, WORTH_A_WARNING * self.with_signal)
-        return [text for text, count in zip(texts, self[1:], strict=True) if count >= least]
+            f"small. {'Check' if is_counted else 'Let the number of dipoles be inferred, and check'} for "
+            "artefacts, bad channels and errors in the head model.": (
+                self.unexplained > MUCH_UNEXPLAINED * self.plain
+                or (self.left_out > MUCH_LEFT_OUT * self.plain and not is_counted)
+            ),
+            "More sources were on at once than there are dipoles, so the weakest are left out there. Raise "
+            "max_dipoles (--max-dipoles; in Python, in Priors).": is_counted and self.crowded > least,
+        }
+        return [text for text, is_so in troubles.items() if is_so]

@@ -18,12 +18,11 @@ from megjax.recordings.whitening import Rank
 from megjax.results.track import DipoleTrack
 from megjax.tracking.assembly import Timeline, timeline_for, to_track
 from megjax.tracking.engine import Checkpoint, Engine, Stretch
-from megjax.tracking.plan import Plan, make_plan, schedule_for
+from megjax.tracking.plan import Plan, layout_for, make_plan
 from megjax.tracking.settings import Settings
 
 SAMPLES_PER_READ = 4000
-SAMPLES_PER_TICK = 200  # of the progress bar
-QUIET_SECONDS = 3  # before it appears
+QUIET_SECONDS = 3  # before the progress bar appears
 
 
 @dataclass(frozen=True)
@@ -58,11 +57,11 @@ class Job:
             # Reads start at fixed samples, so that a filter's rounding is the same after a checkpoint.
             for start in range(done - done % SAMPLES_PER_READ, len(window), SAMPLES_PER_READ):
                 samples = self.recording.read(names, window[start : start + SAMPLES_PER_READ], trials)
-                samples = self.plan.prepared.clean(samples, window[start], trials)
-                for tick in range(max(done - start, 0), samples.shape[-1], SAMPLES_PER_TICK):
-                    piece = samples[..., tick : tick + SAMPLES_PER_TICK]
-                    yield from engine.push(piece)
-                    progress.update(piece.shape[-1])
+                samples = self.plan.prepared.clean(samples, window[start], trials)[
+                    ..., max(done - start, 0) :
+                ]
+                yield from engine.push(samples)
+                progress.update(samples.shape[-1])
             yield from engine.finish()
 
     def track_of(self, stretch: Stretch, trial: int = 0) -> DipoleTrack:
@@ -71,11 +70,11 @@ class Job:
 
 def describe(plan: Plan) -> dict[str, Any]:
     """The settings as a result records them."""
-    seconds = plan.block_size / plan.prepared.info["sfreq"]
     return plan.settings.describe() | {
-        "smooth": plan.schedule.lag > 0,
-        "lag_s": plan.schedule.lag * seconds,
-        "block_s": seconds,
+        "smooth": plan.layout.lag > 0,
+        "lag_s": plan.layout.lag * plan.block_seconds,
+        "block_s": plan.block_seconds,
+        "window_s": plan.layout.window * plan.block_seconds,
         "head_model": "sphere" if plan.prepared.head.bem is None else "BEM",
     }
 
@@ -93,10 +92,11 @@ def make_job(
 ) -> Job:
     """Estimate the noise and build the model."""
     prepared = prepare(sensing, recording, window, baseline, rank, remarks)
-    plan = make_plan(prepared, settings, schedule_for(settings, smooth))
+    timeline = timeline_for(settings.block_size(recording.info["sfreq"]), window, recording)
+    plan = make_plan(prepared, settings, layout_for(settings, smooth), timeline.n_blocks)
     description = describe(plan) | {
         "file": None if recording.path is None else recording.path.name,
         "condition": getattr(recording.inst, "comment", None),
         "nave": recording.nave,
     }
-    return Job(recording, plan, timeline_for(plan, window, recording), description, remarks)
+    return Job(recording, plan, timeline, description, remarks)

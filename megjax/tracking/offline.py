@@ -27,8 +27,6 @@ from megjax.verbosity import Verbose, log_level
 if TYPE_CHECKING:
     import pandas as pd
 
-TRIALS_PER_DEVICE = 4  # in one batch
-
 
 def run_job(job: Job, trials: Sequence[int], finish: Finish) -> list[DipoleTrack]:
     """Track these trials in step."""
@@ -146,7 +144,7 @@ def track_epochs(
         opened = open_request(epochs, Options(cov=cov, bem=bem, trans=trans, **options), as_epochs=True)
         job = opened.job()
         n = job.recording.n_trials
-        n_batches = -(-n // (TRIALS_PER_DEVICE * len(job.plan.settings.devices)))
+        n_batches = -(-n // len(job.plan.settings.devices))
         # The last batch is filled up with repeats, so that all have one shape.
         batches = np.minimum(np.arange(n + -n % n_batches), n - 1).reshape(n_batches, -1)
         tracks = [track for batch in batches for track in run_job(job, batch.tolist(), opened.finish)][:n]
@@ -176,8 +174,9 @@ def compare_counts(
         job = opened.job()
         log_evidence = [0.0]
         for count in range(1, max_dipoles + 1):
-            most = replicate(np.int32(count), job.plan.settings.devices)
-            plan = replace(job.plan, dynamics=job.plan.dynamics._replace(most=most))
+            model, number = job.plan.model, replicate(np.int32(count), job.plan.settings.devices)
+            beliefs = model.beliefs._replace(at_once=number, fewest=number, most=number)
+            plan = replace(job.plan, model=model._replace(beliefs=beliefs))
             log_evidence.append(run_job(replace(job, plan=plan), [0], opened.finish)[0].log_evidence)
     columns = {"log_evidence": log_evidence, "probability": softmax(log_evidence)}
     return pd.DataFrame(columns).rename_axis("n_dipoles")

@@ -7,25 +7,29 @@ from dataclasses import replace
 import mne
 import numpy as np
 from jaxtyping import Float
-from mne.bem import ConductorModel
 
-from megjax.files import PathLike
+from megjax.files import Conductor, PathLike, Trans
 from megjax.problems import InputError, Remarks
+from megjax.recordings.channels import ChannelType
 from megjax.recordings.preparation import prepare
 from megjax.recordings.recording import open_recording
-from megjax.recordings.sensing import check_sensing
 from megjax.recordings.whitening import Rank
+from megjax.results.joining import Joiner, empty_track
 from megjax.results.track import DipoleTrack
-from megjax.tracking.assembly import Joiner, Timeline, empty_track, to_track
+from megjax.tracking.assembly import Timeline, to_track
 from megjax.tracking.engine import Engine, Stretch
+from megjax.tracking.finishing import make_finish
 from megjax.tracking.job import describe
-from megjax.tracking.offline import Noise, Verbose
-from megjax.tracking.plan import LAG_BLOCKS, make_plan, schedule_for
-from megjax.tracking.settings import LIVE, Count, Devices, Priors, check_settings
+from megjax.tracking.options import Noise, Options
+from megjax.tracking.plan import layout_for, make_plan
+from megjax.tracking.settings import LIVE, Count, Devices, Priors
 from megjax.tracking.threads import one_blas_thread
+from megjax.tracking.totals import field_at
+from megjax.verbosity import Verbose, log_level
 
 OPENING = 0.1  # s held back at the start, to find offsets, broken channels and the noise's memory
 FEWEST_OPENING_SAMPLES = 32
+LONGEST_LAG = 8.0  # s that may be asked for
 
 
 class OnlineTracker:
@@ -33,8 +37,7 @@ class OnlineTracker:
 
     The arguments mean what they do in `track_dipoles`. `noise` is an earlier recording without the sources of
     interest. `lag` is how many seconds of later data may inform a position, and so adds to the delay.
-    To keep up, it takes 64 particles and holds a position for 20 ms, or 40 for one dipole. `n_particles` and
-    `priors` change that.
+    To keep up, it takes 64 particles and holds a position for 20 ms. `n_particles` and `priors` change that.
 
     Making a tracker tabulates the lead field and compiles, so make it before the data flow.
     """
@@ -43,8 +46,8 @@ class OnlineTracker:
         self,
         info: mne.Info,
         cov: mne.Covariance | PathLike | None,
-        bem: ConductorModel | PathLike | None,
-        trans: mne.Transform | PathLike | None = None,
+        bem: Conductor | None,
+        trans: Trans | None = None,
         *,
         n_dipoles: Count = "auto",
         seed: int = 0,
@@ -56,26 +59,29 @@ class OnlineTracker:
         head_error_mm: float = 0.0,
         device_frame: bool = False,
         devices: Devices = None,
+        ch_type: ChannelType | None = None,
+        subject: str | None = None,
+        subjects_dir: PathLike | None = None,
+        src: mne.SourceSpaces | PathLike | None = None,
         verbose: Verbose = None,
     ) -> None:
         if not isinstance(info, mne.Info):
             raise TypeError(f"info must be an mne.Info, such as raw.info, got {type(info).__name__}.")
-        self._settings = check_settings(n_dipoles, n_particles, priors, head_error_mm, seed, devices, LIVE)
+        options = Options.among(locals())
+        self._settings = options.settings(LIVE)
         seconds = self._settings.block_size(info["sfreq"]) / info["sfreq"]
-        if not 0 <= lag <= 4 * LAG_BLOCKS * seconds:
-            raise InputError(f"lag must be from 0 to {4 * LAG_BLOCKS * seconds:g} s, got {lag!r}.")
-        self._schedule = schedule_for(self._settings, True, round(lag / seconds))
+        if not 0 <= lag <= (longest := max(LONGEST_LAG, 200 * seconds)):
+            raise InputError(f"lag must be from 0 to {longest:g} s, got {lag!r}.")
+        self._layout = layout_for(self._settings, smooth=False, lag=round(lag / seconds))
         self._info, self._rank, self._verbose, self._remarks = info.copy(), rank, verbose, Remarks()
         self._n_opening = max(round(OPENING * info["sfreq"]), FEWEST_OPENING_SAMPLES)
         self._opening = np.empty((info["nchan"], 0))
         self._engine: Engine | None = None
         self._n_samples, self._closed = 0, False
-        with mne.use_log_level(verbose):
-            quiet = None if noise is None else open_recording(noise)
-            self._sensing = check_sensing(
-                info, "The recording", cov, bem, trans, self._remarks, noise=quiet, device_frame=device_frame
-            )
-        self._rehearse()
+        with log_level(verbose), one_blas_thread():
+            self._sensing = options.sensing(info, "The recording", self._remarks)
+            self._finish = make_finish(options, self._sensing, self._remarks)
+            self._rehearse()
 
     def update(self, block: Float[np.ndarray, "channels samples"]) -> DipoleTrack:
         """Take samples of all of info's channels, in its order. Returns the track of those now finished."""
@@ -115,38 +121,44 @@ class OnlineTracker:
     def _make_plan(self, opening: Float[np.ndarray, "channels samples"], remarks: Remarks) -> None:
         recording = open_recording(mne.io.RawArray(opening, self._info, verbose="error"))
         prepared = prepare(self._sensing, recording, range(opening.shape[1]), None, self._rank, remarks)
-        self._plan = make_plan(prepared, self._settings, self._schedule)
+        self._plan = make_plan(prepared, self._settings, self._layout)
         self._description = describe(self._plan)
 
     def _rehearse(self) -> None:
         """Track made-up noise, so that the table and the compiled steps are ready for real samples."""
-        size = 1e-13 if self._sensing.cov is None else 0.0  # T: with no covariance, zeros would be refused
-        made_up = size * np.random.default_rng(0).standard_normal((self._info["nchan"], self._n_opening))
-        self._make_plan(made_up, Remarks(quiet=True))
-        engine = Engine(self._plan, np.arange(1))
+        # With no covariance, zeros would be refused.
+        sizes = np.where(np.array(self._info.get_channel_types()) == "eeg", 1e-6, 1e-13)[:, None]
+        made_up = sizes * np.random.default_rng(0).standard_normal((len(sizes), self._n_opening))
+        self._make_plan(made_up * (self._sensing.cov is None), Remarks(quiet=True))
+        engine = Engine(self._plan, np.arange(1), eager=True)
         samples = np.zeros((1, self._plan.prepared.info["nchan"], 2 * self._plan.block_size))
         start = engine.checkpoint
         stretch = [*engine.push(samples), *engine.finish()][-1]._replace(checkpoint=start)
-        self._nothing = replace(empty_track(self._part(stretch, self._remarks)), noise={})
+        field_at(self._plan, self._plan.prepared.head.origin)
+        self._nothing = replace(empty_track(self._part(stretch, None)), noise={})
 
     def _open(self, opening: Float[np.ndarray, "channels samples"]) -> None:
-        with mne.use_log_level(self._verbose), one_blas_thread():
+        with log_level(self._verbose), one_blas_thread():
             self._make_plan(opening, self._remarks)
         self._picks = [self._info.ch_names.index(name) for name in self._plan.prepared.info.ch_names]
-        self._engine = Engine(self._plan, np.arange(1))
+        self._engine = Engine(self._plan, np.arange(1), eager=True)
 
-    def _part(self, stretch: Stretch, remarks: Remarks) -> DipoleTrack:
-        timeline = Timeline(0, range(self._n_samples or sys.maxsize), lambda n: n / self._info["sfreq"], 1)
-        return to_track(self._plan, timeline, stretch, 0, self._description, remarks)
+    def _part(self, stretch: Stretch, before: DipoleTrack | None) -> DipoleTrack:
+        timeline = Timeline(0, range(self._n_samples or sys.maxsize), lambda n: n / self._info["sfreq"], 0)
+        return self._finish(
+            to_track(self._plan, timeline, stretch, 0, self._description, self._remarks), before
+        )
 
     def _joined(self, stretches: Iterable[Stretch]) -> DipoleTrack:
         joiner, part = Joiner(), None
         with one_blas_thread():
             for stretch in stretches:
-                joiner.add(part := self._part(stretch, self._remarks))
+                joiner.add(part := self._part(stretch, self._nothing if part is None else part))
         if part is None:
             return self._nothing
-        for text in part.warnings:
-            self._remarks.warn(text)
+        if any(text not in self._remarks.warnings for text in part.warnings):
+            with log_level(self._verbose):
+                for text in part.warnings:
+                    self._remarks.warn(text)
         self._nothing = empty_track(part)
         return joiner.whole()

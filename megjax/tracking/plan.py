@@ -1,58 +1,45 @@
 """The tracker's model for one recording: the user's priors per block, and the tables on the devices."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from megjax.forward.table import Table
 from megjax.inference.mapping import replicate
-from megjax.models.tracker.dynamics import Dynamics
-from megjax.models.tracker.head import tracker_head
-from megjax.models.tracker.likelihood import Head
+from megjax.models.tracker.head import Head, make_head
+from megjax.models.tracker.stepping import FILTER, SMOOTHER, Layout, Model
+from megjax.models.tracker.story import Beliefs
+from megjax.models.tracker.timing import Timing, make_timing
 from megjax.problems import InputError
 from megjax.recordings.lead_field import LeadField
-from megjax.recordings.preparation import NANO, Prepared
+from megjax.recordings.preparation import Prepared
 from megjax.tracking.compiling import compiled
 from megjax.tracking.settings import Priors, Settings
-from megjax.tracking.temporal import Temporal, temporal_model
 
-BIRTH_SPREAD = 6.0  # mm: birthplaces are 10 mm apart, and Gaussians this wide sum to a flat prior
-STILL_STEP = 0.003  # mm a block: keeps a still dipole's covariance positive in single precision
-GLIDE_MEMORY = 0.25  # s over which a velocity is forgotten
-GLIDE_ROUGHNESS = 0.1  # a glider's random step, relative to its steady one
-P_PACES = {"auto": (0.35, 0.55, 0.1), "still": (1.0, 0.0, 0.0), "moving": (0.0, 0.8, 0.2)}
-REDRAW_RATE = 0.5  # per second, of a dipole's pace
-P_FIRST_BIRTH = 0.3  # a window may open on sources that are already on
-GUIDE_BLOCKS = 8
-LAG_BLOCKS = 50
-STRIDE_BLOCKS = 200
-KERNEL_REACH = 50  # earlier blocks that `inflation` remembers
+WEAK_MOMENT = (
+    6e-9  # A·m. Evoked sources have 10 to 100 nAm, and a person's cortex is never silent below this.
+)
+LONGEST_LAG = 60  # blocks, of a filter: later data than that add nothing to a position
+FEW_DIRECTIONS = 64  # as many as a usual cap of electrodes has
+# Arrays are padded to multiples of these, so that most heads and rates share one compilation.
+ROWS, GRID, NODES, RIVALS, SAMPLES = 40_960, 48, 4096, 384, 10
 
 
-class Schedule(NamedTuple):
-    """When a block's result is given, in blocks."""
-
-    stride: int
-    """How many are finished at once."""
-    lag: int
-    """How many more the filter has seen by then."""
-    ahead: int
-    """How many more again have guided it."""
-    behind: int
-
-
-def schedule_for(settings: Settings, smooth: bool, lag: int | None = None) -> Schedule:
-    """For a filter, a smoother of whole recordings, or one that must answer within about `lag` blocks."""
-    if not smooth or lag == 0:
-        return Schedule(1, 0, 0, GUIDE_BLOCKS - 1)
-    if lag is not None:
-        ahead = min(GUIDE_BLOCKS - 1, lag // 2)
-        return Schedule(max(lag // 4, 1), lag - ahead, ahead, GUIDE_BLOCKS - 1 - ahead)
-    # A dipole that can never jump must be placed by the signal, however late that starts.
-    stuck = settings.n_dipoles != "auto" and not _jump_rate(settings.priors)
-    return Schedule(STRIDE_BLOCKS, LAG_BLOCKS, STRIDE_BLOCKS if stuck else GUIDE_BLOCKS - 1, 0)
+def layout_for(settings: Settings, smooth: bool, lag: int = 0) -> Layout:
+    """Of a smoother of whole recordings, or of a filter that answers within `lag` blocks."""
+    if smooth:
+        return SMOOTHER._replace(n_particles=settings.n_particles)
+    lag = min(lag, LONGEST_LAG)
+    return FILTER._replace(
+        window=FILTER.window + lag,
+        lag=lag,
+        n_slots=max(FILTER.n_slots, settings.n_slots + 1),
+        n_particles=settings.n_particles,
+    )
 
 
 @dataclass(frozen=True)
@@ -61,48 +48,43 @@ class Plan:
 
     prepared: Prepared
     settings: Settings
-    schedule: Schedule
-    temporal: Temporal
-    head: Head
-    dynamics: Dynamics
-    lead_field: Table
-    """As `prepared` has it, on the devices."""
+    layout: Layout
+    model: Model
+    """On the devices."""
+    block_size: int
+    directions: Float[np.ndarray, "directions channels"]
+    """Takes samples to the tracker's directions."""
+    colouring: Float[np.ndarray, "channels directions"]
+    """Takes fields back, with the projectors applied."""
+    moment_unit: float
+    """A·m, of the posterior's moments."""
     depth: Float[np.ndarray, "x y z"]
     """mm inside the head and the user's region."""
-    scan: Float[np.ndarray, "3 leading nodes"]
-    """The head's `node_fields`, on the host."""
-    orientations: Float[np.ndarray, "3 3"]
-    prior_mean: Float[np.ndarray, " 3"]
-    prior_cov: Float[np.ndarray, "3 3"]
-    host_dynamics: Dynamics
 
     @property
-    def block_size(self) -> int:
-        return self.temporal.basis.shape[1]
+    def block_seconds(self) -> float:
+        return self.block_size / self.prepared.info["sfreq"]
 
 
-def _jump_rate(priors: Priors) -> float:
-    return 0.0 if priors.motion == "still" else priors.jump_rate
-
-
-def _dynamics(settings: Settings, seconds: float) -> Dynamics:
-    """The priors for a block of so many seconds. The paces are still, gliding and wandering."""
-    priors = settings.priors
-
-    def chance(rate: float) -> float:
-        return float(-np.expm1(-rate * seconds))
-
-    events = (chance(_jump_rate(priors)), 1.0, 1.0)
-    if settings.n_dipoles == "auto":
-        events = (chance(1 / priors.lifetime), chance(priors.birth_rate), P_FIRST_BIRTH)
-    glide, walk = (1e3 * priors.speed * seconds) ** 2, (1e3 * priors.diffusion) ** 2 * seconds
-    walks = STILL_STEP**2 + np.array([0, GLIDE_ROUGHNESS**2 * glide, walk])
-    speeds = (STILL_STEP / 10) ** 2 + np.array([0, glide, 0])
-    motion = (walks, speeds, 1 - chance(1 / GLIDE_MEMORY), P_PACES[priors.motion], chance(REDRAW_RATE))
-    numbers: list[Any] = [
-        np.asarray(number) for number in (np.int32(settings.n_slots), *events, BIRTH_SPREAD**2, *motion)
-    ]
-    return Dynamics(*numbers)
+def _beliefs(settings: Settings, seconds: float, moment_unit: float) -> Beliefs:
+    priors, given = settings.priors, settings.n_dipoles != "auto"
+    jumps = priors.motion != "still" and priors.jump_rate > 0
+    rates = (
+        (priors.jump_rate, priors.jump_rate) if given and jumps else (priors.birth_rate, 1 / priors.lifetime)
+    )
+    numbers: dict[str, Any] = {
+        "misfit": float(priors.misfit),
+        "at_once": np.int32(settings.n_slots),
+        "fewest": np.int32(settings.n_slots * given),
+        "most": np.int32(settings.n_slots if given and not jumps else Beliefs().most),
+        "p_birth": -np.expm1(-rates[0] * seconds),
+        "p_end": -np.expm1(-rates[1] * seconds),
+        "may_move": priors.motion != "still",
+        "must_move": priors.motion == "moving",
+        "moment": (priors.moment or 0.0) / moment_unit,
+        "weak_moment": min(WEAK_MOMENT, priors.moment or np.inf) / moment_unit,
+    }
+    return Beliefs._make(np.asarray(numbers[name]) for name in Beliefs._fields)
 
 
 def _region(lead_field: LeadField, priors: Priors) -> tuple[np.ndarray, Float[np.ndarray, "nodes 3"]]:
@@ -113,8 +95,8 @@ def _region(lead_field: LeadField, priors: Priors) -> tuple[np.ndarray, Float[np
             depth, 1e3 * priors.radius - np.linalg.norm(grid - 1e3 * np.array(priors.center), axis=-1)
         )
     margin = 0.01  # mm, so that rounding leaves no birthplace outside
-    for chosen in (lead_field.coarse() & (depth > margin), depth > margin):
-        if chosen.sum() >= 4:
+    for chosen, fewest in ((lead_field.coarse() & (depth > margin), 100), (depth > margin, 4)):
+        if chosen.sum() >= fewest:
             return depth, grid[chosen]
     raise InputError(
         f"The region of radius {priors.radius} m about {priors.center} m holds next to none of the head. "
@@ -122,45 +104,116 @@ def _region(lead_field: LeadField, priors: Priors) -> tuple[np.ndarray, Float[np
     )
 
 
-_tracker_head = compiled("levelled")(tracker_head)
+def _padded(array: Array, *multiples: int, **how: Any) -> Array:
+    widths = [(0, -length % multiple) for length, multiple in zip(array.shape, multiples, strict=False)]
+    return jnp.pad(array, widths + [(0, 0)] * (array.ndim - len(widths)), **how)
 
 
-def make_plan(prepared: Prepared, settings: Settings, schedule: Schedule) -> Plan:
-    """Turn the priors into a model of this recording."""
+@compiled()
+def _padded_head(
+    table: Table, depth: Float[Array, "x y z"], nodes: Float[Array, "nodes 3"], **options: Any
+) -> Head:
+    depth = _padded(depth, GRID, GRID, GRID, constant_values=-table.spacing)
+    depths = table._replace(
+        rows=jnp.arange(depth.size, dtype=jnp.int32).reshape(depth.shape), values=depth.ravel()
+    )
+    head = make_head(table, depths, nodes, **options)
+    spread = np.linspace(0, len(nodes) - 1, len(nodes) + -len(nodes) % NODES).round().astype(np.int32)
+    return head._replace(
+        fields=head.fields._replace(
+            rows=_padded(table.rows, GRID, GRID, GRID, mode="edge"), values=_padded(head.fields.values, ROWS)
+        ),
+        nodes=nodes[spread],
+        node_fields=head.node_fields.reshape(-1, 3, len(nodes))[..., spread].reshape(
+            len(head.node_fields), -1
+        ),
+        node_powers=head.node_powers[:, spread],
+        rivals=_padded(head.rivals, RIVALS),
+    )
+
+
+def _rivals(lead_field: LeadField) -> Float[np.ndarray, "rivals 3 channels"]:
+    """Each channel in the lead field's order, and last a uniform field."""
+    n = len(lead_field.names)
+    rivals = np.zeros((n + 1, 3, n), np.float32)
+    rivals[np.arange(n), 0, np.arange(n)] = 1
+    rivals[n] = lead_field.uniform
+    return rivals
+
+
+def _timing(
+    prepared: Prepared, settings: Settings, layout: Layout, n_blocks: int | None
+) -> tuple[Timing, float]:
+    """For samples that are divided by the size returned."""
+    size = settings.block_size(prepared.info["sfreq"])
+    seconds, priors = size / prepared.info["sfreq"], settings.priors
+    autocovariance = prepared.noise.spectrum.autocovariance(layout.window * size)
+    timing = make_timing(
+        layout.window,
+        size,
+        autocovariance=autocovariance / autocovariance[0],
+        offset_variance=prepared.noise.offset_variance / autocovariance[0],
+        speed=1e3 * priors.speed * seconds,
+        diffusion=1e3 * priors.diffusion * seconds**0.5,
+        n_filled=None if layout.running else n_blocks,
+    )
+    return timing._replace(basis=np.pad(timing.basis, ((0, 0), (0, -size % SAMPLES)))), autocovariance[
+        0
+    ] ** 0.5  # type: ignore[arg-type]
+
+
+def make_plan(prepared: Prepared, settings: Settings, layout: Layout, n_blocks: int | None = None) -> Plan:
+    """Turn the priors into a model of this recording, which is `n_blocks` long if that is known."""
     priors, noise, lead_field = settings.priors, prepared.noise, prepared.lead_field
-    block_size = settings.block_size(prepared.info["sfreq"])
-    seconds = block_size / prepared.info["sfreq"]
-    temporal = temporal_model(noise, block_size, KERNEL_REACH + schedule.stride + schedule.lag)
     depth, nodes = _region(lead_field, priors)
-    orientations = np.eye(3)
-    if priors.orientation is not None:
-        orientations = np.outer(priors.orientation, priors.orientation) / np.sum(
-            np.square(priors.orientation)
-        )
-    whitener = np.zeros((len(noise.directions), len(lead_field.names)))
-    # Without a prior moment the scale is levelled away, so it need only keep the numbers near 1.
-    unit = (
-        NANO / prepared.typical_gain * np.sqrt(noise.sample_variance)
-        if priors.moment is None
-        else priors.moment
-    )
-    whitener[:, prepared.columns] = noise.directions * unit * temporal.basis[0].sum()
-    depths = Table._make([*lead_field.table[:2], np.arange(depth.size).reshape(depth.shape), depth.ravel()])
-    host_dynamics = _dynamics(settings, seconds)
-
-    arrays = (
+    timing, noise_size = _timing(prepared, settings, layout, n_blocks)
+    has_electrodes = lead_field.skull_slopes is not None
+    rows = noise.directions[:FEW_DIRECTIONS]
+    rows = rows if has_electrodes and len(noise.whitener) <= FEW_DIRECTIONS else noise.directions
+    # Single precision could not hold the squares of a whitener in any unit.
+    scale = np.abs(rows).max()
+    whitener = np.zeros((len(rows), len(lead_field.names)))
+    whitener[:, prepared.columns] = rows / scale
+    head = _padded_head(
         lead_field.table,
-        depths,
+        depth,
         nodes,
-        whitener,
-        orientations,
-        host_dynamics,
+        whitener=whitener,
+        rivals=_rivals(lead_field),
+        orientation=None if priors.orientation is None else np.array(priors.orientation),
+        skull_slopes=(lead_field.grid[lead_field.coarse()], lead_field.skull_slopes)
+        if has_electrodes
+        else None,
     )
-    table, *placed, dynamics = replicate(arrays, settings.devices)
-    head = _tracker_head(table, *placed, levelled=priors.moment is None)
-    scan = np.stack(np.split(np.asarray(head.node_fields), 3, axis=1))
-    prior_cov = np.cov(nodes.T, bias=True) + BIRTH_SPREAD**2 * np.eye(3)
+    directions = np.asarray(head.directions, float)[:, prepared.columns] * scale / noise_size
+    moment_unit, block_size = noise_size / scale, settings.block_size(prepared.info["sfreq"])
+    beliefs = _beliefs(settings, block_size / prepared.info["sfreq"], moment_unit)
+    # The directions and the channels that were used differ from one recording to the next.
+    model = Model(head._replace(directions=head.directions[:, :0]), timing, beliefs)
     return Plan(
-        *(prepared, settings, schedule, temporal, head, dynamics, table, depth, scan),
-        *(orientations, nodes.mean(axis=0), prior_cov, host_dynamics),
+        prepared=prepared,
+        settings=settings,
+        layout=layout,
+        model=replicate(model if len(settings.devices) == 1 else jax.device_get(model), settings.devices),
+        block_size=block_size,
+        directions=directions,
+        colouring=_colouring(prepared, directions),
+        moment_unit=moment_unit,
+        depth=depth,
+    )
+
+
+def _colouring(prepared: Prepared, directions: Float[np.ndarray, "directions channels"]) -> np.ndarray:
+    """The field in the directions' span that has these components, among those that the projectors leave."""
+    noise = prepared.noise
+    sizes = np.linalg.norm(noise.whitener, axis=0)
+    sizes = np.maximum(sizes, 1e-6 * sizes.max(), where=sizes == 0, out=sizes)
+    whitener = noise.whitener / sizes
+    unwhitened = np.linalg.solve(whitener @ whitener.T, whitener).T / sizes[:, None]
+    turn = directions @ unwhitened
+    gram = turn @ turn.T
+    return (
+        noise.projector
+        @ unwhitened
+        @ np.linalg.solve(gram + 1e-9 * np.trace(gram) * np.eye(len(gram)), turn).T
     )

@@ -22,13 +22,10 @@ Devices = int | Literal["all"] | Sequence[Any] | None
 class Defaults(NamedTuple):
     n_particles: int
     block: float
-    block_of_one_dipole: float
 
 
-OFFLINE = Defaults(128, 0.01, 0.01)
-# A block costs the same whatever its length, so long ones keep two cores ahead of the data. But where there
-# is room for two dipoles, a source that moves 5 mm in a block can pass for two still ones that take turns.
-LIVE = Defaults(64, 0.02, 0.04)
+OFFLINE = Defaults(128, 0.01)
+LIVE = Defaults(64, 0.02)  # a step costs the same whatever its block's length
 
 
 def _check_range(
@@ -50,11 +47,11 @@ def _vector(name: str, value: Any) -> tuple[float, ...]:
 class Priors:
     """What is believed of every dipole before the data are seen, in SI units and the head frame."""
 
-    misfit: float = 0.2
+    misfit: float = 0.4
     """How far the data may be from point dipoles in the given head, as a share of the field's size. The
     default suits a person. 0 says that they are exact, as in a phantom."""
     motion: Literal["auto", "still", "moving"] = "auto"
-    """With "auto" the data decide, for each dipole and time. "still" forbids jumps too."""
+    """With "auto" the data decide, for each source. "still" forbids jumps too."""
     speed: float = 0.2
     """m/s along each axis: the typical speed of a dipole that glides."""
     diffusion: float = 0.04
@@ -68,7 +65,7 @@ class Priors:
     max_dipoles: int = 5
     """How many may be on at once, where it is not."""
     moment: float | None = None
-    """A·m: the standard deviation of each component. None takes the scale from the data, block by block."""
+    """A·m: the standard deviation of each component. None takes the scale from the data."""
     orientation: tuple[float, ...] | None = None
     """The direction that moments lie along."""
     center: tuple[float, ...] | None = None
@@ -76,7 +73,7 @@ class Priors:
     radius: float | None = None
     block: float | None = None
     """s over which a position is held. Signals up to about 1.75 / block Hz inform it. None is 0.01; in live
-    tracking it is 0.02, or 0.04 for one dipole."""
+    tracking it is 0.02."""
 
     def __post_init__(self) -> None:
         if self.motion not in ("auto", "still", "moving"):
@@ -183,12 +180,11 @@ def check_settings(
     if priors is not None and not isinstance(priors, Priors):
         raise TypeError(f"priors must be a megjax.Priors, got {type(priors).__name__}.")
     priors = priors or Priors()
-    block = priors.block or (defaults.block_of_one_dipole if n_dipoles == 1 else defaults.block)
     return Settings(
         n_dipoles=n_dipoles,
         n_particles=int(n_particles),
         priors=priors,
-        block=block,
+        block=priors.block or defaults.block,
         head_error_mm=float(head_error_mm),
         seed=int(seed),
         devices=_devices(devices),

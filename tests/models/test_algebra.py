@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 import pytest
+from megjax.models.tracker.dynamics import Transition, predict, with_positions
 
 from megjax.models.tracker.algebra import colour, invert_positive
-from megjax.models.tracker.dynamics import Transition, predict, with_positions
 from megjax.models.tracker.likelihood import Belief
 
 

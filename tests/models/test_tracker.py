@@ -7,6 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from megjax.models.tracker.backward import Draw, tracker_kernel
+from megjax.models.tracker.dynamics import Dynamics
+from megjax.models.tracker.proposal import Observation, tracker_filter
 from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal
 
@@ -15,11 +18,8 @@ from megjax.inference.filtering import run_filter, take
 from megjax.inference.mapping import mapper
 from megjax.inference.smoothing import Paths, backward_step
 from megjax.inference.workers import run_workers, stack
-from megjax.models.tracker.backward import Draw, tracker_kernel
-from megjax.models.tracker.dynamics import Dynamics
 from megjax.models.tracker.head import tracker_head
 from megjax.models.tracker.likelihood import Window, evaluate, linearise, shaped_field
-from megjax.models.tracker.proposal import Observation, tracker_filter
 
 N_SENSORS, N_STEPS, GAIN, N_RUNS = 16, 4, 4.0, 40
 NODES = np.array([[-20.0, 0, 0], [20, 0, 0], [0, 25, 10]])

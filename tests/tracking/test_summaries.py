@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.linalg import toeplitz
-from scipy.stats import multivariate_normal
-
 from megjax.models.tracker.dynamics import Dynamics
-from megjax.tracking.health import Health
 from megjax.tracking.inflation import inflation
 from megjax.tracking.modes import cluster, main_mode
 from megjax.tracking.motion import VAGUE, no_motion, weigh
+from scipy.linalg import toeplitz
+from scipy.stats import multivariate_normal
+
+from megjax.tracking.health import Health
 
 quick = settings(max_examples=25, derandomize=True, deadline=None)
 

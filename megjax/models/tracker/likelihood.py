@@ -1,186 +1,138 @@
-"""The likelihood of dipoles' positions, with their moments integrated out jointly.
+"""The likelihood of sources' positions, with their moments integrated out.
 
-Each column z of a window is Lᵀq + unit white noise, where L stacks the lead fields of the dipoles that are
-on and q ~ N(0, g·I) is fresh for each column. With A = LLᵀ + I/g and b = Lz,
+The field of course j is y = Lᵀq + e, where L stacks the sources' lead fields. A source's moment is
+q ~ N(0, γ Σ), with γ its size in that course, and Σ its orientation, which all courses share. Noise and
+misfit together are e ~ N(0, V), with V = σ² I + κ C and C the head's `misfit_shape`. With Γ the moments'
+prior and A = Γ⁻¹ + L V⁻¹ Lᵀ, the moments' mean is q̂ = A⁻¹ L V⁻¹ y, and
 
-    log p(z | positions) - log p(z | noise alone) = ½ bᵀA⁻¹b - ½ log det(g·A).
-
-The term I/g keeps this well posed where a moment is silent.
+    -2 log p(y) = êᵀV⁻¹ê + q̂ᵀΓ⁻¹q̂ + log det V + log det (Γ A) + constant.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from megjax.forward.table import Table, confine, stencil
 from megjax.inference.model import Scalar
-from megjax.models.tracker.algebra import einsum, invert_positive
-
-LONGEST_STEP = 15.0  # mm: about as far as a lead field stays linear
-LEAST_TRUST = 0.05  # of the information that a moment no larger than noise's seems to give
+from megjax.models.tracker.algebra import einsum, invert_positive, invert_small, spread_out
+from megjax.models.tracker.head import Head, look_up
 
 
-class Head(NamedTuple):
-    """Where dipoles can be, and what they look like from there."""
+class Parameters(NamedTuple):
+    """All that is fitted to a window, but for the moments and any paths."""
 
-    fields: Table
-    """The whitened lead field, (3, directions) at each node."""
-    shapes: Float[Array, "rows 3 3"]
-    """The root of the moment's prior shape, for each row of `fields`. Interpolating its product with the lead
-    field instead would favour a cell's deeper nodes, and so move a fitted position by 0.2 mm."""
-    depth: Table
-    """mm inside the allowed region; negative outside."""
-    nodes: Float[Array, "nodes 3"]
-    """A coarse grid of birthplaces."""
-    node_fields: Float[Array, "leading 3*nodes"]
-    """Orthonormal lead fields of the birthplaces, in the leading directions alone."""
-
-
-class Window(NamedTuple):
-    """Whitened data over which the dipoles hold their positions."""
-
-    columns: Float[Array, "columns directions"]
-    """Unused ones are zero."""
-    n_columns: Scalar
-    gain: Scalar
-    """The moment's prior variance g."""
+    positions: Float[Array, "slots 3"]
+    spreads: Float[Array, "slots 3 3"]
+    """Σ of each source, with trace 1."""
+    sizes: Float[Array, "courses slots"]
+    """γ."""
+    noise: Float[Array, " courses"]
+    """σ²."""
+    misfit: Float[Array, " courses"]
+    """κ."""
+    skull: Scalar
+    """The log of its conductivity, over that of the head model."""
 
 
-class Linearised(NamedTuple):
-    """The log-likelihood at some positions, with its Gauss-Newton expansion."""
+class Solution(NamedTuple):
+    """The moments' posterior, and what they leave."""
 
     log_likelihood: Scalar
-    score: Float[Array, " 3*dipoles"]
-    information: Float[Array, "3*dipoles 3*dipoles"]
-    moments: Float[Array, "columns dipoles 3"]
+    moments: Float[Array, "courses slots 3"]
+    moment_cov: Float[Array, "courses 3*slots 3*slots"]
+    residual: Float[Array, "courses directions"]
+    weights: Float[Array, "courses directions"]
+    """V⁻¹."""
 
 
-class Belief(NamedTuple):
-    """A joint Gaussian over all dipoles."""
-
-    mean: Float[Array, " n"]
-    cov: Float[Array, "n n"]
-
-
-class Updated(NamedTuple):
-    positions: Belief
-    log_evidence: Scalar
-    prior_precision: Float[Array, "3*dipoles 3*dipoles"]
-
-
-def shaped_field(
-    head: Head, position: Float[Array, "3"], *, slopes: bool = False
-) -> Float[Array, "orders 3 directions"]:
-    """The lead field of moments with a unit prior, and after it any slopes along x, y and z."""
-    rows, weights = stencil(head.fields, position)
-    weights = weights[: 4 if slopes else 1]
-    fields, shapes = (
-        jnp.take(table, rows, axis=0, mode="clip") for table in (head.fields.values, head.shapes)
-    )
-    shapes = einsum("an,nij->aij", weights, shapes)[:, :, None]
-    weights, is_slope = weights[:, None, :, None], np.arange(len(weights))[:, None, None, None] > 0
-    # Interpolation, shaping and the product rule make one small matrix, so the long rows are read once.
-    blend = (weights * shapes[0] + is_slope * weights[0] * shapes).reshape(-1, 3 * len(rows))
-    return einsum("ij,jr->ir", blend, fields.reshape(3 * len(rows), -1)).reshape(len(weights), 3, -1)
-
-
-def _integrate(
-    gram: Float[Array, "n n"],
-    projected: Float[Array, "n columns"],
-    on: Bool[Array, " dipoles"],
-    window: Window,
-) -> tuple[Scalar, Float[Array, "columns n"], Float[Array, "n n"]]:
-    """The log-likelihood, and the moments' mean and covariance."""
-    is_on = jnp.repeat(on, 3)
-    both = is_on & is_on[:, None]
-    inverse, log_det = invert_positive(jnp.where(both, window.gain * gram, 0) + jnp.eye(len(gram)))
-    inverse = jnp.where(both, window.gain * inverse, 0)
-    moments = einsum("im,ij->mj", projected, inverse)
-    return 0.5 * (jnp.sum(projected.T * moments) - window.n_columns * log_det), moments, inverse
-
-
-def evaluate(
-    head: Head, positions: Float[Array, "dipoles 3"], on: Bool[Array, " dipoles"], window: Window
-) -> tuple[Scalar, Float[Array, "columns directions"]]:
-    """The log-likelihood, and what the dipoles leave of the window."""
-    lead = jax.vmap(partial(shaped_field, head))(positions).reshape(positions.size, -1)
-    gram, projected = einsum("ir,jr->ij", lead, lead), einsum("ir,mr->im", lead, window.columns)
-    log_likelihood, moments, _ = _integrate(gram, projected, on, window)
-    return log_likelihood, window.columns - einsum("mi,ir->mr", moments, lead)
-
-
-def linearise(
-    head: Head, positions: Float[Array, "dipoles 3"], on: Bool[Array, " dipoles"], window: Window
-) -> Linearised:
-    """The likelihood's expansion. It needs only the inner products of the fields, slopes and columns."""
-    k, n = len(positions), positions.size
-    fields = jax.vmap(partial(shaped_field, head, slopes=True))(positions).reshape(4 * n, -1)
-    gram = einsum("ir,jr->ij", fields, fields).reshape(k, 4, 3, k, 4, 3)
-    projected = einsum("ir,mr->im", fields, window.columns).reshape(k, 4, 3, -1)
-    log_likelihood, flat, inverse = _integrate(
-        gram[:, 0, :, :, 0].reshape(n, n), projected[:, 0].reshape(n, -1), on, window
-    )
-    moments = flat.reshape(-1, k, 3)
-
-    def of_shifts(products: Float[Array, "dipoles 3 3 *rest"]) -> Float[Array, "dipoles 3 columns *rest"]:
-        return jnp.asarray(
-            sum(moments[:, :, c].T[:, None, :, None] * products[:, :, None, c] for c in range(3))
-        )
-
-    # The part of a shift that a change of moment can mimic says nothing about position.
-    mimicked = of_shifts(gram[:, 1:, :, :, 0].reshape(k, 3, 3, n)).reshape(n, -1, n)
-    power = einsum("mi,mj->ij", flat, flat).reshape(k, 1, 3, k, 1, 3)
-    whole = sum((power * gram[:, 1:, :, :, 1:])[:, :, c, :, :, f] for c in range(3) for f in range(3))
-    information = jnp.reshape(whole, (n, n)) - einsum(
-        "kmj,lmj->kl", einsum("kmi,ij->kmj", mimicked, inverse), mimicked
-    )
-    score = jnp.sum(projected[:, 1:] * moments.transpose(1, 2, 0)[:, None], axis=(2, 3)).ravel() - jnp.sum(
-        mimicked * flat, axis=(1, 2)
-    )
-    # Noise alone gives a dipole some moment. Counting that would let silent blocks seem to place it.
-    variances = jnp.diagonal(inverse) - jnp.sum(inverse**2, axis=1) / window.gain
-    by_chance = window.n_columns * jnp.sum(variances.reshape(-1, 3), axis=1)
-    real = 1 - by_chance / (jnp.sum(moments**2, axis=(0, 2)) + 1e-12)
-    trust = jnp.repeat(jnp.sqrt(jnp.clip(real, LEAST_TRUST, 1)), 3)
-    information = information * trust * trust[:, None]
-    return Linearised(log_likelihood, score, information, moments)
-
-
-def update(
+def solve(
     head: Head,
-    prior: Belief,
-    start: Float[Array, "dipoles 3"],
-    on: Bool[Array, " dipoles"],
-    window: Window,
-    n_iterations: int,
-) -> Updated:
-    """The belief about positions after a window, by Laplace's method.
+    lead: Float[Array, "slots 3 directions"],
+    parameters: Parameters,
+    fields: Float[Array, "courses directions"],
+    used: Bool[Array, " courses"],
+    on: Bool[Array, " slots"] | None = None,
+) -> Solution:
+    """Integrate out the moments of the slots that are `on`."""
+    counted = used[:, None] & head.present
+    variances = parameters.noise[:, None] + parameters.misfit[:, None] * head.misfit_shape
+    weights = jnp.where(counted, 1 / variances, 0)
+    precisions, spread_log_dets = invert_small(parameters.spreads)
+    priors = spread_out(precisions / parameters.sizes[..., None, None])
+    flat = lead.reshape(-1, lead.shape[-1])
+    weighted = weights[:, None] * flat
+    rows = None if on is None else jnp.repeat(on, 3)
+    cov, log_dets = jax.vmap(invert_positive, (0, None))(priors + einsum("jid,kd->jik", weighted, flat), rows)
+    moments = jnp.sum(cov * einsum("jd,id->ji", weights * fields, flat)[:, None], axis=-1)
+    residual = fields - einsum("ji,id->jd", moments, flat)
+    prior_log_dets = spread_log_dets + 3 * jnp.log(parameters.sizes)
+    deviance = (
+        jnp.sum(weights * residual**2 + jnp.where(counted, jnp.log(variances), 0))
+        + jnp.sum(priors * moments[:, None] * moments[:, :, None])
+        + jnp.sum(log_dets + jnp.sum(prior_log_dets, axis=1, where=on))
+    )
+    return Solution(-0.5 * deviance, moments.reshape(len(fields), -1, 3), cov, residual, weights)
 
-    Damped Gauss-Newton steps look for the mode from `start`, which must be inside the head. The evidence is
-    taken at the best point that was really evaluated, so a failed search can only understate it.
+
+def log_likelihood(
+    head: Head,
+    positions: Float[Array, "dipoles 3"],
+    fields: Float[Array, "columns directions"],
+    *,
+    moment: float | Scalar,
+    misfit: float | Scalar = 0.0,
+) -> Scalar:
+    """The log density of independent samples, given still dipoles, less the constant ½ log 2π of each number.
+
+    `fields` are samples with white noise, times ``head.directions.T``. Each component of each moment is
+    normal, with the standard deviation `moment` in the lead field's unit. `misfit` is a share of each
+    sample's size.
     """
-    precision, prior_log_det = invert_positive(prior.cov)
+    ones = jnp.ones(len(fields), fields.dtype)
+    parameters = Parameters(
+        positions=positions,
+        spreads=jnp.tile(jnp.eye(3, dtype=fields.dtype), (len(positions), 1, 1)) / 3,
+        sizes=jnp.outer(ones, jnp.ones(len(positions), fields.dtype)) * 3 * (moment / head.unit) ** 2,
+        noise=ones,
+        misfit=misfit**2 * jnp.sum(fields**2, axis=1),
+        skull=jnp.zeros((), fields.dtype),
+    )
+    lead = look_up(head, positions, parameters.skull)[:, 0]
+    return solve(head, lead, parameters, fields, ones > 0).log_likelihood
 
-    def iterate(_: Array, carry: tuple) -> tuple:
-        trial, damping, best = carry
-        local = linearise(head, trial, on, window)
-        offset = trial.ravel() - prior.mean
-        pull = einsum("ij,j->i", precision, offset)
-        value = local.log_likelihood - 0.5 * jnp.sum(offset * pull)
-        cov, log_det = invert_positive(precision + local.information)
-        step = einsum("ij,j->i", cov, local.score - pull).reshape(-1, 3)
-        step = step * jnp.minimum(1, LONGEST_STEP / jnp.max(jnp.abs(step)))
-        better = (value >= best[0]) & jnp.isfinite(log_det)
-        best = jax.tree.map(partial(jnp.where, better), (value, trial, step, cov, log_det), best)
-        damping = jnp.where(better, 1, 0.3 * damping)
-        trial = jax.vmap(confine, (None, 0, 0))(head.depth, best[1] + damping * best[2], best[1])
-        return trial, damping, best
 
-    one = jnp.ones_like(prior_log_det)
-    best = (-jnp.inf * one, start, jnp.zeros_like(start), prior.cov, -prior_log_det)
-    mean, _, (value, _, _, cov, log_det) = jax.lax.fori_loop(0, n_iterations, iterate, (start, one, best))
-    return Updated(Belief(mean.ravel(), cov), value - 0.5 * (log_det + prior_log_det), precision)
+class Expansion(NamedTuple):
+    """The log-likelihood's gradient and Gauss–Newton curvature: in the positions, and last in the skull."""
+
+    score: Float[Array, " 3*slots+1"]
+    information: Float[Array, "3*slots+1 3*slots+1"]
+    leverage: Float[Array, "courses directions"]
+    """The variance of the fitted field."""
+
+
+def expand(head: Head, fields: Float[Array, "slots 4 3 directions"], solution: Solution) -> Expansion:
+    """`fields` are the lead fields and their slopes.
+
+    The gradient is exact, but for the skull's small part in A.
+    """
+    _, moments, cov, residual, weights = solution
+    lead, slopes = fields[:, 0].reshape(-1, fields.shape[-1]), fields[:, 1:]
+    shifts = sum(moments[:, :, None, c, None] * slopes[:, :, c] for c in range(3))
+    by_skull = jnp.zeros_like(residual)
+    if head.skull is not None:
+        by_skull = einsum("jd,de->je", einsum("ji,id->jd", moments.reshape(len(cov), -1), lead), head.skull)
+    changes = jnp.concatenate([jnp.reshape(shifts, (len(cov), *lead.shape)), by_skull[:, None]], axis=1)
+    weighted = weights[:, None] * changes
+    # The part of a change that the moments can mimic says nothing.
+    mimicked = einsum("jid,kd->jik", weighted, lead)
+    information = jnp.sum(
+        einsum("jid,jkd->jik", weighted, changes)
+        - einsum("jik,jlk->jil", einsum("jim,jmk->jik", mimicked, cov), mimicked),
+        axis=0,
+    )
+    response = einsum("jik,kd->jid", cov, lead)
+    pull = jnp.sum(response * weights[:, None], axis=0).reshape(len(fields), 1, 3, -1)
+    of_log_det = jnp.pad(jnp.sum(pull * slopes, axis=(2, 3)).ravel(), (0, 1))
+    score = jnp.sum(weighted * residual[:, None], axis=(0, 2)) - of_log_det
+    return Expansion(score, information, jnp.sum(response * lead, axis=1))

@@ -1,0 +1,154 @@
+"""The few time courses that hold a window's signal.
+
+Still sources are fixed patterns, so the window's leading singular vectors keep all that it says of them.
+Misfit is the same from one block to the next, so it lies in the same courses, and does not average away
+within them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from megjax.inference.model import Index
+from megjax.models.tracker.algebra import einsum, smoothed
+from megjax.models.tracker.head import Head
+from megjax.models.tracker.timing import Timing
+
+N_ITERATIONS = 8  # of the power method. Any orthonormal courses are valid, so it need not converge.
+REACHES = (0, 1, 4)  # blocks on either side over which power is pooled
+# Standard scores of that power, between which a column comes to count in full: in all directions, and along
+# a course's own pattern, which was chosen to make them large.
+LOUD, LOUD_ALONG = (1.5, 4.5), (3.0, 12.0)
+BAND = 16  # directions that share a level of noise
+LOUDEST = 4.0  # a level any higher is a steady signal's
+LEAST_WEIGHT = 0.01
+FAINTEST = 10.0  # the power that a course is given where it cannot be told from noise
+
+
+class Courses(NamedTuple):
+    """A window, as its columns and as the field that goes with each course."""
+
+    columns: Float[Array, "blocks cosines directions"]
+    present: Bool[Array, "blocks cosines"]
+    fields: Float[Array, "courses directions"]
+    """Their noise is white."""
+    used: Bool[Array, " courses"]
+    powers: Float[Array, " courses"]
+    """Of the signal in each."""
+    analysis: Float[Array, "courses blocks cosines"]
+    """Takes columns to courses."""
+    synthesis: Float[Array, "courses blocks cosines"]
+    """Takes them back."""
+
+
+def to_columns(
+    timing: Timing, blocks: Float[Array, "blocks samples directions"]
+) -> tuple[Float[Array, "blocks cosines directions"], Bool[Array, "blocks cosines"]]:
+    """The columns, and which are present.
+
+    A block with a NaN gives only its mean, and an empty one nothing.
+    """
+    real = timing.basis[0] != 0
+    good = ~jnp.isnan(blocks[..., 0]) & real
+    share = jnp.sum(good, axis=1, dtype=blocks.dtype) / jnp.sum(real)
+    first = jnp.arange(len(timing.basis)) == 0
+    present = jnp.where(first, share[:, None] > 0, share[:, None] == 1) & jnp.any(timing.basis != 0, axis=1)
+    columns = einsum("cs,bsd->bcd", timing.basis, jnp.where(good[..., None], blocks, 0))
+    return columns * jnp.where(present, jax.lax.rsqrt(share)[:, None], 0)[..., None], present
+
+
+def _levels(
+    head: Head, white: Float[Array, "blocks cosines directions"], present: Bool[Array, "blocks cosines"]
+) -> Float[Array, "blocks cosines directions"]:
+    """The noise's usual power, where it is over 1.
+
+    Sensors and brain differ in spectrum, so no one whitens both.
+    """
+    bands = np.arange(white.shape[-1]) // BAND
+    members = (bands[:, None] == np.unique(bands)) * head.present[:, None].astype(white.dtype)
+    powers = einsum("bcd,dn->bcn", white**2, members / jnp.maximum(jnp.sum(members, axis=0), 1))
+    logs = (
+        jnp.sum(jnp.log(powers + 1e-9) * present[..., None], axis=0)
+        / jnp.maximum(jnp.sum(present, axis=0), 1)[:, None]
+    )
+    return jnp.broadcast_to(jnp.clip(jnp.exp(logs), 1, LOUDEST)[:, bands], white.shape)
+
+
+def _gate(scores: Float[Array, "blocks cosines"], quiet: float, loud: float) -> Float[Array, " columns"]:
+    """Weights from near 0 to 1, by how far power stands out at any of several time scales."""
+    pooled = [smoothed(scores, reach) * (2 * reach + 1) ** 0.5 for reach in REACHES]
+    return jnp.clip((jnp.max(jnp.stack(pooled), axis=0).ravel() - quiet) / (loud - quiet), LEAST_WEIGHT, 1)
+
+
+def find_courses(
+    head: Head, timing: Timing, blocks: Float[Array, "blocks samples directions"], n_courses: int
+) -> Courses:
+    """Whiten the window in time, and take its courses one by one, each from the loudest moment that is left.
+
+    A course keeps to the columns in which its pattern stands out, so that a brief source gathers little
+    noise.
+    """
+    columns, present = to_columns(timing, blocks)
+    flat, kept = columns.reshape(present.size, -1), present.ravel()
+    white = einsum("ce,ed->cd", timing.whitener, flat) * kept[:, None]
+    levels = _levels(head, white.reshape(columns.shape), present).reshape(white.shape)
+    white /= jnp.sqrt(levels)
+    rank = jnp.sum(head.present, dtype=flat.dtype)
+    heed = head.misfit_shape / (head.misfit_shape + 1 / rank)
+    scores = einsum("cd,d->c", white**2 - 1, heed / jnp.sqrt(2 * jnp.sum(heed**2))) * kept
+    white *= jnp.sqrt(heed)
+    loud = _gate(scores.reshape(present.shape), *LOUD) * kept
+
+    def unit(vector: Float[Array, " n"]) -> Float[Array, " n"]:
+        vector = vector / (jnp.max(jnp.abs(vector)) + 1e-30)
+        return vector * jax.lax.rsqrt(jnp.sum(vector**2) + 1e-30)
+
+    def next_course(j: Index, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rest, found, widths = carry
+
+        def iterate(_: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            pattern = unit(einsum("c,cd->d", carry[0], rest))
+            along = einsum("cd,d->c", rest, pattern)
+            scores = (along**2 / jnp.sum(pattern**2 * heed) - 1) * kept / 2**0.5
+            weights = _gate(scores.reshape(present.shape), *LOUD_ALONG) * kept
+            course = weights * along
+            return unit(course - einsum("j,jc->c", einsum("jc,c->j", found, course), found)), jnp.sum(weights)
+
+        powers = (loud * jnp.sum(rest**2, axis=1)).reshape(present.shape)
+        loudest = jnp.arange(len(rest)) == jnp.argmax(powers + smoothed(powers, 1) * present)
+        course, width = jax.lax.fori_loop(0, N_ITERATIONS, iterate, (loudest.astype(rest.dtype), rank))
+        rest -= course[:, None] * einsum("c,cd->d", course, rest)
+        return rest, found.at[j].set(course), widths.at[j].set(width)
+
+    blanks = jnp.zeros((n_courses, len(flat)), flat.dtype), jnp.zeros(n_courses, flat.dtype)
+    _, found, widths = jax.lax.fori_loop(
+        0, jnp.minimum(n_courses, jnp.sum(kept)), next_course, (white, *blanks)
+    )
+    analysis = einsum("jc,ce->je", found, timing.whitener) * kept
+    synthesis = einsum("jc,ce->je", analysis, timing.cov)
+    variances = jnp.sum(analysis * synthesis, axis=1, keepdims=True)
+    scales = jnp.where(variances > 1e-6, jax.lax.rsqrt(variances), 0)
+    fields = einsum("jc,cd->jd", scales * analysis, flat)
+    noise = jnp.maximum(einsum("jc,cd,d->j", found**2, levels, head.present / rank), 1)
+    return Courses(
+        columns=columns,
+        present=present,
+        fields=fields,
+        used=scales[:, 0] > 0,
+        powers=noise * _signal_power(jnp.sum(fields**2, axis=1) / noise, rank, widths),
+        analysis=(scales * analysis).reshape(-1, *present.shape),
+        synthesis=(scales * synthesis * kept).reshape(-1, *present.shape),
+    )
+
+
+def _signal_power(
+    seen: Float[Array, " courses"], rank: Float[Array, ""], n: Float[Array, " courses"]
+) -> Float[Array, " courses"]:
+    """A signal of power P among n columns of noise is seen with (P + rank)(P + n) / P (a spiked matrix)."""
+    half = 0.5 * jnp.maximum(seen - rank - n, 1e-3)
+    return FAINTEST + jnp.where(
+        half**2 > rank * n, half * (1 + jnp.sqrt(jnp.maximum(1 - rank * n / half**2, 0))), 0
+    )

@@ -1,0 +1,187 @@
+"""From a window's best story to each dipole's posterior in each block, and the verdict on each source."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from megjax.inference.model import Scalar
+from megjax.models.tracker.activity import Activity
+from megjax.models.tracker.algebra import einsum, invert_small, smoothed, times, trace
+from megjax.models.tracker.head import Head, look_up
+from megjax.models.tracker.moments import Moments
+from megjax.models.tracker.prior import FIRM_ODDS
+from megjax.models.tracker.regions import Regions
+from megjax.models.tracker.search import Verdict
+from megjax.models.tracker.story import Beliefs
+
+CHI2_95 = 7.815
+# What a source needs, to be firm, besides its odds.
+FIRM_RADIUS = 15.0  # mm, of its 95% region
+FIRM_GAIN = (
+    0.2  # of a typical place's lead field: nearer a sphere's centre, any smooth misfit looks like a dipole
+)
+CLUTTER_POWER = (
+    0.75  # of the strongest source's peak power, for a misfit of 1: weak activity elsewhere reaches that
+)
+LEAST_CLUTTER = 0.2  # of that, however closely the dipoles fit
+SURE = 1e3  # log odds that stand for certainty
+
+
+class Posterior(NamedTuple):
+    """Of the dipoles in each block. Lengths are in mm, and moments in the unit of the lead field.
+
+    A dipole that serves no source is at the head's centre, with a region as wide as the head.
+    """
+
+    position: Float[Array, "blocks dipoles 3"]
+    position_cov: Float[Array, "blocks dipoles 3 3"]
+    moment: Float[Array, "blocks samples dipoles 3"]
+    moment_cov: Float[Array, "blocks dipoles 3 3"]
+    p_active: Float[Array, "blocks dipoles"]
+    p_count: Float[Array, "blocks dipoles+1"]
+    source: Int[Array, "blocks dipoles"]
+    """The name of the source, from 1, where it is on. Else 0."""
+    firm: Bool[Array, "blocks dipoles"]
+    log_odds: Float[Array, "blocks dipoles"]
+    """For the source, with the others refitted."""
+    log_odds_moving: Float[Array, "blocks dipoles"]
+    p_main_mode: Float[Array, "blocks dipoles"]
+    power: Float[Array, "blocks dipoles"]
+    """Of its field, above the noise."""
+    unexplained: Float[Array, " blocks"]
+    explained: Float[Array, "blocks samples directions"]
+    crowded: Bool[Array, " blocks"]
+    """More sources were on than there are dipoles."""
+    ess: Float[Array, " blocks"]
+    """The least of the sources that are on."""
+
+
+def choose(
+    beliefs: Beliefs, verdict: Verdict, activity: Activity
+) -> tuple[Float[Array, "blocks slots"], Bool[Array, "blocks slots"]]:
+    """The probability that each source is on, and which the dipoles serve: the strongest, if too many are."""
+    story = verdict.fit.story
+    p_active = activity.p_on * jax.nn.sigmoid(jnp.nan_to_num(verdict.log_odds))
+    on = p_active >= 0.5
+    # A given dipole with nothing to serve waits at the source that is on nearest in time.
+    blocks = jnp.arange(len(on))
+    waits = jnp.min(jnp.where(on, jnp.abs(blocks[:, None] - blocks)[..., None], len(on)), axis=1)
+    keys = jnp.where(on, jnp.log1p(activity.strength + smoothed(activity.strength, 1)), -waits - 1.0)
+    keys, slots = jnp.where(story.dipoles, keys, -jnp.inf), jnp.arange(on.shape[1])
+    ahead = (keys[:, None] > keys[..., None]) | (
+        (keys[:, None] == keys[..., None]) & (slots < slots[:, None])
+    )
+    ranks = jnp.sum(ahead, axis=2)
+    return p_active, story.dipoles & (ranks < beliefs.at_once) & (on | (ranks < beliefs.fewest))
+
+
+def _firm(
+    head: Head,
+    beliefs: Beliefs,
+    verdict: Verdict,
+    allowed: Scalar,
+    regions: Regions,
+    moments: Moments,
+    peaks: Int[Array, " slots"],
+) -> Bool[Array, " slots"]:
+    slots, fit = jnp.arange(len(peaks)), verdict.fit
+    radii = CHI2_95**0.5 * jnp.exp(invert_small(regions.covs[slots, peaks])[1] / 6)
+    gains = jnp.sqrt(jnp.sum(fit.lead**2, axis=(1, 2)) / 2)
+    powers = jnp.max(moments.powers + smoothed(moments.powers, 1), axis=0)
+    clutter = CLUTTER_POWER * jnp.maximum(allowed**2, LEAST_CLUTTER * beliefs.misfit**2)
+    sizes = head.unit * jnp.sqrt(jnp.maximum(moments.squares - trace(moments.cov), 0))[peaks, slots]
+    sound = (
+        (verdict.log_odds >= FIRM_ODDS) & (radii <= FIRM_RADIUS) & (gains >= FIRM_GAIN) & fit.story.dipoles
+    )
+    weak = sizes * beliefs.misfit < beliefs.weak_moment * allowed
+    return sound & ~weak & (powers >= clutter * jnp.max(jnp.where(sound, powers, 0)))
+
+
+def _moment_cov(
+    head: Head, verdict: Verdict, regions: Regions, moments: Moments
+) -> Float[Array, "blocks slots 3 3"]:
+    """The noise's part, the position's, and for a silent orientation as much as all the rest."""
+    parameters = verdict.fit.story.parameters
+    fields = look_up(head, parameters.positions, parameters.skull, slopes=True)
+    growth = einsum("kaid,kid->ka", fields[:, 1:], fields[:, 0]) / (
+        jnp.sum(fields[:, 0] ** 2, axis=(1, 2))[:, None] + 1e-20
+    )
+    relative = jnp.sum(times(growth[:, None, None], regions.covs)[:, :, 0] * growth[:, None], axis=2).T
+    squares = moments.squares
+    eye = jnp.eye(3, dtype=squares.dtype)
+    size = (squares + jnp.sum(moments.cov * eye, axis=(2, 3)))[..., None, None]
+    cov = moments.cov + (relative * squares)[..., None, None] * eye + size * (moments.silent + 1e-4 * eye)
+    return 0.5 * (cov + cov.mT)
+
+
+def _counts(p_active: Float[Array, "blocks dipoles"]) -> Float[Array, "blocks dipoles+1"]:
+    def add(counts: Array, p: Array) -> tuple[Array, None]:
+        return counts + p[:, None] * (jnp.roll(counts, 1, axis=1) - counts), None
+
+    none = jnp.zeros((len(p_active), p_active.shape[1] + 1), p_active.dtype).at[:, 0].set(1)
+    return jax.lax.scan(add, none, p_active.T)[0]
+
+
+def to_posterior(
+    head: Head,
+    beliefs: Beliefs,
+    verdict: Verdict,
+    *,
+    allowed: Scalar,
+    paths: Float[Array, "slots blocks 3"],
+    regions: Regions,
+    moments: Moments,
+    p_active: Float[Array, "blocks slots"],
+    shown: Bool[Array, "blocks slots"],
+    names: Int[Array, " slots"],
+    served: Int[Array, "blocks dipoles"],
+    n_particles: int,
+) -> Posterior:
+    """Read each dipole from the slot that it serves.
+
+    `allowed` is the misfit that the story was judged under.
+    """
+    real = paths.dtype
+    blocks, slots, serving = jnp.arange(len(served))[:, None], jnp.maximum(served, 0), served >= 0
+    is_shown = serving & shown[blocks, slots]
+    on = is_shown & (p_active[blocks, slots] >= 0.5)
+    peaks = jnp.argmax(moments.powers, axis=0)
+    firm = _firm(head, beliefs, verdict, allowed, regions, moments, peaks)
+
+    odds = jnp.nan_to_num(verdict.log_odds_moving)
+    odds = jnp.where(beliefs.must_move, SURE, jnp.where(beliefs.may_move, odds, -SURE))
+    # A dipole that is given, and may jump, could be anywhere while it has nothing to serve.
+    placed = serving & (on | ~is_shown | (beliefs.most <= beliefs.fewest))
+    centre = jnp.mean(head.nodes, axis=0)
+    wide = einsum("ni,nj->ij", head.nodes - centre, head.nodes - centre) / len(head.nodes)
+    position = jnp.where(serving[..., None], paths[slots, blocks], centre)
+    away = position - centre
+    p_dipoles = jnp.where(
+        is_shown, p_active[blocks, slots], jnp.minimum(p_active[blocks, slots], 0.49) * serving
+    )
+    p_dipoles = jnp.where(jnp.arange(served.shape[1]) < beliefs.fewest, 1, p_dipoles * (p_dipoles > 1e-3))
+    moment_cov = _moment_cov(head, verdict, regions, moments)[blocks, slots] * is_shown[..., None, None]
+    return Posterior(
+        position=jnp.where(p_dipoles[..., None] > 0, position, centre),
+        position_cov=jnp.where(
+            (placed & (p_dipoles > 0))[..., None, None],
+            regions.covs[slots, blocks],
+            wide + away[..., None] * away[..., None, :] * (p_dipoles > 0)[..., None, None],
+        ),
+        moment=head.unit * (moments.mean[blocks, :, slots] * is_shown[..., None, None]).swapaxes(1, 2),
+        moment_cov=head.unit**2 * (moment_cov + (~is_shown[..., None, None] + 1e-6) * jnp.eye(3, dtype=real)),
+        p_active=p_dipoles,
+        p_count=_counts(p_dipoles),
+        source=names[slots] * on,
+        firm=firm[slots] & on,
+        log_odds=jnp.nan_to_num(verdict.log_odds)[slots] * on,
+        log_odds_moving=odds[slots].astype(real) * serving,
+        p_main_mode=jnp.where(on, regions.p_main_mode[slots], 1),
+        power=moments.powers[blocks, slots] * on,
+        unexplained=moments.unexplained,
+        explained=moments.explained,
+        crowded=jnp.sum(p_active >= 0.5, axis=1) > beliefs.at_once,
+        ess=jnp.min(jnp.where(on, regions.ess[slots], n_particles), axis=1),
+    )

@@ -1,0 +1,230 @@
+"""The search for the story with the most evidence.
+
+It tries one change at a time, refits all the sources, and keeps the change if the evidence rises. It ends
+when no change pays, so every source has been judged over its whole life, against the best story without it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from megjax.inference.model import Index
+from megjax.models.tracker import moves
+from megjax.models.tracker.algebra import select
+from megjax.models.tracker.courses import Courses
+from megjax.models.tracker.fitting import Fit, blank_fit, refit
+from megjax.models.tracker.head import Head
+from megjax.models.tracker.misfit import least_misfit
+from megjax.models.tracker.motion import glide
+from megjax.models.tracker.story import MOVING, OFF, RIVAL, STILL, Beliefs, Story, paths_of
+from megjax.models.tracker.timing import Timing
+
+# Changes to the whole story. The first two are always kept. Sources in phase look like misfit to each other,
+# so a birth that does not pay is followed by a second and a third.
+REFRESH, SETTLE, INTERFERE, BIRTH, FOLLOW = range(5)
+# Changes to one source.
+END, SPLIT, HOLD, GLIDE, JOIN, GATHER = range(5, 11)
+OPENING = (SETTLE, INTERFERE, BIRTH, FOLLOW, FOLLOW)
+OF_A_SOURCE = (END, JOIN, GATHER, GLIDE, HOLD, SPLIT)
+
+WORTH_A_CHANGE = 0.5  # log evidence. It keeps the search from going round in circles.
+WORTH_A_RIVAL = 8.0  # log-likelihood that a first look must promise
+WORTH_FOLLOWING = 50.0  # power left unexplained beyond twice the least misfit
+
+
+class Verdict(NamedTuple):
+    """The best story, and how its sources fared when last put to the test. NaN where they never were."""
+
+    fit: Fit
+    log_odds: Float[Array, " slots"]
+    """Of the story over the best without that source."""
+    log_odds_moving: Float[Array, " slots"]
+    """Of the best story in which it moves, over the best with still sources there."""
+
+
+class Progress(NamedTuple):
+    """Where a search stopped, for the next window to go on from."""
+
+    pointer: Index
+    gains: Float[Array, " moves"]
+    """What each move changed the evidence by."""
+
+
+class _Searching(NamedTuple):
+    fit: Fit
+    last: Fit
+    """The last story tried."""
+    progress: Progress
+    tried: Bool[Array, " moves"]
+    eager: Bool[Array, ""]
+    """The opening moves go first."""
+    budget: Index
+    move: Index
+
+
+def _schedule(n_slots: int) -> tuple[np.ndarray, np.ndarray]:
+    """The kind and the slot of every move."""
+    slots = np.arange(n_slots)
+    kinds = np.r_[np.full(n_slots, REFRESH), OPENING, np.repeat(OF_A_SOURCE, n_slots)]
+    return kinds, np.r_[slots, np.zeros(len(OPENING), int), np.tile(slots, len(OF_A_SOURCE))]
+
+
+def no_progress(n_slots: int, real: jnp.dtype) -> Progress:
+    return Progress(jnp.int32(0), jnp.full(len(_schedule(n_slots)[0]), jnp.nan, real))
+
+
+def _possible(head: Head, courses: Courses, beliefs: Beliefs, state: _Searching) -> Bool[Array, " moves"]:
+    """Which moves make sense now."""
+    story, last = state.fit.story, state.last.story
+    n, moving = jnp.sum(story.dipoles), story.kinds == MOVING
+    room = jnp.any(story.kinds == OFF)
+    may_grow = room & (n < beliefs.most)
+    nearest, near = moves.neighbours(story)
+    spare = n - beliefs.fewest
+    excess = jnp.sum(jnp.maximum(last.parameters.misfit - 2 * least_misfit(courses, beliefs.misfit), 0))
+    following = (
+        jnp.any(last.kinds == OFF) & (jnp.sum(last.dipoles) < beliefs.most) & (excess > WORTH_FOLLOWING)
+    )
+    following &= state.eager & (jnp.sum(last.dipoles) > n)
+    by_kind = {
+        REFRESH: moving | (story.dipoles & beliefs.must_move),
+        END: (story.kinds == RIVAL) | story.dipoles,
+        JOIN: jnp.any(jnp.tril(nearest), axis=1) | jnp.any(nearest & ~nearest.T, axis=1),
+        GATHER: (jnp.sum(near, axis=1) > 1) & (jnp.sum(near, axis=1) <= spare) & beliefs.may_move,
+        GLIDE: (story.kinds == STILL) & beliefs.may_move,
+        HOLD: moving,
+        SPLIT: story.dipoles & may_grow,
+    }
+    by_kind[JOIN] &= (spare > 0) & beliefs.may_move
+    opening = [
+        True,
+        room & (jnp.max(moves.rival_gains(head, state.fit)) > WORTH_A_RIVAL),
+        may_grow,
+        following,
+        following,
+    ]
+    return jnp.concatenate([by_kind[REFRESH], jnp.array(opening), *(by_kind[kind] for kind in OF_A_SOURCE)])
+
+
+def _changed(
+    head: Head,
+    timing: Timing,
+    courses: Courses,
+    beliefs: Beliefs,
+    state: _Searching,
+    kind: Index,
+    slot: Index,
+) -> Story:
+    """The story after a move, before its refit."""
+    fit, story = state.fit, state.fit.story
+    own = jnp.arange(len(story.kinds)) == slot
+
+    def recast() -> Story:
+        kinds = jnp.where(own & (kind == END), OFF, jnp.where(own & (kind == HOLD), STILL, story.kinds))
+        return story._replace(kinds=kinds)
+
+    def born() -> Story:
+        return moves.add_dipole(
+            head,
+            select(kind == FOLLOW, state.last, fit),
+            least_misfit(courses, beliefs.misfit),
+            own & (kind == SPLIT),
+        )
+
+    def set_moving() -> Story:
+        nearest, near = moves.neighbours(story)
+        absorbed = (nearest[slot] & (kind == JOIN)) | (near[slot] & (kind == GATHER))
+        change = moves.merge(head, courses, fit, slot, absorbed)
+        start, path = select(kind == REFRESH, moves.Change(story, paths_of(story)[slot]), change)
+        return glide(head, timing, courses, start, slot, path)
+
+    branches = {
+        (SETTLE, END, HOLD): recast,
+        (INTERFERE,): lambda: moves.add_rival(story, jnp.argmax(moves.rival_gains(head, fit))),
+        (BIRTH, FOLLOW, SPLIT): born,
+        (REFRESH, GLIDE, JOIN, GATHER): set_moving,
+    }
+    branch_of = [next(k for k, kinds in enumerate(branches) if one in kinds) for one in range(GATHER + 1)]
+    parting = (kind == SPLIT) & (story.kinds[slot] == MOVING)
+    branch = jnp.where(parting, len(branches), jnp.array(branch_of)[kind])
+    return jax.lax.switch(branch, [*branches.values(), lambda: moves.part(head, courses, fit, slot)])
+
+
+def search(
+    head: Head,
+    timing: Timing,
+    courses: Courses,
+    beliefs: Beliefs,
+    story: Story,
+    progress: Progress,
+    budget: Index,
+) -> tuple[Fit, Progress]:
+    """Refit a story to this window, and then try at most `budget` changes that do not pay."""
+    kinds, slots = _schedule(len(story.kinds))
+    index, forced, opening = np.arange(len(kinds)), kinds <= SETTLE, kinds <= FOLLOW
+
+    def shortfall(story: Story) -> Index:
+        return jnp.maximum(beliefs.fewest - jnp.sum(story.dipoles), 0)
+
+    def with_next_move(state: _Searching) -> _Searching:
+        open_ = _possible(head, courses, beliefs, state) & ~state.tried & (forced | (state.budget > 0))
+        first = opening & (state.eager | forced)
+        order = jnp.where(first, index - len(index), (index - state.progress.pointer) % len(index))
+        move = jnp.argmin(jnp.where(open_, order, len(index))).astype(jnp.int32)
+        return state._replace(move=jnp.where(jnp.any(open_), move, -1))
+
+    def attempt(state: _Searching) -> _Searching:
+        fit, move = state.fit, state.move
+        kind, slot = jnp.asarray(kinds)[move], jnp.asarray(slots)[move]
+        changed = _changed(head, timing, courses, beliefs, state, kind, slot)
+        lack = shortfall(changed) - shortfall(fit.story)
+        certain = (kind <= SETTLE) | (lack < 0)
+        to_beat = jnp.where(certain | (kind == END), -jnp.inf, fit.log_evidence)
+        last = jax.lax.cond(
+            kind == REFRESH,
+            lambda: fit._replace(story=changed),
+            lambda: refit(head, courses, changed, jnp.asarray(beliefs.misfit), to_beat),
+        )
+        gain = last.log_evidence - fit.log_evidence
+        pays = ((gain > WORTH_A_CHANGE) & (lack <= 0)) | (certain & (kind > SETTLE))
+        kept = pays & (kind > SETTLE)
+        renewed = (last.story.kinds != fit.story.kinds)[slots] & kept
+        # A change of kind makes the opposite move's gain known.
+        undoes = (slots == slot) & jnp.where(kind == HOLD, kinds == GLIDE, (kinds == HOLD) & (kind >= GLIDE))
+        undoes |= (kinds == END) & ~fit.story.dipoles[slots]
+        # The odds are the data's: still sources that would do speak against motion, even within one patch.
+        plain = gain + last.crowding - fit.crowding
+        gains = state.progress.gains.at[move].set(jnp.where(kind == SPLIT, jnp.minimum(plain, 0), plain))
+        gains = jnp.where(renewed & (undoes | (kinds != END)), jnp.where(undoes, -plain, jnp.nan), gains)
+        return with_next_move(
+            _Searching(
+                fit=select(kept | (kind <= SETTLE), last, fit),
+                last=last,
+                progress=Progress(jnp.where(kind > FOLLOW, move + 1, state.progress.pointer), gains),
+                tried=jnp.where(kept, forced, state.tried.at[move].set(True)),
+                eager=(kind <= FOLLOW) & (state.eager | kept | (kind == BIRTH)),
+                budget=state.budget - jnp.where(kept & (kind <= FOLLOW), 0, kind > SETTLE),
+                move=move,
+            )
+        )
+
+    blank = blank_fit(story, courses)
+    start = _Searching(
+        blank, blank, progress, jnp.zeros(len(kinds), bool), jnp.array(True), budget, jnp.int32(0)
+    )
+    refreshed = story.kinds == MOVING
+    refreshed |= story.dipoles & beliefs.must_move
+    start = start._replace(move=jnp.argmax(jnp.append(refreshed, True)).astype(jnp.int32))
+    state = jax.lax.while_loop(lambda state: state.move >= 0, attempt, start)
+    return state.fit, state.progress
+
+
+def verdict(fit: Fit, progress: Progress) -> Verdict:
+    """Read the odds from the moves that did not pay."""
+    kinds, _ = _schedule(len(fit.story.kinds))
+    gain = {kind: progress.gains[kinds == kind] for kind in OF_A_SOURCE}
+    moving = fit.story.kinds == MOVING
+    return Verdict(fit, -gain[END], jnp.where(moving, -jnp.fmax(gain[HOLD], gain[SPLIT]), gain[GLIDE]))

@@ -1,0 +1,68 @@
+"""Tracking samples that are all there, in one call."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from megjax.inference.filtering import run_filter
+from megjax.inference.model import Scalar
+from megjax.models.tracker.algebra import einsum
+from megjax.models.tracker.head import Head
+from megjax.models.tracker.posterior import Posterior
+from megjax.models.tracker.stepping import FILTER, SMOOTHER, Intake, Model, schedule, tracker_filter
+from megjax.models.tracker.story import Beliefs
+from megjax.models.tracker.timing import make_timing
+
+
+def track(
+    key: PRNGKeyArray,
+    head: Head,
+    samples: Float[Array, "samples channels"],
+    beliefs: Beliefs = Beliefs(),  # noqa: B008
+    *,
+    block_size: int = 10,
+    smooth: bool = True,
+    autocovariance: Float[np.ndarray, " lags"] | None = None,
+    n_particles: int = 128,
+) -> tuple[Posterior, Scalar]:
+    """The posterior of up to 8 dipoles in each block of samples, and the log evidence over noise alone.
+
+    The samples are white across channels, or become so by the head's whitener. NaN marks a missing one, and
+    fills up the last block. In time their noise has unit variance and no memory, or else the
+    `autocovariance`. A block should last about 10 ms. Unless `smooth`, later blocks do not inform earlier
+    ones. The arguments after `beliefs` are constants: under ``jit``, close over them.
+    """
+    if samples.ndim != 2 or samples.shape[1] != head.directions.shape[1] or not len(samples):
+        raise ValueError(f"samples must have the shape (n, {head.directions.shape[1]}), got {samples.shape}.")
+    if block_size < 1 or n_particles < 2:
+        raise ValueError(
+            f"block_size must be at least 1 and n_particles 2, got {block_size} and {n_particles}."
+        )
+    layout = (SMOOTHER if smooth else FILTER)._replace(n_particles=n_particles)
+    n_blocks, real = -(-len(samples) // block_size), head.nodes.dtype
+    timing = make_timing(
+        layout.window, block_size, autocovariance=autocovariance, n_filled=n_blocks if smooth else None
+    )
+    steps, n_taken, n_given = [], 0, 0
+    while step := schedule(layout, n_taken, n_given, n_blocks - n_taken, ended=True):
+        steps.append((n_taken, *step))
+        n_taken, n_given = n_taken + step[0], n_given + step[2] - step[1]
+    starts, n_new, first, stop = np.array(steps, np.int32).T
+
+    turned = einsum("sc,dc->sd", samples.astype(real), head.directions)
+    padded = jnp.pad(turned, ((0, -len(samples) % block_size), (0, 0)), constant_values=jnp.nan)
+    blocks = padded.reshape(n_blocks, block_size, -1)[
+        np.minimum(starts[:, None] + np.arange(layout.intake), n_blocks - 1)
+    ]
+    model = Model(head, jax.tree.map(lambda array: jnp.asarray(array, real), timing), beliefs)
+    state, posteriors = run_filter(
+        key,
+        tracker_filter(model, layout),
+        Intake(blocks, *map(jnp.asarray, (n_new, first, stop))),
+        collect=lambda _, report: report.posterior,
+    )
+    due = np.nonzero(
+        (np.arange(layout.window) >= first[:, None]) & (np.arange(layout.window) < stop[:, None])
+    )
+    return jax.tree.map(lambda field: field[due], posteriors), state.log_evidence

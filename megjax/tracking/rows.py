@@ -1,0 +1,88 @@
+"""The tracker's reports as plain arrays of finished blocks, in SI units and on the sensors."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.ndimage import map_coordinates
+
+from megjax.models.tracker.posterior import Posterior
+from megjax.models.tracker.stepping import Report
+from megjax.tracking.plan import Plan
+
+
+class Rows(NamedTuple):
+    """One trial's finished blocks."""
+
+    posterior: Posterior
+    """Of the user's dipoles alone, in m and A·m, with the error in the head's position added."""
+    samples: Float[np.ndarray, "samples channels"]
+    explained: Float[np.ndarray, "samples channels"]
+    """With the projectors applied."""
+    deviates: Float[np.ndarray, "steps slots draws 3"]
+    sampled: tuple[Int[np.ndarray, " blocks"], Int[np.ndarray, "blocks dipoles"]]
+    """The step and the slot of each dipole's `deviates`."""
+    rivals: Int[np.ndarray, " rivals"]
+
+
+def to_rows(
+    plan: Plan,
+    reports: Report,
+    trial: int,
+    due: tuple[Int[np.ndarray, " blocks"], ...],
+    samples: Float[np.ndarray, "samples channels"],
+) -> Rows:
+    """Take the blocks that were `due`, given by their step and their place in its report."""
+    n, size, unit = plan.settings.n_slots, plan.block_size, plan.moment_unit
+    whole = Posterior._make([field[trial][due] for field in reports.posterior])
+    fields = {name: field[:, :n] if field.ndim > 1 else field for name, field in whole._asdict().items()}
+    posterior = Posterior(**fields)._replace(
+        position=1e-3 * fields["position"].astype(float),
+        position_cov=1e-6
+        * (fields["position_cov"].astype(float) + plan.settings.head_error_mm**2 * np.eye(3)),
+        moment=unit * whole.moment[:, :size, :n].astype(float),
+        moment_cov=unit**2 * fields["moment_cov"].astype(float),
+        p_count=whole.p_count[:, : n + 1],
+    )
+    explained = np.asarray(whole.explained)[:, :size].reshape(len(samples), -1) @ plan.colouring.T
+    rivals = np.asarray(reports.rivals[trial][due[0]])
+    return Rows(
+        posterior=posterior,
+        samples=samples,
+        explained=explained,
+        deviates=np.asarray(reports.deviates[trial]),
+        sampled=(due[0], np.asarray(reports.served[trial][due])[:, :n]),
+        rivals=rivals[rivals >= 0],
+    )
+
+
+def goodness_of_fit(plan: Plan, rows: Rows) -> Float[np.ndarray, " samples"]:
+    """In %, as in MNE."""
+    whitener = plan.prepared.noise.whitener.T
+    power, left = (
+        np.square(part @ whitener).sum(axis=1) for part in (rows.samples, rows.samples - rows.explained)
+    )
+    return 100 * np.maximum(1 - left / np.maximum(power, np.finfo(float).tiny), 0) * (power > 0)
+
+
+def draws_of(
+    plan: Plan, rows: Rows, chosen: Int[np.ndarray, " kept"]
+) -> Float[np.ndarray, "kept draws dipoles 3"]:
+    """Equally weighted positions in some blocks, inside the head. NaN where the dipole is off in a draw."""
+    posterior, table, n_draws = rows.posterior, plan.prepared.lead_field.table, rows.deviates.shape[2]
+    draws = np.full((len(chosen), n_draws, plan.settings.n_slots, 3), np.nan, np.float32)
+    places, dipoles = np.nonzero(np.asarray(posterior.p_active)[chosen] > 0)
+    at = chosen[places], dipoles
+    centres = np.asarray(posterior.position[at])[:, None]
+    deviates = rows.deviates[rows.sampled[0][at[0]], rows.sampled[1][at]]
+    points = centres + deviates @ np.linalg.cholesky(posterior.position_cov[at]).mT
+    nodes = ((1e3 * points - table.corner) / table.spacing).transpose(2, 0, 1)
+    outside = map_coordinates(plan.depth, nodes, order=1, cval=-1) < 0
+    # A draw from outside the head gives way to one from inside.
+    n_inside = n_draws - outside.sum(axis=1, keepdims=True)
+    each = np.arange(len(points))[:, None]
+    order = outside.argsort(axis=1, kind="stable")[each, np.arange(n_draws) % np.maximum(n_inside, 1)]
+    points = np.where(n_inside[..., None] > 0, points[each, order], centres)
+    points[np.arange(n_draws) + 0.5 > n_draws * posterior.p_active[at][:, None]] = np.nan
+    draws[places, :, dipoles] = points
+    return draws

@@ -1,0 +1,91 @@
+"""What is kept of all the blocks so far: the evidence, firm sources' lead fields, and signs of trouble."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from megjax.forward.table import stencil
+from megjax.problems import listed
+from megjax.tracking.health import Health
+from megjax.tracking.plan import Plan
+from megjax.tracking.rows import Rows
+
+_stencil = jax.jit(stencil)
+
+
+class Totals(NamedTuple):
+    log_evidence: float
+    peak_powers: Float[np.ndarray, " dipoles"]
+    log_odds_moving: Float[np.ndarray, " dipoles"]
+    """Of the source at each dipole's peak."""
+    sources: Int[np.ndarray, " firm"]
+    source_peaks: Float[np.ndarray, " firm"]
+    fields: Float[np.ndarray, "firm 3 channels"]
+    rivals: Bool[np.ndarray, " rivals"]
+    health: Health
+
+
+def no_totals(plan: Plan) -> Totals:
+    zeros = np.zeros(plan.settings.n_slots)
+    return Totals(
+        log_evidence=0.0,
+        peak_powers=zeros,
+        log_odds_moving=zeros,
+        sources=np.zeros(0, np.int32),
+        source_peaks=np.zeros(0),
+        fields=np.zeros((0, 3, plan.prepared.info["nchan"]), np.float32),
+        rivals=np.zeros(len(plan.prepared.lead_field.names) + 1, bool),
+        health=Health(),
+    )
+
+
+def field_at(plan: Plan, position: Float[np.ndarray, " 3"]) -> Float[np.ndarray, "3 channels"]:
+    """The lead field at a position in m, on the channels used."""
+    rows, weights = _stencil(plan.model.head.fields, 1e3 * position)
+    values = np.asarray(plan.prepared.lead_field.table.values)[np.asarray(rows)]
+    return (values.T @ np.asarray(weights)[0]).T[:, plan.prepared.columns]
+
+
+def _with_firm_sources(plan: Plan, totals: Totals, rows: Rows) -> Totals:
+    """Each one's lead field is taken where its moment is largest."""
+    posterior = rows.posterior
+    sizes = np.where(posterior.firm, np.square(posterior.moment).sum(axis=3).max(axis=1), 0)
+    sources, peaks, fields = totals.sources, totals.source_peaks, totals.fields
+    for name in set(posterior.source[posterior.firm].tolist()):
+        own = sizes * (posterior.source == name)
+        others = sources != name
+        if own.max() > peaks[~others].max(initial=0):
+            field = field_at(plan, np.asarray(posterior.position).reshape(-1, 3)[own.argmax()])
+            sources, peaks = np.append(sources[others], np.int32(name)), np.append(peaks[others], own.max())
+            fields = np.concatenate([fields[others], field[None]], dtype=np.float32)
+    return totals._replace(sources=sources, source_peaks=peaks, fields=fields)
+
+
+def add_to(plan: Plan, totals: Totals, rows: Rows, log_evidence: float) -> Totals:
+    """The totals with these blocks too. The evidence is that of all so far."""
+    powers = np.asarray(rows.posterior.power)
+    peaks = powers.argmax(axis=0), np.arange(powers.shape[1])
+    rivals = totals.rivals.copy()
+    rivals[rows.rivals] = True
+    return _with_firm_sources(plan, totals, rows)._replace(
+        log_evidence=float(log_evidence),
+        peak_powers=np.maximum(totals.peak_powers, powers[peaks]),
+        log_odds_moving=np.where(
+            powers[peaks] > totals.peak_powers, rows.posterior.log_odds_moving[peaks], totals.log_odds_moving
+        ),
+        rivals=rivals,
+        health=totals.health.after(rows.posterior),
+    )
+
+
+def set_aside(plan: Plan, totals: Totals) -> list[str]:
+    """A note of the interference that the tracker found, if any."""
+    if not totals.rivals.any():
+        return []
+    names = [plan.prepared.lead_field.names[k] for k in np.flatnonzero(totals.rivals[:-1])]
+    found = [f"activity on single channels ({listed(names)})"] * bool(names) + ["a uniform field"] * bool(
+        totals.rivals[-1]
+    )
+    return [f"Took {' and '.join(found)} as interference, and not as a source."]
