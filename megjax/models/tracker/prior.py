@@ -41,5 +41,5 @@ def crowding(
     overlap = jnp.maximum(1 - (squares / (widths * jnp.minimum(0.5 + together, 1)) ** 2) ** 2, 0)
     # Either of two neighbours could stand in for the other, so a slight gain would leave both in doubt.
     nearness = jnp.clip(3 - 2 * jnp.sqrt(squares) / widths, 0, 1)
-    costs = CROWDING_COST * (0.25 + together) * overlap + FIRM_ODDS * nearness
+    costs = CROWDING_COST * (0.25 + together) * overlap + FIRM_ODDS * nearness * jnp.minimum(2 * together, 1)
     return jnp.sum(jnp.triu(costs * story.dipoles * story.dipoles[:, None], 1))

@@ -19,6 +19,7 @@ from megjax.models.tracker.fitting import Fit, blank_fit, refit
 from megjax.models.tracker.head import Head
 from megjax.models.tracker.misfit import least_misfit
 from megjax.models.tracker.motion import glide
+from megjax.models.tracker.prior import FIRM_ODDS
 from megjax.models.tracker.story import MOVING, OFF, RIVAL, STILL, Beliefs, Story, paths_of
 from megjax.models.tracker.timing import Timing
 
@@ -195,9 +196,12 @@ def search(
         # A change of kind makes the opposite move's gain known.
         undoes = (slots == slot) & jnp.where(kind == HOLD, kinds == GLIDE, (kinds == HOLD) & (kind >= GLIDE))
         undoes |= (kinds == END) & ~fit.story.dipoles[slots]
-        # The odds are the data's: still sources that would do speak against motion, even within one patch.
-        plain = gain + last.crowding - fit.crowding
-        gains = state.progress.gains.at[move].set(jnp.where(kind == SPLIT, jnp.minimum(plain, 0), plain))
+        # The odds are the data's. Still sources within one patch speak against motion too, if they do firmly
+        # better.
+        crowded = last.crowding - fit.crowding
+        plain = gain + crowded
+        parted = jnp.minimum(gain + jnp.maximum(crowded - FIRM_ODDS, 0), 0)
+        gains = state.progress.gains.at[move].set(jnp.where(kind == SPLIT, parted, plain))
         gains = jnp.where(renewed & (undoes | (kinds != END)), jnp.where(undoes, -plain, jnp.nan), gains)
         return with_next_move(
             _Searching(

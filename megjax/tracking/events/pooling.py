@@ -18,7 +18,7 @@ from megjax.tracking.events.screening import SEPARATION, SPAN
 from megjax.tracking.events.stream import Stream, bridged
 from megjax.tracking.finishing import Finish
 from megjax.tracking.job import Job
-from megjax.tracking.plan import make_plan, schedule_for
+from megjax.tracking.plan import layout_for, make_plan
 
 MOST_POOLED = 200  # events. By then the head model's error is all that is left.
 FITTED = 0.06  # s either side of the peak. Later parts of an event may come from elsewhere.
@@ -63,11 +63,11 @@ def _track_mean(
         job.plan.settings.priors, motion="still", orientation=None, center=None, radius=None, moment=None
     )
     settings = replace(job.plan.settings, n_dipoles=1, priors=priors)
-    plan = make_plan(averaged, settings, schedule_for(settings, True))
     first_time = -(mean.shape[1] // 2) / prepared.info["sfreq"]
     evoked = mne.EvokedArray(mean, prepared.info, first_time, nave=n_events, verbose="error")
     recording = Recording(evoked, None)
-    timeline = timeline_for(plan, recording.window(-FITTED, FITTED), recording)
+    timeline = timeline_for(job.plan.block_size, recording.window(-FITTED, FITTED), recording)
+    plan = make_plan(averaged, settings, layout_for(settings, smooth=True), timeline.n_blocks)
     mean_job = replace(job, recording=recording, plan=plan, timeline=timeline, remarks=Remarks(quiet=True))
     joiner = Joiner()
     for stretch in mean_job.stretches(np.arange(1)):
