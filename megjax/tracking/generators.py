@@ -46,7 +46,7 @@ def recurring_events(screen: Screen) -> tuple[list[Series], dict[Artefact, list[
         seconds += chunk.own.sum() / stream.rate
     artefacts: dict[Artefact, list[float]] = defaultdict(list)
     means, sharpened = [], screen
-    for group in group_events(screen.scanner, candidates, seconds):
+    for group in group_events(screen, candidates, seconds):
         mean = mean_event(screen, group.steps)
         artefact = artefact_in(screen, mean, pattern_of(screen, mean), group.steps)
         # A rhythm is in the brain, so a spike may share its field. It stays, to claim its own bursts.

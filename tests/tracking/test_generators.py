@@ -98,6 +98,11 @@ def test_heartbeats_blinks_and_a_faulty_channel_are_set_aside():
     assert set(artefacts) == {Artefact.HEART, Artefact.BLINK, Artefact.CHANNEL}
 
 
+def test_spikes_far_above_the_background():
+    raw = ongoing(*((30 * field, course) for field, course in two_generators()))
+    assert_times(search(raw)[0], LEFT_TIMES, RIGHT_TIMES)
+
+
 def test_spikes_as_regular_as_a_pulse_are_still_spikes():
     times = np.arange(0.6, 17.6, 0.9)
     assert_times(search(ongoing((field_at(LEFT), spikes(times))))[0], times)

@@ -11,6 +11,7 @@ from megjax.tracking.events.screening import Screen
 LEAST_FIT = 0.7  # share of the mean event's power, less its noise, that one dipole must explain
 LEAST_FIT_IN_DOUBT = 0.9  # the same, where its place or its timing is that of an artefact
 EDGE = 0.005  # m: one step of the grid. What lies outside the head is fitted within it.
+UNDER_THE_CORTEX = 0.05  # m below the head's centre, and well inside the temporal lobes: the brain stem
 DEEP = 0.035  # m from the head's centre. To electrodes, the heart looks like a dipole there.
 FRONTAL = 0.025  # m before the head's centre
 WIDEST_SPIKE, USUAL_BLINK = 0.05, 0.08  # s at half the height. Most blinks are wider than either.
@@ -60,9 +61,12 @@ def artefact_in(screen: Screen, mean: MeanEvent, pattern: Pattern, steps: np.nda
     stream, fit = screen.stream, pattern.fit
     field = screen.whitener @ mean.passed[:, mean.passed.shape[1] // 2]
     explained = fit.field @ fit.field
-    share = explained / max(field @ field - _noise_power(screen, mean), explained)
     offset = fit.position - stream.job.plan.prepared.head.origin
-    from_below = fit.depth < EDGE and offset[2] < 0
+    underneath = -offset[2] > max(UNDER_THE_CORTEX, 1.5 * np.linalg.norm(offset[:2]))
+    from_below = underneath or (fit.depth < EDGE and offset[2] < 0)
+    # A misfit that noise could account for is forgiven, but not where the heart's field is fitted.
+    noise = len(field) / mean.n_events if underneath else _noise_power(screen, mean)
+    share = explained / max(field @ field - noise, explained)
     channels = screen.whitener @ stream.directions
     lengths = np.linalg.norm(channels, axis=0)
     if np.max((field @ channels[:, lengths > 0] / lengths[lengths > 0]) ** 2) > explained:

@@ -8,13 +8,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from megjax.tracking.events.scanning import Scanner
-from megjax.tracking.events.screening import Candidate
+from megjax.tracking.events.screening import SPAN, Candidate, Screen
 
 REGION = 13.3  # χ² that holds 99% with four degrees of freedom: a place and an orientation
 VARIETY = 0.07  # share of an event's power by which events of one generator differ
+TAIL = 0.7  # of an event's size, under which another peak of its field close by is part of it
 N_REFINEMENTS = 3
 CHANCES = 50.0  # per second, that noise has to look like a given dipole
 LEAST_EVIDENCE = 15.0  # the log of the number of dipoles that can be told apart, with a margin
@@ -54,13 +55,20 @@ def _clusters(
     return clusters
 
 
-def group_events(scanner: Scanner, candidates: Sequence[Candidate], seconds: float) -> list[Group]:
+def _is_tail(steps: Int[np.ndarray, " events"], sizes: np.ndarray, reach: int) -> Bool[np.ndarray, " events"]:
+    """Which are only the slow wave, or the filter's ringing, of a stronger one. `steps` are in order."""
+    bounds = zip(np.searchsorted(steps, steps - reach), np.searchsorted(steps, steps + reach), strict=True)
+    return np.abs(sizes) < TAIL * np.array([np.abs(sizes[first:stop]).max() for first, stop in bounds])
+
+
+def group_events(screen: Screen, candidates: Sequence[Candidate], seconds: float) -> list[Group]:
     """The groups that neither chance, in so long a recording, nor a larger group accounts for."""
     if not candidates:
         return []
     steps, fields = (np.array(values) for values in zip(*candidates, strict=True))
     kept: list[tuple[int, Group]] = []
-    for members, shared in sorted(_clusters(scanner, fields), key=lambda cluster: -len(cluster[0])):
+    for cluster, shared in sorted(_clusters(screen.scanner, fields), key=lambda cluster: -len(cluster[0])):
+        members = cluster[~_is_tail(steps[cluster], fields[cluster] @ shared, screen.stream.steps(SPAN))]
         sizes, n = fields[members] @ shared, len(members)
         # Log-likelihoods against noise. Each event pays for its time, or for its leaving the larger group.
         rival = np.full(n, 1 + np.log(CHANCES * seconds / n))
@@ -69,7 +77,7 @@ def group_events(scanner: Scanner, candidates: Sequence[Candidate], seconds: flo
             rival = np.maximum(rival, explained / 2 + 1 + np.log(count / n))
         gains = np.sort(np.maximum(sizes**2 / 2 - rival, 0))
         # One event, however strong, is no sign that anything recurs.
-        if np.minimum(gains, gains[-2]).sum() > LEAST_EVIDENCE:
+        if n > 1 and np.minimum(gains, gains[-2]).sum() > LEAST_EVIDENCE:
             sign = 1 if np.sum(sizes**3) > 0 else -1
             kept.append((n, Group(steps[members[sign * sizes > 0]], sign * shared)))
     return [group for _, group in kept]

@@ -16,6 +16,7 @@ MOST_AVERAGED = 40  # events, for a pattern. Its noise then has a fortieth of th
 BEFORE = 0.15  # s before its peak, at which an event has not begun
 THRESHOLD = 4.5  # standard deviations. Gaussian noise passes it about three times an hour.
 LEFT_OVER = 0.35  # of an event's size, that may remain when its pattern is subtracted
+DYNAMIC_RANGE = 0.15  # of an event's size, under which nothing near it counts, whatever the pattern
 UNEXPLAINED = 0.5  # of an event's power, that may lie outside its pattern
 NOISE_MARGIN = 4.0  # standard deviations of the noise's own power
 
@@ -95,7 +96,7 @@ class Matcher:
             )
             self._taps.append(taps / max(screening.level(passed), 1e-6 * np.abs(passed).max()))
         # What an event of strength 1 leaves in every filter's output: (its pattern, the filter, lags).
-        responses = np.array([[np.convolve(wave, taps) for taps in self._taps] for wave in waves])
+        responses = np.array([[np.convolve(own.wave, taps) for taps in self._taps] for own in patterns])
         responses *= (self._fields @ self._fields.T)[..., None]
         self._responses = responses / responses[..., responses.shape[-1] // 2].diagonal()[:, None, None]
 
@@ -120,6 +121,7 @@ class Matcher:
             response, near = size * self._responses[pattern], slice(step - reach, step + reach + 1)
             left[:, near] -= response
             bars[:, near] += LEFT_OVER * maximum_filter1d(np.abs(response), 2 * separation + 1)
+            bars[:, near] = np.maximum(bars[:, near], DYNAMIC_RANGE * abs(size))
             bars[pattern, step - separation : step + separation + 1] = np.inf
         return events
 

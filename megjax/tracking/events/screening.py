@@ -32,6 +32,7 @@ N_FOLDS = 5
 SUSPECT = 3.5  # standard deviations: all that is left of frequent events while they count as noise
 ROUNDS = 4.5, 4.5, 5.0  # the same, over the level of its own field, from which a suspect is taken out
 KEPT = 1.5  # the same, to which it is cut down
+HUGE = 2.0  # times the usual power of the whole field
 THRESHOLD = 5.5  # standard deviations. Gaussian noise passes it somewhere in the head a few times a minute.
 SEPARATION = 0.06  # s either side of an event, within which another peak is part of it
 EVENT_REACH = 0.2  # s either side, which hold its slow wave and the filter's ringing
@@ -156,18 +157,25 @@ class Screen:
 
 def _without_events(
     screen: Screen, passed: Float[np.ndarray, "directions steps"], threshold: float
-) -> Float[np.ndarray, "directions steps"]:
-    """The filtered data with each event's own dipole cut down to the usual level. All else is kept."""
+) -> Float[np.ndarray, "directions kept"]:
+    """The filtered data with each event's own dipole cut down to the usual level."""
     stream, fields = screen.stream, screen.whitener.astype(np.float32) @ passed
-    strengths, reach = screen.strengths(fields, np.ones(passed.shape[1], bool)), stream.steps(EVENT_REACH)
+    strengths = screen.strengths(fields, np.ones(passed.shape[1], bool))
+    lags = np.arange(-2 * stream.steps(SPAN), 2 * stream.steps(SPAN) + 1)
+    kept = np.where(np.abs(lags) <= stream.steps(EVENT_REACH), KEPT, SUSPECT)  # A strong one's tail is long.
+    energy, cut = np.sum(fields**2, axis=0), np.zeros(passed.shape[1], bool)
     peaks = np.flatnonzero((strengths > SUSPECT) & _is_peak(stream, strengths))
     peaks = peaks[np.argsort(-strengths[peaks])]
     for step, field in zip(peaks, screen.scanner.coarse_fits(fields[:, peaks].T), strict=True):
-        unit, near = field / np.linalg.norm(field), slice(max(step - reach, 0), step + reach + 1)
+        inside = (step + lags >= 0) & (step + lags < passed.shape[1])
+        unit, near = field / np.linalg.norm(field), step + lags[inside]
         usual, series = level(unit @ fields[:, ::3]), unit @ fields[:, near]
         if unit @ fields[:, step] > threshold * usual:
-            fields[:, near] -= np.outer(unit, series - np.clip(series, -KEPT * usual, KEPT * usual))
-    return np.linalg.solve(screen.whitener, fields)
+            most = usual * kept[inside]
+            fields[:, near] -= np.outer(unit, series - np.clip(series, -most, most))
+            cut[near] = True
+    # What a dipole of the grid leaves of a huge event would still outweigh the noise.
+    return np.linalg.solve(screen.whitener, fields[:, ~cut | (energy <= HUGE * np.median(energy))])
 
 
 def learn_screen(stream: Stream) -> Screen | None:
