@@ -1,21 +1,28 @@
 """Recurring spikes in ongoing activity: known dipoles at known times, in a background of 300 others."""
 
+from datetime import UTC, datetime
 from functools import cache
 
 import mne
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.signal import lfilter
+from typer.testing import CliRunner
 
+import megjax
 from experiments.benchmarks.scenarios import unit_noise
+from megjax.cli.main import app
 from megjax.recordings.simulation import canonical_helmet, mne_lead_field
+from megjax.report.generators import generator_figures, generators_html
 from megjax.tracking.events.artefacts import Artefact
 from megjax.tracking.events.screening import learn_screen
 from megjax.tracking.events.stream import Stream
 from megjax.tracking.generators import recurring_events
 from megjax.tracking.opening import open_request
 from megjax.tracking.options import Options
-from tests.simulated import LEFT, ORIGIN, RIGHT, SPHERE, moments_at, noise_cov
+from megjax.tracking.workspace import Workspace
+from tests.simulated import LEFT, ORIGIN, RIGHT, SPHERE, moments_at, noise_cov, still
 
 TIMES = np.arange(18_000) / 1000
 # 7.999 s is at the end of a chunk, and the two generators fire together at 10.3 s.
@@ -73,6 +80,92 @@ def assert_times(found, *expected):
     assert [len(times) for times in found] == [len(times) for times in expected]
     for times, true in zip(found, expected, strict=True):
         np.testing.assert_allclose(times, true, atol=0.008)
+
+
+@pytest.fixture(scope="module")
+def raw():
+    raw = ongoing(*two_generators(), first_samp=12_345)
+    return raw.set_meas_date(datetime(2020, 1, 2, 3, 4, 5, 678, UTC))
+
+
+@pytest.fixture(scope="module")
+def track(raw):
+    return megjax.track_dipoles(raw, None, SPHERE, tmin=0.5, verbose="error")
+
+
+def test_each_generator_is_placed_and_counted(track):
+    table = track.generators()
+    assert table["generator"].tolist() == [1, 2]
+    assert table["n_events"].tolist() == [7, 4]
+    errors = np.linalg.norm(table[["x_mm", "y_mm", "z_mm"]] - 1e3 * np.array([LEFT, RIGHT]), axis=1)
+    assert (errors < np.minimum(table["radius_mm"], 4)).all()
+    assert (table["radius_mm"] < 15).all()
+    np.testing.assert_allclose(
+        table["amplitude_nAm"], 1e9 * MOMENT * np.array([LEFT_SIZES.mean(), 1]), rtol=0.25
+    )
+    np.testing.assert_allclose(table["per_minute"], np.array([7, 4]) * 60 / 17.5, rtol=0.02)
+
+
+@pytest.mark.parametrize("dated", [True, False])
+def test_annotations_land_on_the_spikes(raw, track, dated, tmp_path):
+    track.save(tmp_path / "track.h5")
+    saved, marked = megjax.read_track(tmp_path / "track.h5", tmin=3, tmax=4), raw.copy()
+    if not dated:
+        saved.info.set_meas_date(None)
+        marked.set_meas_date(None)
+    marked.set_annotations(saved.to_annotations())
+    events, codes = mne.events_from_annotations(marked, verbose="error")
+    times = (events[:, 0] - 12_345) / 1000
+    assert_times([times[events[:, 2] == codes[f"generator {n}"]] for n in (1, 2)], LEFT_TIMES, RIGHT_TIMES)
+    left = [mark["extras"] for mark in marked.annotations if mark["description"] == "generator 1"]
+    np.testing.assert_allclose(
+        [extras["amplitude_nAm"] for extras in left], 1e9 * MOMENT * LEFT_SIZES, rtol=0.35
+    )
+
+
+def test_the_report_shows_every_event(track):
+    (places, _), (events, _) = generator_figures(track)
+    assert [text.get_text() for text in places.axes[0].texts][-2:] == ["G1", "G2"]
+    drawn = [[line[0, 0] for line in axes.collections[0].get_segments()] for axes in events.axes[1::2]]
+    assert_times(drawn, LEFT_TIMES, RIGHT_TIMES)
+    assert "2 generators, with 11 events" in generators_html(track)
+
+
+def test_an_average_has_no_generators(track):
+    average = megjax.track_dipoles(*still(), SPHERE, verbose="error")
+    assert average.generators().empty
+    assert list(average.generators()) == list(track.generators())
+    assert len(average.to_annotations()) == 0
+    assert generator_figures(average) == []
+
+
+def test_the_command_writes_them_after_an_interruption(raw, tmp_path, monkeypatch):
+    raw.copy().crop(0, 5).save(tmp_path / "x_raw.fif", verbose="error")
+    command = [
+        "track",
+        str(tmp_path / "x_raw.fif"),
+        "--origin-mm",
+        "0",
+        "0",
+        "40",
+        "--out",
+        str(tmp_path / "out"),
+    ]
+    keep = Workspace.keep
+
+    def keep_and_stop(*arguments):
+        keep(*arguments)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Workspace, "keep", keep_and_stop)
+        assert CliRunner().invoke(app, command).exit_code == 130
+    monkeypatch.setattr("megjax.report.page.save_report", lambda *_, **__: None)
+    result = CliRunner().invoke(app, [*command, "--resume"], catch_exceptions=False)
+    assert "1 generator, with 3 events" in result.stdout
+    assert pd.read_csv(tmp_path / "out" / "generators.csv")["n_events"].tolist() == [3]
+    marked = raw.copy().set_annotations(mne.read_annotations(tmp_path / "out" / "generators-annot.fif"))
+    assert_times([marked.annotations.onset - raw.first_time], LEFT_TIMES[:3])
 
 
 def test_background_alpha_and_a_lone_spike_are_no_generator():

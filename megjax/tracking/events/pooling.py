@@ -58,7 +58,7 @@ def _track_mean(
         offset_variance=prepared.noise.spectrum.variance_of_mean(n_baseline),
     )
     parts: dict[str, Any] = {field.name: getattr(prepared, field.name) for field in fields(prepared)}
-    averaged = replace(_Cleaned(**parts), noise=noise, typical_gain=root * prepared.typical_gain)
+    averaged = replace(_Cleaned(**parts), noise=noise)
     priors = replace(
         job.plan.settings.priors, motion="still", orientation=None, center=None, radius=None, moment=None
     )
