@@ -1,7 +1,6 @@
 """Whether the sampler and the noise model can be trusted."""
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from megjax.report.style import (
@@ -37,7 +36,8 @@ def plot_health(track: DipoleTrack) -> Figure:
     radius_axes.axhline(1e3 * LOCALISED_RADIUS, color=GREY, lw=0.8, ls=":", label="Not localised above this")
     radius_axes.set(yscale="log", ylim=(0.7 * radius[on].min(initial=1.3), 150))
     for axes in ess_axes, radius_axes:
-        _plain_decades(axes)
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.minorticks_off()
     add_legend(figure, radius_axes)
     return figure
 
@@ -46,16 +46,11 @@ def plot_noise_spectrum(track: DipoleTrack) -> Figure:
     """The spectrum of the noise model, beside white noise at the covariance's level."""
     figure = new_figure(2.6)
     axes = panels(figure, 1, 1, Margins())[0, 0]
-    axes.semilogy(track.noise["spectrum_hz"], track.noise["spectrum"], color="black", label="Noise model")
-    axes.axhline(1, color=GREY, lw=0.8, ls=":", label="White noise at the covariance's level")
-    axes.set(xlabel="Frequency (Hz)", ylabel="Relative power")
+    decibels = 10 * np.log10(np.maximum(track.noise["spectrum"], np.finfo(float).tiny))
+    axes.plot(track.noise["spectrum_hz"], decibels, color="black", label="Noise model")
+    axes.axhline(0, color=GREY, lw=0.8, ls=":", label="White noise at the covariance's level")
+    axes.set(xlabel="Frequency (Hz)", ylabel="Relative power (dB)")
     axes.spines[["top", "right"]].set_visible(False)
     axes.margins(x=0)
-    _plain_decades(axes)
     add_legend(figure, axes)
     return figure
-
-
-def _plain_decades(axes: Axes) -> None:
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.minorticks_off()

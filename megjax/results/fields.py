@@ -75,23 +75,23 @@ class Fields:
     notes: list[str]
     """What was done to the input."""
     warnings: list[str]
-    source: Int[np.ndarray, "T D"] = None  # type: ignore[assignment]
+    source: Int[np.ndarray, "T D"]
     """The identity, from 1, of the source that the dipole serves. 0 where it serves none."""
-    firm: Bool[np.ndarray, "T D"] = None  # type: ignore[assignment]
+    firm: Bool[np.ndarray, "T D"]
     """Whether we stand behind that source. It is judged, like the two odds, in the sample's window."""
-    log_odds: Float[np.ndarray, "T D"] = None  # type: ignore[assignment]
+    log_odds: Float[np.ndarray, "T D"]
     """Log evidence for that source, with the others refitted."""
-    log_odds_moving: Float[np.ndarray, "T D"] = None  # type: ignore[assignment]
+    log_odds_moving: Float[np.ndarray, "T D"]
     """Log evidence that it moves, over that it is still."""
-    power: Float[np.ndarray, "T D"] = None  # type: ignore[assignment]
+    power: Float[np.ndarray, "T D"]
     """The whitened power of the dipole's field above the noise. 0 where it is off."""
-    unexplained: Float[np.ndarray, " T"] = None  # type: ignore[assignment]
+    unexplained: Float[np.ndarray, " T"]
     """The whitened power above the noise that no dipole explains."""
-    field_sources: Int[np.ndarray, " F"] = None  # type: ignore[assignment]
+    field_sources: Int[np.ndarray, " F"]
     """The identities of the sources in `fields`."""
-    fields: Float[np.ndarray, "F 3 channels"] = None  # type: ignore[assignment]
+    fields: Float[np.ndarray, "F 3 channels"]
     """T, T/m or V for 1 A·m, before projectors: each firm source's lead field at its peak."""
-    whitener: Float[np.ndarray, "rank channels"] = None  # type: ignore[assignment]
+    whitener: Float[np.ndarray, "rank channels"]
     """Applies the projectors and all cleaning, and leaves the tracked data's noise with variance 1."""
     anatomy: dict[str, Any] = field(default_factory=dict)
     """How the head lies in MNI space, and the sources' labels. docs/result-file.md lists the keys."""

@@ -17,14 +17,12 @@ import numpy as np
 from megjax.atomic import replacing
 from megjax.problems import InputError
 from megjax.results import migration
-from megjax.results.fields import PER_DRAW_TIME, TEXT, WHOLE
-from megjax.results.fields import PER_SAMPLE as ALL_PER_SAMPLE
+from megjax.results.fields import PER_DRAW_TIME, PER_SAMPLE, TEXT, WHOLE
 from megjax.verbosity import log_level
 
 FORMAT = "megjax track"
 FORMAT_VERSION = 2
 
-PER_SAMPLE = tuple(name for name in ALL_PER_SAMPLE if name not in migration.SINCE_FORMAT_2)
 ROWS_PER_CHUNK = {"sample": 1024, "draw time": 16}
 IN_USE = ("unable to lock file", "already open")  # HDF5's words, where it gives no error number
 
@@ -34,7 +32,7 @@ def write_fields(path: Path, parts: Iterable[dict[str, Any]], *, overwrite: bool
     with replacing(path, overwrite=overwrite) as scratch, _created(scratch, path) as file:
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
         for part in parts:
-            for name in ALL_PER_SAMPLE:
+            for name in PER_SAMPLE:
                 _append(file, name, part[name], ROWS_PER_CHUNK["sample"])
             for name in PER_DRAW_TIME:
                 _append(file, name, part[name], ROWS_PER_CHUNK["draw time"])
@@ -140,7 +138,7 @@ def _totals(file: h5py.File) -> dict[str, Any]:
 
 def _with_rows(file: h5py.File, totals: dict[str, Any], rows: slice) -> dict[str, Any]:
     absent, times = _absent(file), file["times"]
-    datasets = {name: file[name] for name in ALL_PER_SAMPLE if name not in absent}
+    datasets = {name: file[name] for name in PER_SAMPLE if name not in absent}
     if any(len(dataset) != len(times) for dataset in datasets.values()):
         raise EOFError("the fields differ in length")
     first, stop, _ = rows.indices(len(times))

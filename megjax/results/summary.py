@@ -14,6 +14,7 @@ from megjax.results.sources import Source, find_sources
 
 MOST_ROWS = 10  # of the firm sources, and of the others
 MOST_SPANS = 3
+LEAST_SPAN = 0.25  # of the largest span's power, for another to be named beside it
 WORTH_A_TIME = 0.01  # of the signal. When less is unexplained, it does not matter when.
 LINE = 110  # characters
 
@@ -70,7 +71,8 @@ def shares_text(track: Fields, sources: list[Source]) -> str:
     text += f" and {unexplained:.0%} is unexplained"
     if unexplained < WORTH_A_TIME:
         return f"{text}."
-    spans = sorted(unexplained_spans(shares)[:MOST_SPANS])
+    spans = unexplained_spans(shares)[:MOST_SPANS]
+    spans = sorted(span for span in spans if span[2] >= LEAST_SPAN * spans[0][2])
     within = sum(power for *_, power in spans) / shares.unexplained.sum()
     when = " and ".join(f"{clock.number(start)} to {clock.text(end)}" for start, end, _ in spans)
     return f"{text}, {'mostly' if within > 0.5 else 'spread out but highest'} at {when}."

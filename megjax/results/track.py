@@ -12,8 +12,8 @@ from jaxtyping import Float
 
 import megjax
 from megjax.files import Instance
-from megjax.results import conversion, generators, migration, storage, waveforms
-from megjax.results.fields import Fields, is_judged
+from megjax.results import conversion, generators, storage, waveforms
+from megjax.results.fields import Fields
 from megjax.verbosity import log_level
 
 if TYPE_CHECKING:
@@ -29,10 +29,6 @@ class DipoleTrack(Fields):
     given that it is on. Where it is surely off, `pos` is the head's centre, `pos_cov` spans the head and
     `moment` is zero.
     """
-
-    def __post_init__(self) -> None:
-        if self.whitener is None or not is_judged(self):  # made by a tracker that gives no verdicts
-            vars(self).update(migration.from_format_1(vars(self)))
 
     def __repr__(self) -> str:
         if not len(self.times):
