@@ -51,7 +51,7 @@ class Fields:
     log_evidence: float
     """Natural log of the data's probability under this model, over that under noise alone."""
     log_evidence_still: Float[np.ndarray, " D"]
-    """Log evidence that the dipole stays put between jumps. Compare it with `log_evidence_moving` only."""
+    """Log evidence that the source at the dipole's peak is still. Compare with `log_evidence_moving` only."""
     log_evidence_moving: Float[np.ndarray, " D"]
     draw_times: Float[np.ndarray, " K"]
     """s. The times at which posterior draws are kept."""

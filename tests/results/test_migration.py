@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import h5py
+import mne
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -15,8 +16,9 @@ from megjax.results.fields import TEXT
 from megjax.results.migration import from_format_1
 from tests.made_up import LEFT, ORIGIN, RIGHT, made_up_track
 
-# Written by megjax 0.1.0 from a simulation of 50 nAm at SIMULATED. Never write it again.
+# Each was written by megjax, from a simulation of 50 nAm at SIMULATED. Never write them again.
 FORMAT_1 = Path(__file__).with_name("format-1.h5")
+FORMAT_2 = Path(__file__).with_name("format-2.h5")
 SIMULATED = ORIGIN + np.array([-0.047, 0.011, 0.033])
 
 
@@ -34,6 +36,22 @@ def test_format_1_opens_whole():
     assert np.linalg.norm(track.to_dipoles()[0].pos[-1] - SIMULATED) < 0.003
     assert (track.settings["n_dipoles"], track.versions["megjax"]) == (1, "0.1.0")
     assert track.info["nchan"] == len(track.measured) == track.noise["rank"]
+
+
+def test_format_2_opens_whole_with_its_verdicts_anatomy_and_waveforms():
+    track = megjax.read_track(FORMAT_2)
+    with h5py.File(FORMAT_2) as file:
+        assert file.attrs["format_version"] == 2
+        assert set(file) <= set(vars(track))
+        for name in set(file) - {"info", "recurrence", *TEXT}:
+            np.testing.assert_array_equal(getattr(track, name), file[name][()])
+    released = dict(peak_ms=13, x_mm=-47.1731, radius_mm=5.7583, amplitude_nAm=50.5429, motion="undecided")
+    released |= dict(firm=True, share_percent=100, log_odds=190.6306, mni_y_mm=-30.4527)
+    released |= dict(mni_approximate=False, label="Left-Cerebral-Cortex")
+    (row,) = track.sources().to_dict("records")
+    assert {name: row[name] for name in released} == pytest.approx(released, abs=1e-4)
+    waveforms = track.waveforms(mne.EvokedArray(track.measured, track.info, verbose="error"))
+    assert waveforms.data.mean() == pytest.approx(50e-9, rel=0.03)
 
 
 def test_format_1_keeps_the_table_that_it_had_and_nothing_is_firm():
