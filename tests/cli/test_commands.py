@@ -17,7 +17,7 @@ from typer.testing import CliRunner
 import megjax
 from megjax.cli.main import app
 from megjax.recordings.simulation import mne_lead_field
-from megjax.tracking.workspace import Workspace
+from megjax.tracking.workspace import LOCK, Workspace
 from tests.simulated import LEFT, error_mm, still
 
 HEAD = "--origin-mm 0 0 40 --dipoles 1"
@@ -66,7 +66,8 @@ def tracked(command, out):
 
 
 def contents(out):
-    return {path: path.read_bytes() for path in out.rglob("*") if path.is_file()}
+    """A killed run leaves its lock's file, which any later run clears away."""
+    return {path: path.read_bytes() for path in out.rglob("*") if path.is_file() and path.name != LOCK}
 
 
 def refused(command, out, message):
