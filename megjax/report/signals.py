@@ -56,7 +56,9 @@ def plot_signals(track: DipoleTrack) -> Figure:
     for row, kind in zip(rows, types, strict=True):
         for axes, signal in zip(row, _parts(track, kind, kept), strict=True):
             lines = np.stack(np.broadcast_arrays(times, signal), axis=-1)
-            axes.add_collection(LineCollection(list(lines), colors="black", linewidths=0.4, alpha=0.4))
+            axes.add_collection(
+                LineCollection(list(lines), colors="black", linewidths=0.4, alpha=0.4, joinstyle="bevel")
+            )
             if len(times) == 1:
                 axes.plot(*lines[:, 0].T, "k_", alpha=0.4)
             axes.axvline(clock.per_second * track.signal_times[peak], color="#d55e00", lw=0.8, ls="--")

@@ -4,6 +4,9 @@ With whitener W and the sources' fields as the columns of L, the weights are (W 
 squares, which passes each source with a gain of 1 and the others with 0. Whatever was done to a recording and
 not to the tracked one (a bad channel, a projector, another reference) added an unknown amount of a known
 pattern. So these patterns are projected out of W, which is the same as fitting their amounts too.
+
+The size of a source's potentials is in doubt, which counts as more noise. So with both kinds of sensor, MEG
+sets the size of what it sees. With one kind that changes nothing.
 """
 
 from typing import NamedTuple
@@ -22,6 +25,7 @@ from megjax.results.sources import Source, find_sources, unit_vectors
 NEGLIGIBLE = 1e-4  # of a pattern or a singular value. Files keep projectors to about seven digits.
 ALIKE = 0.9  # correlation with the others' fields, at which noise and model error are 2.3 times as large
 FAINT = 0.3  # of a source's whitened field: what must be left of it for a waveform worth having
+POTENTIALS_DOUBT = 0.4  # of their size, which the skull sets: nobody knows it to within a factor of 1.5
 FARTHEST_MOVE = 0.002  # m. It changes a shallow source's field by about a tenth.
 OTHER_SENSORS = 0.005  # m between a channel's places in two recordings, in the median
 ALIGN = (
@@ -61,7 +65,10 @@ def unmix(track: Fields, info: mne.Info, remarks: Remarks) -> Unmixing:
     names = [f"S{number}" for number in sources]
     _check_visible(names, sizes / np.linalg.norm(track.whitener @ fields, axis=0), remarks)
     _check_apart(names, seen / sizes, remarks)
-    inverse = np.linalg.pinv(seen / sizes, rtol=NEGLIGIBLE) / sizes[:, None]
+    peaks = np.linalg.norm([track.moment[source.peak, source.column] for source in sources.values()], axis=1)
+    potentials = (fields * _is_eeg(track.info)[:, None])[usable]
+    discount = _discounting(whitener @ potentials * POTENTIALS_DOUBT * peaks)
+    inverse = np.linalg.pinv(discount @ seen / sizes, rtol=NEGLIGIBLE) @ discount / sizes[:, None]
     return Unmixing(
         numbers=list(sources),
         picks=picks[usable],
@@ -152,11 +159,21 @@ def _check_placement(
         )
 
 
+def _is_eeg(info: mne.Info) -> Bool[np.ndarray, " channels"]:
+    return np.array(info.get_channel_types()) == "eeg"
+
+
+def _discounting(errors: Float[np.ndarray, "rank patterns"]) -> Float[np.ndarray, "rank rank"]:
+    """Whitens unit noise to which each of these patterns adds with a variance of 1."""
+    basis, sizes, _ = np.linalg.svd(errors, full_matrices=False)
+    return np.eye(len(errors)) - basis * (1 - 1 / np.hypot(1, sizes)) @ basis.T
+
+
 def _unknown_patterns(
     tracked: mne.Info, info: mne.Info, usable: Bool[np.ndarray, " tracked"]
 ) -> Float[np.ndarray, "patterns tracked"]:
     """Each lost channel, the EEG's reference, and the recording's projectors, active or not."""
-    patterns = [np.eye(len(usable))[~usable], np.array([tracked.get_channel_types()]) == "eeg"]
+    patterns = [np.eye(len(usable))[~usable], _is_eeg(tracked)[None]]
     for proj in info["projs"]:
         columns = [-1 if i is None else i for i in locate(tracked.ch_names, proj["data"]["col_names"])]
         patterns.append(np.pad(proj["data"]["data"], ((0, 0), (0, 1)))[:, columns] * usable)

@@ -7,7 +7,6 @@ from typing import Any
 import mne
 import numpy as np
 from jaxtyping import Float
-from mne.io.constants import FIFF
 
 from megjax.files import Instance, PathLike, as_instance
 from megjax.problems import InputError, Remarks
@@ -71,10 +70,12 @@ def _pieces(samples: range) -> list[range]:
 
 
 def _info(unmixing: Unmixing, like: mne.Info) -> mne.Info:
-    """A dipole channel for each source. It has no place, since MNE's plots fail on one that has."""
+    """A dipole channel for each source.
+
+    Its place and unit are left as MNE makes them: its plots fail on a dipole channel that has a place, and
+    `set_channel_types` on one whose unit is stated.
+    """
     info = mne.create_info([f"S{number}" for number in unmixing.numbers], like["sfreq"], "dipole")
-    for channel in info["chs"]:
-        channel["unit"] = FIFF.FIFF_UNIT_AM
     return mne.Info(
         dict(info) | {name: like[name] for name in ("highpass", "lowpass", "line_freq", "meas_date")}
     )

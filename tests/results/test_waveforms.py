@@ -56,7 +56,6 @@ def test_an_average_gives_each_firm_source_without_the_other(track, evoked, tmp_
     result = megjax.read_track(tmp_path / "track.h5").waveforms(evoked)
     assert_true(result.data)
     assert (result.ch_names, result.get_channel_types()) == (["S1", "S3"], ["dipole"] * 2)
-    assert result.info["chs"][0]["unit"] == mne.io.constants.FIFF.FIFF_UNIT_AM
     assert (result.comment, result.nave, result.info["lowpass"]) == ("Tone", 17, evoked.info["lowpass"])
     assert_allclose(result.times, evoked.times, rtol=0, atol=1e-12)
     assert_array_equal(evoked.data, before)
@@ -68,7 +67,16 @@ def test_positive_is_the_current_at_the_peak(track, evoked):
     assert_true(replace(track, moment=moment).waveforms(evoked).data, TRUTH * [[-1], [1]])
 
 
-def test_the_stated_noise_is_the_waveforms_and_the_least_possible(track):
+def test_potentials_of_the_wrong_size_do_not_pull_a_waveform_from_megs(track, evoked):
+    is_eeg = np.array(track.info.get_channel_types()) == "eeg"
+    clear = replace(track, whitener=track.whitener * np.where(is_eeg, 10, 1))
+    evoked.data[is_eeg] *= 1.5
+    assert_allclose(clear.waveforms(evoked).data @ np.linalg.pinv(TRUTH), np.eye(2), atol=0.01)
+    assert_true(clear.waveforms(evoked.pick("eeg")).data, 1.5 * TRUTH)
+
+
+def test_the_stated_noise_is_the_waveforms_and_the_least_possible():
+    track = made_up_track([LEFT, NEAR])
     noise = (
         np.random.default_rng(1).standard_normal((track.info["nchan"], 4000))
         / np.diag(track.whitener)[:, None]
@@ -136,7 +144,10 @@ def test_epochs_keep_their_events_and_mne_works_on_them(track, raw):
         plt.switch_backend("agg")
         figure = result.average(picks="dipole").plot(show=False)
         assert figure.axes[0].get_ylabel() == "nAm"
-        plt.close(figure)
+        result.set_channel_types({"S1": "misc"}, on_unit_change="ignore")
+        averages = [result[name].average(picks="all") for name in "ab"]
+        assert mne.viz.plot_compare_evokeds(averages, picks="S1", show_sensors=False, show=False)
+        plt.close("all")
 
 
 def test_the_commands_file_holds_the_tracked_window(track, raw, evoked, tmp_path):
