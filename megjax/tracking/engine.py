@@ -60,10 +60,9 @@ def scan_chunk(
     """Run each trial through a chunk. The devices share the trials, or the particles of a single one."""
 
     def collect(_: FilterState, report: Report) -> Report:
-        posterior, served = jax.tree.map(
-            lambda field: field[-_kept(layout) :], (report.posterior, report.served)
+        return report._replace(
+            posterior=jax.tree.map(lambda field: field[-_kept(layout) :], report.posterior)
         )
-        return report._replace(posterior=posterior, served=served)
 
     def run(
         model: Model, seed: UInt32[Array, " 2"], state: FilterState, intake: Intake

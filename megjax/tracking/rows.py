@@ -1,5 +1,6 @@
 """The tracker's reports as plain arrays of finished blocks, in SI units and on the sensors."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +8,10 @@ from jaxtyping import Float, Int
 from scipy.ndimage import map_coordinates
 
 from megjax.models.tracker.posterior import Posterior
-from megjax.models.tracker.stepping import Report
+from megjax.models.tracker.stepping import N_DIPOLES, Report
 from megjax.tracking.plan import Plan
+
+N_DRAWS = 128
 
 
 class Rows(NamedTuple):
@@ -19,9 +22,6 @@ class Rows(NamedTuple):
     samples: Float[np.ndarray, "samples channels"]
     explained: Float[np.ndarray, "samples channels"]
     """With the projectors applied."""
-    deviates: Float[np.ndarray, "steps slots draws 3"]
-    sampled: tuple[Int[np.ndarray, " blocks"], Int[np.ndarray, "blocks dipoles"]]
-    """The step and the slot of each dipole's `deviates`."""
     rivals: Int[np.ndarray, " rivals"]
 
 
@@ -50,8 +50,6 @@ def to_rows(
         posterior=posterior,
         samples=samples,
         explained=explained,
-        deviates=np.asarray(reports.deviates[trial]),
-        sampled=(due[0], np.asarray(reports.served[trial][due])[:, :n]),
         rivals=rivals[rivals >= 0],
     )
 
@@ -65,24 +63,30 @@ def goodness_of_fit(plan: Plan, rows: Rows) -> Float[np.ndarray, " samples"]:
     return 100 * np.maximum(1 - left / np.maximum(power, np.finfo(float).tiny), 0) * (power > 0)
 
 
+@lru_cache(4)
+def _deviates(seed: int) -> Float[np.ndarray, "dipoles draws 3"]:
+    """The same for every block, so that a draw of a still source stays in its place."""
+    return np.random.default_rng(seed).standard_normal((N_DIPOLES, N_DRAWS, 3))
+
+
 def draws_of(
     plan: Plan, rows: Rows, chosen: Int[np.ndarray, " kept"]
 ) -> Float[np.ndarray, "kept draws dipoles 3"]:
     """Equally weighted positions in some blocks, inside the head. NaN where the dipole is off in a draw."""
-    posterior, table, n_draws = rows.posterior, plan.prepared.lead_field.table, rows.deviates.shape[2]
-    draws = np.full((len(chosen), n_draws, plan.settings.n_slots, 3), np.nan, np.float32)
+    posterior, table = rows.posterior, plan.prepared.lead_field.table
+    draws = np.full((len(chosen), N_DRAWS, plan.settings.n_slots, 3), np.nan, np.float32)
     places, dipoles = np.nonzero(np.asarray(posterior.p_active)[chosen] > 0)
     at = chosen[places], dipoles
     centres = np.asarray(posterior.position[at])[:, None]
-    deviates = rows.deviates[rows.sampled[0][at[0]], rows.sampled[1][at]]
+    deviates = _deviates(plan.settings.seed)[dipoles]
     points = centres + deviates @ np.linalg.cholesky(posterior.position_cov[at]).mT
     nodes = ((1e3 * points - table.corner) / table.spacing).transpose(2, 0, 1)
     outside = map_coordinates(plan.depth, nodes, order=1, cval=-1) < 0
     # A draw from outside the head gives way to one from inside.
-    n_inside = n_draws - outside.sum(axis=1, keepdims=True)
+    n_inside = N_DRAWS - outside.sum(axis=1, keepdims=True)
     each = np.arange(len(points))[:, None]
-    order = outside.argsort(axis=1, kind="stable")[each, np.arange(n_draws) % np.maximum(n_inside, 1)]
+    order = outside.argsort(axis=1, kind="stable")[each, np.arange(N_DRAWS) % np.maximum(n_inside, 1)]
     points = np.where(n_inside[..., None] > 0, points[each, order], centres)
-    points[np.arange(n_draws) + 0.5 > n_draws * posterior.p_active[at][:, None]] = np.nan
+    points[np.arange(N_DRAWS) + 0.5 > N_DRAWS * posterior.p_active[at][:, None]] = np.nan
     draws[places, :, dipoles] = points
     return draws

@@ -11,7 +11,9 @@ from megjax.models.tracker.algebra import (
     diagonal_blocks,
     einsum,
     invert_positive,
-    invert_small,
+    nth,
+    pick,
+    put,
     smoothed,
     spread_out,
     times,
@@ -39,16 +41,16 @@ def lead_over_time(
 ) -> Float[Array, "blocks slots 3 directions"]:
     """Each slot's lead field in each block. One that is off has none, and costs nothing."""
     patterns = head.rivals[story.rivals] * (story.kinds == RIVAL)[:, None, None]
-    slots = jnp.argsort(~story.dipoles)
 
     def add(k: Array, lead: Array) -> Array:
-        return lead.at[:, slots[k]].set(look_up(head, paths[slots[k]], story.parameters.skull)[:, 0])
+        slot = nth(story.dipoles, k)
+        return put(lead, slot, look_up(head, pick(paths, slot), story.parameters.skull)[:, 0], axis=1)
 
     return jax.lax.fori_loop(0, jnp.sum(story.dipoles), add, jnp.tile(patterns, (paths.shape[1], 1, 1, 1)))
 
 
 def invert_by_block(story: Story, precisions: Float[Array, "blocks n n"]) -> Float[Array, "blocks n n"]:
-    return jax.vmap(invert_positive, (0, None))(precisions, jnp.repeat(story.kinds != OFF, 3))[0]
+    return invert_positive(precisions, jnp.repeat(story.kinds != OFF, 3))[0]
 
 
 def _switching(beliefs: Beliefs, log_odds: Float[Array, "blocks slots"]) -> Float[Array, "blocks slots"]:
@@ -77,13 +79,13 @@ def find_activity(
 ) -> Activity:
     """Fit all the moments in each column, and let each source's run through a chain of off and on."""
     parameters, flat = story.parameters, lead.reshape(len(lead), -1, lead.shape[-1])
-    priors = invert_small(parameters.spreads)[0] / jnp.max(parameters.sizes, axis=0)[:, None, None]
+    priors = invert_positive(parameters.spreads)[0] / jnp.max(parameters.sizes, axis=0)[:, None, None]
     weighted = column_weights(head, courses, parameters) * flat
     cov = invert_by_block(story, spread_out(priors) + einsum("bid,bkd->bik", weighted, flat))
     moments = einsum("bik,bck->bci", cov, einsum("bkd,bcd->bck", weighted, courses.columns))
     moments, own = moments.reshape(*moments.shape[:2], -1, 1, 3), diagonal_blocks(cov)
     own += (story.kinds == OFF)[:, None, None] * jnp.eye(3, dtype=own.dtype)
-    scores = jnp.sum(times(moments, invert_small(own)[0][:, None]) * moments, axis=(3, 4))
+    scores = jnp.sum(times(moments, invert_positive(own)[0][:, None]) * moments, axis=(3, 4))
     freedom = jnp.clip(3 - jnp.sum(priors * own, axis=(2, 3)), 1, 3)[:, None]
 
     gains = jnp.maximum(jnp.max(0.5 * (scores + smoothed(scores, 1)) - freedom, axis=0) - BY_CHANCE, 0) + 1e-3

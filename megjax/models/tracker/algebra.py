@@ -8,41 +8,59 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from megjax.inference.model import Index, Scalar
+from megjax.inference.model import Index
 
 # A log evidence is a difference of large sums, which a GPU's default TF32 products would spoil.
 einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
-Square = Float[Array, "n n"]
 Small = Float[Array, "*batch 3 3"]
 
 
-def invert_positive(matrix: Square, used: Bool[Array, " n"] | None = None) -> tuple[Square, Scalar]:
-    """The inverse and log-determinant, by the sweep operator. The latter is NaN if a pivot is negative.
+@jax.jit
+def invert_positive(
+    matrices: Float[Array, "*batch n n"], used: Bool[Array, " n"] | None = None
+) -> tuple[Float[Array, "*batch n n"], Float[Array, "*batch"]]:
+    """Inverses and log-determinants, by the sweep operator. The latter is NaN if a pivot is negative.
 
     Rows that are not `used` cost nothing, and come out zero. Only without `used` is there a gradient.
     """
-    rows = jnp.arange(len(matrix))
-    order = rows if used is None else jnp.argsort(~used)
+    rows = np.arange(matrices.shape[-1], dtype=np.int32)
 
-    def sweep(step: Index, carry: tuple[Square, Scalar]) -> tuple[Square, Scalar]:
-        swept, log_det = carry
-        k = jax.lax.dynamic_index_in_dim(order, step, keepdims=False, allow_negative_indices=False)
-        row = jax.lax.dynamic_index_in_dim(swept, k, keepdims=False, allow_negative_indices=False)
-        pivot = jax.lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False)
-        here = rows == k
-        row = jnp.where(here, -1, row) * jax.lax.rsqrt(pivot)
-        return jnp.where(here[:, None] | here, 0, swept) - row[:, None] * row, log_det + jnp.log(pivot)
+    def sweep(step: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        swept, log_dets = carry
+        k = step if used is None else nth(used, step)
+        row = pick(swept, k, axis=-2)
+        pivot, here = pick(row, k, axis=-1), rows == k
+        row = jnp.where(here, -1, row) * jax.lax.rsqrt(pivot)[..., None]
+        swept = jnp.where(here[:, None] | here, 0, swept) - row[..., None] * row[..., None, :]
+        return swept, log_dets + jnp.log(pivot)
 
-    count = len(matrix) if used is None else jnp.sum(used)
-    swept, log_det = jax.lax.fori_loop(0, count, sweep, (matrix, jnp.zeros_like(matrix[0, 0])))
-    return -swept if used is None else jnp.where(used[:, None] & used, -swept, 0), log_det
+    count = len(rows) if used is None else jnp.sum(used, dtype=jnp.int32)
+    start = matrices, jnp.zeros(matrices.shape[:-2], matrices.dtype)
+    swept, log_dets = jax.lax.fori_loop(np.int32(0), count, sweep, start)
+    return -swept if used is None else jnp.where(used[:, None] & used, -swept, 0), log_dets
+
+
+def pick(array: Array, index: Index, axis: int = 0) -> Array:
+    """Indexing with none of NumPy's checks, each of which XLA would compile."""
+    return jax.lax.dynamic_index_in_dim(array, index, axis % array.ndim, False, allow_negative_indices=False)
+
+
+def put(array: Array, index: Index, value: Array, axis: int = 0) -> Array:
+    value = jnp.asarray(value, array.dtype)
+    return jax.lax.dynamic_update_index_in_dim(array, value, index, axis, allow_negative_indices=False)
+
+
+def nth(flags: Bool[Array, " n"], n: Index) -> Index:
+    """Where the flag number `n` is set, counting from 0."""
+    return jnp.sum(jnp.sum(np.tri(len(flags), dtype=bool) & flags, axis=1) <= n, dtype=jnp.int32)
 
 
 def trace(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
-    return jnp.sum(matrix * jnp.eye(matrix.shape[-1], dtype=matrix.dtype), axis=(-2, -1))
+    return jnp.sum(matrix * np.eye(matrix.shape[-1], dtype=matrix.dtype), axis=(-2, -1))
 
 
 def times(left: Float[Array, "*batch i 3"], right: Float[Array, "*batch 3 j"]) -> Float[Array, "*batch i j"]:
@@ -62,36 +80,24 @@ def cholesky_small(matrix: Small) -> Small:
     return jnp.stack([a, zero, zero, b, d, zero, c, e, f], axis=-1).reshape(matrix.shape)
 
 
-@jax.jit
-def invert_small(matrix: Small) -> tuple[Small, Float[Array, "*batch"]]:
-    """The inverses and log-determinants of 3 × 3 matrices."""
-    lower = cholesky_small(matrix)
-    a, d, f = (1 / lower[..., k, k] for k in range(3))
-    b, e = -lower[..., 1, 0] * a * d, -lower[..., 2, 1] * d * f
-    c = -(lower[..., 2, 0] * a + lower[..., 2, 1] * b) * f
-    xy, xz, yz = b * d + c * e, c * f, e * f
-    entries = [a * a + b * b + c * c, xy, xz, xy, d * d + e * e, yz, xz, yz, f * f]
-    return jnp.stack(entries, axis=-1).reshape(matrix.shape), -2 * (jnp.log(a) + jnp.log(d) + jnp.log(f))
-
-
 def audible_inverse(gram: Small, ridge: float) -> Small:
     """A pseudo-inverse. It barely shrinks a direction with well over `ridge` of the power."""
     level = ridge * trace(gram)[..., None, None] + 1e-12
-    inverse, _ = invert_small(gram + level * jnp.eye(3, dtype=gram.dtype))
+    inverse, _ = invert_positive(gram + level * np.eye(3, dtype=gram.dtype))
     return inverse + level * times(inverse, inverse)
 
 
 def spread_out(blocks: Float[Array, "*batch k 3 3"]) -> Float[Array, "*batch 3*k 3*k"]:
     """The block-diagonal matrix."""
     k = blocks.shape[-3]
-    full = blocks[..., :, :, None, :] * jnp.eye(k, dtype=blocks.dtype)[:, None, :, None]
+    full = blocks[..., :, :, None, :] * np.eye(k, dtype=blocks.dtype)[:, None, :, None]
     return full.reshape(*blocks.shape[:-3], 3 * k, 3 * k)
 
 
 def diagonal_blocks(matrix: Float[Array, "*batch 3*k 3*k"]) -> Float[Array, "*batch k 3 3"]:
     k = matrix.shape[-1] // 3
     full = matrix.reshape(*matrix.shape[:-2], k, 3, k, 3)
-    return jnp.sum(full * jnp.eye(k, dtype=matrix.dtype)[:, None, :, None], axis=-2)
+    return jnp.sum(full * np.eye(k, dtype=matrix.dtype)[:, None, :, None], axis=-2)
 
 
 def select(condition: Bool[Array, ""], chosen: PyTree[Array], other: PyTree[Array]) -> PyTree[Array]:
@@ -100,5 +106,6 @@ def select(condition: Bool[Array, ""], chosen: PyTree[Array], other: PyTree[Arra
 
 def smoothed(values: Float[Array, "blocks *rest"], reach: int) -> Float[Array, "blocks *rest"]:
     """The mean over the blocks within `reach`, with zeros past the ends."""
-    padded = jnp.pad(values, [(reach, reach)] + [(0, 0)] * (values.ndim - 1))
-    return jnp.asarray(sum(padded[k : k + len(values)] for k in range(2 * reach + 1))) / (2 * reach + 1)
+    rows = np.arange(len(values))
+    near = (np.abs(rows[:, None] - rows) <= reach) / (2 * reach + 1)
+    return einsum("ab,b...->a...", near.astype(values.dtype), values)

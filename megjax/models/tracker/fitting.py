@@ -12,7 +12,6 @@ from megjax.models.tracker.algebra import (
     diagonal_blocks,
     einsum,
     invert_positive,
-    invert_small,
     select,
     trace,
 )
@@ -53,7 +52,7 @@ def _moment_priors(
 ) -> tuple[Float[Array, "slots 3 3"], Float[Array, "courses slots"]]:
     """Each source's orientation, and its size in each course, by the fixed-point steps of MacKay (1992)."""
     outer = solution.moments[..., None] * solution.moments[..., None, :]
-    precisions, _ = invert_small(parameters.spreads)
+    precisions, _ = invert_positive(parameters.spreads)
     determined = (
         3 - jnp.sum(precisions * diagonal_blocks(solution.moment_cov), axis=(2, 3)) / parameters.sizes
     )
@@ -61,7 +60,7 @@ def _moment_priors(
     spreads = (1 - 3 * TURNING) * scatter / trace(scatter)[:, None, None] + TURNING * jnp.eye(
         3, dtype=outer.dtype
     )
-    sizes = jnp.sum(invert_small(spreads)[0] * outer, axis=(2, 3)) / jnp.maximum(determined, 1e-2)
+    sizes = jnp.sum(invert_positive(spreads)[0] * outer, axis=(2, 3)) / jnp.maximum(determined, 1e-2)
     return spreads, sizes + LEAST_SIZE * jnp.max(sizes, axis=0) + 0.1
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from megjax.forward.table import Table, confine, interpolate, stencil
 from megjax.inference.model import Scalar
-from megjax.models.tracker.algebra import cholesky_small, einsum, invert_small, times, trace
+from megjax.models.tracker.algebra import cholesky_small, einsum, invert_positive, times, trace
 
 N_DIRECTIONS = 160  # that are kept. Dropping the rest loses a little information, but adds no bias.
 N_SCANNED = 96  # directions that a scan reads: enough to find a source, if not to place it
@@ -92,7 +92,9 @@ def make_head(
     values = values if orientation is None else times(allowed, values)
     scanned = times(allowed, einsum("nir,dr->nid", unit * at_nodes, turn[:N_SCANNED]))
     gram = einsum("nid,njd->nij", scanned, scanned)
-    inverse, _ = invert_small(gram + (FAINTEST * trace(gram)[:, None, None] + 1e-12) * jnp.eye(3, dtype=real))
+    inverse, _ = invert_positive(
+        gram + (FAINTEST * trace(gram)[:, None, None] + 1e-12) * jnp.eye(3, dtype=real)
+    )
     scanned = times(cholesky_small(inverse).mT, scanned)
 
     patterns = einsum("nic,dc->nid", rivals, directions)

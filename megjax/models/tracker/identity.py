@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from megjax.inference.model import Index
-from megjax.models.tracker.algebra import trace
+from megjax.models.tracker.algebra import einsum, pick, put, trace
 
 N_REMEMBERED = 256  # sources; the one that has been silent longest makes room
 SAME_PLACE = 11.3  # χ²₃ of 99%
@@ -26,8 +27,8 @@ BENEFIT = 0.25  # on the distance of a source that the search has carried along
 class Register(NamedTuple):
     names: Int[Array, " remembered"]
     """From 1. 0 is no source."""
-    positions: Float[Array, "remembered 3"]
-    variances: Float[Array, " remembered"]
+    places: Float[Array, "remembered 4"]
+    """Where each was last seen, and the variance of that along an average axis."""
     seen_at: Int[Array, " remembered"]
     owners: Int[Array, " dipoles"]
     """The name of each dipole's last source."""
@@ -40,8 +41,7 @@ def no_register(n_dipoles: int, real: jnp.dtype) -> Register:
     nobody, idle = jnp.zeros(N_REMEMBERED, jnp.int32), jnp.zeros(n_dipoles, jnp.int32)
     return Register(
         names=nobody,
-        positions=jnp.zeros((N_REMEMBERED, 3), real),
-        variances=jnp.ones(N_REMEMBERED, real),
+        places=jnp.ones((N_REMEMBERED, 4), real),
         seen_at=nobody - 1,
         owners=idle,
         busy_at=idle - 1,
@@ -60,32 +60,37 @@ def name_sources(
 
     `carried` are their names in the last window.
     """
-    slots, present = jnp.arange(len(paths)), jnp.any(shown, axis=0)
-    first, last = jnp.argmax(shown, axis=0), len(shown) - 1 - jnp.argmax(shown[::-1], axis=0)
-    variances = jnp.clip(trace(covs) / 3, SPREADS[0] ** 2, SPREADS[1] ** 2)
-    costs = jnp.sum((paths[slots, first, None] - register.positions) ** 2, axis=-1)
+    blocks, slots, entries = np.arange(len(shown))[:, None], np.arange(len(paths)), np.arange(N_REMEMBERED)
+    first = jnp.min(jnp.where(shown, blocks, len(shown)), axis=0)
+    last = jnp.max(jnp.where(shown, blocks, -1), axis=0)
+    places = jnp.concatenate(
+        [paths, jnp.clip(trace(covs) / 3, SPREADS[0] ** 2, SPREADS[1] ** 2)[..., None]], axis=2
+    )
+    ends = jnp.stack([blocks == first, blocks == last]).astype(paths.dtype)
+    entering, leaving = einsum("ebk,kbi->eki", ends, places)
+    costs = sum((entering[:, axis, None] - register.places[:, axis]) ** 2 for axis in range(3))
     costs *= jnp.where(carried[:, None] == register.names, BENEFIT, 1) / (
-        variances[slots, first, None] + register.variances
+        entering[:, 3:] + register.places[:, 3]
     )
     costs = jnp.where((register.names > 0) & (costs < SAME_PLACE), costs, SAME_PLACE)
 
     def name_one(_: Index, carry: tuple[Register, Array, Array]) -> tuple[Register, Array, Array]:
         register, names, costs = carry
-        slot, entry = jnp.unravel_index(jnp.argmin(costs), costs.shape)
-        known = costs[slot, entry] < SAME_PLACE
-        entry = jnp.where(known, entry, jnp.argmin(register.seen_at))
-        name = jnp.where(known, register.names[entry], jnp.max(register.names) + 1)
+        slot = jnp.argmin(jnp.min(costs, axis=1))
+        own = pick(costs, slot)
+        known = jnp.min(own) < SAME_PLACE
+        entry = entries == jnp.argmin(jnp.where(known, own, register.seen_at))
+        name = jnp.max(jnp.where(known, entry * register.names, register.names + 1))
         register = register._replace(
-            names=register.names.at[entry].set(name),
-            positions=register.positions.at[entry].set(paths[slot, last[slot]]),
-            variances=register.variances.at[entry].set(variances[slot, last[slot]]),
-            seen_at=register.seen_at.at[entry].set(register.clock),
+            names=jnp.where(entry, name, register.names),
+            places=jnp.where(entry[:, None], pick(leaving, slot), register.places),
+            seen_at=jnp.where(entry, register.clock, register.seen_at),
         )
-        costs = costs.at[:, entry].max(SAME_PLACE).at[slot].set(jnp.inf)
-        return register, names.at[slot].set(name), costs
+        costs = jnp.where((slots == slot)[:, None], jnp.inf, jnp.maximum(costs, entry * SAME_PLACE))
+        return register, jnp.where(slots == slot, name, names), costs
 
-    start = register, jnp.zeros_like(carried), jnp.where(present[:, None], costs, jnp.inf)
-    return jax.lax.fori_loop(0, jnp.sum(present), name_one, start)[:2]
+    start = register, jnp.zeros_like(carried), jnp.where(last[:, None] >= 0, costs, jnp.inf)
+    return jax.lax.fori_loop(0, jnp.sum(last >= 0), name_one, start)[:2]
 
 
 def assign_dipoles(
@@ -97,21 +102,27 @@ def assign_dipoles(
     at_once: int | Index,
 ) -> tuple[Register, Int[Array, "blocks dipoles"]]:
     """The slot that each dipole serves in the blocks from `first` to `stop`, or -1."""
-    dipoles = jnp.arange(len(register.owners))
+    dipoles, slots = np.arange(len(register.owners)), np.arange(len(names), dtype=np.int32)
 
     def assign(block: Index, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         owners, busy_at, served = carry
-        has = (names[:, None] == owners) & shown[block][:, None]
-        wanting, free = shown[block] & ~jnp.any(has, axis=1), ~jnp.any(has, axis=0) & (dipoles < at_once)
+        now_shown = pick(shown, block)
+        has = (names[:, None] == owners) & now_shown[:, None]
+        wanting, free = now_shown & ~jnp.any(has, axis=1), ~jnp.any(has, axis=0) & (dipoles < at_once)
         before = (busy_at < busy_at[:, None]) | ((busy_at == busy_at[:, None]) & (dipoles < dipoles[:, None]))
-        turn = jnp.cumsum(wanting)[:, None] - 1 == jnp.sum(before & free, axis=1)
+        turn = jnp.sum((slots < slots[:, None]) & wanting, axis=1, keepdims=True) == jnp.sum(
+            before & free, axis=1
+        )
         has |= wanting[:, None] & free & turn
         busy = jnp.any(has, axis=0)
-        owners = jnp.where(busy, names[jnp.argmax(has, axis=0)], owners)
+        owners = jnp.where(busy, jnp.max(has * names[:, None], axis=0), owners)
         owned = (names[:, None] == owners) & (owners > 0)
-        slots = jnp.where(jnp.any(owned, axis=0), jnp.argmax(owned, axis=0), -1).astype(served.dtype)
         now = (register.clock + block - first).astype(busy_at.dtype)
-        return owners, jnp.where(busy, now, busy_at), served.at[block].set(slots)
+        return (
+            owners,
+            jnp.where(busy, now, busy_at),
+            put(served, block, jnp.max(jnp.where(owned, slots[:, None], -1), axis=0)),
+        )
 
     nobody = jnp.full((len(shown), len(dipoles)), -1, jnp.int32)
     owners, busy_at, served = jax.lax.fori_loop(

@@ -10,12 +10,11 @@ prior and A = Γ⁻¹ + L V⁻¹ Lᵀ, the moments' mean is q̂ = A⁻¹ L V⁻�
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from megjax.inference.model import Scalar
-from megjax.models.tracker.algebra import einsum, invert_positive, invert_small, spread_out
+from megjax.models.tracker.algebra import einsum, invert_positive, spread_out
 from megjax.models.tracker.head import Head, look_up
 
 
@@ -58,12 +57,12 @@ def solve(
     counted = used[:, None] & head.present
     variances = parameters.noise[:, None] + parameters.misfit[:, None] * head.misfit_shape
     weights = jnp.where(counted, 1 / variances, 0)
-    precisions, spread_log_dets = invert_small(parameters.spreads)
+    precisions, spread_log_dets = invert_positive(parameters.spreads)
     priors = spread_out(precisions / parameters.sizes[..., None, None])
     flat = lead.reshape(-1, lead.shape[-1])
     weighted = weights[:, None] * flat
     rows = None if on is None else jnp.repeat(on, 3)
-    cov, log_dets = jax.vmap(invert_positive, (0, None))(priors + einsum("jid,kd->jik", weighted, flat), rows)
+    cov, log_dets = invert_positive(priors + einsum("jid,kd->jik", weighted, flat), rows)
     moments = jnp.sum(cov * einsum("jd,id->ji", weights * fields, flat)[:, None], axis=-1)
     residual = fields - einsum("ji,id->jd", moments, flat)
     prior_log_dets = spread_log_dets + 3 * jnp.log(parameters.sizes)

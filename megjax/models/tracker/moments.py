@@ -10,7 +10,7 @@ from megjax.models.tracker.activity import invert_by_block
 from megjax.models.tracker.algebra import (
     diagonal_blocks,
     einsum,
-    invert_small,
+    invert_positive,
     spread_out,
     times,
     trace,
@@ -49,7 +49,7 @@ class Moments(NamedTuple):
 def _audible(gram: Float[Array, "*batch 3 3"]) -> Float[Array, "*batch 3 3"]:
     """The projector on the orientations that the sensors see."""
     level = AUDIBLE * trace(gram)[..., None, None] + 1e-12
-    share = times(gram, invert_small(gram + level * jnp.eye(3, dtype=gram.dtype))[0])
+    share = times(gram, invert_positive(gram + level * jnp.eye(3, dtype=gram.dtype))[0])
 
     def sharpen(_: Array, share: Array) -> Array:
         square = times(share, share)

@@ -16,7 +16,8 @@ from megjax.models.tracker.algebra import (
     audible_inverse,
     einsum,
     invert_positive,
-    invert_small,
+    pick,
+    put,
     smoothed,
     spread_out,
     times,
@@ -24,7 +25,7 @@ from megjax.models.tracker.algebra import (
 )
 from megjax.models.tracker.courses import Courses
 from megjax.models.tracker.head import Head, inside, look_up
-from megjax.models.tracker.story import MOVING, OFF, Story, column_weights, fields_of, wakes_of
+from megjax.models.tracker.story import MOVING, OFF, Story, column_weights, wakes_of
 from megjax.models.tracker.timing import EXCURSION, Timing
 
 MOST_ITERATIONS = 6
@@ -73,34 +74,41 @@ def _join(
     n_paces, _, n_modes = timing.modes.shape
     pairs = timing.modes[..., None] * timing.modes[..., None, :]
     precision = einsum("pbmn,bij->pminj", pairs, seen.information).reshape(n_paces, 3 * n_modes, -1)
-    covs, log_dets = jax.vmap(invert_positive)(precision + jnp.eye(3 * n_modes, dtype=offsets.dtype))
+    covs, log_dets = invert_positive(precision + jnp.eye(3 * n_modes, dtype=offsets.dtype))
     pull = seen.score + jnp.sum(seen.information * offsets[:, None], axis=-1)
     pull = einsum("pbm,bi->pmi", timing.modes, pull).reshape(n_paces, -1)
     weights = jnp.sum(covs * pull[:, None], axis=-1)
     evidence = jnp.sum(weights * pull, axis=1) - log_dets
     pace = jnp.argmax(jnp.where(jnp.isnan(evidence), -jnp.inf, evidence))
-    mean = einsum("bm,mi->bi", timing.modes[pace], weights[pace].reshape(-1, 3))
-    cov = einsum("bmn,minj->bij", pairs[pace], covs[pace].reshape(n_modes, 3, n_modes, 3))
-    _, still_log_det = invert_small(
+    weights, log_det = pick(weights, pace), pick(log_dets, pace)
+    mean = einsum("bm,mi->bi", pick(timing.modes, pace), weights.reshape(-1, 3))
+    cov = einsum("bmn,minj->bij", pick(pairs, pace), pick(covs, pace).reshape(n_modes, 3, n_modes, 3))
+    _, still_log_det = invert_positive(
         jnp.eye(3, dtype=mean.dtype) + EXCURSION**2 * jnp.sum(seen.information, 0)
     )
-    return mean, cov, -0.5 * (jnp.sum(weights[pace] ** 2) + log_dets[pace] - still_log_det)
+    return mean, cov, -0.5 * (jnp.sum(weights**2) + log_det - still_log_det)
 
 
 def glide(
-    head: Head, timing: Timing, courses: Courses, story: Story, slot: Index, start: Float[Array, "blocks 3"]
+    head: Head,
+    timing: Timing,
+    courses: Courses,
+    story: Story,
+    lead: Float[Array, "slots 3 directions"],
+    slot: Index,
+    start: Float[Array, "blocks 3"],
 ) -> Story:
-    """The story with the source in `slot` on a fitted path, from a first guess inside the head."""
+    """The story with the source in `slot` on a fitted path, from a first guess."""
     parameters, real = story.parameters, start.dtype
-    others = story._replace(kinds=story.kinds.at[slot].set(OFF))
+    others = story._replace(kinds=put(story.kinds, slot, jnp.asarray(OFF)))
     root = jnp.sqrt(column_weights(head, courses, parameters))
     columns = root * (courses.columns - einsum("jbc,jd->bcd", courses.synthesis, wakes_of(others)))
-    lead = root * fields_of(head, others, parameters)[:, 0].reshape(-1, len(root))
+    lead = root * lead.reshape(-1, len(root))
     priors = spread_out(
-        invert_small(parameters.spreads)[0] / jnp.max(parameters.sizes, axis=0)[:, None, None]
+        invert_positive(parameters.spreads)[0] / jnp.max(parameters.sizes, axis=0)[:, None, None]
     )
     inverse, _ = invert_positive(priors + einsum("id,kd->ik", lead, lead), jnp.repeat(others.kinds != OFF, 3))
-    anchor = parameters.positions[slot]
+    anchor = pick(parameters.positions, slot)
 
     def iterate(carry: tuple) -> tuple:
         count, _, path, posterior, _ = carry
@@ -131,11 +139,13 @@ def glide(
     carry = (0, True, start, posterior, (start, *posterior, *blanks))
     path, cov, log_prior, fields, moments, shares = jax.lax.while_loop(lambda c: c[1], iterate, carry)[4]
 
-    centre = inside(head, einsum("b,bi->i", shares, path)[None], anchor[None])
-    added = times(moments, fields - look_up(head, centre, parameters.skull)[0, 0])
+    middle = jnp.argmin(
+        jnp.sum((path - einsum("b,bi->i", shares, path)) ** 2, axis=1) / (shares / jnp.max(shares) + 0.1)
+    )
+    centre, added = pick(path, middle), times(moments, fields - pick(fields, middle))
     own = (path - centre, cov, einsum("jbc,bcd->jd", courses.analysis, added), log_prior)
     return story._replace(
-        kinds=story.kinds.at[slot].set(MOVING),
-        parameters=parameters._replace(positions=parameters.positions.at[slot].set(centre[0])),
-        paths=story.paths._make(every.at[slot].set(one) for every, one in zip(story.paths, own, strict=True)),
+        kinds=put(story.kinds, slot, jnp.asarray(MOVING)),
+        parameters=parameters._replace(positions=put(parameters.positions, slot, centre)),
+        paths=story.paths._make(put(every, slot, one) for every, one in zip(story.paths, own, strict=True)),
     )

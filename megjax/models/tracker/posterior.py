@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from megjax.inference.model import Scalar
 from megjax.models.tracker.activity import Activity
-from megjax.models.tracker.algebra import einsum, invert_small, smoothed, times, trace
-from megjax.models.tracker.head import Head, look_up
+from megjax.models.tracker.algebra import einsum, invert_positive, smoothed, trace
+from megjax.models.tracker.head import Head
 from megjax.models.tracker.moments import Moments
 from megjax.models.tracker.prior import FIRM_ODDS
 from megjax.models.tracker.regions import Regions
@@ -26,6 +27,7 @@ CLUTTER_POWER = (
     0.75  # of the strongest source's peak power, for a misfit of 1: weak activity elsewhere reaches that
 )
 LEAST_CLUTTER = 0.2  # of that, however closely the dipoles fit
+FALL_OFF = 35.0  # mm of depth over which a field falls by a factor of e
 SURE = 1e3  # log odds that stand for certainty
 
 
@@ -84,14 +86,16 @@ def _firm(
     allowed: Scalar,
     regions: Regions,
     moments: Moments,
-    peaks: Int[Array, " slots"],
 ) -> Bool[Array, " slots"]:
-    slots, fit = jnp.arange(len(peaks)), verdict.fit
-    radii = CHI2_95**0.5 * jnp.exp(invert_small(regions.covs[slots, peaks])[1] / 6)
+    fit, at_peak = verdict.fit, np.arange(len(moments.powers))[:, None] == jnp.argmax(moments.powers, axis=0)
+    covs = jnp.sum(regions.covs * at_peak.T[..., None, None], axis=1)
+    radii = CHI2_95**0.5 * jnp.exp(invert_positive(covs)[1] / 6)
     gains = jnp.sqrt(jnp.sum(fit.lead**2, axis=(1, 2)) / 2)
     powers = jnp.max(moments.powers + smoothed(moments.powers, 1), axis=0)
     clutter = CLUTTER_POWER * jnp.maximum(allowed**2, LEAST_CLUTTER * beliefs.misfit**2)
-    sizes = head.unit * jnp.sqrt(jnp.maximum(moments.squares - trace(moments.cov), 0))[peaks, slots]
+    sizes = head.unit * jnp.sqrt(
+        jnp.sum(at_peak * jnp.maximum(moments.squares - trace(moments.cov), 0), axis=0)
+    )
     sound = (
         (verdict.log_odds >= FIRM_ODDS) & (radii <= FIRM_RADIUS) & (gains >= FIRM_GAIN) & fit.story.dipoles
     )
@@ -99,16 +103,9 @@ def _firm(
     return sound & ~weak & (powers >= clutter * jnp.max(jnp.where(sound, powers, 0)))
 
 
-def _moment_cov(
-    head: Head, verdict: Verdict, regions: Regions, moments: Moments
-) -> Float[Array, "blocks slots 3 3"]:
+def _moment_cov(regions: Regions, moments: Moments) -> Float[Array, "blocks slots 3 3"]:
     """The noise's part, the position's, and for a silent orientation as much as all the rest."""
-    parameters = verdict.fit.story.parameters
-    fields = look_up(head, parameters.positions, parameters.skull, slopes=True)
-    growth = einsum("kaid,kid->ka", fields[:, 1:], fields[:, 0]) / (
-        jnp.sum(fields[:, 0] ** 2, axis=(1, 2))[:, None] + 1e-20
-    )
-    relative = jnp.sum(times(growth[:, None, None], regions.covs)[:, :, 0] * growth[:, None], axis=2).T
+    relative = trace(regions.covs).T / (3 * FALL_OFF**2)
     squares = moments.squares
     eye = jnp.eye(3, dtype=squares.dtype)
     size = (squares + jnp.sum(moments.cov * eye, axis=(2, 3)))[..., None, None]
@@ -143,45 +140,56 @@ def to_posterior(
 
     `allowed` is the misfit that the story was judged under.
     """
-    real = paths.dtype
-    blocks, slots, serving = jnp.arange(len(served))[:, None], jnp.maximum(served, 0), served >= 0
-    is_shown = serving & shown[blocks, slots]
-    on = is_shown & (p_active[blocks, slots] >= 0.5)
-    peaks = jnp.argmax(moments.powers, axis=0)
-    firm = _firm(head, beliefs, verdict, allowed, regions, moments, peaks)
+    real, serves = paths.dtype, served[..., None] == np.arange(len(paths))
 
-    odds = jnp.nan_to_num(verdict.log_odds_moving)
-    odds = jnp.where(beliefs.must_move, SURE, jnp.where(beliefs.may_move, odds, -SURE))
-    # A dipole that is given, and may jump, could be anywhere while it has nothing to serve.
-    placed = serving & (on | ~is_shown | (beliefs.most <= beliefs.fewest))
+    def read(values: Float[Array, "blocks slots *rest"]) -> Float[Array, "blocks dipoles *rest"]:
+        return einsum("bdk,bk...->bd...", serves.astype(real), values)
+
+    odds = jnp.where(beliefs.may_move, jnp.nan_to_num(verdict.log_odds_moving), -SURE)
+    numbers = jnp.broadcast_arrays(
+        p_active,
+        shown,
+        moments.powers,
+        _firm(head, beliefs, verdict, allowed, regions, moments),
+        jnp.nan_to_num(verdict.log_odds),
+        jnp.where(beliefs.must_move, SURE, odds),
+        regions.p_main_mode,
+        regions.ess,
+    )
+    p, is_shown, power, firm, log_odds, moving, p_main, ess = jnp.unstack(
+        read(jnp.stack(numbers, axis=2, dtype=real)), axis=2
+    )
+    is_shown, given = is_shown > 0, np.arange(served.shape[1]) < beliefs.fewest
+    on = is_shown & (p >= 0.5)
+    p = jnp.where(given, 1, jnp.where(is_shown, p, jnp.minimum(p, 0.49) * (p > 1e-3)))
+
     centre = jnp.mean(head.nodes, axis=0)
     wide = einsum("ni,nj->ij", head.nodes - centre, head.nodes - centre) / len(head.nodes)
-    position = jnp.where(serving[..., None], paths[slots, blocks], centre)
-    away = position - centre
-    p_dipoles = jnp.where(
-        is_shown, p_active[blocks, slots], jnp.minimum(p_active[blocks, slots], 0.49) * serving
+    away = read(paths.swapaxes(0, 1) - centre) * (p > 0)[..., None]
+    # A dipole that is given, and may jump, could be anywhere while it has nothing to serve.
+    placed = (served >= 0) & (p > 0) & (on | ~given | (beliefs.most <= beliefs.fewest))
+    moment_cov = jnp.where(
+        is_shown[..., None, None], read(_moment_cov(regions, moments)), np.eye(3, dtype=real)
     )
-    p_dipoles = jnp.where(jnp.arange(served.shape[1]) < beliefs.fewest, 1, p_dipoles * (p_dipoles > 1e-3))
-    moment_cov = _moment_cov(head, verdict, regions, moments)[blocks, slots] * is_shown[..., None, None]
     return Posterior(
-        position=jnp.where(p_dipoles[..., None] > 0, position, centre),
+        position=centre + away,
         position_cov=jnp.where(
-            (placed & (p_dipoles > 0))[..., None, None],
-            regions.covs[slots, blocks],
-            wide + away[..., None] * away[..., None, :] * (p_dipoles > 0)[..., None, None],
+            placed[..., None, None],
+            read(regions.covs.swapaxes(0, 1)),
+            wide + away[..., None] * away[..., None, :],
         ),
-        moment=head.unit * (moments.mean[blocks, :, slots] * is_shown[..., None, None]).swapaxes(1, 2),
-        moment_cov=head.unit**2 * (moment_cov + (~is_shown[..., None, None] + 1e-6) * jnp.eye(3, dtype=real)),
-        p_active=p_dipoles,
-        p_count=_counts(p_dipoles),
-        source=names[slots] * on,
-        firm=firm[slots] & on,
-        log_odds=jnp.nan_to_num(verdict.log_odds)[slots] * on,
-        log_odds_moving=odds[slots].astype(real) * serving,
-        p_main_mode=jnp.where(on, regions.p_main_mode[slots], 1),
-        power=moments.powers[blocks, slots] * on,
+        moment=head.unit * read(moments.mean.swapaxes(1, 2) * shown[..., None, None]).swapaxes(1, 2),
+        moment_cov=head.unit**2 * (moment_cov + 1e-6 * np.eye(3, dtype=real)),
+        p_active=p,
+        p_count=_counts(p),
+        source=jnp.max(serves * names, axis=2) * on,
+        firm=(firm > 0) & on,
+        log_odds=log_odds * on,
+        log_odds_moving=moving,
+        p_main_mode=jnp.where(on, p_main, 1),
+        power=power * on,
         unexplained=moments.unexplained,
         explained=moments.explained,
         crowded=jnp.sum(p_active >= 0.5, axis=1) > beliefs.at_once,
-        ess=jnp.min(jnp.where(on, regions.ess[slots], n_particles), axis=1),
+        ess=jnp.min(jnp.where(on, ess, n_particles), axis=1),
     )

@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float
 
 from megjax.inference.model import Index
 from megjax.models.tracker import moves
-from megjax.models.tracker.algebra import select
+from megjax.models.tracker.algebra import nth, pick, select
 from megjax.models.tracker.courses import Courses
-from megjax.models.tracker.fitting import Fit, blank_fit, refit
+from megjax.models.tracker.fitting import Fit, refit
 from megjax.models.tracker.head import Head
 from megjax.models.tracker.misfit import least_misfit
 from megjax.models.tracker.motion import glide
@@ -32,7 +32,6 @@ OPENING = (SETTLE, INTERFERE, BIRTH, FOLLOW, FOLLOW)
 OF_A_SOURCE = (END, JOIN, GATHER, GLIDE, HOLD, SPLIT)
 
 WORTH_A_CHANGE = 0.5  # log evidence. It keeps the search from going round in circles.
-WORTH_A_RIVAL = 8.0  # log-likelihood that a first look must promise
 WORTH_FOLLOWING = 50.0  # power left unexplained beyond twice the least misfit
 
 
@@ -70,14 +69,16 @@ def _schedule(n_slots: int) -> tuple[np.ndarray, np.ndarray]:
     """The kind and the slot of every move."""
     slots = np.arange(n_slots)
     kinds = np.r_[np.full(n_slots, REFRESH), OPENING, np.repeat(OF_A_SOURCE, n_slots)]
-    return kinds, np.r_[slots, np.zeros(len(OPENING), int), np.tile(slots, len(OF_A_SOURCE))]
+    return kinds.astype(np.int32), np.r_[slots, [0] * len(OPENING), np.tile(slots, len(OF_A_SOURCE))].astype(
+        np.int32
+    )
 
 
 def no_progress(n_slots: int, real: jnp.dtype) -> Progress:
     return Progress(jnp.int32(0), jnp.full(len(_schedule(n_slots)[0]), jnp.nan, real))
 
 
-def _possible(head: Head, courses: Courses, beliefs: Beliefs, state: _Searching) -> Bool[Array, " moves"]:
+def _possible(courses: Courses, beliefs: Beliefs, state: _Searching) -> Bool[Array, " moves"]:
     """Which moves make sense now."""
     story, last = state.fit.story, state.last.story
     n, moving = jnp.sum(story.dipoles), story.kinds == MOVING
@@ -100,13 +101,7 @@ def _possible(head: Head, courses: Courses, beliefs: Beliefs, state: _Searching)
         SPLIT: story.dipoles & may_grow,
     }
     by_kind[JOIN] &= (spare > 0) & beliefs.may_move
-    opening = [
-        True,
-        room & (jnp.max(moves.rival_gains(head, state.fit)) > WORTH_A_RIVAL),
-        may_grow,
-        following,
-        following,
-    ]
+    opening = [True, room, may_grow, following, following]
     return jnp.concatenate([by_kind[REFRESH], jnp.array(opening), *(by_kind[kind] for kind in OF_A_SOURCE)])
 
 
@@ -118,40 +113,40 @@ def _changed(
     state: _Searching,
     kind: Index,
     slot: Index,
-) -> Story:
-    """The story after a move, before its refit."""
+) -> tuple[Story, Bool[Array, ""]]:
+    """The story after a move, and whether it is worth its refit."""
     fit, story = state.fit, state.fit.story
-    own = jnp.arange(len(story.kinds)) == slot
+    own = np.arange(len(story.kinds)) == slot
+    base, residual = select(kind == FOLLOW, (state.last.story, state.last.residual), (story, fit.residual))
+    parting = (kind == SPLIT) & (pick(story.kinds, slot) == MOVING)
+    gliding, path, yes = (kind == REFRESH) | (kind >= GLIDE), pick(paths_of(story), slot), np.True_
 
-    def recast() -> Story:
+    def recast() -> tuple[moves.Change, Array, Array]:
         kinds = jnp.where(own & (kind == END), OFF, jnp.where(own & (kind == HOLD), STILL, story.kinds))
-        return story._replace(kinds=kinds)
+        return moves.unchanged(story)._replace(kinds=kinds), jnp.asarray(yes), path
 
-    def born() -> Story:
-        return moves.add_dipole(
-            head,
-            select(kind == FOLLOW, state.last, fit),
-            least_misfit(courses, beliefs.misfit),
-            own & (kind == SPLIT),
-        )
+    def rival() -> tuple[moves.Change, Array, Array]:
+        return *moves.add_rival(head, fit), path
 
-    def set_moving() -> Story:
+    def born() -> tuple[moves.Change, Array, Array]:
+        least = least_misfit(courses, beliefs.misfit)
+        return *moves.add_dipole(head, base, residual, least, own & (kind == SPLIT)), path
+
+    def regrouped() -> tuple[moves.Change, Array, Array]:
         nearest, near = moves.neighbours(story)
-        absorbed = (nearest[slot] & (kind == JOIN)) | (near[slot] & (kind == GATHER))
-        change = moves.merge(head, courses, fit, slot, absorbed)
-        start, path = select(kind == REFRESH, moves.Change(story, paths_of(story)[slot]), change)
-        return glide(head, timing, courses, start, slot, path)
+        powers = moves.powers_over_time(courses, fit)
+        merged, guess = moves.merge(
+            story, powers, slot, pick((nearest & (kind == JOIN)) | (near & (kind == GATHER)), slot)
+        )
+        return select(parting, moves.part(story, powers, slot), merged), jnp.asarray(yes), guess
 
-    branches = {
-        (SETTLE, END, HOLD): recast,
-        (INTERFERE,): lambda: moves.add_rival(story, jnp.argmax(moves.rival_gains(head, fit))),
-        (BIRTH, FOLLOW, SPLIT): born,
-        (REFRESH, GLIDE, JOIN, GATHER): set_moving,
-    }
-    branch_of = [next(k for k, kinds in enumerate(branches) if one in kinds) for one in range(GATHER + 1)]
-    parting = (kind == SPLIT) & (story.kinds[slot] == MOVING)
-    branch = jnp.where(parting, len(branches), jnp.array(branch_of)[kind])
-    return jax.lax.switch(branch, [*branches.values(), lambda: moves.part(head, courses, fit, slot)])
+    is_birth = (kind == BIRTH) | (kind == FOLLOW) | (kind == SPLIT)
+    branch = jnp.where(parting | (kind >= GLIDE), 3, 2 * is_birth + (kind == INTERFERE))
+    change, worth, path = jax.lax.switch(branch, [recast, rival, born, regrouped])
+    changed = moves.apply(base, change)
+    return jax.lax.cond(
+        gliding, lambda: glide(head, timing, courses, changed, fit.lead, slot, path), lambda: changed
+    ), worth
 
 
 def search(
@@ -159,19 +154,26 @@ def search(
     timing: Timing,
     courses: Courses,
     beliefs: Beliefs,
-    story: Story,
+    fit: Fit,
     progress: Progress,
     budget: Index,
 ) -> tuple[Fit, Progress]:
-    """Refit a story to this window, and then try at most `budget` changes that do not pay."""
+    """Refit a story to this window, and then try at most `budget` changes that do not pay.
+
+    The `fit` may be another window's: only its story and lead fields are read.
+    """
+    story = fit.story
     kinds, slots = _schedule(len(story.kinds))
     index, forced, opening = np.arange(len(kinds)), kinds <= SETTLE, kinds <= FOLLOW
+
+    def of_moves(flags: Bool[Array, " slots"]) -> Bool[Array, " moves"]:
+        return jnp.any((slots[:, None] == np.arange(len(flags))) & flags, axis=1)
 
     def shortfall(story: Story) -> Index:
         return jnp.maximum(beliefs.fewest - jnp.sum(story.dipoles), 0)
 
     def with_next_move(state: _Searching) -> _Searching:
-        open_ = _possible(head, courses, beliefs, state) & ~state.tried & (forced | (state.budget > 0))
+        open_ = _possible(courses, beliefs, state) & ~state.tried & (forced | (state.budget > 0))
         first = opening & (state.eager | forced)
         order = jnp.where(first, index - len(index), (index - state.progress.pointer) % len(index))
         move = jnp.argmin(jnp.where(open_, order, len(index))).astype(jnp.int32)
@@ -179,49 +181,52 @@ def search(
 
     def attempt(state: _Searching) -> _Searching:
         fit, move = state.fit, state.move
-        kind, slot = jnp.asarray(kinds)[move], jnp.asarray(slots)[move]
-        changed = _changed(head, timing, courses, beliefs, state, kind, slot)
+        kind, slot = pick(jnp.asarray(kinds), move), pick(jnp.asarray(slots), move)
+        changed, worth = _changed(head, timing, courses, beliefs, state, kind, slot)
         lack = shortfall(changed) - shortfall(fit.story)
         certain = (kind <= SETTLE) | (lack < 0)
         to_beat = jnp.where(certain | (kind == END), -jnp.inf, fit.log_evidence)
         last = jax.lax.cond(
-            kind == REFRESH,
-            lambda: fit._replace(story=changed),
+            (kind != REFRESH) & (worth | certain),
             lambda: refit(head, courses, changed, jnp.asarray(beliefs.misfit), to_beat),
+            lambda: fit._replace(story=select(kind == REFRESH, changed, fit.story)),
         )
         gain = last.log_evidence - fit.log_evidence
         pays = ((gain > WORTH_A_CHANGE) & (lack <= 0)) | (certain & (kind > SETTLE))
         kept = pays & (kind > SETTLE)
-        renewed = (last.story.kinds != fit.story.kinds)[slots] & kept
+        renewed = of_moves(last.story.kinds != fit.story.kinds) & kept
         # A change of kind makes the opposite move's gain known.
         undoes = (slots == slot) & jnp.where(kind == HOLD, kinds == GLIDE, (kinds == HOLD) & (kind >= GLIDE))
-        undoes |= (kinds == END) & ~fit.story.dipoles[slots]
+        undoes |= (kinds == END) & ~of_moves(fit.story.dipoles)
         # The odds are the data's. Still sources within one patch speak against motion too, if they do firmly
         # better.
         crowded = last.crowding - fit.crowding
         plain = gain + crowded
         parted = jnp.minimum(gain + jnp.maximum(crowded - FIRM_ODDS, 0), 0)
-        gains = state.progress.gains.at[move].set(jnp.where(kind == SPLIT, parted, plain))
+        gains = jnp.where(index == move, jnp.where(kind == SPLIT, parted, plain), state.progress.gains)
         gains = jnp.where(renewed & (undoes | (kinds != END)), jnp.where(undoes, -plain, jnp.nan), gains)
         return with_next_move(
             _Searching(
                 fit=select(kept | (kind <= SETTLE), last, fit),
                 last=last,
                 progress=Progress(jnp.where(kind > FOLLOW, move + 1, state.progress.pointer), gains),
-                tried=jnp.where(kept, forced, state.tried.at[move].set(True)),
+                tried=jnp.where(kept, forced, state.tried | (index == move)),
                 eager=(kind <= FOLLOW) & (state.eager | kept | (kind == BIRTH)),
-                budget=state.budget - jnp.where(kept & (kind <= FOLLOW), 0, kind > SETTLE),
+                budget=state.budget - (worth & (kind > SETTLE) & ~(kept & (kind <= FOLLOW))),
                 move=move,
             )
         )
 
-    blank = blank_fit(story, courses)
+    refreshed = (story.kinds == MOVING) | (story.dipoles & beliefs.must_move)
     start = _Searching(
-        blank, blank, progress, jnp.zeros(len(kinds), bool), jnp.array(True), budget, jnp.int32(0)
+        fit=fit,
+        last=fit,
+        progress=progress,
+        tried=jnp.zeros(len(kinds), bool),
+        eager=jnp.array(True),
+        budget=budget,
+        move=nth(refreshed, np.int32(0)),  # with none to refresh, this is SETTLE
     )
-    refreshed = story.kinds == MOVING
-    refreshed |= story.dipoles & beliefs.must_move
-    start = start._replace(move=jnp.argmax(jnp.append(refreshed, True)).astype(jnp.int32))
     state = jax.lax.while_loop(lambda state: state.move >= 0, attempt, start)
     return state.fit, state.progress
 
@@ -229,6 +234,8 @@ def search(
 def verdict(fit: Fit, progress: Progress) -> Verdict:
     """Read the odds from the moves that did not pay."""
     kinds, _ = _schedule(len(fit.story.kinds))
-    gain = {kind: progress.gains[kinds == kind] for kind in OF_A_SOURCE}
+    gain = dict(
+        zip(OF_A_SOURCE, progress.gains[np.argmax(kinds == END) :].reshape(len(OF_A_SOURCE), -1), strict=True)
+    )
     moving = fit.story.kinds == MOVING
     return Verdict(fit, -gain[END], jnp.where(moving, -jnp.fmax(gain[HOLD], gain[SPLIT]), gain[GLIDE]))

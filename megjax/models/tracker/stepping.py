@@ -80,6 +80,7 @@ class Memory(NamedTuple):
 
     blocks: Float[Array, "window samples directions"]
     story: Story
+    lead: Float[Array, "slots 3 directions"]
     progress: Progress
     allowed: Scalar
     names: Int[Array, " slots"]
@@ -90,9 +91,6 @@ class Report(NamedTuple):
     """What a step gives: the posterior in its whole window, of which only the blocks that were due hold."""
 
     posterior: Posterior
-    deviates: Float[Array, "slots draws 3"]
-    served: Int[Array, "window dipoles"]
-    """The slot of each dipole's `deviates`."""
     rivals: Int[Array, " slots"]
     """Those that were set aside, or -1."""
 
@@ -145,11 +143,16 @@ def _judge(
             must_move=beliefs.must_move & (stage == 2),
         )
         budget = jnp.array([STRICT_BUDGET, main_budget, 0])[stage]
-        fit, progress = search(head, timing, courses, staged, fit.story, progress, budget)
+        fit, progress = search(head, timing, courses, staged, fit, progress, budget)
         allowed = jnp.where(stage == 0, allowed_misfit(courses, fit.seen, misfit), allowed)
         return fit, progress, allowed, jnp.where(stage == 1, fit.log_evidence, log_evidence)
 
-    start = blank_fit(memory.story, courses), memory.progress, jnp.minimum(memory.allowed, misfit), 0 * misfit
+    start = (
+        blank_fit(memory.story, courses)._replace(lead=memory.lead),
+        memory.progress,
+        jnp.minimum(memory.allowed, misfit),
+        0 * misfit,
+    )
     fit, progress, allowed, log_evidence = jax.lax.fori_loop(jnp.where(may_be_exact, 0, 1), 3, run, start)
     log_evidence -= noise_evidence(head, courses, allowed)
     return verdict(fit, progress), log_evidence, progress, allowed, allowed_misfit(courses, fit.seen, misfit)
@@ -164,6 +167,7 @@ def tracker_filter(model: Model, layout: Layout, map_particles: Mapper = jax.vma
         return Memory(
             blocks=jnp.full((layout.window, timing.basis.shape[1], len(head.present)), jnp.nan, real),
             story=no_story(head, layout.n_slots, layout.window, layout.n_courses),
+            lead=jnp.zeros((layout.n_slots, 3, len(head.present)), real),
             progress=no_progress(layout.n_slots, real),
             allowed=jnp.ones((), real),
             names=jnp.zeros(layout.n_slots, jnp.int32),
@@ -221,13 +225,13 @@ def tracker_filter(model: Model, layout: Layout, map_particles: Mapper = jax.vma
         # Windows overlap, so each counts for its new blocks alone.
         share = jnp.minimum(intake.n_new / jnp.maximum(jnp.sum(courses.present[:, 0]), 1), 1).astype(real)
         state = FilterState(
-            particles=Memory(blocks, story, progress, next_allowed, names, register),
+            particles=Memory(blocks, story, judged.fit.lead, progress, next_allowed, names, register),
             log_weights=state.log_weights,
             log_evidence=state.log_evidence + share * log_evidence,
             t=state.t + 1,
         )
         rivals = jnp.where(story.kinds == RIVAL, story.rivals, -1)
-        return state, Report(posterior, regions.deviates, served, rivals)
+        return state, Report(posterior, rivals)
 
     def step(key: PRNGKeyArray, state: FilterState, intake: Intake) -> tuple[FilterState, Report]:
         # Tracing is a third of a first call, so the work is traced once, for its shapes and for the branch.
