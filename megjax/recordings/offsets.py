@@ -9,14 +9,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from megjax.recordings.spectrum import FEWEST_SAMPLES, N_VISIBLE, Fields, Spectrum, without_sources
+from megjax.recordings import stretches
+from megjax.recordings.scan import Fields
+from megjax.recordings.spectrum import N_VISIBLE, Spectrum, without_sources
+from megjax.recordings.stretches import FEWEST_SAMPLES, Trials
 
 EVIDENT = 2.0  # a mean's power over what noise alone would give
 ALREADY_CORRECTED = 0.1  # the same ratio, below which the mean must have been removed before
 UNLIKE_SOURCES = 0.1  # share of a mean's power that dipoles must leave, for it to be an offset
 TRIALS_TESTED = 8
 
-Trials = Float[np.ndarray, "trials channels samples"]
 Rotation = Float[np.ndarray, "directions channels"]
 
 
@@ -28,9 +30,13 @@ class Offsets(NamedTuple):
 
 
 def _means(trials: Trials) -> tuple[Float[np.ndarray, "trials channels"], int]:
-    good = np.isfinite(trials).all(axis=1, keepdims=True)
-    counts = np.maximum(good.sum(axis=-1), 1)
-    return np.where(good, trials, 0).sum(axis=-1) / counts, round(counts.mean())
+    return stretches.means(trials), max(round(stretches.known(trials).sum(axis=-1).mean()), 1)
+
+
+def followed(data: Trials, window_length: int, noise: Spectrum) -> Offsets:
+    """Nothing more to remove, since each channel's level is followed in windows of so many samples."""
+    description = f"each channel's drift, followed over {window_length} samples at a time within each run"
+    return Offsets(np.zeros(data.shape[:2]), noise.variance_of_mean(window_length), description)
 
 
 def from_baseline(baseline: Trials, must_subtract: bool, rotation: Rotation, noise: Spectrum) -> Offsets:

@@ -1,26 +1,33 @@
 """From a user's inputs to the arrays that tracking needs, with every check on the way."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
 
 import mne
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Int
 
-from megjax.channel_names import projector
-from megjax.problems import InputError, Remarks
+from megjax.problems import Remarks, listed
 from megjax.recordings import channels
+from megjax.recordings.baseline import Baseline
+from megjax.recordings.evidence import Evidence, gather, only_noise, rough_sizes, times_listed, without_gaps
 from megjax.recordings.geometry import HeadModel
 from megjax.recordings.lead_field import LeadField, tabulate
-from megjax.recordings.noise import FEWEST_SAMPLES, MOST_NOISE_SAMPLES, Evidence, NoiseModel, estimate_noise
+from megjax.recordings.lines import find_lines
+from megjax.recordings.noise import NoiseModel, estimate_noise
+from megjax.recordings.outliers import brief_artefacts
+from megjax.recordings.rank import Rank, check_rank
 from megjax.recordings.recording import Recording
-from megjax.recordings.screening import sound_channels
+from megjax.recordings.runs import check_head_positions
+from megjax.recordings.scan import rough_scan, thinned
+from megjax.recordings.screening import side_by_side, sound_channels
 from megjax.recordings.sensing import Sensing
-from megjax.recordings.whitening import Rank
+from megjax.recordings.spatial import NANO, Array, find_subspace, whiten
+from megjax.recordings.stretches import FEWEST_SAMPLES, Trials, enough_trials
+from megjax.recordings.trends import Trends, shows_drift
+from megjax.recordings.units import check_units
+from megjax.verbosity import log_level
 
-Baseline = tuple[float | None, float | None] | Literal["auto"] | None
-NANO = 1e-9  # moments are in nA·m inside
-FIRST_STRETCH = 10_000  # samples of the data that the checks and the residual's noise rest on
+__all__ = ["NANO", "Baseline", "Prepared", "prepare"]
 
 
 @dataclass(frozen=True)
@@ -36,90 +43,145 @@ class Prepared:
     noise: NoiseModel
     typical_gain: float
     """The whitened size of 1 nA·m at a typical place."""
+    trends: Trends
+    blanked: Int[np.ndarray, " samples"]
+    """The samples under a stimulus artefact."""
 
-    def clean(
-        self,
-        samples: Float[np.ndarray, "trials channels samples"],
-        first: int,
-        trials: Int[np.ndarray, " trials"],
-    ) -> Float[np.ndarray, "trials channels samples"]:
+    def clean(self, samples: Trials, first: int, trials: Int[np.ndarray, " trials"]) -> Trials:
         """These trials' samples, from number `first` on, less all that was set aside."""
-        return samples - self.noise.offsets[trials][..., None]
+        cleaned = self.trends.remove(samples, first, trials)
+        cleaned -= self.noise.offsets[trials][..., None]
+        return _blank(cleaned, first, self.blanked)
 
 
-def _baseline_samples(recording: Recording, baseline: Baseline) -> range | None:
-    if baseline is None:
-        return None
-    if isinstance(baseline, str) and baseline == "auto":
-        n_before = min(
-            int(np.ceil(-recording.first_time * recording.info["sfreq"] - 1e-6)), recording.n_times
-        )
-        return range(n_before) if n_before >= FEWEST_SAMPLES else None
-    if isinstance(baseline, str) or np.asarray(baseline, object).shape != (2,):
-        raise InputError(f"baseline must be 'auto', None or two times in s, got {baseline!r}.")
-    samples = recording.window(*baseline, "baseline")
-    if len(samples) < FEWEST_SAMPLES:
-        raise InputError(f"The baseline has {len(samples)} samples. Widen it to at least {FEWEST_SAMPLES}.")
+def _blank(samples: Trials, first: int, blanked: Int[np.ndarray, " n"]) -> Trials:
+    samples[..., blanked[(blanked >= first) & (blanked < first + samples.shape[-1])] - first] = np.nan
     return samples
 
 
-def _covariance_matrix(sensing: Sensing) -> Float[np.ndarray, "channels channels"] | None:
-    if sensing.cov is None:
-        return None
-    picks = channels.require(sensing.names, sensing.cov.ch_names, sensing.cov_label)
-    data = np.asarray(sensing.cov.data, float)
-    matrix = np.diag(data[picks]) if data.ndim == 1 else data[np.ix_(picks, picks)]
-    if not np.isfinite(matrix).all() or not np.median(np.diag(matrix)) > 0:
-        raise InputError(
-            f"{sensing.cov_label} holds NaN, or is zero. Compute it again, without bad stretches."
+def _sound(
+    evidence: Evidence, array: Array, recording: Recording, window: range, remarks: Remarks
+) -> Bool[np.ndarray, " channels"]:
+    is_whole = len(window) <= len(evidence.stretch) and len(recording.runs_in(window)) == 1
+    seen = side_by_side(
+        enough_trials(evidence.around) if recording.is_raw and not is_whole else evidence.with_baseline
+    )
+    check_units(evidence.with_baseline[0], array.types, recording.label, remarks)
+    cov, fields = evidence.cov and evidence.cov.matrix, thinned(array.node_fields)
+    sound = sound_channels(array.names, array.types, seen, cov, remarks, fields=fields)
+    if evidence.room is not None:
+        check_units(evidence.room[0], array.types, "The noise recording", remarks)
+        room = side_by_side(evidence.room)
+        sound &= sound_channels(
+            array.names, array.types, room, None, remarks, " in the noise recording", fields
         )
-    return matrix
+    return sound
 
 
-def prepare(
-    sensing: Sensing, recording: Recording, window: range, baseline: Baseline, rank: Rank, remarks: Remarks
-) -> Prepared:
-    """Screen the channels, tabulate the lead field and estimate the noise."""
-    names, noise = sensing.names, sensing.noise
-    before = _baseline_samples(recording, baseline)
-    data = recording.read(names, window[:FIRST_STRETCH])
-    quiet = None if before is None else recording.read(names, before[-MOST_NOISE_SAMPLES:])
-    cov = _covariance_matrix(sensing)
-    trials = data if quiet is None else np.concatenate([quiet, data], axis=-1)
-    seen = np.hstack(list(trials))[:, : 2 * FIRST_STRETCH]
-    types = np.array(sensing.info.get_channel_types(names))
-    sound = sound_channels(names, types, seen, None if cov is None else np.diag(cov), remarks)
-    empty_room = None
-    if noise is not None:
-        room = noise.read(names, range(noise.n_times)[:MOST_NOISE_SAMPLES])
-        sound &= sound_channels(names, types, np.hstack(list(room)), None, remarks, " in the noise recording")
-        empty_room = room[:, sound] * np.sqrt(noise.nave / recording.nave)
-    names = channels.enough([name for name, keep in zip(names, sound, strict=True) if keep], recording.label)
-    data, quiet = data[:, sound], None if quiet is None else quiet[:, sound]
-    if quiet is not None and np.isfinite(quiet).all(axis=1).sum(axis=-1).max() < FEWEST_SAMPLES:
-        remarks.warn("The baseline is NaN or annotated as bad, so it was not used. Choose another.")
-        quiet = None
-    if len(window) <= FIRST_STRETCH and not np.isfinite(data).all(axis=1).any():
-        raise InputError(
-            f"{recording.label} is NaN or annotated as bad throughout the window. Choose another."
-        )
-    evidence = Evidence(
-        data,
-        quiet,
-        quiet is not None and not isinstance(baseline, str),
-        empty_room,
-        None if cov is None else cov[np.ix_(sound, sound)] / recording.nave,
-        0 if sensing.cov is None else int(sensing.cov["nfree"]),
+def _detrended(evidence: Evidence, trends: Trends, blanked: Int[np.ndarray, " n"]) -> Evidence:
+    around, baseline = trends.remove_from_each(evidence.around), evidence.baseline
+    if baseline is not None and evidence.quiet is not None:
+        baseline = _blank(trends.remove(baseline, evidence.quiet.start), evidence.quiet.start, blanked)
+    return replace(
+        evidence,
+        data=_blank(trends.remove(evidence.data, evidence.stretch.start), evidence.stretch.start, blanked),
+        baseline=baseline,
+        around=around,
+        ongoing=None if evidence.ongoing is None else around,
     )
 
-    info = mne.pick_info(sensing.info, [sensing.info.ch_names.index(name) for name in names], verbose="error")
-    info["subject_info"] = None  # a result is passed around more freely than a recording
-    projs = [*info["projs"], *(sensing.cov["projs"] if sensing.cov else ())]
-    projs += [proj for proj in (noise.info["projs"] if noise else ()) if proj["active"]]
-    lead_field = tabulate(sensing.info, sensing.head)
-    columns = np.array([lead_field.names.index(name) for name in names])
-    coarse_rows = np.asarray(lead_field.table.rows)[lead_field.coarse()]
-    node_fields = NANO * np.take(np.asarray(lead_field.table.values)[coarse_rows], columns, axis=-1)
-    model = estimate_noise(info, projector(projs, names), evidence, node_fields, rank, remarks)
-    gains = np.linalg.norm(node_fields[::16] @ model.whitener.T, axis=(1, 2)) / np.sqrt(2)
-    return Prepared(info, sensing.head, lead_field, columns, model, float(np.median(gains)))
+
+@log_level()
+def prepare(
+    sensing: Sensing,
+    recording: Recording,
+    window: range,
+    baseline: Baseline,
+    rank: Rank,
+    remarks: Remarks,
+    *,
+    live: bool = False,
+) -> Prepared:
+    """Screen the channels, tabulate the lead field, find what is to be set aside, and estimate the noise.
+
+    A `live` recording is only the opening of what will be cleaned.
+    """
+    check_rank(rank, sensing.info.get_channel_types())
+    sfreq, is_raw, runs = recording.info["sfreq"], recording.is_raw, recording.runs
+    evidence = gather(sensing, recording, window, baseline)
+    array = Array(sensing, tabulate(sensing.info, sensing.head), evidence.names)
+    if not (sound := _sound(evidence, array, recording, window, remarks)).all():
+        evidence = evidence.of(sound)
+        array = replace(array, names=channels.enough(evidence.names, recording.label))
+    evidence = without_gaps(evidence, recording, window, remarks)
+    if len(runs) > 1:
+        remarks.note(f"The recording is joined from {len(runs)} runs. No filter or fit crosses a join.")
+        if (array.types != "eeg").any():
+            check_head_positions(recording.inst, remarks)
+
+    sizes = rough_sizes(evidence, array.projector, array.types)
+    scan = rough_scan(array.projector, sizes, evidence.cov and evidence.cov.matrix, array.node_fields)
+    lines = find_lines(evidence.around, array.info, array.projector, sizes, scan, evidence.quiet is not None)
+    if len(lines.frequencies):
+        shown = listed([f"{frequency:.1f}" for frequency in lines.frequencies], 12)
+        remarks.note(f"Set aside steady interference at {shown} Hz, such as mains hum or head coils.")
+    drifts = (
+        is_raw
+        and not live
+        and (
+            evidence.ongoing is not None
+            or (len(recording.runs_in(window)) > 1 and not evidence.shows_every_run)
+            or shows_drift(evidence.around, scan, len(runs) > 1)
+        )
+    )
+    # A fit in time needs later samples, so live tones are set aside by their patterns instead.
+    trends = Trends(recording, array.names, sizes, lines.frequencies[: 0 if live else None], drifts)
+    evidence = _detrended(evidence, trends, blanked := np.zeros(0, int))
+    if not is_raw and len(evidence.stretch) >= FEWEST_SAMPLES:
+        loud = brief_artefacts(
+            array.projector @ evidence.data.mean(axis=0, keepdims=True), sizes, scan, sfreq
+        )
+        if len(blanked := evidence.stretch.start + np.flatnonzero(loud)):
+            remarks.note(
+                f"Treated {times_listed(recording, loud, evidence.stretch)} as a gap: it is brief, huge "
+                "and unlike any source, as a stimulus artefact is."
+            )
+            evidence = _detrended(evidence, replace(trends, frequencies=np.zeros(0)), blanked)
+    evidence = only_noise(evidence, recording, array.projector, sizes, scan, array.node_fields, remarks)
+    _say_what_is_noise(evidence, recording, window, remarks)
+
+    kept, cov, subspace = find_subspace(evidence, array, rank, is_raw, remarks)
+    if not kept.all():
+        evidence = evidence.of(kept)
+        array, trends = (
+            replace(array, names=evidence.names),
+            replace(trends, names=evidence.names, sizes=sizes[kept]),
+        )
+    spatial = whiten(
+        evidence, array, cov, subspace, lines.patterns[: None if live else 0, kept], is_raw, remarks
+    )
+    noise = estimate_noise(evidence, spatial, sfreq, trends.window_length, remarks)
+    gains = np.linalg.norm(array.node_fields[::16] @ noise.whitener.T, axis=(1, 2)) / np.sqrt(2)
+    return Prepared(
+        info=array.info,
+        head=sensing.head,
+        lead_field=array.lead_field,
+        columns=array.columns,
+        noise=noise,
+        typical_gain=float(np.median(gains)),
+        trends=trends,
+        blanked=blanked,
+    )
+
+
+def _say_what_is_noise(evidence: Evidence, recording: Recording, window: range, remarks: Remarks) -> None:
+    if (quiet := evidence.quiet) is not None:
+        start, stop = recording.times_of(np.array([quiet[0], quiet[-1]]))
+        shared = ", which is tracked too" * (quiet.start < window.stop and window.start < quiet.stop)
+        remarks.note(f"The baseline is from {start:.3f} to {stop:.3f} s{shared}.")
+    if evidence.ongoing is not None:
+        remarks.note(
+            "There is no covariance, baseline or noise recording, so the noise is the recording's own "
+            f"background, in {len(evidence.ongoing)} stretches from all over it. Rhythms, and a source that "
+            "never rests, count as noise."
+        )

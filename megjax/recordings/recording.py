@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import mne
@@ -12,6 +13,7 @@ from megjax import files
 from megjax.channel_names import locate
 from megjax.problems import InputError, listed
 from megjax.recordings import channels
+from megjax.recordings.runs import find_runs
 from megjax.verbosity import log_level
 
 Band = tuple[float | None, float | None]
@@ -55,6 +57,15 @@ class Recording:
     def first_time(self) -> float:
         return 0.0 if self.is_raw else float(self.inst.times[0])
 
+    @cached_property
+    def runs(self) -> list[range]:
+        """The samples of each run that was joined."""
+        return find_runs(self.inst) if self.is_raw else [range(self.n_times)]
+
+    def runs_in(self, samples: range) -> list[range]:
+        """The runs that hold any of these samples."""
+        return [run for run in self.runs if run.start < samples.stop and samples.start < run.stop]
+
     def times_of(self, samples: Int[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         """Exactly MNE's ``times`` there. For a raw file, MNE would work out all of them at each call."""
         return samples / self.info["sfreq"] if self.is_raw else self.inst.times[samples]
@@ -77,10 +88,18 @@ class Recording:
     ) -> Float[np.ndarray, "trials channels samples"]:
         """A copy of these channels' samples. Those under a BAD annotation are NaN."""
         picks = channels.require(names, self.info.ch_names, self.label)
-        reach = 0 if self.taps is None else len(self.taps) // 2
-        start, stop = max(samples.start - reach, 0), min(samples.stop + reach, self.n_times)
+        if self.taps is None:
+            return self._read(picks, samples, trials)
+        parts = [self._filtered(picks, samples, trials, run, self.taps) for run in self.runs_in(samples)]
+        return np.concatenate(parts, axis=-1)
+
+    def _read(
+        self, picks: list[int], samples: range, trials: np.ndarray | slice
+    ) -> Float[np.ndarray, "trials channels samples"]:
+        start, stop = samples.start, samples.stop
         if self.is_raw:
-            data = self.inst.get_data(picks, start, stop, reject_by_annotation="NaN", verbose="error")[None]
+            with log_level("error"):
+                data = self.inst.get_data(picks, start, stop, reject_by_annotation="NaN")[None]
         else:
             whole = (
                 self.inst.data[None] if isinstance(self.inst, mne.Evoked) else self.inst.get_data(copy=False)
@@ -88,20 +107,29 @@ class Recording:
             data = whole[trials, :, start:stop][:, picks]
         if np.iscomplexobj(data):
             raise InputError(f"{self.label} is complex. Give the real signal, not its Hilbert transform.")
-        data = np.where(np.isfinite(data), data, np.nan).astype(float, copy=False)
-        if self.taps is None:
-            return data
+        data = np.array(data, float, order="C")
+        data[np.isinf(data)] = np.nan
+        return data
+
+    def _filtered(
+        self, picks: list[int], samples: range, trials: np.ndarray | slice, run: range, taps: np.ndarray
+    ) -> Float[np.ndarray, "trials channels samples"]:
+        """Those of the samples that are in this run, filtered as if there were no other."""
         from scipy.signal import oaconvolve  # takes a second to import, and few calls filter
 
+        low, high, reach = max(samples.start, run.start), min(samples.stop, run.stop), len(taps) // 2
+        start, stop = max(low - reach, run.start), min(high + reach, run.stop)
+        data = self._read(picks, range(start, stop), trials)
         gaps = np.isnan(data)
         for row in np.argwhere(gaps.any(axis=-1) & ~gaps.all(axis=-1)):
             known = np.flatnonzero(~gaps[tuple(row)])
             data[tuple(row)] = np.interp(np.arange(stop - start), known, data[tuple(row)][known])
-        padding = ((0, 0), (0, 0), (reach - samples.start + start, reach - stop + samples.stop))
-        filtered = oaconvolve(np.pad(data, padding, "reflect"), self.taps[None, None], "valid", axes=-1)
-        return np.where(gaps[..., samples.start - start : samples.stop - start], np.nan, filtered)
+        padding = ((0, 0), (0, 0), (reach - low + start, reach - stop + high))
+        filtered = oaconvolve(np.pad(data, padding, "reflect"), taps[None, None], "valid", axes=-1)
+        return np.where(gaps[..., low - start : high - start], np.nan, filtered)
 
 
+@log_level()
 def open_recording(
     source: files.Instance | files.PathLike,
     *,
@@ -124,6 +152,17 @@ def open_recording(
         raise InputError(f"{label} is continuous, so it has no epochs to average. Leave that out.")
     if getattr(inst, "nave", 1) <= 0:
         raise InputError(f"{label} has nave = {inst.nave}. Set it to the number of trials averaged.")
+    if getattr(inst, "kind", None) == "standard_error":
+        raise InputError(
+            f"{label} holds the standard error of the trials, which is no field and has no sources. "
+            "Give their average."
+        )
+    meg = [inst.ch_names[pick] for pick in channels.coils(inst.info)]
+    if meg and all(name.endswith("_v") for name in meg):
+        raise InputError(
+            f"{label} holds virtual channels from as_type ({listed(meg, 2)}). They are a smoothed map for "
+            "plotting, whose sources are misplaced. Give the recording as it was before as_type."
+        )
     found = locate(bads, inst.ch_names)
     if unknown := [name for name, index in zip(bads, found, strict=True) if index is None]:
         raise InputError(

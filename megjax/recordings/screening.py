@@ -4,11 +4,21 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from megjax.problems import Remarks, listed
+from megjax.recordings.scan import Fields, Matrix, apply, gram, orthonormal
+from megjax.recordings.stretches import FEWEST_SAMPLES, Trials
 
 WILD = 6.0  # times the usual noise of that sensor type, relative to what the covariance expects
 LOUD = 5.0  # the same, where the covariance knows of it and so makes it harmless
 RELATED = 0.9  # a brain source's strongest channel correlates at least this well with some other
 FAINTLY_RELATED, FEWEST_RELATED = 0.5, 4  # and this well with so many; a fault can span a chip's 3 channels
+OUT_OF_PLACE = (
+    3.0  # times the usual misfit to its neighbours: a flat electrode beyond it is not the reference
+)
+ROUGHNESS = 0.02  # of an electrode's variance that its neighbours cannot predict
+LIKE_A_SOURCE = 0.8  # share of one sample that a dipole must explain, for a lone peak to be the brain's
+
+Samples = Float[np.ndarray, "channels samples"]
+Chosen = Bool[np.ndarray, " channels"]
 
 
 def _relative(sizes: Float[np.ndarray, " channels"], types: np.ndarray) -> Float[np.ndarray, " channels"]:
@@ -18,15 +28,78 @@ def _relative(sizes: Float[np.ndarray, " channels"], types: np.ndarray) -> Float
     return np.divide(sizes, usual, out=np.zeros_like(sizes), where=usual > 0)
 
 
+def side_by_side(trials: Trials) -> Samples:
+    """All the trials' samples, each trial less its channels' means if it is long enough to have any."""
+    if trials.shape[-1] >= FEWEST_SAMPLES and len(trials) > 1:
+        good = np.isfinite(trials)
+        first = np.take_along_axis(
+            trials, good.argmax(axis=-1)[..., None], axis=-1
+        )  # keeps a flat one exactly flat
+        trials = trials - first
+        trials -= np.sum(trials, axis=-1, where=good, keepdims=True) / np.maximum(
+            good.sum(axis=-1, keepdims=True), 1
+        )
+    return np.hstack(list(trials))
+
+
+def _centring(electrodes: Chosen) -> Matrix:
+    return np.eye(len(electrodes)) - np.outer(electrodes, electrodes) / max(electrodes.sum(), 1)
+
+
+def _is_reference(data: Samples, flat: Chosen, electrodes: Chosen, fields: Fields | None) -> bool:
+    """Whether the one flat electrode is what the others were measured against, or is broken."""
+    if (flat & electrodes).sum() != 1:
+        return False
+    potentials, centring = data[electrodes], _centring(electrodes[electrodes])
+    if np.linalg.norm(potentials.sum(axis=0)) < 1e-4 * np.linalg.norm(potentials):
+        return False  # their mean is the reference
+    if fields is None:
+        return True
+    smooth = gram(apply(centring, fields[..., electrodes])) + ROUGHNESS / len(centring) * centring
+    precision = np.linalg.pinv(smooth, 1e-6, hermitian=True)
+    misfits = np.linalg.norm(precision @ potentials, axis=1) / np.sqrt(np.diag(precision))
+    # One sample's misfits are as scattered as any normal numbers are.
+    return bool(misfits[flat[electrodes]][0] < OUT_OF_PLACE * (1 + 1 / data.shape[1]) * np.median(misfits))
+
+
+def _wild(data: Samples, types: np.ndarray, expected: Float[np.ndarray, " channels"]) -> Chosen:
+    """Far larger than the others, and unrelated to them."""
+    sizes = data.std(axis=1)
+    wild = _relative(sizes / expected, types) > WILD
+    if wild.any():
+        unit = data / np.where(sizes > 0, sizes, 1)[:, None]
+        correlations = np.abs(unit[wild] @ unit.T) / data.shape[1]
+        correlations[np.arange(wild.sum()), np.flatnonzero(wild)] = 0
+        # A projector copies a wild channel faintly to the others: they correlate, but are far smaller.
+        comparable = _relative(sizes, types) > 0.25 * _relative(sizes, types)[wild, None]
+        alone = np.max(correlations * comparable, axis=1) < RELATED
+        wild[wild] = alone | (np.sum(correlations > FAINTLY_RELATED, axis=1) < FEWEST_RELATED)
+    return wild
+
+
+def _lone_peaks(scaled: Samples, fields: Fields | None) -> Chosen:
+    """In too few samples to correlate: up to three channels far above all others, that no dipole explains."""
+    sizes = np.linalg.norm(scaled, axis=1)
+    lone = sizes > max(WILD * np.median(sizes), WILD / 2 * np.sort(sizes)[-FEWEST_RELATED])
+    if lone.any() and fields is not None:
+        explained = np.sum((orthonormal(fields) @ scaled) ** 2, axis=(1, 2)).max()
+        lone &= explained < LIKE_A_SOURCE * np.sum(sizes**2)
+    return lone
+
+
 def sound_channels(
     names: list[str],
     types: np.ndarray,
-    data: Float[np.ndarray, "channels samples"],
-    expected_variances: Float[np.ndarray, " channels"] | None,
+    data: Samples,
+    cov: Matrix | Float[np.ndarray, " channels"] | None,
     remarks: Remarks,
     where: str = "",
-) -> Bool[np.ndarray, " channels"]:
-    """Which channels to keep. One that is empty, flat or wild would bend the fit, so it is named and goes."""
+    fields: Fields | None = None,
+) -> Chosen:
+    """Which channels to keep. One that is empty, flat or wild would bend the fit, so it is named and goes.
+
+    `cov` is a covariance or its diagonal, and `fields` the lead field all over the head.
+    """
 
     def report(faulty: np.ndarray, fault: str, outcome: str = "Left out") -> None:
         if faulty.any():
@@ -37,28 +110,39 @@ def sound_channels(
     empty = known.sum(axis=1) < 0.5 * np.median(known.sum(axis=1))
     report(empty, "mostly NaN")
     data = np.nan_to_num(data[:, known[~empty].all(axis=0)])
-    if data.shape[1] < 8:
+    if not data.size:
         return ~empty
-    data = data - data.mean(axis=1, keepdims=True)
-    sizes = data.std(axis=1)
-    flat = ~empty & (_relative(sizes, types) < 1e-6) & (np.median(sizes) > 0)
-    if expected_variances is not None:
-        flat |= ~empty & (expected_variances <= 0)
+    is_short = data.shape[1] < FEWEST_SAMPLES
+    data = data if is_short else data - data.mean(axis=1, keepdims=True)
+    sizes, electrodes = np.linalg.norm(data, axis=1), (types == "eeg") & ~empty
+    usual = np.array([np.median(sizes[types == kind]) for kind in np.unique(types)])
+    flat = ~empty & (sizes < (1e-12 if is_short else 1e-6) * usual[np.unique(types, return_inverse=True)[1]])
+    if _is_reference(data, flat, electrodes, fields):
+        flat &= ~electrodes
+    cov = np.diag(cov) if cov is not None and cov.ndim == 1 else cov
+    if cov is not None:
+        # The covariance may be under another reference, which is then the one electrode that is flat in it.
+        silent = ~empty & (np.diag(cov) <= 0)
+        flat |= silent & ~(electrodes & ((silent & electrodes).sum() == 1))
     report(flat, "flat")
-    expected = 1 if expected_variances is None else np.sqrt(np.where(flat | empty, 1, expected_variances))
-    wild = ~empty & ~flat & (_relative(sizes / expected, types) > WILD)
-    if wild.any():
-        unit = data / np.where(sizes > 0, sizes, 1)[:, None]
-        correlations = np.abs(unit[wild] @ unit.T) / data.shape[1]
-        correlations[np.arange(wild.sum()), np.flatnonzero(wild)] = 0
-        # A projector copies a wild channel faintly to the others: they correlate, but are far smaller.
-        comparable = _relative(sizes, types) > 0.25 * _relative(sizes, types)[wild, None]
-        alone = np.max(correlations * comparable, axis=1) < RELATED
-        wild[wild] = alone | (np.sum(correlations > FAINTLY_RELATED, axis=1) < FEWEST_RELATED)
-    if expected_variances is None:
+
+    # Electrodes are judged under their mean, so that the reference does not matter.
+    centring, sound = _centring(electrodes & ~flat), ~empty & ~flat
+    data = centring @ data if electrodes.any() else data
+    expected = np.ones(len(names))
+    if cov is not None:
+        expected = np.sqrt(np.where(sound, np.sum(centring @ cov * centring, axis=1), 1))
+    if not is_short:
+        wild = sound & _wild(data, types, expected)
+    elif cov is not None:
+        scaling = sound[:, None] * centring / expected[:, None]
+        wild = _lone_peaks(scaling @ data, None if fields is None else apply(scaling, fields))
+    else:
+        return sound
+    if cov is None:
         report(wild, "far noisier than the others")
     else:
         report(wild, "far noisier than the covariance says")
-        loud = ~wild & ~flat & ~empty & (_relative(np.asarray(expected), types) > LOUD)
+        loud = sound & ~wild & (_relative(expected, types) > LOUD)
         report(loud, "far noisier than the others", "The covariance gives little weight to")
-    return ~(empty | flat | wild)
+    return sound & ~wild

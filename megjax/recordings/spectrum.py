@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.fft import dct, irfft, rfft
 
-FEWEST_SAMPLES = 8  # in a stretch that says anything of the noise
+from megjax.recordings.scan import Fields
+
 N_VISIBLE = 32  # leading directions, which hold most of any dipole's field
 SLOW_HZ = 40.0  # evoked responses lie mostly below this
 QUIETEST = 0.1  # no direction is trusted to be quieter than this share of the leading ones
@@ -23,7 +24,6 @@ N_PATTERNS = 16  # principal components that the search for sources reads
 STANDS_OUT = 4.0  # power per dimension over the rest's; the best dipole fit to slow noise reaches about 3
 
 Segments = Float[np.ndarray, "segments directions samples"]
-Fields = Float[np.ndarray, "nodes 3 directions"]
 
 
 class Spectrum(NamedTuple):
@@ -56,6 +56,16 @@ def _smoothed(values: Float[np.ndarray, " n"], narrowest: float, growth: float) 
     return np.interp(index, centres, kernel @ values / kernel.sum(axis=1))
 
 
+def levels_of(
+    powers: Float[np.ndarray, " directions"], kept: Float[np.ndarray, " directions"], n_values: int
+) -> tuple[Float[np.ndarray, " directions"], float]:
+    """Each direction's power over the leading ones', and theirs. Each is the mean of so many squares."""
+    width = max(DEGREES_OF_FREEDOM / (2.5 * n_values), 1.0)
+    levels = _smoothed(powers, width, 0.25) / _smoothed(kept, width, 0.25)
+    visible = float(levels[:N_VISIBLE].mean())
+    return np.maximum(levels / visible, QUIETEST), visible
+
+
 def estimate(
     segments: Segments, sfreq: float, kept: Float[np.ndarray, " directions"] | float = 1.0
 ) -> Spectrum:
@@ -64,12 +74,8 @@ def estimate(
     frequencies = np.arange(1, n) / (2 * n)
     power = np.mean(dct(segments, norm="ortho")[..., 1:] ** 2, axis=0)
     n_slow = max(int(np.sum(frequencies * sfreq <= SLOW_HZ)), 1)
-    slow = power[:, :n_slow].mean(axis=1)
-    width = max(DEGREES_OF_FREEDOM / (2.5 * n_slow * n_segments), 1.0)
-    kept = np.broadcast_to(kept, slow.shape)
-    levels = _smoothed(slow, width, 0.25) / _smoothed(kept, width, 0.25)
-    visible = levels[:N_VISIBLE].mean()
-    levels = np.maximum(levels / visible, QUIETEST)
+    kept = np.broadcast_to(kept, len(power))
+    levels = levels_of(power[:, :n_slow].mean(axis=1), kept, n_slow * n_segments)[0]
     relative = power / levels[:, None]
     leading, everywhere = (
         _sharpened(

@@ -20,12 +20,20 @@ from filelock import FileLock, Timeout
 
 from megjax.atomic import replacing
 from megjax.problems import InputError
-from megjax.results import storage
+from megjax.results.fields import PER_DRAW_TIME, PER_SAMPLE, WHOLE
 from megjax.results.track import DipoleTrack, read_track
 from megjax.tracking.engine import Checkpoint
 
 TRACK, TABLE, REPORT = "track.h5", "track.csv", "report.html"
-RESULTS = (TRACK, TABLE, REPORT, "dipole-[0-9].dip")
+RESULTS = (
+    TRACK,
+    TABLE,
+    REPORT,
+    "dipole-[0-9].dip",
+    "waveforms-ave.fif",
+    "waveforms_raw.fif",
+    "waveforms_raw-[0-9]*.fif",
+)
 WORK, LOCK = ".unfinished", "lock"
 MEGABYTE = 2**20
 SPARE_MEGABYTES = 4  # for the text, the sensors and HDF5's own records
@@ -75,7 +83,6 @@ class Workspace:
 
     def __init__(self, out: Path, *, overwrite: bool, resume: bool, extras: tuple[str, ...] = ()) -> None:
         self.out, self._work, self._patterns = out, out / WORK, (*RESULTS, *extras)
-        _nearest_folder(out)
         for old in self._old_results():
             if old.is_dir():
                 raise FileExistsError(f"{old} is a folder. Move it, or choose another --out.")
@@ -136,8 +143,10 @@ class Workspace:
         """Fail cleanly if a file of these parts would not fit. HDF5 crashes the process on a full disk."""
         rows = rest = 0
         for part in parts:
-            rows += sum(getattr(part, name).nbytes for name in (*storage.PER_SAMPLE, *storage.PER_DRAW_TIME))
-            rest = sum(np.asarray(getattr(part, name)).nbytes for name in storage.WHOLE)
+            rows += sum(getattr(part, name).nbytes for name in (*PER_SAMPLE, *PER_DRAW_TIME))
+            rest = sum(np.asarray(getattr(part, name)).nbytes for name in WHOLE) + len(
+                json.dumps(part.anatomy)
+            )
         # Only writing shows a quota, or a limit on a file's size.
         filler = os.urandom(MEGABYTE)
         with tempfile.TemporaryFile(dir=self._work) as probe:

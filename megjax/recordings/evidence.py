@@ -1,0 +1,244 @@
+"""The samples that the checks and the noise model rest on, and what is left out of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from megjax.problems import InputError, Remarks, listed
+from megjax.recordings import channels, outliers
+from megjax.recordings.baseline import Baseline, baseline_samples, corrected_over
+from megjax.recordings.cleaning import Scatter
+from megjax.recordings.recording import Recording
+from megjax.recordings.scan import Fields, Matrix, Scan, rough_scan
+from megjax.recordings.sensing import Sensing
+from megjax.recordings.stretches import (
+    FEWEST_SAMPLES,
+    MOST_NOISE_SAMPLES,
+    Trials,
+    centred,
+    columns,
+    enough_trials,
+    known,
+    spans,
+    survey,
+)
+
+FIRST_STRETCH = 10_000  # samples of the window that the checks and the residual's noise rest on
+SHORTEST_STRETCH = 32  # samples: a shorter window is checked together with its surroundings
+SHORTEST_SURVEY = 4.0  # s, likewise
+SHORTEST_ONGOING = 2.5  # s of a raw recording, for it to show its own noise
+ONGOING_SAMPLES = 40_000
+WHITENS_ITSELF = 2.5  # s of noise: in less, its own covariance would hide what stands out of it
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evidence:
+    """All at the level of the data: divided by `nave` already. NaN marks a gap, or what was left out."""
+
+    names: list[str]
+    stretch: range
+    data: Trials
+    """That first stretch of what will be tracked."""
+    quiet: range | None
+    baseline: Trials | None
+    must_subtract: bool
+    """The user named the baseline, and so expects its mean removed."""
+    n_corrected: int
+    """Samples whose mean was removed before. Its error is in the data."""
+    around: Trials
+    """Stretches from all over a raw recording, or some whole trials."""
+    shows_every_run: bool
+    ongoing: Trials | None
+    """Those stretches again, if they are all there is to learn the noise from."""
+    room: Trials | None
+    """The noise recording."""
+    cov: Scatter | None
+
+    def of(self, kept: Bool[np.ndarray, " channels"]) -> "Evidence":
+        """For these channels only."""
+        if kept.all():
+            return self
+        parts = {name: getattr(self, name) for name in ("data", "baseline", "around", "ongoing", "room")}
+        return replace(
+            self,
+            names=[name for name, keep in zip(self.names, kept, strict=True) if keep],
+            cov=self.cov and self.cov.of(kept),
+            **{name: part[:, kept] for name, part in parts.items() if part is not None},
+        )
+
+    @property
+    def with_baseline(self) -> Trials:
+        """Some trials of the data, after their baselines."""
+        trials = self.data if self.baseline is None else np.concatenate([self.baseline, self.data], axis=-1)
+        return enough_trials(trials)
+
+    @property
+    def after_baseline(self) -> Trials:
+        """The data, with a gap where they are the baseline. A covariance may have been made from those."""
+        return np.where(np.isin(self.stretch, self.quiet or ()), np.nan, self.data)
+
+
+def _covariance(sensing: Sensing, nave: float) -> Scatter | None:
+    if sensing.cov is None:
+        return None
+    picks = channels.require(sensing.names, sensing.cov.ch_names, sensing.cov_label)
+    data = np.asarray(sensing.cov.data, float)
+    matrix = np.diag(data[picks]) if data.ndim == 1 else data[np.ix_(picks, picks)]
+    if not np.isfinite(matrix).all() or not np.median(np.diag(matrix)) > 0:
+        raise InputError(
+            f"{sensing.cov_label} holds NaN, or is zero. Compute it again, without bad stretches."
+        )
+    # MNE writes 0, 1 or -1 where no samples were counted.
+    return Scatter(matrix / nave, sensing.cov["nfree"] if sensing.cov["nfree"] > 1 else np.inf)
+
+
+def _widened(samples: range, length: int, recording: Recording) -> range:
+    start = max(min(samples.start - max(length - len(samples), 0) // 2, recording.n_times - length), 0)
+    return range(start, min(start + max(length, len(samples)), recording.n_times))
+
+
+def _spread(recording: Recording, names: list[str], span: range, most: int) -> tuple[Trials, bool]:
+    if recording.is_raw:
+        return survey(recording, names, span, most)
+    span = _widened(span, FIRST_STRETCH, recording)[:most]
+    step = -(-recording.n_trials // max(most // len(span), 1))
+    return recording.read(names, span, slice(None, None, step)), True
+
+
+def gather(sensing: Sensing, recording: Recording, window: range, baseline: Baseline) -> Evidence:
+    """Read what the estimates need. How much that is does not grow with the recording's length."""
+    names, noise, sfreq = sensing.names, sensing.noise, recording.info["sfreq"]
+    quiet = baseline_samples(recording, baseline, window)
+    quiet = quiet and quiet[-MOST_NOISE_SAMPLES:]
+    before = None if quiet is None else recording.read(names, quiet)
+    stretch = _widened(window, SHORTEST_STRETCH, recording)[:FIRST_STRETCH]
+    data = recording.read(names, stretch)
+    is_alone = sensing.cov is None and noise is None and (before is None or np.isnan(before).all())
+    span = range(min(window.start, (quiet or window).start), max(window.stop, (quiet or window).stop))
+    if is_ongoing := recording.is_raw and is_alone:
+        span = range(recording.n_times)
+    span = _widened(span, round(SHORTEST_SURVEY * sfreq), recording)
+    around, shows_every_run = _spread(
+        recording, names, span, ONGOING_SAMPLES if is_ongoing else MOST_NOISE_SAMPLES
+    )
+    is_ongoing &= np.isfinite(around).any(axis=1).sum() >= SHORTEST_ONGOING * sfreq
+    room = None
+    if noise is not None:
+        room = _spread(noise, names, range(noise.n_times), MOST_NOISE_SAMPLES)[0] * np.sqrt(
+            noise.nave / recording.nave
+        )
+    return Evidence(
+        names=names,
+        stretch=stretch,
+        data=data,
+        quiet=quiet,
+        baseline=before,
+        must_subtract=not isinstance(baseline, str),
+        n_corrected=len(corrected_over(recording)),
+        around=around,
+        shows_every_run=shows_every_run,
+        ongoing=around if is_ongoing else None,
+        room=room,
+        cov=_covariance(sensing, recording.nave),
+    )
+
+
+def without_gaps(evidence: Evidence, recording: Recording, window: range, remarks: Remarks) -> Evidence:
+    """Do without a baseline that is all gaps, and refuse such a window."""
+    if len(window) <= FIRST_STRETCH and not known(evidence.data)[:, np.isin(evidence.stretch, window)].any():
+        raise InputError(
+            f"{recording.label} is NaN or annotated as bad throughout the window. Choose another."
+        )
+    if evidence.baseline is not None and known(evidence.baseline).sum(axis=-1).max() < FEWEST_SAMPLES:
+        remarks.warn("The baseline is NaN or annotated as bad, so it was not used. Choose another.")
+        return replace(evidence, baseline=None, quiet=None)
+    return evidence
+
+
+def scatter_of(trials: Trials) -> Scatter:
+    """The covariance about each trial's mean; about zero if they are too short to have one."""
+    samples = columns(centred(trials) if trials.shape[-1] >= FEWEST_SAMPLES else trials)
+    return Scatter(samples @ samples.T / max(samples.shape[1], 1), samples.shape[1] - len(trials))
+
+
+def usual_sizes(
+    variances: Float[np.ndarray, " channels"], types: np.ndarray
+) -> Float[np.ndarray, " channels"]:
+    """Standard deviations to scale channels by: half-way to their type's, so that none is zero."""
+    sizes = np.ones(len(types))
+    for kind in np.unique(types):
+        own = variances[types == kind].clip(0)
+        sizes[types == kind] = np.sqrt((own + (np.median(own) or own.max())) / 2) if own.any() else 1
+    return sizes
+
+
+def rough_sizes(evidence: Evidence, projector: Matrix, types: np.ndarray) -> Float[np.ndarray, " channels"]:
+    """Each channel's size by the covariance, or else by medians."""
+    if evidence.cov is not None:
+        return usual_sizes(np.sum(projector @ evidence.cov.matrix * projector, axis=1), types)
+    samples = columns(centred(evidence.around))
+    samples = samples[:, :: samples.shape[1] // (2 * outliers.MEDIAN_OF) + 1]
+    samples = (
+        outliers.about_median((projector @ samples)[None])[0] if samples.size else np.zeros((len(types), 1))
+    )
+    variances = np.median(samples**2, axis=1) / 0.455  # the median of a squared standard normal
+    return usual_sizes(variances if np.median(variances) > 0 else np.mean(samples**2, axis=1), types)
+
+
+def only_noise(
+    evidence: Evidence,
+    recording: Recording,
+    projector: Matrix,
+    sizes: Float[np.ndarray, " channels"],
+    scan: Scan,
+    node_fields: Fields,
+    remarks: Remarks,
+) -> Evidence:
+    """Leave out of each source of noise the samples that stand out of it, and say so."""
+    sfreq = recording.info["sfreq"]
+
+    def checked(
+        trials: Trials | None, say: Callable[[np.ndarray, str], str], *, rhythms: bool
+    ) -> Trials | None:
+        if trials is None:
+            return None
+        level, own = projector @ outliers.about_median(trials), scan
+        loud = outliers.gross(level, sizes)
+        level.swapaxes(1, 2)[loud] = np.nan
+        if evidence.cov is None and known(level).sum() >= WHITENS_ITSELF * sfreq and np.nanmax(level) > 0:
+            own = rough_scan(
+                projector,
+                sizes,
+                scatter_of(level[..., :: max(round(outliers.BIN * sfreq / 2), 1)]).matrix,
+                node_fields,
+            )
+        loud |= outliers.dipolar(level, own, sfreq, keep_rhythms=rhythms)
+        if not loud.any() or (known(trials) & ~loud).sum(axis=-1).max() < FEWEST_SAMPLES:
+            return trials
+        remarks.note(say(loud, f"{100 * loud.sum() / known(trials).sum():.2g}%"))
+        # A trial that is loud throughout still needs its own mean.
+        loud &= ((known(trials) & ~loud).sum(axis=-1) >= FEWEST_SAMPLES)[:, None] | rhythms
+        return np.where(loud[:, None], np.nan, trials)
+
+    def of_baseline(loud: np.ndarray, share: str) -> str:
+        assert evidence.quiet is not None
+        where = f" ({times_listed(recording, loud[0], evidence.quiet)})" if len(loud) == 1 else ""
+        return f"Left {share} of the baseline out of the noise{where}: it is a response or an artefact."
+
+    def of(source: str) -> Callable[[np.ndarray, str], str]:
+        return lambda _, share: f"Left {share} of the {source} out of the noise: it is spikes or artefacts."
+
+    return replace(
+        evidence,
+        baseline=checked(evidence.baseline, of_baseline, rhythms=False),
+        ongoing=checked(evidence.ongoing, of("ongoing data"), rhythms=True),
+        room=checked(evidence.room, of("noise recording"), rhythms=True),
+    )
+
+
+def times_listed(recording: Recording, chosen: Bool[np.ndarray, " samples"], samples: range) -> str:
+    """The stretches of these samples that are chosen, for a message."""
+    ends = recording.times_of(samples.start + spans(chosen) - [0, 1])
+    return listed([f"{start:.3f} to {stop:.3f} s" for start, stop in ends], 3)

@@ -1,0 +1,94 @@
+"""Finding the samples that are not noise, in a stretch that should hold nothing else.
+
+A sample stands out if it is far larger than the others, as a stimulus artefact is, or if some dipole explains
+far more of it than of the others, as of a spike or a response. Both are measured against medians.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.ndimage import binary_closing, binary_dilation, binary_propagation
+
+from megjax.recordings.scan import UNLIKE_SOURCES, Scan, unexplained
+from megjax.recordings.stretches import FEWEST_SAMPLES, Trials, binned, known, spans
+
+GROSS = 8.0  # times the median power over all channels: a rhythm that fills them reaches about 6
+BIN = 0.01  # s
+PEAK = 2.7  # times the median power of the best dipole, which is then nearly 6 standard deviations
+FEW_BINS = 20  # the median of so many is unsure enough to double that
+FLANK = 1.4  # times the median: what stands out lasts until it falls to this
+RHYTHM, PAUSE = 0.4, 0.1  # s: what lasts this long, with no longer pause, is a burst of a rhythm
+LONGEST_ARTEFACT = 0.02  # s, of a stimulus
+MEDIAN_OF = 200  # samples
+ALONG_TIME = np.ones((1, 3), bool)
+
+
+def about_median(trials: Trials) -> Trials:
+    """Each trial less its channels' medians."""
+    result = np.empty_like(trials)
+    for row, trial, good in zip(result, trials, known(trials), strict=True):
+        some = np.flatnonzero(good)[:: good.sum() // MEDIAN_OF + 1]
+        row[:] = trial - (np.median(trial[:, some], axis=1, keepdims=True) if len(some) else 0)
+    return result
+
+
+def _grown(
+    loudness: Float[np.ndarray, "trials n"], peak: float, flank: float
+) -> Bool[np.ndarray, "trials n"]:
+    """Where the loudness passes `peak` times its median, with the flanks. NaN is never loud."""
+    usual = np.nanmedian(loudness) if np.isfinite(loudness).any() else np.inf
+    loud = binary_propagation(loudness > peak * usual, ALONG_TIME, loudness > flank * usual)
+    return binary_dilation(loud, ALONG_TIME) & np.isfinite(loudness)
+
+
+def gross(trials: Trials, sizes: Float[np.ndarray, " channels"]) -> Bool[np.ndarray, "trials samples"]:
+    """The samples that are far larger than the others. The trials are about their medians."""
+    return _grown(np.einsum("tcs,tcs,c->ts", trials, trials, sizes**-2.0), GROSS, 2 * FLANK)
+
+
+def dipolar(
+    trials: Trials, scan: Scan, sfreq: float, *, keep_rhythms: bool
+) -> Bool[np.ndarray, "trials samples"]:
+    """The samples in which some dipole stands out. The trials are about their medians."""
+    size = max(round(BIN * sfreq), 1)
+    bins = (scan.rotation @ binned(trials, size)).astype(np.float32)
+    good = known(bins)
+    if good.sum() < FEWEST_SAMPLES:
+        return np.zeros_like(known(trials))
+    flat = scan.fields.reshape(-1, scan.fields.shape[-1])
+    powers = [
+        np.sum((flat @ trial[:, use]).reshape(len(scan.fields), 3, -1) ** 2, axis=1)
+        for trial, use in zip(bins, good, strict=True)
+    ]
+    everywhere = np.hstack(powers)
+    usual = np.median(everywhere[:, :: everywhere.shape[1] // (2 * MEDIAN_OF) + 1], axis=1)
+    if not usual.min() > 0:
+        return np.zeros_like(known(trials))
+    loudness = np.full(good.shape, np.nan)
+    for row, use, power in zip(loudness, good, powers, strict=True):
+        if use.any():
+            # Background waxes and wanes, so a dipole must stand out from its own trial too.
+            row[use] = np.max(power / np.maximum(usual, np.median(power, axis=1))[:, None], axis=0)
+    loud = _grown(loudness, PEAK * (1 + FEW_BINS / good.sum()), FLANK)
+    if keep_rhythms:
+        for row in loud:
+            bursts = row | binary_closing(row, np.ones(max(round(PAUSE * sfreq / size), 1), bool))
+            for start, stop in spans(bursts):
+                row[start:stop] &= (stop - start) * size < RHYTHM * sfreq
+    loud = np.repeat(loud, size, axis=1)
+    return np.pad(loud, ((0, 0), (0, trials.shape[-1] - loud.shape[1])), "edge") & known(trials)
+
+
+def brief_artefacts(
+    average: Float[np.ndarray, "1 channels samples"],
+    sizes: Float[np.ndarray, " channels"],
+    scan: Scan,
+    sfreq: float,
+) -> Bool[np.ndarray, " samples"]:
+    """The samples of an average that are gross, brief and unlike any dipoles."""
+    average = about_median(average)
+    loud = gross(average, sizes)[0]
+    for start, stop in spans(loud):
+        is_brief = stop - start - 2 <= max(LONGEST_ARTEFACT * sfreq, 1)  # a sample was added at each end
+        turned = scan.rotation @ average[0, :, start:stop]
+        loud[start:stop] = is_brief and unexplained(turned, scan.fields) > UNLIKE_SOURCES
+    return loud

@@ -1,0 +1,50 @@
+"""The runs that were joined into one raw recording."""
+
+from contextlib import suppress
+from itertools import pairwise
+from pathlib import Path
+
+import mne
+import numpy as np
+
+from megjax import files
+from megjax.problems import InputError, Remarks
+
+# How MNE, EEGLAB and BrainVision mark a break in a recording.
+JOINS = ("edge", "bad boundary", "bad_acq_skip", "boundary", "new segment")
+MOVED = 0.002  # m: a smaller difference between head positions is within their error
+CORTEX = np.array([0, 0, 0.04]) + 0.07 * np.r_[np.eye(3), -np.eye(3)]  # m, where movement is measured
+
+
+def find_runs(raw: mne.io.BaseRaw) -> list[range]:
+    """The samples of each run."""
+    marks = raw.annotations
+    chosen = np.array([str(text).lower().startswith(JOINS) for text in marks.description], bool)
+    starts = np.round((marks.onset[chosen] - raw.first_time) * raw.info["sfreq"]).astype(int)
+    edges = np.unique(np.r_[0, starts, raw.n_times].clip(0, raw.n_times))
+    return [range(start, stop) for start, stop in pairwise(edges.tolist())]
+
+
+def _head_position(path: Path) -> mne.Transform | None:
+    with suppress(InputError, OSError):
+        return files.as_instance(path.parent if path.parent.suffix == ".ds" else path).info["dev_head_t"]
+    return None
+
+
+def check_head_positions(raw: mne.io.BaseRaw, remarks: Remarks) -> None:
+    """Joining keeps only the first run's head position. The others are in the files, if there are any."""
+    paths = list(dict.fromkeys(Path(path) for path in raw.filenames if path))
+    positions = [found for path in paths if len(paths) > 1 and (found := _head_position(path)) is not None]
+    # A position that is not the first file's was set on purpose, as MaxFilter's destination is.
+    if len(positions) < 2 or not np.allclose(
+        positions[0]["trans"], (raw.info["dev_head_t"] or {}).get("trans", 0)
+    ):
+        remarks.note("The runs' own head positions are not known, so all are taken to have the recording's.")
+        return
+    places = [mne.transforms.apply_trans(np.linalg.inv(position["trans"]), CORTEX) for position in positions]
+    if (moved := np.linalg.norm(np.subtract(places, places[0]), axis=-1).max()) > MOVED:
+        remarks.warn(
+            f"The joined runs have head positions up to {1e3 * moved:.0f} mm apart, and only the first is "
+            "used, so sources in the others are misplaced by about that much. Track each run alone, or bring "
+            "them to one position before joining, with mne.preprocessing.maxwell_filter(destination=…)."
+        )

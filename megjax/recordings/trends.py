@@ -1,0 +1,143 @@
+"""Taking drift and tones out of the samples, by least squares in windows that overlap by half.
+
+The windows are fixed to each run's samples and never cross a join, so the result does not depend on how the
+samples are cut into chunks. Every channel gets the same weights in time, so no pattern in space changes.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from megjax.recordings.lines import tones
+from megjax.recordings.recording import Recording
+from megjax.recordings.scan import UNLIKE_SOURCES, Scan, unexplained
+from megjax.recordings.stretches import FEWEST_SAMPLES, Trials, binned, centred, known
+
+HOP = 1.0  # s between windows, which are twice as long. Drift is then what lies below about 0.4 Hz.
+LOUD = 6.0  # times a window's median power: such a sample has no say in the fit. A steady slope reaches 4.
+WATCHED = 32  # channels from which that power is taken
+N_PARTS = 8  # of a stretch, whose means show how well its own mean is known
+EVIDENT = 3.0  # the power of the changes between stretches, over what that allows
+
+
+class Window(NamedTuple):
+    start: int
+    middle: int
+    stop: int
+    is_first: bool
+    is_last: bool
+
+    def weights(self, samples: Int[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """They sum to one with the neighbours'."""
+        ramp = np.interp(samples, (self.start, self.middle, self.stop), (self.is_first, 1, self.is_last))
+        return np.sin(np.pi / 2 * ramp) ** 2
+
+
+@dataclass(frozen=True)
+class Trends:
+    """What is taken out of a recording's channels."""
+
+    recording: Recording
+    names: list[str]
+    sizes: Float[np.ndarray, " channels"]
+    """Each channel's usual size."""
+    frequencies: Float[np.ndarray, " lines"]
+    """Hz, of the tones."""
+    drifts: bool
+    """Whether each channel's level is followed and removed."""
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.drifts or len(self.frequencies))
+
+    @property
+    def window_length(self) -> int:
+        """Samples over which a level is found, in a typical run. 0 if none is."""
+        usual = np.median([len(run) for run in self.recording.runs])
+        return round(min(2 * HOP * self.recording.info["sfreq"], usual)) if self.drifts else 0
+
+    def _windows(self, samples: range) -> Iterator[Window]:
+        for run in self.recording.runs_in(samples):
+            n_hops = max(round(len(run) / (HOP * self.recording.info["sfreq"])), 2)
+            first, last = ((end - run.start) * n_hops // len(run) for end in (samples.start, samples.stop))
+            for index in range(max(first - 1, 1), min(last + 3, n_hops)):
+                start, middle, stop = (run.start + len(run) * (index + k) // n_hops for k in (-1, 0, 1))
+                if start < samples.stop and stop > samples.start:
+                    yield Window(start, middle, stop, is_first=index == 1, is_last=index == n_hops - 1)
+
+    def _fit(
+        self, samples: Float[np.ndarray, "channels n"]
+    ) -> tuple[np.ndarray, Float[np.ndarray, "terms n"]]:
+        """The amplitudes and time courses of what is to go from one window."""
+        sfreq, n = self.recording.info["sfreq"], samples.shape[1]
+        times = (np.arange(n) - n / 2) / sfreq
+        line, waves = np.array([np.ones(n), times / HOP]), tones(self.frequencies, times)
+        if n > HOP * sfreq:  # the mains wander, and a head moves its coils
+            waves = np.r_[waves, waves * line[1]]
+        else:  # in so short a run a slope cannot be told from a response
+            line = line[:1] if self.drifts else line
+        basis, good = np.r_[line, waves], np.isfinite(samples.sum(axis=0))
+        removed = slice(0 if self.drifts else len(line), None)
+        if not good.any():
+            return np.zeros((len(samples), 0)), basis[:0]
+        step = -(-len(samples) // WATCHED)
+        watched = samples[::step, good] / self.sizes[::step, None]
+        power = np.sum((watched - watched.mean(axis=1, keepdims=True)) ** 2, axis=0)
+        samples = samples if good.all() else np.where(good, samples, 0)
+        good[good] = power <= LOUD * np.median(power)
+        if good.sum() < max(2 * len(basis), FEWEST_SAMPLES):
+            basis, removed = basis[:1], slice(0 if self.drifts else 1, None)
+        amplitudes = (
+            samples @ (basis * good).T @ np.linalg.pinv((basis * good) @ basis.T, 1e-9, hermitian=True)
+        )
+        return amplitudes[:, removed], basis[removed]
+
+    def remove(self, samples: Trials, first: int, trials: np.ndarray | slice = slice(None)) -> Trials:
+        """A copy of these trials' samples, from number `first` on, without the trends."""
+        result, stop = np.array(samples, float), first + samples.shape[-1]
+        windows = [] if self.is_empty else list(self._windows(range(first, stop)))
+        if not windows:
+            return result
+        before, after = range(windows[0].start, first), range(stop, windows[-1].stop)
+        around = [
+            self.recording.read(self.names, side, trials) if side else result[..., :0]
+            for side in (before, after)
+        ]
+        whole, origin = np.concatenate([around[0], samples, around[1]], axis=-1), first - len(before)
+        for window in windows:
+            low, high = max(window.start, first), min(window.stop, stop)
+            weights = window.weights(np.arange(low, high))
+            for row, trial in zip(result, whole, strict=True):
+                amplitudes, courses = self._fit(trial[:, window.start - origin : window.stop - origin])
+                row[:, low - first : high - first] -= amplitudes @ (
+                    courses[:, low - window.start : high - window.start] * weights
+                )
+        return result
+
+    def remove_from_each(self, stretches: Trials) -> Trials:
+        """Stretches that stand alone, each as one window."""
+        if self.is_empty:
+            return stretches
+        return np.stack([stretch - np.matmul(*self._fit(stretch)) for stretch in stretches])
+
+
+def shows_drift(stretches: Trials, scan: Scan, is_joined: bool) -> bool:
+    """Whether the channels' levels differ between these stretches, by more than noise and sources would.
+
+    Between joined runs a change is taken for an offset, whatever it looks like.
+    """
+    parts = scan.rotation @ binned(stretches, max(stretches.shape[-1] // N_PARTS, 1))
+    counts = known(parts).sum(axis=1)
+    parts, counts = parts[counts > 1], counts[counts > 1]
+    if len(parts) < 2:
+        return False
+    levels = np.nanmean(parts, axis=-1)
+    changes = (levels - levels.mean(axis=0)).T
+    expected = np.mean(np.nansum(centred(parts) ** 2, axis=(1, 2)) / (counts * (counts - 1))) * (
+        len(parts) - 1
+    )
+    share = 1 if is_joined else unexplained(changes, scan.fields)
+    return bool(share > UNLIKE_SOURCES and share * np.sum(changes**2) > EVIDENT * expected)
