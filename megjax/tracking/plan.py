@@ -15,14 +15,17 @@ from megjax.models.tracker.stepping import FILTER, SMOOTHER, Layout, Model
 from megjax.models.tracker.story import Beliefs
 from megjax.models.tracker.timing import Timing, make_timing
 from megjax.problems import InputError
+from megjax.recordings import channels
 from megjax.recordings.lead_field import LeadField
 from megjax.recordings.preparation import Prepared
 from megjax.tracking.compiling import compiled
 from megjax.tracking.settings import Priors, Settings
 
-WEAK_MOMENT = (
-    6e-9  # A·m. Evoked sources have 10 to 100 nAm, and a person's cortex is never silent below this.
-)
+WEAK_MOMENT = 6e-9  # A·m. Evoked sources have 10 to 100 nAm, and a cortex is never silent below this.
+HUGE_MOMENT = 1.5e-6  # A·m: past the largest epileptic spikes
+SKULL_BLUR = 2**0.5  # of electrodes alone, over MEG
+# mm along each axis, for a misfit of 1: how far a head model shifts an EEG source and leaves no residual.
+EEG_SHIFT_IN_SPHERE, EEG_SHIFT_IN_BEM = 12.5, 5.0
 LONGEST_LAG = 60  # blocks, of a filter: later data than that add nothing to a position
 FEW_DIRECTIONS = 64  # as many as a usual cap of electrodes has
 # Arrays are padded to multiples of these, so that most heads and rates share one compilation.
@@ -60,6 +63,8 @@ class Plan:
     """A·m, of the posterior's moments."""
     depth: Float[np.ndarray, "x y z"]
     """mm inside the head and the user's region."""
+    head_error_mm: float
+    """Along each axis. It is added to every region."""
 
     @property
     def block_seconds(self) -> float:
@@ -83,6 +88,7 @@ def _beliefs(settings: Settings, seconds: float, moment_unit: float) -> Beliefs:
         "must_move": priors.motion == "moving",
         "moment": (priors.moment or 0.0) / moment_unit,
         "weak_moment": min(WEAK_MOMENT, priors.moment or np.inf) / moment_unit,
+        "huge_moment": max(HUGE_MOMENT, 5 * (priors.moment or 0)) / moment_unit,
     }
     return Beliefs._make(np.asarray(numbers[name]) for name in Beliefs._fields)
 
@@ -168,6 +174,8 @@ def make_plan(prepared: Prepared, settings: Settings, layout: Layout, n_blocks: 
     depth, nodes = _region(lead_field, priors)
     timing, noise_size = _timing(prepared, settings, layout, n_blocks)
     has_electrodes = lead_field.skull_slopes is not None
+    only_electrodes = not len(channels.coils(prepared.info))
+    shift = only_electrodes * (EEG_SHIFT_IN_SPHERE if prepared.head.bem is None else EEG_SHIFT_IN_BEM)
     rows = noise.directions[:FEW_DIRECTIONS]
     rows = rows if has_electrodes and len(noise.whitener) <= FEW_DIRECTIONS else noise.directions
     # Single precision could not hold the squares of a whitener in any unit.
@@ -184,6 +192,7 @@ def make_plan(prepared: Prepared, settings: Settings, layout: Layout, n_blocks: 
         skull_slopes=(lead_field.grid[lead_field.coarse()], lead_field.skull_slopes)
         if has_electrodes
         else None,
+        blur=SKULL_BLUR if only_electrodes else 1.0,
     )
     directions = np.asarray(head.directions, float)[:, prepared.columns] * scale / noise_size
     moment_unit, block_size = noise_size / scale, settings.block_size(prepared.info["sfreq"])
@@ -200,6 +209,7 @@ def make_plan(prepared: Prepared, settings: Settings, layout: Layout, n_blocks: 
         colouring=_colouring(prepared, directions),
         moment_unit=moment_unit,
         depth=depth,
+        head_error_mm=float(np.hypot(settings.head_error_mm, shift * priors.misfit)),
     )
 
 

@@ -97,9 +97,8 @@ def find_activity(
     log_odds = jax.nn.logsumexp(0.5 * jnp.sum(terms, axis=2), axis=0) - float(np.log(len(LEVELS)))
     # Given that it exists, it is on at some time.
     strength = jnp.sum(scores, axis=1)
-    log_odds += SURE * (
-        jnp.arange(len(lead))[:, None] == jnp.argmax(log_odds + smoothed(log_odds, 1), axis=0)
-    )
+    likeliest = jnp.argmax(jnp.where(courses.present[:, :1], strength + smoothed(strength, 1), -1), axis=0)
+    log_odds += SURE * (jnp.arange(len(lead))[:, None] == likeliest)
     return Activity(
         jax.nn.sigmoid(_switching(beliefs, jnp.minimum(log_odds, SURE))) * story.dipoles, strength
     )

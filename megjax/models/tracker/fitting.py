@@ -71,7 +71,7 @@ def refit(head: Head, courses: Courses, story: Story, misfit: Scalar, to_beat: S
     it.
     """
     real, on = head.nodes.dtype, story.kinds != OFF
-    fields, least = courses.fields - wakes_of(story), least_misfit(courses, misfit)
+    fields, least = courses.fields - wakes_of(story), least_misfit(head, courses, misfit)
     free = jnp.append(jnp.repeat(story.dipoles, 3), head.skull is not None)
     precision = np.append(np.full(len(free) - 1, VAGUEST**-2), SKULL_DOUBT**-2).astype(real)
     of_places = log_prior_of_places(head, story) - (head.skull is not None) * float(np.log(SKULL_DOUBT))

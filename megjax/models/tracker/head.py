@@ -34,6 +34,8 @@ class Head(NamedTuple):
     """The moment, in the unit of the lead field given, whose field has length 1 at a typical place."""
     misfit_shape: Float[Array, " directions"]
     """The share of misfit's power along each."""
+    blur: Scalar
+    """How much less sharply than MEG these sensors see. A patch's extent shows that much less, squared."""
     depth: Table
     """mm inside the allowed region; negative outside."""
     log_volume: Scalar
@@ -58,6 +60,7 @@ def make_head(
     rivals: Float[Array, "rivals 3 channels"] | None = None,
     orientation: Float[Array, "3"] | None = None,
     skull_slopes: tuple[Float[Array, "places 3"], Float[Array, "places 3 channels"]] | None = None,
+    blur: float | Scalar = 1.0,
 ) -> Head:
     """Prepare a table of the (3, channels) lead field, on a grid in mm, for the tracker.
 
@@ -65,7 +68,7 @@ def make_head(
     `whitener`, the lead field and the samples are white already. Each of the `rivals` spans up to three
     patterns of interference; by default they are the single channels. `orientation` confines the moments.
     `skull_slopes` are some places, and the lead field's derivative there in the log of the skull's
-    conductivity.
+    conductivity. `blur` is 1 for MEG, and about 1.4 for electrodes alone.
     """
     real, n_channels = nodes.dtype, lead_field.values.shape[-1]
     whitener = jnp.eye(n_channels, dtype=real) if whitener is None else whitener
@@ -112,6 +115,7 @@ def make_head(
         fields=lead_field._replace(values=values),
         unit=unit,
         misfit_shape=present * ((1 - ROUGHNESS) * shares / jnp.sum(shares) + ROUGHNESS / jnp.sum(present)),
+        blur=jnp.asarray(blur, real),
         depth=depth,
         log_volume=jnp.log(jnp.sum(depth.values[depth.rows] > 0) * depth.spacing**3).astype(real),
         nodes=nodes,

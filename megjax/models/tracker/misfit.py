@@ -20,9 +20,10 @@ UNSEEN = 50.0  # the power of misfit that noise would hide
 CONVICTION = 30.0  # degrees of freedom of the belief that misfit is no larger than its floor
 
 
-def least_misfit(courses: Courses, misfit: Scalar) -> Float[Array, " courses"]:
+def least_misfit(head: Head, courses: Courses, misfit: Scalar) -> Float[Array, " courses"]:
     """A source's own misfit follows its course. That of weak activity elsewhere may follow any."""
-    return (misfit**2 + TABLE_ERROR**2) * (courses.powers + CLUTTER * jnp.max(courses.powers))
+    share = (misfit / head.blur**2) ** 2 + TABLE_ERROR**2
+    return share * (courses.powers + CLUTTER * jnp.max(courses.powers))
 
 
 def fit_levels(
@@ -80,7 +81,7 @@ def noise_evidence(head: Head, courses: Courses, misfit: Scalar) -> Scalar:
     """The log evidence of the story with no source."""
     squares, counted = courses.fields**2, courses.used[:, None] & head.present
     noise, seen = fit_levels(head, jnp.ones_like(courses.powers), courses.powers, squares, 6)
-    least = least_misfit(courses, misfit)
+    least = least_misfit(head, courses, misfit)
     variances = noise[:, None] + jnp.maximum(seen, least)[:, None] * head.misfit_shape
     deviance = jnp.sum(jnp.where(counted, squares / variances + jnp.log(variances), 0))
     return log_prior_of_levels(head, courses, noise, seen, least) - 0.5 * deviance

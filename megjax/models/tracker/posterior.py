@@ -19,13 +19,9 @@ from megjax.models.tracker.story import Beliefs
 
 CHI2_95 = 7.815
 # What a source needs, to be firm, besides its odds.
-FIRM_RADIUS = 15.0  # mm, of its 95% region
-FIRM_GAIN = (
-    0.2  # of a typical place's lead field: nearer a sphere's centre, any smooth misfit looks like a dipole
-)
-CLUTTER_POWER = (
-    0.75  # of the strongest source's peak power, for a misfit of 1: weak activity elsewhere reaches that
-)
+FIRM_RADIUS = 15.0  # mm, of its 95% region, times the head's `blur`
+FIRM_GAIN = 0.2  # of a typical lead field: nearer a sphere's centre, any smooth misfit looks like a dipole
+CLUTTER_POWER = 0.75  # of the strongest source's peak, for a misfit of 1: weak activity reaches that
 LEAST_CLUTTER = 0.2  # of that, however closely the dipoles fit
 FALL_OFF = 35.0  # mm of depth over which a field falls by a factor of e
 SURE = 1e3  # log odds that stand for certainty
@@ -65,7 +61,8 @@ def choose(
 ) -> tuple[Float[Array, "blocks slots"], Bool[Array, "blocks slots"]]:
     """The probability that each source is on, and which the dipoles serve: the strongest, if too many are."""
     story = verdict.fit.story
-    p_active = activity.p_on * jax.nn.sigmoid(jnp.nan_to_num(verdict.log_odds))
+    is_given = jnp.sum(story.dipoles) <= beliefs.fewest
+    p_active = activity.p_on * jnp.where(is_given, 1, jax.nn.sigmoid(jnp.nan_to_num(verdict.log_odds)))
     on = p_active >= 0.5
     # A given dipole with nothing to serve waits at the source that is on nearest in time.
     blocks = jnp.arange(len(on))
@@ -93,13 +90,12 @@ def _firm(
     gains = jnp.sqrt(jnp.sum(fit.lead**2, axis=(1, 2)) / 2)
     powers = jnp.max(moments.powers + smoothed(moments.powers, 1), axis=0)
     clutter = CLUTTER_POWER * jnp.maximum(allowed**2, LEAST_CLUTTER * beliefs.misfit**2)
-    sizes = head.unit * jnp.sqrt(
-        jnp.sum(at_peak * jnp.maximum(moments.squares - trace(moments.cov), 0), axis=0)
-    )
-    sound = (
-        (verdict.log_odds >= FIRM_ODDS) & (radii <= FIRM_RADIUS) & (gains >= FIRM_GAIN) & fit.story.dipoles
-    )
+    sizes = head.unit * jnp.sqrt(jnp.max(moments.squares - trace(moments.cov), axis=0, initial=0))
+    sound = (verdict.log_odds >= FIRM_ODDS) & (radii <= FIRM_RADIUS * head.blur) & (gains >= FIRM_GAIN)
+    sound &= fit.story.dipoles
+    # The usual sizes are a person's, so they count for less the more exactly dipoles fit.
     weak = sizes * beliefs.misfit < beliefs.weak_moment * allowed
+    sound &= ~(sizes * allowed > beliefs.huge_moment * beliefs.misfit)
     return sound & ~weak & (powers >= clutter * jnp.max(jnp.where(sound, powers, 0)))
 
 

@@ -14,6 +14,7 @@ SOURCE_COST = 3.0  # log evidence, for fitting a source's sizes and orientation
 PATCH_WIDTH = 80.0  # mm, for a misfit of 1
 FIRM_ODDS = 8.0  # log evidence that a firm source has, over the best story without it
 CROWDING_COST = 160.0  # log evidence, for two sources in one place
+BLURRED_MOTION_COST = 6.0  # log evidence, for a path seen through electrodes
 LAPLACE = 1.5 * float(np.log(2 * np.pi))
 
 
@@ -22,7 +23,9 @@ def log_prior_of_places(head: Head, story: Story) -> Scalar:
     each = jnp.where(story.dipoles, LAPLACE - head.log_volume - SOURCE_COST, 0)
     n_rivals = jnp.sum(jnp.any(head.rivals[:, 0] != 0, axis=1), dtype=each.dtype)
     each -= (story.kinds == RIVAL) * (jnp.log(n_rivals + 1) + SOURCE_COST)
-    return jnp.sum(each + jnp.where(story.kinds == MOVING, story.paths.log_priors, 0))
+    # Blurred, two still neighbours in turn look just like one that moves, and they are the likelier story.
+    of_paths = story.paths.log_priors - BLURRED_MOTION_COST * (head.blur**2 - 1)
+    return jnp.sum(each + jnp.where(story.kinds == MOVING, of_paths, 0))
 
 
 def crowding(

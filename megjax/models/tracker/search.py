@@ -78,7 +78,7 @@ def no_progress(n_slots: int, real: jnp.dtype) -> Progress:
     return Progress(jnp.int32(0), jnp.full(len(_schedule(n_slots)[0]), jnp.nan, real))
 
 
-def _possible(courses: Courses, beliefs: Beliefs, state: _Searching) -> Bool[Array, " moves"]:
+def _possible(head: Head, courses: Courses, beliefs: Beliefs, state: _Searching) -> Bool[Array, " moves"]:
     """Which moves make sense now."""
     story, last = state.fit.story, state.last.story
     n, moving = jnp.sum(story.dipoles), story.kinds == MOVING
@@ -86,7 +86,7 @@ def _possible(courses: Courses, beliefs: Beliefs, state: _Searching) -> Bool[Arr
     may_grow = room & (n < beliefs.most)
     nearest, near = moves.neighbours(story)
     spare = n - beliefs.fewest
-    excess = jnp.sum(jnp.maximum(last.parameters.misfit - 2 * least_misfit(courses, beliefs.misfit), 0))
+    excess = jnp.sum(jnp.maximum(last.parameters.misfit - 2 * least_misfit(head, courses, beliefs.misfit), 0))
     following = (
         jnp.any(last.kinds == OFF) & (jnp.sum(last.dipoles) < beliefs.most) & (excess > WORTH_FOLLOWING)
     )
@@ -129,7 +129,7 @@ def _changed(
         return *moves.add_rival(head, fit), path
 
     def born() -> tuple[moves.Change, Array, Array]:
-        least = least_misfit(courses, beliefs.misfit)
+        least = least_misfit(head, courses, beliefs.misfit)
         return *moves.add_dipole(head, base, residual, least, own & (kind == SPLIT)), path
 
     def regrouped() -> tuple[moves.Change, Array, Array]:
@@ -173,7 +173,7 @@ def search(
         return jnp.maximum(beliefs.fewest - jnp.sum(story.dipoles), 0)
 
     def with_next_move(state: _Searching) -> _Searching:
-        open_ = _possible(courses, beliefs, state) & ~state.tried & (forced | (state.budget > 0))
+        open_ = _possible(head, courses, beliefs, state) & ~state.tried & (forced | (state.budget > 0))
         first = opening & (state.eager | forced)
         order = jnp.where(first, index - len(index), (index - state.progress.pointer) % len(index))
         move = jnp.argmin(jnp.where(open_, order, len(index))).astype(jnp.int32)

@@ -36,6 +36,8 @@ class Beliefs(NamedTuple):
     """The standard deviation of each component, in the lead field's unit. 0 leaves it to the data."""
     weak_moment: float | Scalar = 0.0
     """In that unit too: in a person, a weaker source is not told from the activity all around it."""
+    huge_moment: float | Scalar = 1e30
+    """A stronger one is an artefact."""
 
 
 class Paths(NamedTuple):
