@@ -104,6 +104,11 @@ def select(condition: Bool[Array, ""], chosen: PyTree[Array], other: PyTree[Arra
     return jax.tree.map(partial(jnp.where, condition), chosen, other)
 
 
+def steps_along(path: Float[Array, "*batch blocks 3"]) -> Float[Array, "*batch blocks 3"]:
+    """How far a path goes in each block."""
+    return einsum("ab,...bi->...ai", np.gradient(np.eye(path.shape[-2], dtype=path.dtype), axis=0), path)
+
+
 def smoothed(values: Float[Array, "blocks *rest"], reach: int) -> Float[Array, "blocks *rest"]:
     """The mean over the blocks within `reach`, with zeros past the ends."""
     rows = np.arange(len(values))

@@ -112,7 +112,7 @@ def find_courses(
         def iterate(_: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             pattern = unit(einsum("c,cd->d", carry[0], rest))
             along = einsum("cd,d->c", rest, pattern)
-            scores = (along**2 / jnp.sum(pattern**2 * heed) - 1) * kept / 2**0.5
+            scores = (along**2 / (jnp.sum(pattern**2 * heed) + 1e-20) - 1) * kept / 2**0.5
             weights = _gate(scores.reshape(present.shape), *LOUD_ALONG) * kept
             course = weights * along
             return unit(course - einsum("j,jc->c", einsum("jc,c->j", found, course), found)), jnp.sum(weights)

@@ -20,12 +20,13 @@ from megjax.models.tracker.algebra import (
     put,
     smoothed,
     spread_out,
+    steps_along,
     times,
     trace,
 )
 from megjax.models.tracker.courses import Courses
 from megjax.models.tracker.head import Head, inside, look_up
-from megjax.models.tracker.story import MOVING, OFF, Story, column_weights, wakes_of
+from megjax.models.tracker.story import MOVING, OFF, STILL, Story, column_weights, wakes_of
 from megjax.models.tracker.timing import EXCURSION, Timing
 
 MOST_ITERATIONS = 6
@@ -128,13 +129,14 @@ def glide(
             going,
             further,
             (cov, log_prior),
-            (path, *posterior, fields[:, 0], seen.moments, shares),
+            (path, *posterior, fields, seen.moments, shares),
         )
 
     n_blocks, n_cosines, n_directions = columns.shape
     posterior = jnp.zeros((n_blocks, 3, 3), real), jnp.zeros((), real)
     blanks = (
-        jnp.zeros(shape, real) for shape in [(n_blocks, 3, n_directions), (n_blocks, n_cosines, 3), n_blocks]
+        jnp.zeros(shape, real)
+        for shape in [(n_blocks, 4, 3, n_directions), (n_blocks, n_cosines, 3), n_blocks]
     )
     carry = (0, True, start, posterior, (start, *posterior, *blanks))
     path, cov, log_prior, fields, moments, shares = jax.lax.while_loop(lambda c: c[1], iterate, carry)[4]
@@ -142,10 +144,19 @@ def glide(
     middle = jnp.argmin(
         jnp.sum((path - einsum("b,bi->i", shares, path)) ** 2, axis=1) / (shares / jnp.max(shares) + 0.1)
     )
-    centre, added = pick(path, middle), times(moments, fields - pick(fields, middle))
+    centre, added = pick(path, middle), times(moments, fields[:, 0] - pick(fields, middle)[0])
+    # It goes on within each block too.
+    by_step = sum(steps_along(path)[:, k, None, None] * fields[:, 1 + k] for k in range(3))
+    added += times(einsum("ce,bei->bci", timing.ramp, moments), jnp.asarray(by_step))
     own = (path - centre, cov, einsum("jbc,bcd->jd", courses.analysis, added), log_prior)
+    # Where no block can place the source, rounding may leave the fit no solution. It then stands still.
+    is_sound = jnp.isfinite(log_prior + jnp.sum(own[2]) + jnp.sum(cov))
     return story._replace(
-        kinds=put(story.kinds, slot, jnp.asarray(MOVING)),
-        parameters=parameters._replace(positions=put(parameters.positions, slot, centre)),
-        paths=story.paths._make(put(every, slot, one) for every, one in zip(story.paths, own, strict=True)),
+        kinds=put(story.kinds, slot, jnp.where(is_sound, MOVING, STILL)),
+        parameters=parameters._replace(
+            positions=put(parameters.positions, slot, jnp.where(is_sound, centre, anchor))
+        ),
+        paths=story.paths._make(
+            put(every, slot, jnp.where(is_sound, one, 0)) for every, one in zip(story.paths, own, strict=True)
+        ),
     )

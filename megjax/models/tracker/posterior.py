@@ -12,13 +12,13 @@ from megjax.models.tracker.activity import Activity
 from megjax.models.tracker.algebra import einsum, invert_positive, smoothed, trace
 from megjax.models.tracker.head import Head
 from megjax.models.tracker.moments import Moments
-from megjax.models.tracker.prior import FIRM_ODDS
 from megjax.models.tracker.regions import Regions
 from megjax.models.tracker.search import Verdict
 from megjax.models.tracker.story import Beliefs
 
 CHI2_95 = 7.815
-# What a source needs, to be firm, besides its odds.
+# What a source needs, to be firm.
+FIRM_ODDS = float(np.log(100))  # over the best story without it
 FIRM_RADIUS = 15.0  # mm, of its 95% region, times the head's `blur`
 FIRM_GAIN = 0.2  # of a typical lead field: nearer a sphere's centre, any smooth misfit looks like a dipole
 CLUTTER_POWER = 0.75  # of the strongest source's peak, for a misfit of 1: weak activity reaches that

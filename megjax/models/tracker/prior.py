@@ -12,9 +12,11 @@ from megjax.models.tracker.story import MOVING, RIVAL, Story, paths_of
 
 SOURCE_COST = 3.0  # log evidence, for fitting a source's sizes and orientation
 PATCH_WIDTH = 80.0  # mm, for a misfit of 1
-FIRM_ODDS = 8.0  # log evidence that a firm source has, over the best story without it
+NARROWEST_PATCH = 8.0  # mm: nearer than this, a second dipole only mends the first one's path
+PLAIN_GAIN = 8.0  # log evidence by which one story is plainly better than another
 CROWDING_COST = 160.0  # log evidence, for two sources in one place
-BLURRED_MOTION_COST = 6.0  # log evidence, for a path seen through electrodes
+# Log evidence: what a path gains from the noise that the courses picked, and the more through electrodes.
+MOTION_COST, BLURRED_MOTION_COST = 1.5, 4.5
 LAPLACE = 1.5 * float(np.log(2 * np.pi))
 
 
@@ -24,7 +26,7 @@ def log_prior_of_places(head: Head, story: Story) -> Scalar:
     n_rivals = jnp.sum(jnp.any(head.rivals[:, 0] != 0, axis=1), dtype=each.dtype)
     each -= (story.kinds == RIVAL) * (jnp.log(n_rivals + 1) + SOURCE_COST)
     # Blurred, two still neighbours in turn look just like one that moves, and they are the likelier story.
-    of_paths = story.paths.log_priors - BLURRED_MOTION_COST * (head.blur**2 - 1)
+    of_paths = story.paths.log_priors - MOTION_COST - BLURRED_MOTION_COST * (head.blur**2 - 1)
     return jnp.sum(each + jnp.where(story.kinds == MOVING, of_paths, 0))
 
 
@@ -40,9 +42,9 @@ def crowding(
     squares = (
         jnp.sum(both * sum((paths[:, None, :, k] - paths[..., k]) ** 2 for k in range(3)), axis=2) / together
     )
-    widths = PATCH_WIDTH * misfit + 1e-3
+    widths = jnp.maximum(PATCH_WIDTH * misfit, NARROWEST_PATCH)
     overlap = jnp.maximum(1 - (squares / (widths * jnp.minimum(0.5 + together, 1)) ** 2) ** 2, 0)
     # Either of two neighbours could stand in for the other, so a slight gain would leave both in doubt.
     nearness = jnp.clip(3 - 2 * jnp.sqrt(squares) / widths, 0, 1)
-    costs = CROWDING_COST * (0.25 + together) * overlap + FIRM_ODDS * nearness * jnp.minimum(2 * together, 1)
+    costs = CROWDING_COST * (0.25 + together) * overlap + PLAIN_GAIN * nearness * jnp.minimum(2 * together, 1)
     return jnp.sum(jnp.triu(costs * story.dipoles * story.dipoles[:, None], 1))

@@ -18,6 +18,7 @@ from megjax.models.tracker.algebra import (
     nth,
     pick,
     put,
+    steps_along,
     times,
 )
 from megjax.models.tracker.fitting import Fit
@@ -42,7 +43,7 @@ def _log_likelihoods(
     """Of one source's position, with its own moments integrated out and all else as fitted."""
     parameters = fit.story.parameters
     weights = head.present / (parameters.noise[:, None] + parameters.misfit[:, None] * head.misfit_shape)
-    fields = weights * (fit.residual + times(pick(fit.moments, slot, axis=1), pick(fit.lead, slot)))
+    fields = fit.residual + times(pick(fit.moments, slot, axis=1), pick(fit.lead, slot))
     priors = (
         invert_positive(pick(parameters.spreads, slot))[0]
         / pick(parameters.sizes, slot, axis=1)[:, None, None]
@@ -51,8 +52,10 @@ def _log_likelihoods(
     def one(position: Float[Array, "3"]) -> Scalar:
         lead = look_up(head, position[None], parameters.skull)[0, 0]
         inverses, log_dets = invert_positive(priors + einsum("ikd,jd->jik", lead[:, None] * lead, weights))
-        matches = einsum("jd,id->ji", fields, lead)
-        value = 0.5 * (jnp.sum(inverses * matches[:, None] * matches[:, :, None]) - jnp.sum(log_dets))
+        moments = jnp.sum(inverses * einsum("jd,id->ji", weights * fields, lead)[:, None], axis=2)
+        # From the residual: in single precision, the power explained would round away what a shift changes.
+        misses = jnp.sum(weights * (fields - times(moments, lead)) ** 2)
+        value = -0.5 * (misses + jnp.sum(priors * moments[:, None] * moments[:, :, None]) + jnp.sum(log_dets))
         return jnp.where(depth_at(head, position[None])[0] > -AT_THE_EDGE, value, -jnp.inf)
 
     return map_particles(one)(positions)
@@ -95,11 +98,7 @@ def find_regions(
         3, dtype=real
     )
     # A source that moves goes on within its block.
-    steps = einsum(
-        "ab,kbi->kai",
-        np.gradient(np.eye(story.paths.offsets.shape[1], dtype=real), axis=0),
-        story.paths.offsets,
-    )
+    steps = steps_along(story.paths.offsets)
     motion = story.paths.covs + steps[..., None] * steps[..., None, :] / 12
     return Regions(
         covs=still[:, None] + motion * (story.kinds == MOVING)[:, None, None, None],

@@ -19,19 +19,22 @@ from megjax.models.tracker.fitting import Fit, refit
 from megjax.models.tracker.head import Head
 from megjax.models.tracker.misfit import least_misfit
 from megjax.models.tracker.motion import glide
-from megjax.models.tracker.prior import FIRM_ODDS
+from megjax.models.tracker.prior import PLAIN_GAIN
 from megjax.models.tracker.story import MOVING, OFF, RIVAL, STILL, Beliefs, Story, paths_of
 from megjax.models.tracker.timing import Timing
 
 # Changes to the whole story. The first two are always kept. Sources in phase look like misfit to each other,
-# so a birth that does not pay is followed by a second and a third.
+# so a birth that does not pay is followed by more.
 REFRESH, SETTLE, INTERFERE, BIRTH, FOLLOW = range(5)
 # Changes to one source.
 END, SPLIT, HOLD, GLIDE, JOIN, GATHER = range(5, 11)
-OPENING = (SETTLE, INTERFERE, BIRTH, FOLLOW, FOLLOW)
+N_FOLLOWERS = 4
+OPENING = (SETTLE, INTERFERE, BIRTH, *[FOLLOW] * N_FOLLOWERS)
 OF_A_SOURCE = (END, JOIN, GATHER, GLIDE, HOLD, SPLIT)
 
 WORTH_A_CHANGE = 0.5  # log evidence. It keeps the search from going round in circles.
+# The courses were chosen to make something stand out. In noise alone that adds up to so much log evidence.
+BY_CHOICE = 4.0
 WORTH_FOLLOWING = 50.0  # power left unexplained beyond twice the least misfit
 
 
@@ -101,7 +104,7 @@ def _possible(head: Head, courses: Courses, beliefs: Beliefs, state: _Searching)
         SPLIT: story.dipoles & may_grow,
     }
     by_kind[JOIN] &= (spare > 0) & beliefs.may_move
-    opening = [True, room, may_grow, following, following]
+    opening = [True, room, may_grow, *[following] * N_FOLLOWERS]
     return jnp.concatenate([by_kind[REFRESH], jnp.array(opening), *(by_kind[kind] for kind in OF_A_SOURCE)])
 
 
@@ -202,7 +205,7 @@ def search(
         # better.
         crowded = last.crowding - fit.crowding
         plain = gain + crowded
-        parted = jnp.minimum(gain + jnp.maximum(crowded - FIRM_ODDS, 0), 0)
+        parted = jnp.minimum(gain + jnp.maximum(crowded - PLAIN_GAIN, 0), 0)
         gains = jnp.where(index == move, jnp.where(kind == SPLIT, parted, plain), state.progress.gains)
         gains = jnp.where(renewed & (undoes | (kinds != END)), jnp.where(undoes, -plain, jnp.nan), gains)
         return with_next_move(
@@ -238,4 +241,8 @@ def verdict(fit: Fit, progress: Progress) -> Verdict:
         zip(OF_A_SOURCE, progress.gains[np.argmax(kinds == END) :].reshape(len(OF_A_SOURCE), -1), strict=True)
     )
     moving = fit.story.kinds == MOVING
-    return Verdict(fit, -gain[END], jnp.where(moving, -jnp.fmax(gain[HOLD], gain[SPLIT]), gain[GLIDE]))
+    return Verdict(
+        fit=fit,
+        log_odds=-gain[END] - BY_CHOICE,
+        log_odds_moving=jnp.where(moving, -jnp.fmax(gain[HOLD], gain[SPLIT]), gain[GLIDE]),
+    )

@@ -27,7 +27,9 @@ from megjax.models.tracker.story import RIVAL, Beliefs, Story, no_story, paths_o
 from megjax.models.tracker.timing import Timing
 
 N_DIPOLES = 8
+LOUDEST = 100.0  # times the noise. Past that, the table's error hides the noise, and rounding would too.
 STRICT = 1 / 8  # of the misfit, in the search that asks whether the data are exact
+FINEST = 0.04  # the least misfit in a search: no path is fitted more closely
 STRICT_BUDGET, FULL_BUDGET, RUNNING_BUDGET = 20, 150, 2  # changes that may fail
 
 
@@ -138,7 +140,7 @@ def _judge(
     ) -> tuple[Fit, Progress, Scalar, Scalar]:
         fit, progress, allowed, log_evidence = carry
         staged = beliefs._replace(
-            misfit=jnp.stack([STRICT * misfit, allowed, 0 * misfit])[stage],
+            misfit=jnp.where(stage < 2, jnp.maximum(jnp.where(stage, allowed, STRICT * misfit), FINEST), 0),
             may_move=beliefs.may_move & (stage > 0),
             must_move=beliefs.must_move & (stage == 2),
         )
@@ -181,10 +183,12 @@ def tracker_filter(model: Model, layout: Layout, map_particles: Mapper = jax.vma
         memory = state.particles
         both = jnp.concatenate([memory.blocks, intake.blocks])
         blocks = jax.lax.dynamic_slice_in_dim(both, intake.n_new, layout.window)
+        scale = jnp.nanmax(jnp.abs(blocks), initial=LOUDEST) / LOUDEST
+        head, scaled = model.head._replace(unit=model.head.unit * scale), blocks / scale
         memory = memory._replace(story=_moved_on(memory.story, intake.n_new))
         if not layout.running:
             memory = no_memory()._replace(register=memory.register)
-        courses = find_courses(head, timing, blocks, layout.n_courses)
+        courses = find_courses(head, timing, scaled, layout.n_courses)
         judged, log_evidence, progress, allowed, next_allowed = _judge(model, layout, courses, memory)
 
         story = judged.fit.story
@@ -198,7 +202,7 @@ def tracker_filter(model: Model, layout: Layout, map_particles: Mapper = jax.vma
             courses,
             judged.fit,
             lead,
-            blocks,
+            scaled,
             timing.sample_variance,
             shown | (p_active >= 0.5),
             shown,
@@ -231,6 +235,11 @@ def tracker_filter(model: Model, layout: Layout, map_particles: Mapper = jax.vma
             t=state.t + 1,
         )
         rivals = jnp.where(story.kinds == RIVAL, story.rivals, -1)
+        posterior = posterior._replace(
+            power=scale**2 * posterior.power,
+            unexplained=scale**2 * posterior.unexplained,
+            explained=scale * posterior.explained,
+        )
         return state, Report(posterior, rivals)
 
     def step(key: PRNGKeyArray, state: FilterState, intake: Intake) -> tuple[FilterState, Report]:

@@ -28,6 +28,8 @@ class Timing(NamedTuple):
 
     basis: Float[Array, "cosines samples"]
     """Takes a block to its columns, scaled so that no signal meets noise of more than unit variance."""
+    ramp: Float[Array, "cosines cosines"]
+    """Multiplies a block's columns by the time from its middle, in blocks."""
     cov: Float[Array, "columns columns"]
     """Of the noise in any one direction."""
     whitener: Float[Array, "columns columns"]
@@ -74,6 +76,7 @@ def make_timing(
     empty = (N_COSINES * (n_blocks - filled), 0)
     arrays = (
         cosines / scales[:, None],
+        (cosines * ((within + 0.5) / block_size - 0.5)) @ cosines.T * scales / scales[:, None],
         np.pad((vectors * values) @ vectors.T / np.outer(column_scales, column_scales), empty),
         np.pad((vectors / np.sqrt(values)) @ vectors.T * column_scales, empty),
         np.asarray(by_lag[0] + offset_variance),
