@@ -165,7 +165,7 @@ class Search:
     def _undone(
         self, label: str, features: Features, header: int | None, found: Subspace
     ) -> tuple[Features, int]:
-        """The features that cleaning left, less what must be set aside with it, and their rank before that."""
+        """The features that cleaning left, less what is set aside with it, and their rank before that."""
         most, suspects, fades = len(features), [], False
         if header is not None and header >= most:
             return features, most
@@ -237,6 +237,6 @@ class Search:
     @staticmethod
     def _disagreement(label: str, header: int, rank: int) -> str:
         return (
-            f"The {label} header implies rank {header}, but the noise has rank {rank}. Check that the recording "
-            "and its covariance were cleaned alike, or give the rank."
+            f"The {label} header implies rank {header}, but the noise has rank {rank}. Check that the "
+            "recording and its covariance were cleaned alike, or give the rank."
         )

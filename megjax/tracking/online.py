@@ -120,7 +120,9 @@ class OnlineTracker:
 
     def _make_plan(self, opening: Float[np.ndarray, "channels samples"], remarks: Remarks) -> None:
         recording = open_recording(mne.io.RawArray(opening, self._info, verbose="error"))
-        prepared = prepare(self._sensing, recording, range(opening.shape[1]), None, self._rank, remarks)
+        prepared = prepare(
+            self._sensing, recording, range(opening.shape[1]), None, self._rank, remarks, live=True
+        )
         self._plan = make_plan(prepared, self._settings, self._layout)
         self._description = describe(self._plan)
 

@@ -21,7 +21,7 @@ from megjax.recordings.preparation import Prepared
 from megjax.tracking.compiling import compiled
 from megjax.tracking.settings import Priors, Settings
 
-WEAK_MOMENT = 6e-9  # A·m. Evoked sources have 10 to 100 nAm, and a cortex is never silent below this.
+WEAK_MOMENT = 5e-9  # A·m. Evoked sources have 10 to 100 nAm, and a cortex is never silent below this.
 HUGE_MOMENT = 1.5e-6  # A·m: past the largest epileptic spikes
 SKULL_BLUR = 2**0.5  # of electrodes alone, over MEG
 # mm along each axis, for a misfit of 1: how far a head model shifts an EEG source and leaves no residual.

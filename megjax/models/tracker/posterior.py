@@ -23,6 +23,7 @@ FIRM_RADIUS = 15.0  # mm, of its 95% region, times the head's `blur`
 FIRM_GAIN = 0.2  # of a typical lead field: nearer a sphere's centre, any smooth misfit looks like a dipole
 CLUTTER_POWER = 0.75  # of the strongest source's peak, for a misfit of 1: weak activity reaches that
 LEAST_CLUTTER = 0.2  # of that, however closely the dipoles fit
+LEADING = 1.5  # times a weak moment, for a window's strongest: weak activity always has a strongest part
 FALL_OFF = 35.0  # mm of depth over which a field falls by a factor of e
 SURE = 1e3  # log odds that stand for certainty
 
@@ -94,8 +95,9 @@ def _firm(
     sound = (verdict.log_odds >= FIRM_ODDS) & (radii <= FIRM_RADIUS * head.blur) & (gains >= FIRM_GAIN)
     sound &= fit.story.dipoles
     # The usual sizes are a person's, so they count for less the more exactly dipoles fit.
-    weak = sizes * beliefs.misfit < beliefs.weak_moment * allowed
     sound &= ~(sizes * allowed > beliefs.huge_moment * beliefs.misfit)
+    sizes = jnp.minimum(sizes, jnp.max(sizes * sound) / LEADING)
+    weak = sizes * beliefs.misfit < beliefs.weak_moment * allowed
     return sound & ~weak & (powers >= clutter * jnp.max(jnp.where(sound, powers, 0)))
 
 
