@@ -1,6 +1,7 @@
 """The head model, checked against the sensors. All in m and the head frame."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import mne
 import numpy as np
@@ -62,6 +63,10 @@ class HeadModel:
     def surface(self) -> Points:
         return self.boundary.surface
 
+    @cached_property
+    def _sensor_tree(self) -> KDTree:
+        return KDTree(self.sensors)
+
     def surface_depth(self, points: Points) -> Float[np.ndarray, " points"]:
         """How far each point is inside the surface; negative outside."""
         return self.boundary.depth(points)
@@ -71,7 +76,7 @@ class HeadModel:
         inside = self.surface_depth(points) - (0 if self.bem is None else SKULL_CLEARANCE)
         if not len(self.sensors):
             return inside
-        to_sensors = KDTree(self.sensors).query(points, distance_upper_bound=3 * SENSOR_CLEARANCE)[0]
+        to_sensors = self._sensor_tree.query(points, distance_upper_bound=3 * SENSOR_CLEARANCE)[0]
         return np.minimum(inside, to_sensors - SENSOR_CLEARANCE)
 
 

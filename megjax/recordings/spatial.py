@@ -51,7 +51,8 @@ class Array:
     @cached_property
     def info(self) -> mne.Info:
         info = self.sensing.info
-        info = mne.pick_info(info, [info.ch_names.index(name) for name in self.names], verbose="error")
+        picks = [info.ch_names.index(name) for name in self.names]
+        info = info.copy() if self.names == info.ch_names else mne.pick_info(info, picks, verbose="error")
         info["subject_info"] = None  # a result is passed around more freely than a recording
         return info
 

@@ -25,7 +25,7 @@ class Source:
     columns: Int[np.ndarray, " samples"]
     """The dipole that serves it at each of these."""
     peak: int
-    """The one of `samples` with the largest moment."""
+    """The one of `samples` with the largest moment, among those where it is firm if it ever is."""
     column: int
     """The dipole that serves it then."""
     localised: bool
@@ -80,7 +80,9 @@ def find_sources(track: Fields) -> list[Source]:
     for life in np.split(np.arange(len(samples)), np.flatnonzero(np.diff(identities)) + 1):
         known = life[localised[life]]
         shown = known if len(known) else life
-        peak = shown[amplitude[shown].argmax()]
+        firm = shown[track.firm[samples[shown], columns[shown]]]
+        best = firm if len(firm) else shown
+        peak = best[amplitude[best].argmax()]
         sources.append(
             Source(
                 identity=int(identities[peak]),
@@ -89,7 +91,7 @@ def find_sources(track: Fields) -> list[Source]:
                 peak=int(samples[peak]),
                 column=int(columns[peak]),
                 localised=len(known) > 0,
-                firm=bool(track.firm[samples[peak], columns[peak]]),
+                firm=len(firm) > 0,
                 power=float(track.power[samples[life], columns[life]].sum(dtype=float)),
             )
         )

@@ -16,6 +16,10 @@ OFF_THE_CORTEX = "A firm source is far from every point of the source space"
 
 def doubts(free: DipoleTrack, head: HeadModel, far: Bool[np.ndarray, "T D"] | None) -> list[str]:
     """Of a part of the free fit. `far` marks where it is far from a source space."""
+    places = free.pos[free.firm & np.diff(free.pos[..., 0], axis=0, prepend=np.inf).astype(bool)]
+    # Live, this runs for every block, so the sources are read only where one might be in doubt.
+    if not len(places) or (head.depth(places).min() >= ON_EDGE and (far is None or not far.any())):
+        return []
     sources = [source for source in find_sources(free) if source.firm and source.localised]
     if not sources:
         return []

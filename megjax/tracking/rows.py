@@ -55,10 +55,8 @@ def to_rows(
 
 def goodness_of_fit(plan: Plan, rows: Rows) -> Float[np.ndarray, " samples"]:
     """In %, as in MNE."""
-    whitener = plan.prepared.noise.whitener.T
-    power, left = (
-        np.square(part @ whitener).sum(axis=1) for part in (rows.samples, rows.samples - rows.explained)
-    )
+    whitened = np.vstack([rows.samples, rows.samples - rows.explained]) @ plan.prepared.noise.whitener.T
+    power, left = np.square(whitened).sum(axis=1).reshape(2, -1)
     return 100 * np.maximum(1 - left / np.maximum(power, np.finfo(float).tiny), 0) * (power > 0)
 
 

@@ -17,7 +17,6 @@ from megjax.models.tracker.algebra import einsum, smoothed
 from megjax.models.tracker.head import Head
 from megjax.models.tracker.timing import Timing
 
-N_ITERATIONS = 8  # of the power method. Any orthonormal courses are valid, so it need not converge.
 REACHES = (0, 1, 4)  # blocks on either side over which power is pooled
 # Standard scores of that power, between which a column comes to count in full: in all directions, and along
 # a course's own pattern, which was chosen to make them large.
@@ -84,7 +83,11 @@ def _gate(scores: Float[Array, "blocks cosines"], quiet: float, loud: float) -> 
 
 
 def find_courses(
-    head: Head, timing: Timing, blocks: Float[Array, "blocks samples directions"], n_courses: int
+    head: Head,
+    timing: Timing,
+    blocks: Float[Array, "blocks samples directions"],
+    n_courses: int,
+    n_iterations: int,
 ) -> Courses:
     """Whiten the window in time, and take its courses one by one, each from the loudest moment that is left.
 
@@ -119,7 +122,7 @@ def find_courses(
 
         powers = (loud * jnp.sum(rest**2, axis=1)).reshape(present.shape)
         loudest = jnp.arange(len(rest)) == jnp.argmax(powers + smoothed(powers, 1) * present)
-        course, width = jax.lax.fori_loop(0, N_ITERATIONS, iterate, (loudest.astype(rest.dtype), rank))
+        course, width = jax.lax.fori_loop(0, n_iterations, iterate, (loudest.astype(rest.dtype), rank))
         rest -= course[:, None] * einsum("c,cd->d", course, rest)
         return rest, found.at[j].set(course), widths.at[j].set(width)
 

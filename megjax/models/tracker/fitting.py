@@ -20,10 +20,9 @@ from megjax.models.tracker.head import Head, inside
 from megjax.models.tracker.likelihood import Parameters, Solution, expand, solve
 from megjax.models.tracker.misfit import fit_levels, least_misfit, log_prior_of_levels
 from megjax.models.tracker.prior import crowding, log_prior_of_places
-from megjax.models.tracker.story import OFF, Story, fields_of, wakes_of
+from megjax.models.tracker.story import OFF, Story, fields_of, known_sizes, wakes_of
 
 MOST_ITERATIONS = 16
-SETTLED = 0.1  # log evidence that an iteration must gain
 LONGEST_STEP = 12.0  # mm: about as far as a lead field stays linear
 VAGUEST = 30.0  # mm: a position is never less sure than the head is wide
 SKULL_DOUBT = float(np.log(1.5))  # the standard deviation of its log conductivity
@@ -64,11 +63,11 @@ def _moment_priors(
     return spreads, sizes + LEAST_SIZE * jnp.max(sizes, axis=0) + 0.1
 
 
-def refit(head: Head, courses: Courses, story: Story, misfit: Scalar, to_beat: Scalar) -> Fit:
+def refit(head: Head, courses: Courses, story: Story, misfit: Scalar, to_beat: Scalar, settled: float) -> Fit:
     """Climb the evidence from the story's parameters. It gives up early where `to_beat` is out of reach.
 
-    The evidence is taken at the best point that was really evaluated, so a failed climb can only understate
-    it.
+    It ends when a step gains less than `settled`. The evidence is taken at the best point that was really
+    evaluated, so a failed climb can only understate it.
     """
     real, on = head.nodes.dtype, story.kinds != OFF
     fields, least = courses.fields - wakes_of(story), least_misfit(head, courses, misfit)
@@ -104,11 +103,11 @@ def refit(head: Head, courses: Courses, story: Story, misfit: Scalar, to_beat: S
         trial = jax.tree.map(lambda old, new: old + stride * (new - old), best[0], proposal)
         trial = trial._replace(positions=inside(head, trial.positions, best[0].positions))
         hopeless = better & (count >= 3) & (log_evidence + 8 * gain < to_beat)
-        going = ~(jnp.abs(gain) < SETTLED) & (stride > 0.05) & ~hopeless & (count + 1 < MOST_ITERATIONS)
+        going = ~(jnp.abs(gain) < settled) & (stride > 0.05) & ~hopeless & (count + 1 < MOST_ITERATIONS)
         return count + 1, going, trial, stride, best, proposal
 
     start = story.parameters._replace(
-        sizes=jnp.where(story.parameters.sizes > 0, story.parameters.sizes, 2 * courses.powers[:, None]),
+        sizes=known_sizes(courses, story.parameters),
         misfit=jnp.maximum(story.parameters.misfit, least),
     )
     nothing = blank_fit(story._replace(parameters=start), courses)

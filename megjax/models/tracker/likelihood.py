@@ -133,5 +133,5 @@ def expand(head: Head, fields: Float[Array, "slots 4 3 directions"], solution: S
     response = einsum("jik,kd->jid", cov, lead)
     pull = jnp.sum(response * weights[:, None], axis=0).reshape(len(fields), 1, 3, -1)
     of_log_det = jnp.pad(jnp.sum(pull * slopes, axis=(2, 3)).ravel(), (0, 1))
-    score = jnp.sum(weighted * residual[:, None], axis=(0, 2)) - of_log_det
+    score = jnp.sum(einsum("jid,jd->ji", weighted, residual), axis=0) - of_log_det
     return Expansion(score, information, jnp.sum(response * lead, axis=1))

@@ -26,7 +26,7 @@ from megjax.models.tracker.algebra import (
 )
 from megjax.models.tracker.courses import Courses
 from megjax.models.tracker.head import Head, inside, look_up
-from megjax.models.tracker.story import MOVING, OFF, STILL, Story, column_weights, wakes_of
+from megjax.models.tracker.story import MOVING, OFF, STILL, Story, column_weights, known_sizes, wakes_of
 from megjax.models.tracker.timing import EXCURSION, Timing
 
 MOST_ITERATIONS = 6
@@ -105,9 +105,8 @@ def glide(
     root = jnp.sqrt(column_weights(head, courses, parameters))
     columns = root * (courses.columns - einsum("jbc,jd->bcd", courses.synthesis, wakes_of(others)))
     lead = root * lead.reshape(-1, len(root))
-    priors = spread_out(
-        invert_positive(parameters.spreads)[0] / jnp.max(parameters.sizes, axis=0)[:, None, None]
-    )
+    sizes = jnp.max(known_sizes(courses, parameters), axis=0)
+    priors = spread_out(invert_positive(parameters.spreads)[0] / sizes[:, None, None])
     inverse, _ = invert_positive(priors + einsum("id,kd->ik", lead, lead), jnp.repeat(others.kinds != OFF, 3))
     anchor = pick(parameters.positions, slot)
 

@@ -65,7 +65,7 @@ def add_rival(head: Head, fit: Fit) -> tuple[Change, Bool[Array, ""]]:
     matches = einsum("nd,jd->nj", patterns, weights * fit.residual) ** 2 / (
         einsum("nd,jd->nj", patterns**2, weights) + 1e-20
     )
-    gains = 0.5 * jnp.max(jnp.sum(matches.reshape(len(head.rivals), 3, -1), axis=1), axis=1)
+    gains = 0.5 * jnp.max(matches[0::3] + matches[1::3] + matches[2::3], axis=1)
     taken = jnp.any((story.rivals == np.arange(len(gains))[:, None]) & (story.kinds == RIVAL), axis=1)
     gains = jnp.where(taken, 0, gains)
     change = unchanged(story)._replace(

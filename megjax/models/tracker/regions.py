@@ -51,8 +51,9 @@ def _log_likelihoods(
 
     def one(position: Float[Array, "3"]) -> Scalar:
         lead = look_up(head, position[None], parameters.skull)[0, 0]
-        inverses, log_dets = invert_positive(priors + einsum("ikd,jd->jik", lead[:, None] * lead, weights))
-        moments = jnp.sum(inverses * einsum("jd,id->ji", weights * fields, lead)[:, None], axis=2)
+        grams = einsum("pd,jd->pj", (lead[:, None] * lead).reshape(9, -1), weights)
+        inverses, log_dets = invert_positive(priors + grams.T.reshape(-1, 3, 3))
+        moments = times(inverses, einsum("id,jd->ij", lead, weights * fields).T[..., None])[..., 0]
         # From the residual: in single precision, the power explained would round away what a shift changes.
         misses = jnp.sum(weights * (fields - times(moments, lead)) ** 2)
         value = -0.5 * (misses + jnp.sum(priors * moments[:, None] * moments[:, :, None]) + jnp.sum(log_dets))

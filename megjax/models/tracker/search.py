@@ -160,6 +160,7 @@ def search(
     fit: Fit,
     progress: Progress,
     budget: Index,
+    settled: float,
 ) -> tuple[Fit, Progress]:
     """Refit a story to this window, and then try at most `budget` changes that do not pay.
 
@@ -191,7 +192,7 @@ def search(
         to_beat = jnp.where(certain | (kind == END), -jnp.inf, fit.log_evidence)
         last = jax.lax.cond(
             (kind != REFRESH) & (worth | certain),
-            lambda: refit(head, courses, changed, jnp.asarray(beliefs.misfit), to_beat),
+            lambda: refit(head, courses, changed, jnp.asarray(beliefs.misfit), to_beat, settled),
             lambda: fit._replace(story=select(kind == REFRESH, changed, fit.story)),
         )
         gain = last.log_evidence - fit.log_evidence

@@ -14,6 +14,7 @@ from megjax.inference.filtering import Filter, FilterState
 from megjax.inference.mapping import Mapper
 from megjax.inference.model import Index, Scalar
 from megjax.models.tracker.activity import find_activity, lead_over_time
+from megjax.models.tracker.algebra import select
 from megjax.models.tracker.courses import Courses, find_courses
 from megjax.models.tracker.fitting import Fit, blank_fit
 from megjax.models.tracker.head import Head
@@ -22,7 +23,7 @@ from megjax.models.tracker.misfit import HIDDEN, UNSEEN, allowed_misfit, noise_e
 from megjax.models.tracker.moments import fit_moments
 from megjax.models.tracker.posterior import Posterior, choose, to_posterior
 from megjax.models.tracker.regions import find_regions
-from megjax.models.tracker.search import Progress, Verdict, no_progress, search, verdict
+from megjax.models.tracker.search import Progress, no_progress, search, verdict
 from megjax.models.tracker.story import RIVAL, Beliefs, Story, no_story, paths_of
 from megjax.models.tracker.timing import Timing
 
@@ -30,7 +31,11 @@ N_DIPOLES = 8
 LOUDEST = 100.0  # times the noise. Past that, the table's error hides the noise, and rounding would too.
 STRICT = 1 / 8  # of the misfit, in the search that asks whether the data are exact
 FINEST = 0.04  # the least misfit in a search: no path is fitted more closely
-STRICT_BUDGET, FULL_BUDGET, RUNNING_BUDGET = 20, 150, 2  # changes that may fail
+ASKING, SEARCHING, PLACING = range(3)
+BUDGETS, RUNNING_BUDGETS = (20, 150, 0), (3, 2, 0)  # changes that may fail, in each of those stages
+STEPS_BETWEEN_ASKING = 3
+NEARLY_EXACT = 0.4  # of the misfit: a filter that allows less need not ask
+RELAXING = 1.3  # the most by which the misfit that a filter allows grows in a step
 
 
 class Layout(NamedTuple):
@@ -44,6 +49,10 @@ class Layout(NamedTuple):
     n_slots: int
     """For a window's sources and rivals."""
     n_courses: int
+    n_iterations: int
+    """Of the power method, for each course. Any orthonormal courses are valid, so it need not converge."""
+    settled: float
+    """The log evidence that a step of a refit must gain, for another to follow."""
     n_particles: int = 128
 
     @property
@@ -56,8 +65,8 @@ class Layout(NamedTuple):
         return 1 if self.running else self.window
 
 
-SMOOTHER = Layout(window=100, advance=80, lag=10, n_slots=10, n_courses=10)
-FILTER = Layout(window=20, advance=1, lag=0, n_slots=6, n_courses=6)
+SMOOTHER = Layout(window=100, advance=80, lag=10, n_slots=10, n_courses=10, n_iterations=8, settled=0.1)
+FILTER = Layout(window=20, advance=1, lag=0, n_slots=6, n_courses=6, n_iterations=4, settled=0.5)
 
 
 class Model(NamedTuple):
@@ -122,42 +131,55 @@ def _moved_on(story: Story, n_new: Index) -> Story:
     return story._replace(parameters=parameters, paths=story.paths._replace(offsets=offsets))
 
 
-def _judge(
-    model: Model, layout: Layout, courses: Courses, memory: Memory
-) -> tuple[Verdict, Scalar, Progress, Scalar, Scalar]:
-    """Search for the story, and refit it under the misfit seen alone, which places its sources best.
+class _Judged(NamedTuple):
+    fit: Fit
+    progress: Progress
+    allowed: Scalar
+    """The misfit that the story is judged under."""
+    log_evidence: Scalar
 
-    A smoother first asks whether dipoles fit the data exactly. A filter knows that from its last window.
-    Returns the verdict, its log evidence, the search's progress, and the misfit allowed for now and next.
+
+def _judge(model: Model, layout: Layout, courses: Courses, memory: Memory, t: Index) -> _Judged:
+    """Ask whether dipoles fit exactly, search for the story, and refit it under the misfit seen alone.
+
+    The last places its sources best. A filter asks only now and then, and else goes by its last window.
     """
     head, timing, beliefs = model
     misfit = jnp.asarray(beliefs.misfit, courses.fields.dtype)
-    may_be_exact = (misfit**2 * jnp.max(courses.powers) > HIDDEN * UNSEEN) & (not layout.running)
-    main_budget = RUNNING_BUDGET if layout.running else FULL_BUDGET
-
-    def run(
-        stage: Index, carry: tuple[Fit, Progress, Scalar, Scalar]
-    ) -> tuple[Fit, Progress, Scalar, Scalar]:
-        fit, progress, allowed, log_evidence = carry
-        staged = beliefs._replace(
-            misfit=jnp.where(stage < 2, jnp.maximum(jnp.where(stage, allowed, STRICT * misfit), FINEST), 0),
-            may_move=beliefs.may_move & (stage > 0),
-            must_move=beliefs.must_move & (stage == 2),
-        )
-        budget = jnp.array([STRICT_BUDGET, main_budget, 0])[stage]
-        fit, progress = search(head, timing, courses, staged, fit, progress, budget)
-        allowed = jnp.where(stage == 0, allowed_misfit(courses, fit.seen, misfit), allowed)
-        return fit, progress, allowed, jnp.where(stage == 1, fit.log_evidence, log_evidence)
-
-    start = (
-        blank_fit(memory.story, courses)._replace(lead=memory.lead),
-        memory.progress,
-        jnp.minimum(memory.allowed, misfit),
-        0 * misfit,
+    allowed = jnp.minimum(memory.allowed, misfit)
+    asks = allowed**2 * jnp.max(courses.powers) > HIDDEN * UNSEEN
+    if layout.running:
+        asks &= (t % STEPS_BETWEEN_ASKING == 0) & (allowed > NEARLY_EXACT * misfit)
+    budgets = jnp.array(RUNNING_BUDGETS if layout.running else BUDGETS)
+    start = _Judged(
+        fit=blank_fit(memory.story, courses)._replace(lead=memory.lead),
+        progress=memory.progress,
+        allowed=allowed,
+        log_evidence=0 * misfit,
     )
-    fit, progress, allowed, log_evidence = jax.lax.fori_loop(jnp.where(may_be_exact, 0, 1), 3, run, start)
-    log_evidence -= noise_evidence(head, courses, allowed)
-    return verdict(fit, progress), log_evidence, progress, allowed, allowed_misfit(courses, fit.seen, misfit)
+
+    def run(stage: Index, before: _Judged) -> _Judged:
+        searched = jnp.maximum(jnp.where(stage == ASKING, STRICT * misfit, before.allowed), FINEST)
+        staged = beliefs._replace(
+            misfit=jnp.where(stage == PLACING, 0, searched),
+            may_move=beliefs.may_move & (stage != ASKING),
+            must_move=beliefs.must_move & (stage == PLACING),
+        )
+        fit, progress = search(
+            head, timing, courses, staged, before.fit, before.progress, budgets[stage], layout.settled
+        )
+        seen = allowed_misfit(courses, fit.seen, before.allowed)
+        after = _Judged(
+            fit=fit,
+            progress=progress,
+            allowed=jnp.where(stage == ASKING, seen, before.allowed),
+            log_evidence=jnp.where(stage == SEARCHING, fit.log_evidence, before.log_evidence),
+        )
+        # A filter has no time to prune what a strict search added.
+        return select(layout.running & (stage == ASKING), before._replace(allowed=after.allowed), after)
+
+    judged = jax.lax.fori_loop(jnp.where(asks, ASKING, SEARCHING), PLACING + 1, run, start)
+    return judged._replace(log_evidence=judged.log_evidence - noise_evidence(head, courses, judged.allowed))
 
 
 def tracker_filter(model: Model, layout: Layout, map_particles: Mapper = jax.vmap) -> Filter:
@@ -188,19 +210,21 @@ def tracker_filter(model: Model, layout: Layout, map_particles: Mapper = jax.vma
         memory = memory._replace(story=_moved_on(memory.story, intake.n_new))
         if not layout.running:
             memory = no_memory()._replace(register=memory.register)
-        courses = find_courses(head, timing, scaled, layout.n_courses)
-        judged, log_evidence, progress, allowed, next_allowed = _judge(model, layout, courses, memory)
+        courses = find_courses(head, timing, scaled, layout.n_courses, layout.n_iterations)
+        fit, progress, allowed, log_evidence = _judge(model, layout, courses, memory, state.t)
+        judged = verdict(fit, progress)
+        next_allowed = allowed_misfit(courses, fit.seen, RELAXING * jnp.maximum(allowed, FINEST))
 
-        story = judged.fit.story
+        story = fit.story
         paths = paths_of(story)
         lead = lead_over_time(head, story, paths)
-        regions = find_regions(key, head, judged.fit, beliefs.misfit, layout.n_particles, map_particles)
+        regions = find_regions(key, head, fit, beliefs.misfit, layout.n_particles, map_particles)
         p_active, shown = choose(beliefs, judged, find_activity(head, beliefs, courses, story, lead))
         moments = fit_moments(
             head,
             beliefs,
             courses,
-            judged.fit,
+            fit,
             lead,
             scaled,
             timing.sample_variance,
@@ -229,7 +253,7 @@ def tracker_filter(model: Model, layout: Layout, map_particles: Mapper = jax.vma
         # Windows overlap, so each counts for its new blocks alone.
         share = jnp.minimum(intake.n_new / jnp.maximum(jnp.sum(courses.present[:, 0]), 1), 1).astype(real)
         state = FilterState(
-            particles=Memory(blocks, story, judged.fit.lead, progress, next_allowed, names, register),
+            particles=Memory(blocks, story, fit.lead, progress, next_allowed, names, register),
             log_weights=state.log_weights,
             log_evidence=state.log_evidence + share * log_evidence,
             t=state.t + 1,

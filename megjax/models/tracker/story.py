@@ -102,6 +102,11 @@ def wakes_of(story: Story) -> Float[Array, "courses directions"]:
     return jnp.sum(story.paths.wakes * (story.kinds == MOVING)[:, None, None], axis=0)
 
 
+def known_sizes(courses: Courses, parameters: Parameters) -> Float[Array, "courses slots"]:
+    """A size of 0 is not known yet, and may be as large as the course."""
+    return jnp.where(parameters.sizes > 0, parameters.sizes, 2 * courses.powers[:, None])
+
+
 def column_weights(head: Head, courses: Courses, parameters: Parameters) -> Float[Array, " directions"]:
     """One weighting for all columns, under the misfit of an average course."""
     misfit = jnp.sum(parameters.misfit * courses.used) / len(courses.used)
