@@ -5,7 +5,7 @@ samples are cut into chunks. Every channel gets the same weights in time, so no 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ HOP = 1.0  # s between windows, which are twice as long. Drift is then what lies
 LOUD = 6.0  # times a window's median power: such a sample has no say in the fit. A steady slope reaches 4.
 WATCHED = 32  # channels from which that power is taken
 N_PARTS = 8  # of a stretch, whose means show how well its own mean is known
+SLOPE = 1  # its place among a window's time courses
+KEPT_BYTES = 2**25  # of fitted amplitudes: two hours of drift in 306 channels
 EVIDENT = 3.0  # the power of the changes between stretches, over what that allows
 
 
@@ -36,6 +38,12 @@ class Window(NamedTuple):
         return np.sin(np.pi / 2 * ramp) ** 2
 
 
+class Fitted(NamedTuple):
+    amplitudes: Float[np.ndarray, "channels terms"]
+    terms: Int[np.ndarray, " terms"]
+    """Which of the window's time courses they belong to."""
+
+
 @dataclass(frozen=True)
 class Trends:
     """What is taken out of a recording's channels."""
@@ -48,6 +56,7 @@ class Trends:
     """Hz, of the tones."""
     drifts: bool
     """Whether each channel's level is followed and removed."""
+    _fits: dict[tuple[Window, int], Fitted] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def is_empty(self) -> bool:
@@ -68,60 +77,64 @@ class Trends:
                 if start < samples.stop and stop > samples.start:
                     yield Window(start, middle, stop, is_first=index == 1, is_last=index == n_hops - 1)
 
-    def _fit(
-        self, samples: Float[np.ndarray, "channels n"]
-    ) -> tuple[np.ndarray, Float[np.ndarray, "terms n"]]:
-        """The amplitudes and time courses of what is to go from one window."""
-        sfreq, n = self.recording.info["sfreq"], samples.shape[1]
-        times = (np.arange(n) - n / 2) / sfreq
-        line, waves = np.array([np.ones(n), times / HOP]), tones(self.frequencies, times)
-        if n > HOP * sfreq:  # the mains wander, and a head moves its coils
-            waves = np.r_[waves, waves * line[1]]
-        else:  # in so short a run a slope cannot be told from a response
-            line = line[:1] if self.drifts else line
-        basis, good = np.r_[line, waves], np.isfinite(samples.sum(axis=0))
-        removed = slice(0 if self.drifts else len(line), None)
+    def _courses(self, samples: Int[np.ndarray, " some"], n: int) -> Float[np.ndarray, "terms some"]:
+        """A level, a slope and the tones, at some samples of a window of n."""
+        sfreq = self.recording.info["sfreq"]
+        times = (samples - n / 2) / sfreq
+        line, waves = np.array([np.ones(len(times)), times / HOP]), tones(self.frequencies, times)
+        # In a long window the mains wander, and a head moves its coils.
+        return np.r_[line, waves, waves * line[1]] if n > HOP * sfreq else np.r_[line, waves]
+
+    def _fit(self, samples: Float[np.ndarray, "channels n"]) -> Fitted:
+        """What is to go from one window."""
+        n, good = samples.shape[1], np.isfinite(samples.sum(axis=0))
+        courses = self._courses(np.arange(n), n)
+        terms = np.arange(len(courses))
         if not good.any():
-            return np.zeros((len(samples), 0)), basis[:0]
+            return Fitted(np.zeros((len(samples), 0)), terms[:0])
+        if self.drifts and n <= HOP * self.recording.info["sfreq"]:
+            terms = terms[terms != SLOPE]  # in so short a run it cannot be told from a response
         step = -(-len(samples) // WATCHED)
         watched = samples[::step, good] / self.sizes[::step, None]
         power = np.sum((watched - watched.mean(axis=1, keepdims=True)) ** 2, axis=0)
         samples = samples if good.all() else np.where(good, samples, 0)
         good[good] = power <= LOUD * np.median(power)
-        if good.sum() < max(2 * len(basis), FEWEST_SAMPLES):
-            basis, removed = basis[:1], slice(0 if self.drifts else 1, None)
-        amplitudes = (
-            samples @ (basis * good).T @ np.linalg.pinv((basis * good) @ basis.T, 1e-9, hermitian=True)
-        )
-        return amplitudes[:, removed], basis[removed]
+        terms = terms if good.sum() >= max(2 * len(terms), FEWEST_SAMPLES) else terms[:1]
+        basis, removed = courses[terms] * good, (terms > SLOPE) | self.drifts
+        amplitudes = samples @ basis.T @ np.linalg.pinv(basis @ basis.T, 1e-9, hermitian=True)
+        return Fitted(amplitudes[:, removed], terms[removed])
+
+    def _fitted(self, window: Window, trial: int) -> Fitted:
+        """Each window is read and fitted once, as long as there is room to keep what that gave."""
+        if (window, trial) in self._fits:
+            return self._fits[window, trial]
+        samples = self.recording.read(self.names, range(window.start, window.stop), np.array([trial]))
+        fitted = self._fit(samples[0])
+        if len(self._fits) * fitted.amplitudes.nbytes < KEPT_BYTES:
+            self._fits[window, trial] = fitted
+        return fitted
 
     def remove(self, samples: Trials, first: int, trials: np.ndarray | slice = slice(None)) -> Trials:
         """A copy of these trials' samples, from number `first` on, without the trends."""
         result, stop = np.array(samples, float), first + samples.shape[-1]
-        windows = [] if self.is_empty else list(self._windows(range(first, stop)))
-        if not windows:
-            return result
-        before, after = range(windows[0].start, first), range(stop, windows[-1].stop)
-        around = [
-            self.recording.read(self.names, side, trials) if side else result[..., :0]
-            for side in (before, after)
-        ]
-        whole, origin = np.concatenate([around[0], samples, around[1]], axis=-1), first - len(before)
-        for window in windows:
+        for window in () if self.is_empty else self._windows(range(first, stop)):
             low, high = max(window.start, first), min(window.stop, stop)
-            weights = window.weights(np.arange(low, high))
-            for row, trial in zip(result, whole, strict=True):
-                amplitudes, courses = self._fit(trial[:, window.start - origin : window.stop - origin])
-                row[:, low - first : high - first] -= amplitudes @ (
-                    courses[:, low - window.start : high - window.start] * weights
-                )
+            within = np.arange(low, high)
+            courses = self._courses(within - window.start, window.stop - window.start) * window.weights(
+                within
+            )
+            for row, trial in zip(result, np.arange(self.recording.n_trials)[trials].tolist(), strict=True):
+                amplitudes, terms = self._fitted(window, trial)
+                row[:, low - first : high - first] -= amplitudes @ courses[terms]
         return result
 
     def remove_from_each(self, stretches: Trials) -> Trials:
         """Stretches that stand alone, each as one window."""
         if self.is_empty:
             return stretches
-        return np.stack([stretch - np.matmul(*self._fit(stretch)) for stretch in stretches])
+        courses = self._courses(np.arange(stretches.shape[-1]), stretches.shape[-1])
+        fits = map(self._fit, stretches)
+        return stretches - [amplitudes @ courses[terms] for amplitudes, terms in fits]
 
 
 def shows_drift(stretches: Trials, scan: Scan, is_joined: bool) -> bool:

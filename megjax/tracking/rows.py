@@ -43,7 +43,12 @@ def to_rows(
         moment_cov=unit**2 * fields["moment_cov"].astype(float),
         p_count=whole.p_count[:, : n + 1],
     )
-    explained = np.asarray(whole.explained)[:, :size].reshape(len(samples), -1) @ plan.colouring.T
+    fitted, explained = (
+        np.asarray(whole.explained)[:, :size].reshape(len(samples), -1),
+        np.zeros_like(samples),
+    )
+    on = fitted.any(axis=1)  # Most of an ongoing recording has no dipole.
+    explained[on] = fitted[on] @ plan.colouring.T
     rivals = np.asarray(reports.rivals[trial][due[0]])
     return Rows(
         posterior=posterior,
@@ -55,9 +60,12 @@ def to_rows(
 
 def goodness_of_fit(plan: Plan, rows: Rows) -> Float[np.ndarray, " samples"]:
     """In %, as in MNE."""
-    whitened = np.vstack([rows.samples, rows.samples - rows.explained]) @ plan.prepared.noise.whitener.T
+    on, gof = rows.explained.any(axis=1), np.zeros(len(rows.samples))
+    samples = rows.samples[on]
+    whitened = np.vstack([samples, samples - rows.explained[on]]) @ plan.prepared.noise.whitener.T
     power, left = np.square(whitened).sum(axis=1).reshape(2, -1)
-    return 100 * np.maximum(1 - left / np.maximum(power, np.finfo(float).tiny), 0) * (power > 0)
+    gof[on] = 100 * np.maximum(1 - left / np.maximum(power, np.finfo(float).tiny), 0) * (power > 0)
+    return np.where(np.isnan(rows.samples[:, 0]), np.nan, gof)
 
 
 @lru_cache(4)

@@ -20,7 +20,7 @@ from megjax.tracking.finishing import Finish
 from megjax.tracking.job import Job
 from megjax.tracking.plan import layout_for, make_plan
 
-MOST_POOLED = 200  # events. By then the head model's error is all that is left.
+MOST_POOLED = 100  # events. By then the head model's error is all that is left.
 FITTED = 0.06  # s either side of the peak. Later parts of an event may come from elsewhere.
 
 
