@@ -1,18 +1,38 @@
 """How a command behaves as a process: its messages, its exit code and its caches."""
 
+import atexit
 import errno
+import gc
 import os
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
+from threading import Thread
 from typing import Any
 
 import typer
 
 LARGEST_COMPILE_CACHE = 200  # files
 INTERRUPTED = 130
+# Importing and tracing make millions of objects that last, and by default Python looks through them often.
+OBJECTS_BETWEEN_COLLECTIONS = 300_000
+# These passes take a fifth of the compilation and gain nothing. XLA reads this from the environment alone.
+FEWER_PASSES = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
+
+
+def tune_process() -> None:
+    """Settings for a process that is megjax's alone."""
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # Python would look through them all once more, only to end.
+    os.environ.setdefault("XLA_FLAGS", FEWER_PASSES)
+
+
+def load_drawing() -> None:
+    """Import matplotlib for the report while the tracker runs, which is mostly outside Python."""
+    Thread(target=import_module, args=["matplotlib.figure"]).start()
 
 
 def _fail(message: str, code: int = 1) -> typer.Exit:

@@ -9,7 +9,7 @@ import typer
 from typer import Argument, Option
 
 import megjax
-from megjax.cli.console import running
+from megjax.cli.console import load_drawing, running, tune_process
 
 if TYPE_CHECKING:
     from megjax.results.track import DipoleTrack
@@ -171,6 +171,7 @@ def track(
                 devices=_number_or_word(devices),
                 bads=tuple(bad or ()),
             )
+            load_drawing()
             _finish(workspace, track_file(file, options, workspace), options)
 
 
@@ -228,4 +229,5 @@ def report(
 
 
 def main() -> None:
+    tune_process()
     app(prog_name="megjax")

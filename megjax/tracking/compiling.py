@@ -1,13 +1,23 @@
 """How the tracker's steps are compiled. On a short recording, that is most of a first call."""
 
+import hashlib
+import os
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, wraps
+from pathlib import Path
 from typing import Any
 
 import jax
 
+from megjax.atomic import replacing
+
 # With XLA's older code generator for CPUs, the steps compile in two thirds of the time and run as fast.
 QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+MOST_PROGRAMS = 24  # on disk, of about 1 MB each
+
+Function = Callable[..., Any]
+Constants = tuple[tuple[str, Any], ...]
 
 
 @cache
@@ -22,11 +32,71 @@ def _options() -> dict[str, Any] | None:
     return QUICK
 
 
-def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jax.jit` with these static arguments. It does not start JAX until the first call."""
+@cache
+def _build() -> str:
+    """All that a traced program depends on, besides its arguments."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    return repr((hashlib.sha256(sources).hexdigest(), jax.__version__, jax.default_backend()))
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+
+def _store(path: Path, exported: jax.export.Exported) -> None:
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path, overwrite=True) as scratch:
+            program = exported.serialize()
+            scratch.write_bytes(hashlib.sha256(program).digest() + program)
+        for old in sorted(path.parent.glob("[!.]*"), key=lambda file: file.stat().st_mtime)[:-MOST_PROGRAMS]:
+            old.unlink()
+
+
+def _load(path: Path) -> jax.export.Exported | None:
+    with suppress(OSError):
+        content, n = path.read_bytes(), hashlib.sha256().digest_size
+        if hashlib.sha256(content[n:]).digest() == content[:n]:
+            path.touch()
+            return jax.export.deserialize(bytearray(content[n:]))
+    return None
+
+
+@cache
+def _kept(
+    folder: str, function: Function, constants: Constants, tree: Any, types: tuple, x64: bool
+) -> Function:
+    """The program for arguments of these types. It takes their leaves."""
+    signature = repr((_build(), function.__name__, constants, tree, types, x64))
+    path = Path(folder, "traced", hashlib.sha256(signature.encode()).hexdigest()[:32])
+    if (exported := _load(path)) is None:
+
+        def flat(*leaves: Any) -> Any:
+            args, kwargs = jax.tree.unflatten(tree, leaves)
+            return function(*args, **kwargs, **dict(constants))
+
+        _store(path, exported := jax.export.export(jax.jit(flat))(*types))
+    return jax.jit(exported.call, compiler_options=_options())
+
+
+def compiled(*static: str, kept: tuple[type, ...] = ()) -> Callable[[Function], Function]:
+    """`jax.jit` with these static keywords. It does not start JAX until the first call.
+
+    With `kept`, the named tuples in its result, a traced program for a lone device stays in the folder
+    MEGJAX_CACHE_DIR. JAX's own cache finds a compilation only after tracing, which takes seconds.
+    """
+    for kind in kept:
+        jax.export.register_namedtuple_serialization(kind, serialized_name=f"megjax.{kind.__name__}")
+
+    def decorate(function: Function) -> Function:
         jitted = cache(lambda: jax.jit(function, static_argnames=static, compiler_options=_options()))
-        return wraps(function)(lambda *args, **kwargs: jitted()(*args, **kwargs))
+
+        @wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            folder = os.environ.get("MEGJAX_CACHE_DIR")
+            if not kept or not folder or jax.device_count() > 1:
+                return jitted()(*args, **kwargs)
+            constants = tuple((name, kwargs.pop(name)) for name in static)
+            leaves, tree = jax.tree.flatten((args, kwargs))
+            types = tuple(map(jax.typeof, leaves))
+            return _kept(folder, function, constants, tree, types, jax.enable_x64.value)(*leaves)
+
+        return call
 
     return decorate

@@ -14,7 +14,12 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from megjax.inference.filtering import FilterState, run_filter
 from megjax.inference.mapping import everywhere, mapper, replicate
-from megjax.models.tracker.stepping import Intake, Layout, Model, Report, schedule, tracker_filter
+from megjax.models.tracker.identity import Register
+from megjax.models.tracker.likelihood import Parameters
+from megjax.models.tracker.posterior import Posterior
+from megjax.models.tracker.search import Progress
+from megjax.models.tracker.stepping import Intake, Layout, Memory, Model, Report, schedule, tracker_filter
+from megjax.models.tracker.story import Paths, Story
 from megjax.problems import InputError
 from megjax.tracking.compiling import compiled
 from megjax.tracking.plan import Plan
@@ -47,7 +52,11 @@ def _kept(layout: Layout) -> int:
     return layout.lag + 1 if layout.running else layout.window
 
 
-@compiled("layout", "devices")
+@compiled(
+    "layout",
+    "devices",
+    kept=(FilterState, Memory, Story, Parameters, Paths, Progress, Register, Report, Posterior),
+)
 def scan_chunk(
     model: Model,
     seeds: UInt32[Array, "trials 2"],

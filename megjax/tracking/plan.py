@@ -115,7 +115,7 @@ def _padded(array: Array, *multiples: int, **how: Any) -> Array:
     return jnp.pad(array, widths + [(0, 0)] * (array.ndim - len(widths)), **how)
 
 
-@compiled()
+@compiled(kept=(Head, Table))
 def _padded_head(
     table: Table, depth: Float[Array, "x y z"], nodes: Float[Array, "nodes 3"], **options: Any
 ) -> Head:

@@ -20,6 +20,7 @@ from filelock import FileLock, Timeout
 
 from megjax.atomic import replacing
 from megjax.problems import InputError
+from megjax.results import generators
 from megjax.results.fields import PER_DRAW_TIME, PER_SAMPLE, WHOLE
 from megjax.results.track import DipoleTrack, read_track
 from megjax.tracking.engine import Checkpoint
@@ -30,6 +31,8 @@ RESULTS = (
     TABLE,
     REPORT,
     "dipole-[0-9].dip",
+    generators.TABLE,
+    generators.ANNOTATIONS,
     "waveforms-ave.fif",
     "waveforms_raw.fif",
     "waveforms_raw-[0-9]*.fif",
