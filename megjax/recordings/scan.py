@@ -33,6 +33,7 @@ def apply(matrix: Float[np.ndarray, "rows n"], fields: Float[np.ndarray, "nodes 
 
 
 def orthonormal(fields: Fields) -> Fields:
+    """Each node's fields as orthonormal rows, the weakest first. A silent one is zero."""
     powers, frames = np.linalg.eigh(fields @ fields.mT)
     audible = powers > AUDIBLE**2 * powers[:, -1:]
     return frames.mT @ fields * (audible / np.sqrt(np.where(audible, powers, 1)))[..., None]

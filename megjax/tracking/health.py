@@ -43,17 +43,19 @@ class Health(NamedTuple):
     def warnings(self, is_counted: bool) -> list[str]:
         """`is_counted` says that the number of dipoles was inferred."""
         least = WORTH_A_WARNING * self.explained
+        is_poor = self.unexplained > MUCH_UNEXPLAINED * self.plain or (
+            self.left_out > MUCH_LEFT_OUT * self.plain and not is_counted
+        )
         troubles = {
             "The particles around a source collapsed to one or two (see ess), so its region may be too "
             "small. Raise n_particles, and compare two seeds.": self.collapsed > least,
             "The posterior has several modes for part of the signal (see p_main_mode). The position given "
             "is the main one, and the region is widened toward the others.": self.several_modes > least,
+            "The signal is unexplained: no dipole fits it. It may be spread out, or come from outside the "
+            "brain. Check the noise model, artefacts and bad channels.": is_poor and not self.explained,
             "The dipoles leave much of the signal unexplained, so positions may be wrong and regions too "
             f"small. {'Check' if is_counted else 'Let the number of dipoles be inferred, and check'} for "
-            "artefacts, bad channels and errors in the head model.": (
-                self.unexplained > MUCH_UNEXPLAINED * self.plain
-                or (self.left_out > MUCH_LEFT_OUT * self.plain and not is_counted)
-            ),
+            "artefacts, bad channels and errors in the head model.": self.explained > 0 and is_poor,
             "More sources were on at once than there are dipoles, so the weakest are left out there. Raise "
             "max_dipoles (--max-dipoles; in Python, in Priors).": is_counted and self.crowded > least,
         }

@@ -52,13 +52,14 @@ def fit_levels(
     return jax.lax.fori_loop(0, n_steps, step, (noise, misfit))
 
 
-def allowed_misfit(courses: Courses, seen: Float[Array, " courses"], misfit: Scalar) -> Scalar:
-    """The misfit to allow for.
+def share_left(courses: Courses, seen: Float[Array, " courses"]) -> Scalar:
+    """The most misfit that the residual leaves room for, as a share of the strongest course's power."""
+    return (jnp.sum(jnp.minimum(seen, courses.powers)) + UNSEEN) / jnp.max(courses.powers)
 
-    Data that dipoles fit far more closely than `misfit` are taken at their word.
-    """
-    left = jnp.sum(jnp.minimum(seen, courses.powers)) + UNSEEN
-    return jnp.minimum(misfit, jnp.sqrt(HIDDEN * left / jnp.max(courses.powers)))
+
+def allowed_misfit(courses: Courses, seen: Float[Array, " courses"], misfit: Scalar) -> Scalar:
+    """The misfit to allow for. Data that dipoles fit far more closely than that are taken at their word."""
+    return jnp.minimum(misfit, jnp.sqrt(HIDDEN * share_left(courses, seen)))
 
 
 def log_prior_of_levels(

@@ -82,6 +82,7 @@ def _firm(
     beliefs: Beliefs,
     verdict: Verdict,
     allowed: Scalar,
+    left: Scalar,
     regions: Regions,
     moments: Moments,
 ) -> Bool[Array, " slots"]:
@@ -94,10 +95,11 @@ def _firm(
     sizes = head.unit * jnp.sqrt(jnp.max(moments.squares - trace(moments.cov), axis=0, initial=0))
     sound = (verdict.log_odds >= FIRM_ODDS) & (radii <= FIRM_RADIUS * head.blur) & (gains >= FIRM_GAIN)
     sound &= fit.story.dipoles
-    # The usual sizes are a person's, so they count for less the more exactly dipoles fit.
+    # The largest size is a person's, so it counts for less the more exactly dipoles fit.
     sound &= ~(sizes * allowed > beliefs.huge_moment * beliefs.misfit)
     sizes = jnp.minimum(sizes, jnp.max(sizes * sound) / LEADING)
-    weak = sizes * beliefs.misfit < beliefs.weak_moment * allowed
+    # Activity all around a weak source would show in the residual.
+    weak = sizes * beliefs.misfit**2 < beliefs.weak_moment * jnp.minimum(left, beliefs.misfit**2)
     return sound & ~weak & (powers >= clutter * jnp.max(jnp.where(sound, powers, 0)))
 
 
@@ -125,6 +127,7 @@ def to_posterior(
     verdict: Verdict,
     *,
     allowed: Scalar,
+    left: Scalar,
     paths: Float[Array, "slots blocks 3"],
     regions: Regions,
     moments: Moments,
@@ -136,7 +139,7 @@ def to_posterior(
 ) -> Posterior:
     """Read each dipole from the slot that it serves.
 
-    `allowed` is the misfit that the story was judged under.
+    `allowed` is the misfit that the story was judged under, and `left` the share of power that it leaves.
     """
     real, serves = paths.dtype, served[..., None] == np.arange(len(paths))
 
@@ -148,7 +151,7 @@ def to_posterior(
         p_active,
         shown,
         moments.powers,
-        _firm(head, beliefs, verdict, allowed, regions, moments),
+        _firm(head, beliefs, verdict, allowed, left, regions, moments),
         jnp.nan_to_num(verdict.log_odds),
         jnp.where(beliefs.must_move, SURE, odds),
         regions.p_main_mode,

@@ -19,7 +19,7 @@ from megjax.models.tracker.courses import Courses, find_courses
 from megjax.models.tracker.fitting import Fit, blank_fit
 from megjax.models.tracker.head import Head
 from megjax.models.tracker.identity import Register, assign_dipoles, name_sources, no_register
-from megjax.models.tracker.misfit import HIDDEN, UNSEEN, allowed_misfit, noise_evidence
+from megjax.models.tracker.misfit import HIDDEN, UNSEEN, allowed_misfit, noise_evidence, share_left
 from megjax.models.tracker.moments import fit_moments
 from megjax.models.tracker.posterior import Posterior, choose, to_posterior
 from megjax.models.tracker.regions import find_regions
@@ -241,6 +241,7 @@ def tracker_filter(model: Model, layout: Layout, map_particles: Mapper = jax.vma
             beliefs,
             judged,
             allowed=allowed,
+            left=share_left(courses, fit.seen),
             paths=paths,
             regions=regions,
             moments=moments,

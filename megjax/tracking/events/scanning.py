@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from megjax.recordings.preparation import NANO, Prepared
+from megjax.recordings.scan import orthonormal
 
-AUDIBLE = 0.2  # as in MNE: a moment with a smaller relative singular value is silent
 FIELDS_AT_ONCE = 128  # keeps their products with every node in the processor's cache
 REACH = 2  # nodes along each axis around the best coarse one, which are tried too
 
@@ -21,13 +21,6 @@ class Fit(NamedTuple):
     """m inside the region where dipoles can be."""
     field: Float[np.ndarray, " directions"]
     """The part of the whitened field that the dipole explains."""
-
-
-def _orthonormal(fields: Float[np.ndarray, "nodes 3 directions"]) -> Float[np.ndarray, "nodes 3 directions"]:
-    """Each node's fields as orthonormal rows, the weakest first. A silent one is zero."""
-    powers, frames = np.linalg.eigh(fields @ fields.mT)
-    audible = powers > AUDIBLE**2 * powers[:, -1:]
-    return frames.mT @ fields * (audible / np.sqrt(np.where(audible, powers, 1)))[..., None]
 
 
 class Scanner:
@@ -42,9 +35,7 @@ class Scanner:
 
     def _bases(self, nodes: np.ndarray) -> Float[np.ndarray, "nodes 3 directions"]:
         values = self._values[self._rows[tuple(nodes.T)]]
-        return _orthonormal(
-            (values.reshape(-1, values.shape[-1]) @ self._whitener).reshape(len(nodes), 3, -1)
-        )
+        return orthonormal((values.reshape(-1, values.shape[-1]) @ self._whitener).reshape(len(nodes), 3, -1))
 
     @cached_property
     def _coarse_bases(self) -> Float[np.ndarray, "directions moments*nodes"]:
