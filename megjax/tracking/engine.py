@@ -47,6 +47,16 @@ class Stretch(NamedTuple):
     checkpoint: Checkpoint
 
 
+class _Running(NamedTuple):
+    """A chunk that the devices are at work on."""
+
+    n_taken: int
+    due: tuple[Int[np.ndarray, " blocks"], ...]
+    samples: Float[np.ndarray, "trials samples channels"]
+    states: FilterState
+    reports: Report
+
+
 def _kept(layout: Layout) -> int:
     """How many of a window's last blocks can be due."""
     return layout.lag + 1 if layout.running else layout.window
@@ -102,7 +112,8 @@ def _first_states(plan: Plan, n_trials: int) -> FilterState:
 class Engine:
     """Tracks some trials in step. After a checkpoint, feed it from the start of block `next_block`.
 
-    If `eager`, every step is taken as soon as its samples are there.
+    If `eager`, every step is taken as soon as its samples are there. Otherwise a chunk's results come with
+    the next, so that the devices work while Python reads and writes.
     """
 
     def __init__(
@@ -114,7 +125,7 @@ class Engine:
         eager: bool = False,
     ) -> None:
         settings = plan.settings
-        self._plan = plan
+        self._plan, self._eager = plan, eager
         self._n_steps = 1 if eager else FILTER_STEPS if plan.layout.running else SMOOTHER_STEPS
         seeds = np.stack([trials, np.full(len(trials), settings.seed)], axis=1).astype(np.uint32)
         self._seeds = replicate(seeds, settings.devices)
@@ -122,7 +133,8 @@ class Engine:
             0, 0, _first_states(plan, len(trials)), [no_totals(plan) for _ in trials]
         )
         self._states = replicate(self.checkpoint.states, settings.devices)
-        self.next_block = self.checkpoint.n_finished
+        self._n_taken, self.next_block = self.checkpoint[:2]
+        self._running: list[_Running] = []
         self._samples = np.empty((len(trials), 0, plan.prepared.info["nchan"]))
 
     def push(self, samples: Float[np.ndarray, "trials channels samples"]) -> Iterator[Stretch]:
@@ -135,10 +147,11 @@ class Engine:
         filler = (0, 0), (0, -self._samples.shape[1] % self._plan.block_size), (0, 0)
         self._samples = np.pad(self._samples, filler, constant_values=np.nan)
         yield from self._advance(ended=True)
+        yield from self._results(n_left=0)
 
     def _advance(self, ended: bool) -> Iterator[Stretch]:
         while True:
-            n_taken, n_given = self.checkpoint[:2]
+            n_taken, n_given = self._n_taken, self.next_block
             n_there = n_given + self._samples.shape[1] // self._plan.block_size
             steps: list[tuple[int, int, int]] = []
             while len(steps) < self._n_steps and (
@@ -148,12 +161,12 @@ class Engine:
                 n_taken, n_given = n_taken + step[0], n_given + step[2] - step[1]
             if len(steps) < (1 if ended else self._n_steps):
                 return
-            stretch = self._run(np.array(steps + [(0, 0, 0)] * (self._n_steps - len(steps)), np.int32))
-            if stretch.rows:
-                yield stretch
+            self._start(np.array(steps + [(0, 0, 0)] * (self._n_steps - len(steps)), np.int32))
+            self._n_taken, self.next_block = n_taken, n_given
+            yield from self._results(n_left=0 if self._eager else 1)
 
     def _intakes(self, steps: Int[np.ndarray, "steps 3"]) -> Intake:
-        plan, (n_taken, n_given) = self._plan, self.checkpoint[:2]
+        plan, n_taken, n_given = self._plan, self._n_taken, self.next_block
         size, n_trials, n_new = plan.block_size, len(self._samples), steps[:, 0]
         samples = self._samples[:, (n_taken - n_given) * size :][:, : n_new.sum() * size]
         turned = (samples @ plan.directions.T).reshape(n_trials, n_new.sum(), size, len(plan.directions))
@@ -163,8 +176,8 @@ class Engine:
         blocks[:, np.arange(plan.layout.intake) < n_new[:, None], :size] = turned
         return Intake(blocks, *np.broadcast_to(steps.T[:, None], (3, n_trials, len(steps))))  # type: ignore[arg-type]
 
-    def _run(self, steps: Int[np.ndarray, "steps 3"]) -> Stretch:
-        plan, before, layout = self._plan, self.checkpoint, self._plan.layout
+    def _start(self, steps: Int[np.ndarray, "steps 3"]) -> None:
+        plan, layout = self._plan, self._plan.layout
         intakes, devices = self._intakes(steps), plan.settings.devices
         self._states, reports = scan_chunk(
             plan.model,
@@ -174,21 +187,38 @@ class Engine:
             layout=layout,
             devices=devices,
         )
-        reports, log_evidence = jax.tree.map(np.asarray, (reports, self._states.log_evidence))
-        if not np.isfinite(log_evidence).all():
-            raise InputError(
-                f"No story could explain the data from {before.n_finished * plan.block_seconds:.3f} s into "
-                "the window on. Look there for an artefact, and annotate it as bad."
-            )
         blocks = np.arange(layout.window - _kept(layout), layout.window)
         due = np.nonzero((blocks >= steps[:, 1:2]) & (blocks < steps[:, 2:]))
         samples, self._samples = np.split(self._samples, [len(due[0]) * plan.block_size], axis=1)
-        rows = [to_rows(plan, reports, trial, due, own) for trial, own in enumerate(samples) if len(own)]
-        totals = [add_to(plan, *parts) for parts in zip(before.totals, rows, log_evidence, strict=False)]
-        self.checkpoint = Checkpoint(
-            n_taken=before.n_taken + int(steps[:, 0].sum()),
-            n_finished=before.n_finished + len(due[0]),
-            states=self._states,
-            totals=totals or before.totals,
+        self._running.append(
+            _Running(
+                n_taken=self._n_taken + int(steps[:, 0].sum()),
+                due=due,
+                samples=samples,
+                states=self._states,
+                reports=reports,
+            )
         )
-        return Stretch(before.n_finished, rows, self.checkpoint)
+
+    def _results(self, n_left: int) -> Iterator[Stretch]:
+        """Wait for all but the last few chunks."""
+        while len(self._running) > n_left:
+            plan, before, chunk = self._plan, self.checkpoint, self._running.pop(0)
+            reports, log_evidence = jax.tree.map(np.asarray, (chunk.reports, chunk.states.log_evidence))
+            if not np.isfinite(log_evidence).all():
+                raise InputError(
+                    f"No story could explain the data from {before.n_finished * plan.block_seconds:.3f} s "
+                    "into the window on. Look there for an artefact, and annotate it as bad."
+                )
+            rows = [
+                to_rows(plan, reports, k, chunk.due, own) for k, own in enumerate(chunk.samples) if len(own)
+            ]
+            totals = [add_to(plan, *parts) for parts in zip(before.totals, rows, log_evidence, strict=False)]
+            self.checkpoint = Checkpoint(
+                n_taken=chunk.n_taken,
+                n_finished=before.n_finished + len(chunk.due[0]),
+                states=chunk.states,
+                totals=totals or before.totals,
+            )
+            if rows:
+                yield Stretch(before.n_finished, rows, self.checkpoint)

@@ -53,9 +53,8 @@ def spread(n: int, most: int) -> Int[np.ndarray, " chosen"]:
 def mean_event(screen: Screen, steps: np.ndarray, signs: np.ndarray | int = 1) -> MeanEvent:
     stream, chosen = screen.stream, spread(len(steps), MOST_AVERAGED)
     signs = np.broadcast_to(signs, len(steps))
-    chunks = [stream.around(round(steps[k]), 1) for k in chosen]
-    middle = round(steps[0]) - chunks[0].first
-    data = np.tensordot(signs[chosen] / len(chosen), [chunk.data[:, : 2 * middle + 1] for chunk in chunks], 1)
+    data = np.tensordot(signs[chosen] / len(chosen), [stream.around(round(steps[k])) for k in chosen], 1)
+    middle = data.shape[1] // 2
     lags = slice(middle - stream.steps(SPAN), middle + stream.steps(SPAN) + 1)
     return MeanEvent(data[:, lags], len(chosen), convolved(data, screen.taps)[:, lags])
 

@@ -1,7 +1,7 @@
 """A recording as the search for events reads it: few directions, few samples, and a chunk at a time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ N_DIRECTIONS = 96  # the leading ones of the lead field, which hold nearly all o
 LOWEST_RATE = 180.0  # Hz after decimation. Spikes have little above 70 Hz.
 CHUNK = 8.0  # s
 MARGIN = 0.8  # s either side of a chunk, so that no filter reaches the end
+KEPT_BYTES = 2**26  # of chunks, which then need not be read again: about 12 minutes
 NEAR_A_GAP = 0.05  # s within which nothing counts
 
 
@@ -54,6 +55,7 @@ class Stream:
     """Step i is the window's sample number i × `factor`."""
 
     job: Job
+    _kept: dict[int, Chunk] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def factor(self) -> int:
@@ -90,7 +92,21 @@ class Stream:
         padding = ((0, 0), (before, stop - first - before - len(wanted)))
         return np.pad(data if rows is None else rows @ data, padding, constant_values=np.nan)
 
-    def around(self, start: int, n_steps: int) -> Chunk:
+    def around(self, step: int) -> Float[np.ndarray, "directions steps"]:
+        """The data out to the margin on either side."""
+        start = min(max(step - step % self.starts.step, 0), self.starts[-1])
+        chunk, margin = self._chunk(start), self.steps(MARGIN)
+        return chunk.data.take(step - chunk.first + np.arange(-margin, margin + 1), axis=1, mode="clip")
+
+    def _chunk(self, start: int) -> Chunk:
+        if start in self._kept:
+            return self._kept[start]
+        chunk = self._read(start, self.starts.step)
+        if len(self._kept) * chunk.data.nbytes < KEPT_BYTES:
+            self._kept[start] = chunk
+        return chunk
+
+    def _read(self, start: int, n_steps: int) -> Chunk:
         """These steps, with their margins."""
         margin = self.steps(MARGIN)
         first, n = start - margin, fft.next_fast_len(n_steps + 2 * margin, real=True)
@@ -109,4 +125,4 @@ class Stream:
         starts = np.array(self.starts)
         if scattered:
             starts = starts[np.argsort(np.arange(len(starts)) * (np.sqrt(5) - 1) / 2 % 1)]
-        return (self.around(int(start), self.starts.step) for start in starts)
+        return (self._chunk(int(start)) for start in starts)
