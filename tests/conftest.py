@@ -1,12 +1,21 @@
+import gc
 import os
+from contextlib import contextmanager
 from pathlib import Path
 
 import jax
 import pytest
 from threadpoolctl import threadpool_limits
 
+from megjax.cli.console import OBJECTS_BETWEEN_COLLECTIONS
+
+gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+# These passes take a fifth of a compilation. XLA reads the option from the environment alone.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
+)
 jax.config.update("jax_num_cpu_devices", 4)
-RUN_ONCE = ("forward", "inference", "experiments")
+RUN_ONCE = ("forward", "inference", "experiments", "models")
 
 
 def pytest_configure():
@@ -23,6 +32,19 @@ def pytest_runtest_setup(item):
     """The lower layers' tests run each small program once, so their time would go into optimising it."""
     brief = item.path.parent.name in RUN_ONCE and item.path.name != "test_learning.py"
     jax.config.update("jax_disable_most_optimizations", brief)
+
+
+@pytest.fixture
+def unoptimised():
+    """A context for a program that one test alone runs. It compiles in half the time."""
+
+    @contextmanager
+    def context():
+        jax.config.update("jax_disable_most_optimizations", True)
+        yield
+        jax.config.update("jax_disable_most_optimizations", False)
+
+    return context
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -19,15 +19,12 @@ LARGEST_COMPILE_CACHE = 200  # files
 INTERRUPTED = 130
 # Importing and tracing make millions of objects that last, and by default Python looks through them often.
 OBJECTS_BETWEEN_COLLECTIONS = 300_000
-# These passes take a fifth of the compilation and gain nothing. XLA reads this from the environment alone.
-FEWER_PASSES = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
 
 
 def tune_process() -> None:
     """Settings for a process that is megjax's alone."""
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)  # Python would look through them all once more, only to end.
-    os.environ.setdefault("XLA_FLAGS", FEWER_PASSES)
 
 
 def load_drawing() -> None:

@@ -43,7 +43,11 @@ def replicate(tree: PyTree, devices: Sequence[Any]) -> PyTree:
     """A copy on each device, for a mapper over the same devices, so that no step has to send it again."""
     if len(devices) == 1:
         return jax.device_put(tree, devices[0])
-    return jax.device_put(tree, NamedSharding(_mesh(devices), PartitionSpec()))
+    sharding = NamedSharding(_mesh(devices), PartitionSpec())
+    if sharding.is_fully_addressable:
+        return jax.device_put(tree, sharding)
+    # Across processes `device_put` would send every array to the others, only to compare them.
+    return jax.tree.map(lambda leaf: jax.make_array_from_process_local_data(sharding, np.asarray(leaf)), tree)
 
 
 def everywhere(function: Callable[..., PyTree], devices: Sequence[Any]) -> Callable[..., PyTree]:
@@ -62,6 +66,17 @@ def everywhere(function: Callable[..., PyTree], devices: Sequence[Any]) -> Calla
         )
 
     return run
+
+
+def on_own_device(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Let a function that uses no collective run inside any ``shard_map``.
+
+    By default that refuses every loop that starts from a constant and goes on with a device's own data.
+    """
+    if not (axes := set(jax.sharding.get_abstract_mesh().manual_axes)):
+        return function
+    whole = PartitionSpec()
+    return jax.shard_map(function, in_specs=whole, out_specs=whole, axis_names=axes, check_vma=False)
 
 
 def _mesh(devices: Sequence[Any]) -> Mesh:

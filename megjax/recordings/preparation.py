@@ -41,8 +41,6 @@ class Prepared:
     columns: Int[np.ndarray, " channels"]
     """Where the channels used are in the lead field."""
     noise: NoiseModel
-    typical_gain: float
-    """The whitened size of 1 nA·m at a typical place."""
     trends: Trends
     blanked: Int[np.ndarray, " samples"]
     """The samples under a stimulus artefact."""
@@ -161,14 +159,12 @@ def prepare(
         evidence, array, cov, subspace, lines.patterns[: None if live else 0, kept], is_raw, remarks
     )
     noise = estimate_noise(evidence, spatial, sfreq, trends.window_length, remarks)
-    gains = np.linalg.norm(array.node_fields[::16] @ noise.whitener.T, axis=(1, 2)) / np.sqrt(2)
     return Prepared(
         info=array.info,
         head=sensing.head,
         lead_field=array.lead_field,
         columns=array.columns,
         noise=noise,
-        typical_gain=float(np.median(gains)),
         trends=trends,
         blanked=blanked,
     )

@@ -16,7 +16,8 @@ OFF_THE_CORTEX = "A firm source is far from every point of the source space"
 
 def doubts(free: DipoleTrack, head: HeadModel, far: Bool[np.ndarray, "T D"] | None) -> list[str]:
     """Of a part of the free fit. `far` marks where it is far from a source space."""
-    places = free.pos[free.firm & np.diff(free.pos[..., 0], axis=0, prepend=np.inf).astype(bool)]
+    places = free.pos.swapaxes(0, 1)[free.firm.T]
+    places = places[np.diff(places[:, 0], prepend=np.inf) != 0]
     # Live, this runs for every block, so the sources are read only where one might be in doubt.
     if not len(places) or (head.depth(places).min() >= ON_EDGE and (far is None or not far.any())):
         return []

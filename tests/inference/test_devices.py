@@ -20,7 +20,7 @@ N_WORKERS, N_EACH = 3, 667  # Neither 3 nor 2,001 divides among 2 or 4 devices.
 
 
 def nested_proposal(problem):
-    """Particles of mixed shapes and types, with a promise, as the tracker's are."""
+    """Particles of mixed shapes and types, with a promise."""
     model, params = problem.model, problem.params
 
     def init(key):

@@ -16,3 +16,5 @@ def test_the_page_runs_and_its_samplers_agree():
     )
     assert names["rhat"] < 1.05
     assert names["fields"].shape == (15, 40)
+    assert len(names["found"]) == 6
+    assert np.linalg.norm(names["found"] - names["place"], axis=1).max() < 3

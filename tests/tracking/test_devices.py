@@ -1,5 +1,8 @@
-"""The tracker on several devices, on batches of trials, and lowered for a GPU."""
+"""The tracker on several devices and processes, and how little of it is Python."""
 
+import cProfile
+import pstats
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import jax
@@ -8,55 +11,78 @@ import numpy as np
 import pytest
 
 import megjax
-from megjax.models.tracker.head import tracker_head
-from megjax.tracking import plan, steps
+from experiments.processes import run_processes
+from megjax.tracking import engine, plan
+from tests.compilations import compilations
 from tests.lowering import assert_ready_for_cuda
 from tests.simulated import LEFT, RIGHT, SPHERE, error_mm, still
 
-OPTIONS = {"n_dipoles": 1, "verbose": "error"}
+PLACES = [LEFT, RIGHT, LEFT, LEFT, RIGHT]
 
 
-def test_three_devices_share_the_particles_and_agree_with_one():
-    simulation = still(size=50e-9)
-    one, three = (megjax.track_dipoles(*simulation, SPHERE, devices=n, **OPTIONS) for n in (1, 3))
-    assert three.settings["devices"].startswith("3 ")
-    on = one.times >= 0
-    assert np.abs(three.pos - one.pos)[on].max() < np.sqrt(one.pos_cov[on].max())
-    assert three.log_evidence == pytest.approx(one.log_evidence, abs=2)
-
-
-def test_every_trial_is_tracked_as_if_alone():
-    places = [LEFT, RIGHT, LEFT, LEFT, RIGHT]
-    trials = [still(place, size=50e-9, n=40, seed=k) for k, place in enumerate(places)]
+def track_trials(devices="all"):
+    trials = [still(place, size=50e-9, n=37, seed=k) for k, place in enumerate(PLACES)]
     evoked, cov = trials[0]
-    epochs = mne.EpochsArray(
-        [trial.data for trial, _ in trials], evoked.info, tmin=evoked.tmin, verbose="error"
-    )
-    tracks = megjax.track_epochs(epochs, cov, SPHERE, devices=2, **OPTIONS)
-    assert max(error_mm(track, place).max() for track, place in zip(tracks, places, strict=True)) < 2
+    epochs = mne.EpochsArray([one.data for one, _ in trials], evoked.info, tmin=evoked.tmin, verbose="error")
+    return megjax.track_epochs(epochs, cov, SPHERE, devices=devices, verbose="error")
 
 
-def test_every_step_lowers_for_cuda(monkeypatch):
+def in_a_process():
+    jax.config.update("jax_disable_most_optimizations", True)
+    return [device.process_index for device in jax.devices()], track_trials()
+
+
+def test_trials_over_two_processes_give_what_one_process_gives():
+    alone = track_trials(1)
+    assert max(error_mm(track, place).max() for track, place in zip(alone, PLACES, strict=True)) < 2
+    for owners, tracks in run_processes(in_a_process, 2, timeout=400):
+        assert owners == [0, 1]
+        for ours, theirs in zip(tracks, alone, strict=True):
+            np.testing.assert_allclose(ours.pos, theirs.pos, atol=2e-5)
+            np.testing.assert_allclose(ours.pos_cov, theirs.pos_cov, atol=2e-8)
+            np.testing.assert_array_equal(ours.firm, theirs.firm)
+
+
+def test_three_devices_share_the_particles_and_agree_with_one(unoptimised):
+    simulation = still(size=50e-9)
+    one = megjax.track_dipoles(*simulation, SPHERE, verbose="error")
+    with unoptimised():
+        three = megjax.track_dipoles(*simulation, SPHERE, devices=3, verbose="error")
+    assert three.settings["devices"].startswith("3 ")
+    np.testing.assert_allclose(three.pos, one.pos, atol=2e-5)
+    np.testing.assert_allclose(three.ess, one.ess, rtol=0.02)
+    assert three.log_evidence == pytest.approx(one.log_evidence, abs=0.1)
+
+
+def test_a_chunk_and_its_head_lower_for_cuda_on_four_devices(monkeypatch):
     calls = {}
 
-    def record(name, step, *args, **kwargs):
-        calls[name] = args
-        return step(*args, **kwargs)
+    def record(call, *args, **kwargs):
+        calls[call.__name__] = call.__wrapped__, jax.device_get(args), kwargs
+        return call(*args, **kwargs)
 
-    originals = {name: getattr(steps, name) for name in ("start", "forward", "backward", "measure")}
-    for name, step in originals.items():
-        monkeypatch.setattr(steps, name, partial(record, name, step))
-    monkeypatch.setattr(plan, "_tracker_head", partial(record, "head", plan._tracker_head))
+    for module, name in ((engine, "scan_chunk"), (plan, "_padded_head")):
+        monkeypatch.setattr(module, name, partial(record, getattr(module, name)))
     megjax.track_dipoles(*still(n=10), SPHERE, verbose="error")
-    calls = {name: jax.device_get(args[name not in ("measure", "head") :]) for name, args in calls.items()}
-    assert_ready_for_cuda(partial(tracker_head, levelled=True), *calls["head"])
-    assert_ready_for_cuda(originals.pop("measure").__wrapped__, *calls["measure"])
-    for name, n_devices in [("start", 1), ("forward", 1), ("forward", 4), ("backward", 1)]:
-        layout = steps.Layout(5, 128, 1, tuple(jax.devices()[:n_devices]))
-        exported = assert_ready_for_cuda(partial(originals[name].__wrapped__, layout), *calls[name])
-        assert exported.nr_devices == n_devices
-        # Batched LAPACK calls can hang a CPU with few cores.
-        assert (
-            "lapack"
-            not in jax.jit(partial(originals[name].__wrapped__, layout)).lower(*calls[name]).as_text()
-        )
+    function, args, options = calls["_padded_head"]
+    assert_ready_for_cuda(function, *args, **options)
+    function, args, options = calls["scan_chunk"]
+    options |= {"devices": tuple(jax.devices())}
+    assert assert_ready_for_cuda(lambda *args: function(*args, **options), *args).nr_devices == 4
+
+
+def test_python_hands_over_chunks_and_nothing_else():
+    def calls(n):
+        simulation = still(n=n)
+        with cProfile.Profile() as profile:
+            megjax.track_dipoles(*simulation, SPHERE, verbose="error")
+        return pstats.Stats(profile).total_calls
+
+    calls(10)
+    assert (calls(12_000) - calls(4000)) / 800 < 30  # for each block of 10 ms
+
+
+def test_a_compilation_on_another_thread_is_seen():
+    with compilations() as names, ThreadPoolExecutor() as pool:
+        pool.submit(jax.jit(lambda x: x + 1), 1.0).result()
+    assert names

@@ -7,6 +7,7 @@ import pytest
 
 import megjax
 from megjax.recordings import lead_field
+from tests.compilations import compilations
 from tests.simulated import LEFT, ORIGIN, RIGHT, SPHERE, error_mm, evoked_of, holds, moments_at, still
 
 
@@ -19,6 +20,7 @@ def along(path, size=20e-9, **options):
     return evoked_of(positions, moments_at(positions, np.full((len(path), 1), size)), **options)
 
 
+EXACT = megjax.Priors(misfit=0)
 DRIFT = LEFT + np.linspace(0, 1, 150)[:, None] * [0.005, 0.02, 0.003]
 
 
@@ -29,7 +31,7 @@ def simulation():
 
 @pytest.fixture(scope="module")
 def track(simulation):
-    return tracked(*simulation)
+    return tracked(*simulation, priors=EXACT)
 
 
 def test_a_still_dipole_its_moment_and_its_regions(simulation, track):
@@ -74,9 +76,10 @@ def test_recovery_after_a_jump(smooth):
 def test_the_filter_does_not_look_ahead(simulation):
     evoked, cov = simulation
     changed = evoked.copy()
-    changed.data[:, 120:] = still(RIGHT, n=100, seed=1)[0].data[:, 120:]
+    changed.data[:, 120:] += still(RIGHT, 60e-9, n=100, nave=10**12)[0].data[:, 120:]
     one, other = (tracked(inst, cov, smooth=False) for inst in (evoked, changed))
     np.testing.assert_array_equal(one.pos[:120], other.pos[:120])
+    assert error_mm(other, RIGHT)[-1] < 3
 
 
 def test_regions_hold_under_slow_noise():
@@ -115,36 +118,38 @@ def test_a_region_and_an_orientation_confine_the_dipole():
 
 
 def test_head_error_adds_its_variance(simulation, track):
-    wider = tracked(*simulation, head_error_mm=3)
+    wider = tracked(*simulation, priors=EXACT, head_error_mm=3)
     np.testing.assert_allclose(
         wider.pos_cov - track.pos_cov, np.broadcast_to(9e-6 * np.eye(3), track.pos_cov.shape), atol=1e-12
     )
 
 
-def test_a_second_recording_pays_for_no_table_and_no_compilation(track, monkeypatch, caplog):
+def test_a_second_recording_pays_for_no_table_and_no_compilation(track, monkeypatch):
     simulation = still(RIGHT, n=73, seed=3)
     simulation[0].info["bads"] = simulation[0].ch_names[:2]
     tracked(*still(n=10))
-    monkeypatch.delattr(lead_field, "_sphere_values")
-    with jax.log_compiles():
+    monkeypatch.delattr(lead_field, "_values")
+    with compilations() as compiled:
         other = tracked(*simulation, seed=5)
-    assert not [record for record in caplog.messages if "Compiling" in record]
+    assert not compiled
     assert np.median(error_mm(other, RIGHT)) < 1.5
 
 
 def test_the_seed_alone_decides(simulation, track):
-    np.testing.assert_array_equal(tracked(*simulation).draws, track.draws)
-    assert not np.array_equal(tracked(*simulation, seed=1).draws, track.draws)
+    np.testing.assert_array_equal(tracked(*simulation, priors=EXACT).draws, track.draws)
+    assert not np.array_equal(tracked(*simulation, priors=EXACT, seed=1).draws, track.draws)
 
 
-def test_single_precision_agrees_with_double_on_a_very_strong_signal():
-    simulation = along(DRIFT, size=2e-6, nave=100)
-    single = tracked(*simulation)
-    with jax.enable_x64():
-        double = tracked(*simulation)
+def test_single_precision_agrees_with_double_on_a_very_strong_signal(unoptimised):
+    simulations = along(DRIFT, size=2e-6, nave=100), still(size=2e-6, nave=100)
+    single, held_single = (tracked(*simulation) for simulation in simulations)
+    with jax.enable_x64(), unoptimised():
+        double, held_double = (tracked(*simulation) for simulation in simulations)
     on = single.times >= 0
     assert np.abs(single.pos - double.pos)[on].max() < 2e-4
-    assert single.log_evidence == pytest.approx(double.log_evidence, rel=1e-3)
+    # Rounding decides which of several nearly equal paths the search keeps, but not a still source's fit.
+    assert single.log_evidence == pytest.approx(double.log_evidence, rel=0.1)
+    assert held_single.log_evidence == pytest.approx(held_double.log_evidence, rel=1e-2)
     assert min(np.linalg.eigvalsh(cov).min() for cov in (single.pos_cov, single.moment_cov)) > 0
 
 

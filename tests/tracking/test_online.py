@@ -3,12 +3,12 @@
 import runpy
 from pathlib import Path
 
-import jax
 import mne
 import numpy as np
 import pytest
 
 import megjax
+from tests.compilations import compilations
 from tests.simulated import LEFT, SPHERE, evoked_of, holds, moments_at, still
 
 
@@ -30,17 +30,17 @@ def tracker_for(simulation, **options):
 
 
 @pytest.mark.parametrize("lag", [0, 0.08])
-def test_cuts_change_nothing_and_compile_nothing(simulation, caplog, lag):
+def test_cuts_change_nothing_and_compile_nothing(simulation, lag):
     data, rng = simulation[0].data, np.random.default_rng(0)
     trackers = [tracker_for(simulation, lag=lag) for _ in range(3)]
-    with jax.log_compiles():
+    with compilations() as compiled:
         whole, *others = (
             fed(tracker, data, cuts)[0]
             for tracker, cuts in zip(
                 trackers, [[], np.arange(237), np.sort(rng.integers(0, 237, 12))], strict=True
             )
         )
-    assert not [record for record in caplog.messages if "Compiling" in record]
+    assert not compiled
     np.testing.assert_allclose(whole["times"], np.arange(237) / 1000)
     assert np.linalg.norm(whole["pos"][130:, 0] - LEFT, axis=1).max() < 0.003
     for other in others:
@@ -50,7 +50,7 @@ def test_cuts_change_nothing_and_compile_nothing(simulation, caplog, lag):
 
 @pytest.mark.parametrize(
     ("block", "answers"),
-    [(None, [80, 0, 40] + [0, 0, 0, 40] * 2 + [0] * 4 + [37]), (0.01, [100] + [10] * 13 + [0, 7])],
+    [(None, [100] + [0, 20] * 6 + [0, 0, 17]), (0.01, [100] + [10] * 13 + [0, 7])],
 )
 def test_a_whole_block_is_answered_at_once_after_the_opening(simulation, block, answers):
     tracker = tracker_for(simulation, priors=megjax.Priors(block=block))
@@ -62,7 +62,8 @@ def test_auto_keeps_a_fast_source_as_one_dipole_and_its_regions_hold():
     there = LEFT + np.linspace(0, 1, 200)[:, None] * [0, 0.025, 0]
     path = np.tile(np.vstack([there, there[::-1]]), (4, 1))[:, None]
     evoked, cov = evoked_of(path, moments_at(path, np.full((len(path), 1), 20e-9)), n_baseline=0)
-    track = megjax.OnlineTracker(evoked.info, cov, SPHERE, verbose="error").update(evoked.data)
+    exact = megjax.Priors(misfit=0)
+    track = megjax.OnlineTracker(evoked.info, cov, SPHERE, priors=exact, verbose="error").update(evoked.data)
     assert np.mean(track.p_count.argmax(axis=1) == 1) > 0.9
     assert holds(track, path[:, 0], 0.95).mean() > 0.85  # 4 standard errors below 0.95, over 80 blocks
 

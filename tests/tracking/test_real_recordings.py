@@ -1,35 +1,75 @@
-"""Known answers on real recordings."""
+"""Known answers on real recordings, and on the lifelike simulation."""
 
 import mne
 import numpy as np
 import pytest
 
 import megjax
-from experiments.benchmarks import scenarios, scoring
+from experiments.benchmarks import averages, lifelike, lifelike_scoring, scenarios, scoring
+from experiments.benchmarks.averages import place
+
+pytestmark = pytest.mark.usefixtures("data_dir")
+# mm: `mne.fit_dipole` at 80 ms, and at 100 ms on the left sensors.
+AUDITORY_CORTEX = np.array([[48, 14, 71], [-63, 5, 60]])
 
 
-@pytest.mark.parametrize("index", [0, 5, 10])
-def test_phantom(data_dir, index):
+def heads(folder):
+    return {
+        "fitted": {},
+        "sphere": {"bem": scenarios.sphere()},
+        "bem": {
+            "bem": mne.read_bem_solution(folder / "neuromag/audvis-bem-sol.fif", verbose="error"),
+            "trans": mne.read_trans(folder / "neuromag/audvis-trans.fif"),
+        },
+    }
+
+
+@pytest.mark.parametrize("index", [0, 5, 10, 15])
+def test_phantom(index):
     case = scenarios.phantom()[index]
-    score = scoring.score(scoring.track(case, n_dipoles=1), case)
-    assert score.error_mm.mean() < 1.5
+    track = scoring.track(case)
+    assert scoring.score(track, case).error_mm.mean() < 1.5
+    assert track.sources()["firm"].tolist() == [True]
+    assert not track.warnings
+
+
+@pytest.mark.parametrize("head", ["fitted", "sphere", "bem"])
+def test_a_tone_lights_the_two_auditory_cortices(data_dir, head):
+    right, left = averages.textbook()._replace(**heads(data_dir)[head]).firm()
+    assert np.linalg.norm([place(right), place(left)] - AUDITORY_CORTEX, axis=1).max() < 12
+    assert 70 < right["peak_ms"] < left["peak_ms"] < 115
+    for row in (right, left):
+        assert 15 < row["amplitude_nAm"] < 100
+        assert row["motion"] != "moving"
+
+
+def test_the_odd_and_the_even_sensors_tell_the_same_story():
+    odd, even = (averages.textbook().half(odd).firm() for odd in (True, False))
+    assert averages.found_again(odd, even) == [True] * 4
 
 
 @pytest.mark.parametrize("head", ["sphere", "bem"])
-def test_right_visual_is_where_fit_dipole_puts_it(data_dir, head):
-    folder = data_dir / "neuromag"
-    bem, trans = scenarios.sphere(), None
-    if head == "bem":
-        bem, trans = folder / "audvis-bem-sol.fif", folder / "audvis-trans.fif"
-    files = folder / "audvis-ave.fif.gz", folder / "audvis-cov.fif.gz"
-    # Seeds differ by about 1.3 mm here, since the source may be still or glide toward a later one.
-    options = {"condition": "Right visual", "n_dipoles": 1, "tmax": 0.3, "verbose": "error"}
-    tracks = [megjax.track_dipoles(*files, bem, trans, seed=seed, **options) for seed in range(5)]
-    evoked = mne.read_evokeds(files[0], "Right visual", baseline=(None, 0), verbose="error").pick("meg")
-    # With a BEM, MNE takes seconds for each sample, so it is given their mean.
-    mean = mne.EvokedArray(
-        evoked.crop(0.08, 0.1).data.mean(axis=1, keepdims=True), evoked.info, verbose="error"
-    )
-    peer, _ = mne.fit_dipole(mean, str(files[1]), bem, trans, verbose="error")
-    own = np.vstack([track.pos[(track.times >= 0.08) & (track.times <= 0.1), 0] for track in tracks])
-    assert np.linalg.norm(np.median(own, axis=0) - peer.pos[0]) < 0.005
+def test_right_visual_has_a_firm_row_where_fit_dipole_puts_it(data_dir, head):
+    average = averages.audvis()["Right visual"]._replace(**heads(data_dir)[head])
+    (row,) = (row for row in average.firm() if 80 <= row["peak_ms"] <= 100)
+    assert np.linalg.norm(place(row) - average.expert(0.08, 0.1)) < 7  # about its 95% radius
+
+
+def test_a_p3_has_a_few_firm_sources_that_another_seed_finds_again():
+    result = averages.agreement(averages.p3(), halves=False)
+    assert all(1 <= len(own["firm"]) <= 5 for own in result["each"].values())
+    assert result["another_seed"] == 1
+
+
+def test_lifelike_stories_are_told_right():
+    cases = [
+        lifelike.simulate(seed, story)
+        for story in (*lifelike.STORIES, "nothing")
+        for seed in range(2000, 2003)
+    ]
+    tracks = (megjax.track_dipoles(case.evoked, case.cov, case.sphere, verbose="error") for case in cases)
+    figures = lifelike_scoring.figures(list(map(lifelike_scoring.judge, tracks, cases)))
+    # At a true 95%, more than 3 failures among 15 stories or 18 sources has a chance of about 1%.
+    assert figures["story_right"] >= 12 / 15
+    assert figures["holds"] >= 15 / 18
+    assert figures["median_radius_mm"] < 8

@@ -88,6 +88,7 @@ def log_likelihood(
     normal, with the standard deviation `moment` in the lead field's unit. `misfit` is a share of each
     sample's size.
     """
+    fields = jnp.asarray(fields)
     ones = jnp.ones(len(fields), fields.dtype)
     parameters = Parameters(
         positions=positions,

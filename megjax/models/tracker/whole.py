@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from megjax.inference.filtering import run_filter
+from megjax.inference.filtering import FilterState, run_filter
+from megjax.inference.mapping import on_own_device
 from megjax.inference.model import Scalar
 from megjax.models.tracker.algebra import einsum
 from megjax.models.tracker.head import Head
@@ -56,12 +57,12 @@ def track(
         np.minimum(starts[:, None] + np.arange(layout.intake), n_blocks - 1)
     ]
     model = Model(head, jax.tree.map(lambda array: jnp.asarray(array, real), timing), beliefs)
-    state, posteriors = run_filter(
-        key,
-        tracker_filter(model, layout),
-        Intake(blocks, *map(jnp.asarray, (n_new, first, stop))),
-        collect=lambda _, report: report.posterior,
-    )
+    intakes = Intake(blocks, *map(jnp.asarray, (n_new, first, stop)))
+
+    def scan(key: PRNGKeyArray, model: Model, intakes: Intake) -> tuple[FilterState, Posterior]:
+        return run_filter(key, tracker_filter(model, layout), intakes, collect=lambda _, step: step.posterior)
+
+    state, posteriors = on_own_device(scan)(key, model, intakes)
     due = np.nonzero(
         (np.arange(layout.window) >= first[:, None]) & (np.arange(layout.window) < stop[:, None])
     )
