@@ -1,4 +1,4 @@
-"""Track the brain's current dipoles through an MEG recording. docs/api.md lists what is public.
+"""Track the brain's current dipoles through an MEG or EEG recording. docs/api.md lists what is public.
 
 Names load on first use, so that importing the pure JAX layers brings in neither MNE nor matplotlib.
 """

@@ -29,7 +29,7 @@ class _ThreadLevelled(type(logger)):  # type: ignore[misc]
     @level.setter
     def level(self, value: int) -> None:
         if _own_level.get() is None:
-            vars(self)["level"] = value
+            self.__dict__["level"] = value
         else:
             _own_level.set(value)
 

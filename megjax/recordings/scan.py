@@ -80,7 +80,9 @@ def unexplained(
 
     By default they are so few that they leave over half of a random pattern, and under a fifth of a brain's.
     """
-    whole = np.linalg.qr(samples.T, mode="r").T / max(np.linalg.norm(samples), np.finfo(float).tiny)
+    whole = np.transpose(np.linalg.qr(samples.T, mode="r")) / max(
+        np.linalg.norm(samples), np.finfo(float).tiny
+    )
     rest, chosen, flat = whole, fields[:0], fields.reshape(-1, len(samples))
     for _ in range(n_dipoles or max(len(samples) // DIRECTIONS_PER_DIPOLE, 2)):
         powers = np.sum((flat @ rest.astype(flat.dtype)).reshape(len(fields), -1) ** 2, axis=1)

@@ -89,7 +89,7 @@ def track_dipoles(
     smooth
         Whether later samples inform earlier positions.
     n_particles
-        None is 128.
+        Of the importance sample around each source's fit. None is 128.
     rank
         Of the noise, as in MNE. None takes it from the header and the covariance.
     seed

@@ -163,9 +163,8 @@ def _timing(
         diffusion=1e3 * priors.diffusion * seconds**0.5,
         n_filled=None if layout.running else n_blocks,
     )
-    return timing._replace(basis=np.pad(timing.basis, ((0, 0), (0, -size % SAMPLES)))), autocovariance[
-        0
-    ] ** 0.5  # type: ignore[arg-type]
+    basis: Any = np.pad(timing.basis, ((0, 0), (0, -size % SAMPLES)))
+    return timing._replace(basis=basis), autocovariance[0] ** 0.5
 
 
 def make_plan(prepared: Prepared, settings: Settings, layout: Layout, n_blocks: int | None = None) -> Plan:

@@ -54,7 +54,7 @@ def put(array: Array, index: Index, value: Array, axis: int = 0) -> Array:
     return jax.lax.dynamic_update_index_in_dim(array, value, index, axis, allow_negative_indices=False)
 
 
-def nth(flags: Bool[Array, " n"], n: Index) -> Index:
+def nth(flags: Bool[Array, " n"], n: int | Index) -> Index:
     """Where the flag number `n` is set, counting from 0."""
     return jnp.sum(jnp.sum(np.tri(len(flags), dtype=bool) & flags, axis=1) <= n, dtype=jnp.int32)
 

@@ -20,7 +20,7 @@ UNSEEN = 50.0  # the power of misfit that noise would hide
 CONVICTION = 30.0  # degrees of freedom of the belief that misfit is no larger than its floor
 
 
-def least_misfit(head: Head, courses: Courses, misfit: Scalar) -> Float[Array, " courses"]:
+def least_misfit(head: Head, courses: Courses, misfit: float | Scalar) -> Float[Array, " courses"]:
     """A source's own misfit follows its course. That of weak activity elsewhere may follow any."""
     share = (misfit / head.blur**2) ** 2 + TABLE_ERROR**2
     return share * (courses.powers + CLUTTER * jnp.max(courses.powers))

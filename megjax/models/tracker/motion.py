@@ -26,7 +26,16 @@ from megjax.models.tracker.algebra import (
 )
 from megjax.models.tracker.courses import Courses
 from megjax.models.tracker.head import Head, inside, look_up
-from megjax.models.tracker.story import MOVING, OFF, STILL, Story, column_weights, known_sizes, wakes_of
+from megjax.models.tracker.story import (
+    MOVING,
+    OFF,
+    STILL,
+    Paths,
+    Story,
+    column_weights,
+    known_sizes,
+    wakes_of,
+)
 from megjax.models.tracker.timing import EXCURSION, Timing
 
 MOST_ITERATIONS = 6
@@ -155,7 +164,7 @@ def glide(
         parameters=parameters._replace(
             positions=put(parameters.positions, slot, jnp.where(is_sound, centre, anchor))
         ),
-        paths=story.paths._make(
+        paths=Paths._make(
             put(every, slot, jnp.where(is_sound, one, 0)) for every, one in zip(story.paths, own, strict=True)
         ),
     )

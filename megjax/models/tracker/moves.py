@@ -52,7 +52,7 @@ def _placed(change: Change, slots: Bool[Array, " slots"], position: Float[Array,
 
 
 def _free_slot(story: Story) -> Bool[Array, " slots"]:
-    return np.arange(len(story.kinds)) == nth(story.kinds == OFF, np.int32(0))
+    return np.arange(len(story.kinds)) == nth(story.kinds == OFF, 0)
 
 
 def add_rival(head: Head, fit: Fit) -> tuple[Change, Bool[Array, ""]]:

@@ -66,7 +66,7 @@ def find_regions(
     key: PRNGKeyArray,
     head: Head,
     fit: Fit,
-    misfit: Scalar,
+    misfit: float | Scalar,
     n_particles: int,
     map_particles: Mapper = jax.vmap,
 ) -> Regions:

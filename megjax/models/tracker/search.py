@@ -229,7 +229,7 @@ def search(
         tried=jnp.zeros(len(kinds), bool),
         eager=jnp.array(True),
         budget=budget,
-        move=nth(refreshed, np.int32(0)),  # with none to refresh, this is SETTLE
+        move=nth(refreshed, 0),  # with none to refresh, this is SETTLE
     )
     state = jax.lax.while_loop(lambda state: state.move >= 0, attempt, start)
     return state.fit, state.progress
