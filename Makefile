@@ -4,7 +4,7 @@ EXTRAS ?= dev
 BIN = .venv/bin
 READY = .venv/ready-$(EXTRAS)
 PAPER = case1 case2 real_data learning scaling
-BENCHMARKS = accuracy speed sources streaming calibration paper_speed agreement
+BENCHMARKS = people eeg waveforms generators accuracy sources calibration speed streaming paper_speed agreement
 
 .PHONY: demo test lint paper benchmarks $(PAPER) $(BENCHMARKS)
 .NOTPARALLEL:

@@ -8,6 +8,7 @@ import numpy as np
 
 import megjax
 from experiments.benchmarks import scenarios, scoring
+from experiments.benchmarks.lifelike_scoring import fit_columns
 from experiments.benchmarks.scenarios import Case
 from experiments.config import Config, Count
 from experiments.runner import main
@@ -20,6 +21,8 @@ from megjax.recordings.simulation import mne_lead_field
 NEAR = (
     0.013  # m: a little over an edge of the BEM of audvis. That near its surface, MNE's own field is rough.
 )
+MEAN_OVER = 0.01  # s
+TRACKERS: dict[str, dict[str, Any]] = {"default": {}, "exact": {"priors": scoring.EXACT}}
 
 
 class Accuracy(Config):
@@ -31,37 +34,37 @@ class Accuracy(Config):
     bem: bool
 
 
-def _errors(cases: list[Case], peer_every: int) -> dict[str, float]:
+def _peer_errors(case: Case, first: int, every: int) -> dict[str, np.ndarray]:
+    """mm, of `mne.fit_dipole` on single samples, on short means, and on the whole window's main pattern."""
+    on = np.flatnonzero(case.on[:, 0])
+    data, true = case.evoked.copy().apply_baseline(verbose="error").data[:, on], case.positions[on, 0]
+    whitener = mne.cov.compute_whitener(case.cov, case.evoked.info, pca=True, verbose="error")[0]
+    course = np.linalg.svd(whitener @ data, full_matrices=False)[2][0]
+    blocks = (np.arange(len(on)) / (MEAN_OVER * case.evoked.info["sfreq"])).astype(int)
+    means = np.transpose([data[:, blocks == block].mean(axis=1) for block in np.unique(blocks)])
+    columns = [data[:, first::every], means, data @ course[:, None]]
+    fitted = fit_columns(np.hstack(columns), case.evoked.info, case.cov, case.bem)
+    of_samples, of_means, of_window = np.split(fitted, np.cumsum([part.shape[1] for part in columns[:-1]]))
     errors = {
-        f"{count}_mm": scoring.pooled(
-            [scoring.score(scoring.track(case, n_dipoles=count), case) for case in cases]
+        "every_sample": of_samples - true[first::every],
+        "10_ms_means": of_means[blocks] - true,
+        "whole_window": of_window - true,
+    }
+    return {f"fit_dipole_{name}_mm": 1e3 * np.linalg.norm(error, axis=1) for name, error in errors.items()}
+
+
+def _errors(cases: list[Case], peer_every: int) -> dict[str, float]:
+    """The mean of each method."""
+    runs = []
+    for run, case in enumerate(cases):
+        own = {
+            name: scoring.score(scoring.track(case, **options), case) for name, options in TRACKERS.items()
+        }
+        runs.append(
+            {f"{name}_mm": score.error_mm for name, score in own.items()}
+            | _peer_errors(case, run % peer_every, peer_every)
         )
-        for count in (1, "auto")
-    }
-    samples = [
-        np.flatnonzero(case.on[:, 0])[run % peer_every :: peer_every] for run, case in enumerate(cases)
-    ]
-    errors["fit_dipole_mm"] = scoring.pooled(list(map(scoring.score_peer, cases, samples)))
-    return {name: float(score.error_mm.mean()) for name, score in errors.items()}
-
-
-def _visual(bem: Any, trans: Any) -> dict[str, Any]:
-    conditions, cov = scenarios.audvis()
-    evoked = conditions["Right visual"]
-    samples = np.flatnonzero((evoked.times >= 0.08) & (evoked.times <= 0.1))
-    case = Case(
-        evoked.copy().apply_baseline(verbose="error"), cov, bem, *np.zeros((2, len(evoked.times), 1, 3))
-    )
-    peer = np.median(scoring.fit_dipole(case, samples, trans).pos, axis=0)
-    tracks = [
-        scoring.track(case._replace(evoked=evoked), trans=trans, n_dipoles=1, seed=seed) for seed in range(10)
-    ]
-    own = np.median([track.pos[samples, 0] for track in tracks], axis=1)
-    return {
-        "tracker_mm": 1e3 * own[0],
-        "fit_dipole_mm": 1e3 * peer,
-        "apart_mm_by_seed": 1e3 * np.linalg.norm(own - peer, axis=1),
-    }
+    return {name: float(np.mean([run[name].mean() for run in runs])) for name in runs[0]}
 
 
 def _table(rng: np.random.Generator, n: int, bem: Any, trans: Any) -> dict[str, Any]:
@@ -79,7 +82,9 @@ def _table(rng: np.random.Generator, n: int, bem: Any, trans: Any) -> dict[str, 
         misfits.append(np.linalg.norm(error @ whitener.T) / np.linalg.norm(exact @ whitener.T))
         field = 1e-6 * scenarios.tangential(rng, (point - head.origin)[None]) @ exact
         evoked = mne.EvokedArray(np.tile(field.T, 50), info, nave=20, verbose="error")
-        fitted = megjax.track_dipoles(evoked, cov, bem, trans, n_dipoles=1, verbose="error")
+        fitted = megjax.track_dipoles(
+            evoked, cov, bem, trans, n_dipoles=1, priors=scoring.EXACT, verbose="error"
+        )
         shifts.append(1e3 * np.linalg.norm(fitted.pos[25, 0] - point))
     quantiles, is_near = [0.5, 0.9, 1], head.surface_depth(points) < (0 if head.bem is None else NEAR)
     return {"quantiles": quantiles} | {
@@ -100,11 +105,12 @@ def run(config: Accuracy, folder: Path) -> dict[str, Any]:
         bem = mne.read_bem_solution(data / "audvis-bem-sol.fif", verbose="error")
         trans = mne.read_trans(data / "audvis-trans.fif", verbose="error")
         heads["bem"] = (bem, trans if trans.from_str == "head" else mne.transforms.invert_transform(trans))
-    standard = [scenarios.standard(rng, kind) for kind in scenarios.COURSES for _ in range(config.n_runs)]
+    standard = {
+        kind: [scenarios.standard(rng, kind) for _ in range(config.n_runs)] for kind in scenarios.COURSES
+    }
     return {
         "phantom": _errors(scenarios.phantom()[: config.n_runs], config.peer_every),
-        "standard": _errors(standard, 4 * config.peer_every),
-        "right_visual": {name: _visual(*head) for name, head in heads.items()},
+        "standard": {kind: _errors(cases, 4 * config.peer_every) for kind, cases in standard.items()},
         "table": {name: _table(rng, config.n_table_points, *head) for name, head in heads.items()},
     }
 

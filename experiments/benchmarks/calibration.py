@@ -21,7 +21,17 @@ from experiments.config import Config, Count
 from experiments.runner import main, write_table
 from megjax.tracking.threads import one_blas_thread
 
-METHODS = ("smoother", "filter", "fit_dipole")
+TRACKERS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "exact": {"priors": scoring.EXACT},
+    "exact_filter": {"priors": scoring.EXACT, "smooth": False},
+}
+PANELS = (
+    ("default", "level", "Position: default"),
+    ("exact", "level", "Position: misfit=0"),
+    ("fit_dipole", "level", "Position: fit_dipole"),
+    ("exact", "moment_level", "Moment: misfit=0"),
+)
 NanoAmpereMetres = Annotated[float, Field(gt=0, le=1e4)]
 
 
@@ -68,31 +78,22 @@ def _measure(config: Calibration, index: int, row: Row) -> tuple[dict[str, Any],
     """A row's figures and scores."""
     with one_blas_thread():
         cases = [_case(config.seed, index, row, run) for run in range(config.n_runs)]
-        smoothed, filtered, moving = [], [], []
-        for run, case in enumerate(cases):
-            smoother, alone = scoring.smoothed_and_filtered(case, n_dipoles=1, seed=run)
-            moving.append(smoother.log_evidence_moving[0] > smoother.log_evidence_still[0])
-            smoothed.append(scoring.score(smoother, case))
-            filtered.append(scoring.score(alone, case))
-        peer = _peer(cases, np.random.default_rng([config.seed, index]))
-    pooled = dict(zip(METHODS, (scoring.pooled(smoothed), scoring.pooled(filtered), peer), strict=True))
-    figures = {
-        f"{method}_{name}": value
-        for method in METHODS
-        for name, value in scoring.figures(pooled[method]).items()
-    }
-    return row._asdict() | figures | {"called_moving": np.mean(moving)}, pooled
+        pooled = {"fit_dipole": _peer(cases, np.random.default_rng([config.seed, index]))}
+        figures = row._asdict()
+        for name, options in TRACKERS.items():
+            tracks = [scoring.track(case, n_dipoles=1, seed=run, **options) for run, case in enumerate(cases)]
+            pooled[name] = scoring.pooled(list(map(scoring.score, tracks, cases)))
+            moving = [(track.sources()["motion"] == "moving").any() for track in tracks]
+            figures[f"{name}_called_moving"] = np.mean(moving)
+    for method, score in pooled.items():
+        figures |= {f"{method}_{name}": value for name, value in scoring.figures(score).items()}
+    return figures, pooled
 
 
 def _plot(curves: list[dict[str, Score]], path: Path) -> None:
     figure = Figure(figsize=(12, 3.3), layout="constrained")
-    panels = [(method, "level", f"Position: {method}") for method in METHODS]
     nominal = np.linspace(0, 1, 41)
-    for axes, (method, field, title) in zip(
-        figure.subplots(1, 4, sharey=True),
-        [*panels, ("smoother", "moment_level", "Moment: smoother")],
-        strict=True,
-    ):
+    for axes, (method, field, title) in zip(figure.subplots(1, 4, sharey=True), PANELS, strict=True):
         for curve in curves:
             levels = getattr(curve[method], field)
             axes.plot(

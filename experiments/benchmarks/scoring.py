@@ -14,6 +14,7 @@ from experiments.benchmarks.scenarios import Case
 from megjax.results.track import DipoleTrack
 
 CHI2_95 = float(chi2.ppf(0.95, 3))
+EXACT = megjax.Priors(misfit=0)
 
 
 class Score(NamedTuple):
@@ -54,14 +55,23 @@ def match(result: DipoleTrack, case: Case) -> Int[np.ndarray, "samples sources"]
 
 
 def score(result: DipoleTrack, case: Case) -> Score:
-    """Score the samples at which a source is on and found."""
+    """Score every sample of every source that is on.
+
+    One that is missed is scored as if at the sphere's centre, with a region as wide, which does not hold it.
+    """
     columns = match(result, case)
-    true = np.nonzero(columns >= 0)
+    true, is_found = np.nonzero(columns >= 0), columns[case.on] >= 0
     found = true[0], columns[true]
     errors, covs = result.pos[found] - case.positions[true], result.pos_cov[found]
-    radii = mean_radii(covs)
-    moment_level = _level(result.moment[found] - case.moments[true], result.moment_cov[found], 3)
-    return Score(1e3 * np.linalg.norm(errors, axis=1), 1e3 * radii, _level(errors, covs, 3), moment_level)
+    from_centre = 1e3 * np.linalg.norm(case.positions[case.on] - case.bem["r0"], axis=1)
+    scores = Score(from_centre, from_centre.copy(), *np.ones((2, len(is_found))))
+    scores.error_mm[is_found] = 1e3 * np.linalg.norm(errors, axis=1)
+    scores.radius_mm[is_found] = 1e3 * mean_radii(covs)
+    scores.level[is_found] = _level(errors, covs, 3)
+    scores.moment_level[is_found] = _level(
+        result.moment[found] - case.moments[true], result.moment_cov[found], 3
+    )
+    return scores
 
 
 def fit_dipole(case: Case, samples: np.ndarray, trans: Any = None) -> mne.Dipole:
@@ -100,7 +110,7 @@ def pooled(scores: list[Score]) -> Score:
 def figures(score: Score) -> dict[str, float]:
     return {
         "holds": float(np.mean(score.level < 0.95)),
-        "radius_over_error": float(score.radius_mm.mean() / np.median(score.error_mm)),
+        "median_radius_mm": float(np.median(score.radius_mm)),
         "median_radius_over_error": float(np.median(score.radius_mm) / np.median(score.error_mm)),
         "mean_error_mm": float(score.error_mm.mean()),
         "moment_holds": float(np.mean(score.moment_level < 0.95)),

@@ -1,22 +1,20 @@
-"""Several dipoles and their number, with default settings: on the phantom, on simulations and on people."""
+"""Several dipoles and their number, with default settings: on the phantom and on simulations."""
 
 from pathlib import Path
 from typing import Any
 
-import mne
 import numpy as np
 
-import megjax
-from experiments.benchmarks import scenarios, scoring
+from experiments.benchmarks import averages, scenarios, scoring
 from experiments.benchmarks.scenarios import Case
 from experiments.config import Config, Count
 from experiments.runner import main
-from megjax.results.track import DipoleTrack
 
 
 class Sources(Config):
     n_runs: Count
     people: bool
+    """Whether to list the firm sources of people's averages too."""
 
 
 def _at_peak(cases: list[Case]) -> dict[str, float]:
@@ -49,38 +47,6 @@ def _simulated(cases: list[Case]) -> dict[str, float]:
     )
 
 
-def _beside_peer(result: DipoleTrack, case: Case, time: float) -> dict[str, Any]:
-    sample = np.argmin(np.abs(case.evoked.times - time))
-    peer, on = scoring.fit_dipole(case, np.array([sample])), result.p_active[sample] >= 0.5
-    radii = scoring.mean_radii(result.pos_cov[sample, on])
-    return {
-        "time_s": time,
-        "tracker": {"mm": 1e3 * result.pos[sample, on], "radius_mm": 1e3 * radii, "gof": result.gof[sample]},
-        "fit_dipole": {"mm": 1e3 * peer.pos[0], "gof": peer.gof[0]},
-        "sources": result.sources().to_dict("records"),
-    }
-
-
-def _people() -> dict[str, Any]:
-    conditions, cov = scenarios.audvis()
-    found, nothing = {}, np.zeros((2, 0, 1, 3))
-    for name in ("Left Auditory", "Right Auditory"):
-        case = Case(
-            conditions[name].copy().apply_baseline(verbose="error"), cov, scenarios.sphere(), *nothing
-        )
-        found[name] = _beside_peer(scoring.track(case), case, 0.09)
-    with mne.use_log_level("error"):
-        raw = mne.io.read_raw_ctf(scenarios.data_folder() / "ctf" / "somMDYO-18av.ds", preload=True)
-        average, plus_minus = (
-            mne.EvokedArray(half, raw.info, -0.0496) for half in np.split(raw.get_data(), 2, axis=1)
-        )
-        variances = plus_minus.data.var(axis=1)
-        cov = mne.Covariance(variances, raw.ch_names, [], [], len(plus_minus.times))
-        case = Case(average.apply_baseline(), cov, scenarios.sphere(), *nothing)
-        result = megjax.track_dipoles(average, None, case.bem, noise=plus_minus)
-    return found | {"CTF somatosensory": _beside_peer(result, case, 0.0416)}
-
-
 def run(config: Sources, folder: Path) -> dict[str, Any]:
     rng, runs = np.random.default_rng(config.seed), range(config.n_runs)
     results: dict[str, Any] = {"phantom": {"single": _at_peak(scenarios.phantom()[: config.n_runs])}}
@@ -102,7 +68,10 @@ def run(config: Sources, folder: Path) -> dict[str, Any]:
         for name in ("bilateral", "moving", "staggered")
         for colour in scenarios.COLOURS[:2]
     }
-    return results | ({"people": _people()} if config.people else {})
+    if config.people:
+        people = averages.audvis() | {"CTF somatosensory": averages.somatosensory()}
+        results["people"] = {name: average.firm() for name, average in people.items()}
+    return results
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
-"""The tracker's time and memory beside mne.fit_dipole's, on 306 channels at 1 kHz."""
+"""The tracker's time and memory beside mne.fit_dipole's, on 306 channels."""
 
+import cProfile
+import pstats
 import tempfile
 import time
 from collections.abc import Callable
@@ -7,29 +9,30 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import mne
 import numpy as np
 
-from experiments.benchmarks import scenarios, scoring
-from experiments.benchmarks.child import run_python
+from experiments.benchmarks import inner_loop, lifelike, scenarios, scoring
+from experiments.benchmarks.child import Usage, run_python
+from experiments.benchmarks.scenarios import Case
 from experiments.config import Config, Count
 from experiments.runner import main
+from megjax.tracking.settings import OFFLINE
+from megjax.tracking.threads import one_blas_thread
 
-# Importing megjax, and so JAX, is inside the time. Reading the recording is not.
-FIRST_CALL = """
-import sys, time, mne
-evoked, cov = mne.read_evokeds(sys.argv[1], 0, verbose="error"), mne.read_cov(sys.argv[2], verbose="error")
-sphere = mne.make_sphere_model((0, 0, 0.04), None, verbose="error")
-for seed in range(2):
-    start = time.perf_counter()
-    import megjax
-    megjax.track_dipoles(evoked, cov, sphere, n_dipoles={count!r}, seed=seed, verbose="error")
-    print(time.perf_counter() - start)
+PEER_SCRIPT = """
+import sys, mne
+mne.set_log_level("error")
+evoked = mne.read_evokeds(sys.argv[1], 0, baseline=(None, 0)).pick("meg").crop(0.08)
+sphere = mne.make_sphere_model("auto", "auto", evoked.info)
+mne.fit_dipole(evoked.crop(None, evoked.times[19]), sys.argv[2], sphere)
 """
+BLOCK = round(OFFLINE.block * scenarios.SFREQ)  # samples that share a position
 
 
 class Speed(Config):
     n_samples: Count
-    """Of a whole call."""
+    """Calls on so many and on twice as many differ by the cost of these samples."""
     n_peer_samples: Count
     n_repeats: Count
 
@@ -40,50 +43,84 @@ def _seconds(call: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def run(config: Speed, folder: Path) -> dict[str, Any]:
-    rng, n = np.random.default_rng(config.seed), config.n_samples
-    one = scenarios.standard(rng, "drifting", n=2 * n)
-    three = scenarios.several(rng, "together", n=2 * n)
-    trackers = {
-        "1": partial(scoring.track, one, n_dipoles=1),
-        "auto": partial(scoring.track, one),
-        "auto, three sources": partial(scoring.track, three),
+def _python_calls(call: Callable[[], Any]) -> int:
+    with cProfile.Profile() as profile:
+        call()
+    return pstats.Stats(profile).total_calls  # type: ignore[attr-defined]
+
+
+def _lifelike(seed: int, n: int) -> Case:
+    """A cluttered pair of patches, again and again. It has no truth."""
+    case = lifelike.simulate(seed, "pair")
+    data = np.tile(case.evoked.data, n // len(case.evoked.times) + 2)
+    evoked = mne.EvokedArray(data, case.evoked.info, case.evoked.tmin, nave=case.evoked.nave, verbose="error")
+    return Case(evoked, case.cov, case.sphere, *np.zeros((2, 0, 1, 3)))
+
+
+def _one_more_sample(config: Speed, cases: dict[str, Case]) -> dict[str, Any]:
+    n, first = config.n_samples, next(iter(cases.values()))
+    calls = {
+        name: [partial(scoring.track, case, tmax=(k * n - 1) / scenarios.SFREQ) for k in (1, 2)]
+        for name, case in cases.items()
     }
-    peer_samples = scenarios.N_BASELINE + np.arange(config.n_peer_samples + 1)
-    turns: dict[str, list[float]] = {name: [] for name in [*trackers, "fit_dipole", "fit_dipole's set-up"]}
-    for call in trackers.values():
-        call(tmax=0)
+    samples = scenarios.N_BASELINE + np.arange(config.n_peer_samples + 1)
+    peer = [partial(scoring.fit_dipole, first, part) for part in (samples[:1], samples)]
+    turns: dict[str, list[float]] = {name: [] for name in [*calls, "fit_dipole"]}
+    for short, long in calls.values():
+        short(), long()
     for _ in range(config.n_repeats):
-        set_up, whole = (
-            _seconds(partial(scoring.fit_dipole, one, part)) for part in (peer_samples[:1], peer_samples)
-        )
-        turns["fit_dipole"].append((whole - set_up) / config.n_peer_samples)
-        turns["fit_dipole's set-up"].append(set_up)
-        for name, call in trackers.items():
-            short, long = (_seconds(partial(call, tmax=(k * n - 1) / scenarios.SFREQ)) for k in (1, 2))
-            turns[name].append((long - short) / n)
-    medians = {name: float(np.median(times)) for name, times in turns.items()}
-    peer_call = medians.pop("fit_dipole's set-up") + n * medians["fit_dipole"]
-    per_sample = {
-        name: {"ms": 1e3 * cost, "times_faster": medians["fit_dipole"] / cost}
-        for name, cost in medians.items()
+        with one_blas_thread():  # It is faster so.
+            turns["fit_dipole"].append((_seconds(peer[1]) - _seconds(peer[0])) / config.n_peer_samples)
+        for name, (short, long) in calls.items():
+            turns[name].append((_seconds(long) - _seconds(short)) / n)
+    ms = {name: 1e3 * float(np.median(times)) for name, times in turns.items()}
+    results: dict[str, Any] = {"fit_dipole": {"ms": ms["fit_dipole"]}}
+    for name, pair in calls.items():
+        few, many = map(_python_calls, pair)
+        results[name] = {
+            "ms": ms[name],
+            "times_faster": ms["fit_dipole"] / ms[name],
+            "times_faster_a_position": ms["fit_dipole"] / ms[name] / BLOCK,
+            "python_calls_a_block": (many - few) / (n / BLOCK),
+            "python_calls_once": 2 * few - many,
+        }
+    return results
+
+
+def _command(n_repeats: int) -> dict[str, Any]:
+    """From the textbook's file to its report, beside a script that fits 20 of its samples."""
+    folder = scenarios.data_folder() / "neuromag"
+    evoked, cov = str(folder / "left_auditory-ave.fif"), str(folder / "audvis_40hz-cov.fif")
+    usages: dict[str, list[Usage]] = {"cold": [], "warm": [], "script": []}
+    for _ in range(n_repeats):
+        with tempfile.TemporaryDirectory() as scratch:
+            for name in ("cold", "warm"):
+                command = "megjax", "track", evoked, f"--cov={cov}", "--quiet", f"--out={scratch}/{name}"
+                usages[name].append(run_python("-W", "ignore", "-m", *command, cache=f"{scratch}/cache"))
+        usages["script"].append(run_python("-W", "ignore", "-c", PEER_SCRIPT, evoked, cov))
+    seconds = {name: float(np.median([usage.seconds for usage in runs])) for name, runs in usages.items()}
+    return {
+        name: {
+            "seconds": seconds[name],
+            "times_the_script": seconds[name] / seconds["script"],
+            "peak_gb": max(usage.peak_gb for usage in runs),
+        }
+        for name, runs in usages.items()
     }
 
-    calls: dict[str, Any] = {"fit_dipole_seconds": peer_call}
-    with tempfile.TemporaryDirectory() as scratch:
-        paths = [str(Path(scratch, name)) for name in ("one-ave.fif", "one-cov.fif")]
-        one.evoked.copy().crop(None, one.evoked.times[n - 1]).save(paths[0], verbose="error")
-        one.cov.save(paths[1], verbose="error")
-        for count in (1, "auto"):
-            usage = run_python("-W", "ignore", "-c", FIRST_CALL.format(count=count), *paths)
-            first, second = map(float, usage.output.split())
-            calls[str(count)] = {
-                "first_seconds": first,
-                "second_seconds": second,
-                "first_times_faster": peer_call / first,
-                "peak_gb": usage.peak_gb,
-            }
-    return {"one_more_sample": per_sample, "whole_call": calls}
+
+def run(config: Speed, folder: Path) -> dict[str, Any]:
+    rng, n = np.random.default_rng(config.seed), 2 * config.n_samples
+    cases = {
+        "one source that moves": scenarios.standard(rng, "drifting", n=n),
+        "three still sources": scenarios.several(rng, "together", n=n),
+        "lifelike pair": _lifelike(config.seed, n),
+    }
+    return {
+        "one_more_sample": _one_more_sample(config, cases),
+        "command": _command(config.n_repeats),
+        "inner_loop": inner_loop.measure(cases["lifelike pair"]),
+    }
 
 
 if __name__ == "__main__":

@@ -39,17 +39,7 @@ def _long(rng: np.random.Generator, seconds: int, folder: Path) -> dict[str, flo
     mne.Covariance(cov.data / 20, cov.ch_names, [], cov["projs"], cov.nfree).save(
         cov_path, overwrite=True, verbose="error"
     )
-    options = [
-        "--origin-mm",
-        "0",
-        "0",
-        "40",
-        "--dipoles",
-        "1",
-        "--quiet",
-        f"--out={out}",
-        f"--cov={cov_path}",
-    ]
+    options = ["--origin-mm", "0", "0", "40", "--quiet", f"--out={out}", f"--cov={cov_path}"]
     usage = run_python("-W", "ignore", "-m", "megjax", "track", str(raw_path), *options)
     return {
         "seconds": usage.seconds,
@@ -58,7 +48,7 @@ def _long(rng: np.random.Generator, seconds: int, folder: Path) -> dict[str, flo
     }
 
 
-def _live(case: scenarios.Case, count: Any) -> dict[str, float]:
+def _live(case: scenarios.Case) -> dict[str, float]:
     """Feed blocks as fast as they are taken, and work out the delays had they come at their true pace.
 
     A sample's delay runs from the arrival of its block to the return of the call that finishes it.
@@ -68,7 +58,7 @@ def _live(case: scenarios.Case, count: Any) -> dict[str, float]:
     joiner, costs, answered = Joiner(), [], []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
-        tracker = megjax.OnlineTracker(case.evoked.info, cov, case.bem, n_dipoles=count, verbose="error")
+        tracker = megjax.OnlineTracker(case.evoked.info, cov, case.bem, verbose="error")
         for start in range(0, len(case.evoked.times), BLOCK):
             began = time.perf_counter()
             part = tracker.update(case.evoked.data[:, start : start + BLOCK])
@@ -98,7 +88,8 @@ def run(config: Streaming, folder: Path) -> dict[str, Any]:
     case = scenarios.simulated(
         rng, offsets[:, None], scenarios.waxing(rng, len(offsets))[:, None], "white", 20
     )
-    live = {str(count): _live(case, count) for count in (1, "auto")}
+    three = scenarios.several(rng, "together", n=1000 * config.live_seconds)
+    live = {"one source that moves": _live(case), "three still sources": _live(three)}
     with tempfile.TemporaryDirectory() as scratch:
         long = {
             seconds: _long(rng, seconds, Path(scratch))
