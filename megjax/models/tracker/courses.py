@@ -56,7 +56,9 @@ def to_columns(
     first = jnp.arange(len(timing.basis)) == 0
     present = jnp.where(first, share[:, None] > 0, share[:, None] == 1) & jnp.any(timing.basis != 0, axis=1)
     columns = einsum("cs,bsd->bcd", timing.basis, jnp.where(good[..., None], blocks, 0))
-    return columns * jnp.where(present, jax.lax.rsqrt(share)[:, None], 0)[..., None], present
+    # A part's mean is scaled to a whole block's noise. Scaled as if white, slow noise would jump there.
+    scales = share ** (timing.whiteness / 2 - 1)
+    return columns * jnp.where(present, scales[:, None], 0)[..., None], present
 
 
 def _levels(

@@ -63,11 +63,25 @@ def _moment_priors(
     return spreads, sizes + LEAST_SIZE * jnp.max(sizes, axis=0) + 0.1
 
 
-def refit(head: Head, courses: Courses, story: Story, misfit: Scalar, to_beat: Scalar, settled: float) -> Fit:
+def _within(
+    steps: Float[Array, "slots 3"], reach: float | Float[Array, "slots 1"]
+) -> Float[Array, "slots 3"]:
+    return steps / jnp.maximum(jnp.linalg.norm(steps, axis=1, keepdims=True) / reach, 1)
+
+
+def refit(
+    head: Head,
+    courses: Courses,
+    story: Story,
+    misfit: Scalar,
+    to_beat: Scalar,
+    settled: float,
+    reach: Float[Array, "slots 1"],
+) -> Fit:
     """Climb the evidence from the story's parameters. It gives up early where `to_beat` is out of reach.
 
-    It ends when a step gains less than `settled`. The evidence is taken at the best point that was really
-    evaluated, so a failed climb can only understate it.
+    It ends when a step gains less than `settled`, and takes no source further than its `reach`. The evidence
+    is taken at the best point that was really evaluated, so a failed climb can only understate it.
     """
     real, on = head.nodes.dtype, story.kinds != OFF
     fields, least = courses.fields - wakes_of(story), least_misfit(head, courses, misfit)
@@ -88,12 +102,11 @@ def refit(head: Head, courses: Courses, story: Story, misfit: Scalar, to_beat: S
         log_evidence += of_places + log_prior_of_levels(head, courses, noise, seen, least) - crowded
 
         step = einsum("ij,j->i", cov, local.score.at[-1].add(-trial.skull / SKULL_DOUBT**2))
-        shifts = step[:-1].reshape(-1, 3)
-        shifts /= jnp.maximum(jnp.linalg.norm(shifts, axis=1, keepdims=True) / LONGEST_STEP, 1)
+        origins = story.parameters.positions
+        places = trial.positions + _within(step[:-1].reshape(-1, 3), LONGEST_STEP)
+        places = origins + _within(places - origins, reach)
         spreads, sizes = _moment_priors(trial, solution)
-        further = Parameters(
-            trial.positions + shifts, spreads, sizes, noise, jnp.maximum(seen, least), trial.skull + step[-1]
-        )
+        further = Parameters(places, spreads, sizes, noise, jnp.maximum(seen, least), trial.skull + step[-1])
 
         gain = log_evidence - best[1]
         better = gain > 0

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from megjax.inference.model import Index, Scalar
-from megjax.models.tracker.courses import Courses
+from megjax.models.tracker.courses import FAINTEST, Courses
 from megjax.models.tracker.head import Head
 
 TABLE_ERROR = 0.005  # the least misfit: even exact data meet an interpolated lead field
 CLUTTER = 0.25  # the share of the strongest course's misfit that may fall in any other
 HIDDEN = 12.0  # misfit may be so many times what dipoles leave of it
 UNSEEN = 50.0  # the power of misfit that noise would hide
+SURELY_SEEN = 8 * UNSEEN  # the power that noise and spare dipoles together would not
 CONVICTION = 30.0  # degrees of freedom of the belief that misfit is no larger than its floor
 
 
@@ -59,7 +60,8 @@ def share_left(courses: Courses, seen: Float[Array, " courses"]) -> Scalar:
 
 def allowed_misfit(courses: Courses, seen: Float[Array, " courses"], misfit: Scalar) -> Scalar:
     """The misfit to allow for. Data that dipoles fit far more closely than that are taken at their word."""
-    return jnp.minimum(misfit, jnp.sqrt(HIDDEN * share_left(courses, seen)))
+    left = jnp.sum(jnp.minimum(seen, courses.powers - FAINTEST))
+    return jnp.minimum(misfit, jnp.sqrt((HIDDEN * left + SURELY_SEEN) / jnp.max(courses.powers)))
 
 
 def log_prior_of_levels(

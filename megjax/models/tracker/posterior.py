@@ -24,6 +24,7 @@ FIRM_GAIN = 0.2  # of a typical lead field: nearer a sphere's centre, any smooth
 CLUTTER_POWER = 0.75  # of the strongest source's peak, for a misfit of 1: weak activity reaches that
 LEAST_CLUTTER = 0.2  # of that, however closely the dipoles fit
 LEADING = 1.5  # times a weak moment, for a window's strongest: weak activity always has a strongest part
+STANDS_ALONE = 120.0  # log odds, toward which that margin fades: such a part has the rest against it
 FALL_OFF = 35.0  # mm of depth over which a field falls by a factor of e
 SURE = 1e3  # log odds that stand for certainty
 
@@ -97,7 +98,8 @@ def _firm(
     sound &= fit.story.dipoles
     # The largest size is a person's, so it counts for less the more exactly dipoles fit.
     sound &= ~(sizes * allowed > beliefs.huge_moment * beliefs.misfit)
-    sizes = jnp.minimum(sizes, jnp.max(sizes * sound) / LEADING)
+    margins = 1 + (LEADING - 1) * jnp.maximum(1 - (verdict.log_odds / STANDS_ALONE) ** 2, 0)
+    sizes = jnp.minimum(sizes, jnp.max(jnp.where(sound, sizes / margins, 0)))
     # Activity all around a weak source would show in the residual.
     weak = sizes * beliefs.misfit**2 < beliefs.weak_moment * jnp.minimum(left, beliefs.misfit**2)
     return sound & ~weak & (powers >= clutter * jnp.max(jnp.where(sound, powers, 0)))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from megjax.inference.model import Index
+from megjax.inference.model import Index, Scalar
 from megjax.models.tracker import moves
 from megjax.models.tracker.algebra import nth, pick, select
 from megjax.models.tracker.courses import Courses
@@ -35,6 +35,10 @@ OF_A_SOURCE = (END, JOIN, GATHER, GLIDE, HOLD, SPLIT)
 WORTH_A_CHANGE = 0.5  # log evidence. It keeps the search from going round in circles.
 # The courses were chosen to make something stand out. In noise alone that adds up to so much log evidence.
 BY_CHOICE = 4.0
+# Of the way to a source that is left out, that another may go. Any further, it would just take that one's
+# place, and a strong source would get the odds of its weakest neighbour.
+TOWARD_THE_GAP = 0.6
+DISPLACED = 10.0  # mm
 WORTH_FOLLOWING = 50.0  # power left unexplained beyond twice the least misfit
 
 
@@ -152,6 +156,16 @@ def _changed(
     ), worth
 
 
+def _gain_needed(before: Story, after: Story) -> Scalar:
+    """A source too weak to be shown may stay, as it spares the others some misfit: unless it displaces one.
+
+    Then either could stand in for the other, and neither would be shown.
+    """
+    shifts = jnp.linalg.norm(after.parameters.positions - before.parameters.positions, axis=1)
+    displaces = jnp.any(before.dipoles & after.dipoles & (shifts > DISPLACED))
+    return WORTH_A_CHANGE + BY_CHOICE * displaces * (jnp.sum(after.dipoles) - jnp.sum(before.dipoles))
+
+
 def search(
     head: Head,
     timing: Timing,
@@ -190,13 +204,17 @@ def search(
         lack = shortfall(changed) - shortfall(fit.story)
         certain = (kind <= SETTLE) | (lack < 0)
         to_beat = jnp.where(certain | (kind == END), -jnp.inf, fit.log_evidence)
+        places = fit.story.parameters.positions
+        apart = jnp.linalg.norm(places - pick(places, slot), axis=1, keepdims=True)
+        leaves_a_gap = (kind == END) & pick(fit.story.dipoles, slot)
+        reach = jnp.where(leaves_a_gap, TOWARD_THE_GAP * apart + 1e-3, jnp.inf)
         last = jax.lax.cond(
             (kind != REFRESH) & (worth | certain),
-            lambda: refit(head, courses, changed, jnp.asarray(beliefs.misfit), to_beat, settled),
+            lambda: refit(head, courses, changed, jnp.asarray(beliefs.misfit), to_beat, settled, reach),
             lambda: fit._replace(story=select(kind == REFRESH, changed, fit.story)),
         )
         gain = last.log_evidence - fit.log_evidence
-        pays = ((gain > WORTH_A_CHANGE) & (lack <= 0)) | (certain & (kind > SETTLE))
+        pays = ((gain > _gain_needed(fit.story, last.story)) & (lack <= 0)) | (certain & (kind > SETTLE))
         kept = pays & (kind > SETTLE)
         renewed = of_moves(last.story.kinds != fit.story.kinds) & kept
         # A change of kind makes the opposite move's gain known.

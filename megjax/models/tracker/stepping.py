@@ -19,7 +19,7 @@ from megjax.models.tracker.courses import Courses, find_courses
 from megjax.models.tracker.fitting import Fit, blank_fit
 from megjax.models.tracker.head import Head
 from megjax.models.tracker.identity import Register, assign_dipoles, name_sources, no_register
-from megjax.models.tracker.misfit import HIDDEN, UNSEEN, allowed_misfit, noise_evidence, share_left
+from megjax.models.tracker.misfit import SURELY_SEEN, allowed_misfit, noise_evidence, share_left
 from megjax.models.tracker.moments import fit_moments
 from megjax.models.tracker.posterior import Posterior, choose, to_posterior
 from megjax.models.tracker.regions import find_regions
@@ -29,7 +29,7 @@ from megjax.models.tracker.timing import Timing
 
 N_DIPOLES = 8
 LOUDEST = 100.0  # times the noise. Past that, the table's error hides the noise, and rounding would too.
-STRICT = 1 / 8  # of the misfit, in the search that asks whether the data are exact
+STRICT = 1 / 16  # of the misfit, in the search that asks whether the data are exact
 FINEST = 0.04  # the least misfit in a search: no path is fitted more closely
 ASKING, SEARCHING, PLACING = range(3)
 BUDGETS, RUNNING_BUDGETS = (20, 150, 0), (3, 2, 0)  # changes that may fail, in each of those stages
@@ -147,7 +147,7 @@ def _judge(model: Model, layout: Layout, courses: Courses, memory: Memory, t: In
     head, timing, beliefs = model
     misfit = jnp.asarray(beliefs.misfit, courses.fields.dtype)
     allowed = jnp.minimum(memory.allowed, misfit)
-    asks = allowed**2 * jnp.max(courses.powers) > HIDDEN * UNSEEN
+    asks = allowed**2 * jnp.max(courses.powers) > SURELY_SEEN
     if layout.running:
         asks &= (t % STEPS_BETWEEN_ASKING == 0) & (allowed > NEARLY_EXACT * misfit)
     budgets = jnp.array(RUNNING_BUDGETS if layout.running else BUDGETS)
@@ -159,7 +159,7 @@ def _judge(model: Model, layout: Layout, courses: Courses, memory: Memory, t: In
     )
 
     def run(stage: Index, before: _Judged) -> _Judged:
-        searched = jnp.maximum(jnp.where(stage == ASKING, STRICT * misfit, before.allowed), FINEST)
+        searched = jnp.where(stage == ASKING, STRICT * misfit, jnp.maximum(before.allowed, FINEST))
         staged = beliefs._replace(
             misfit=jnp.where(stage == PLACING, 0, searched),
             may_move=beliefs.may_move & (stage != ASKING),

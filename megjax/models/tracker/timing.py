@@ -35,6 +35,8 @@ class Timing(NamedTuple):
     whitener: Float[Array, "columns columns"]
     """Symmetric, so that a whitened column keeps its time."""
     sample_variance: Float[Array, ""]
+    whiteness: Float[Array, ""]
+    """Within a block, a mean's variance falls as this power of its samples: 1 if white, 0 if slow."""
     modes: Float[Array, "paces blocks modes"]
     """mm. Along each axis a path is their sum, with standard normal weights."""
 
@@ -67,6 +69,8 @@ def make_timing(
     loudest[0] += OFFSET_HORIZON * block_size * offset_variance
     scales = np.sqrt(np.maximum(loudest, 4 * floor))
     lagged[:, 0, 0] += block_size * offset_variance
+    sample_variance = by_lag[0] + offset_variance
+    whiteness = np.log(block_size * sample_variance / lagged[0, 0, 0]) / np.log(max(block_size, 2))
 
     filled = n_blocks if n_filled is None else min(n_filled, n_blocks)
     both_ways = np.concatenate([lagged[:filled], lagged[filled - 1 : 0 : -1].mT])
@@ -79,7 +83,8 @@ def make_timing(
         (cosines * ((within + 0.5) / block_size - 0.5)) @ cosines.T * scales / scales[:, None],
         np.pad((vectors * values) @ vectors.T / np.outer(column_scales, column_scales), empty),
         np.pad((vectors / np.sqrt(values)) @ vectors.T * column_scales, empty),
-        np.asarray(by_lag[0] + offset_variance),
+        np.asarray(sample_variance),
+        np.asarray(np.clip(whiteness, 0, 1)),
         _modes(n_blocks, speed, diffusion),
     )
     return Timing._make(arrays)
