@@ -25,7 +25,8 @@ WEAK_MOMENT = 5e-9  # A·m. Evoked sources have 10 to 100 nAm, and a cortex is n
 HUGE_MOMENT = 1.5e-6  # A·m: past the largest epileptic spikes
 SKULL_BLUR = 2**0.5  # of electrodes alone, over MEG
 # mm along each axis, for a misfit of 1: how far a head model shifts an EEG source and leaves no residual.
-EEG_SHIFT_IN_SPHERE, EEG_SHIFT_IN_BEM = 12.5, 5.0
+# A head is round only above, so a sphere's shift goes with the height over its origin, in mm.
+HEIGHTS, EEG_SHIFTS_IN_SPHERE, EEG_SHIFTS_IN_BEM = (-5.0, 25.0), (20.0, 12.5), (5.0, 5.0)
 LONGEST_LAG = 60  # blocks, of a filter: later data than that add nothing to a position
 FEW_DIRECTIONS = 64  # as many as a usual cap of electrodes has
 # Arrays are padded to multiples of these, so that most heads and rates share one compilation.
@@ -63,12 +64,18 @@ class Plan:
     """A·m, of the posterior's moments."""
     depth: Float[np.ndarray, "x y z"]
     """mm inside the head and the user's region."""
-    head_error_mm: float
-    """Along each axis. It is added to every region."""
+    shifts: tuple[float, float]
+    """That the head model gives a source, at the two `HEIGHTS`."""
 
     @property
     def block_seconds(self) -> float:
         return self.block_size / self.prepared.info["sfreq"]
+
+    def head_error_cov(self, positions: Float[np.ndarray, "*batch 3"]) -> Float[np.ndarray, "*batch 3 3"]:
+        """mm²: what errors in the head's position and model add to the regions at these places, in mm."""
+        shifts = np.interp(positions[..., 2] - 1e3 * self.prepared.head.origin[2], HEIGHTS, self.shifts)
+        variances = self.settings.head_error_mm**2 + (self.settings.priors.misfit * shifts) ** 2
+        return variances[..., None, None] * np.eye(3)
 
 
 def _beliefs(settings: Settings, seconds: float, moment_unit: float) -> Beliefs:
@@ -174,7 +181,7 @@ def make_plan(prepared: Prepared, settings: Settings, layout: Layout, n_blocks: 
     timing, noise_size = _timing(prepared, settings, layout, n_blocks)
     has_electrodes = lead_field.skull_slopes is not None
     only_electrodes = not len(channels.coils(prepared.info))
-    shift = only_electrodes * (EEG_SHIFT_IN_SPHERE if prepared.head.bem is None else EEG_SHIFT_IN_BEM)
+    shifts = EEG_SHIFTS_IN_SPHERE if prepared.head.bem is None else EEG_SHIFTS_IN_BEM
     rows = noise.directions[:FEW_DIRECTIONS]
     rows = rows if has_electrodes and len(noise.whitener) <= FEW_DIRECTIONS else noise.directions
     # Single precision could not hold the squares of a whitener in any unit.
@@ -208,7 +215,7 @@ def make_plan(prepared: Prepared, settings: Settings, layout: Layout, n_blocks: 
         colouring=_colouring(prepared, directions),
         moment_unit=moment_unit,
         depth=depth,
-        head_error_mm=float(np.hypot(settings.head_error_mm, shift * priors.misfit)),
+        shifts=shifts if only_electrodes else (0.0, 0.0),
     )
 
 

@@ -38,7 +38,7 @@ def to_rows(
     fields = {name: field[:, :n] if field.ndim > 1 else field for name, field in whole._asdict().items()}
     posterior = Posterior(**fields)._replace(
         position=1e-3 * fields["position"].astype(float),
-        position_cov=1e-6 * (fields["position_cov"].astype(float) + plan.head_error_mm**2 * np.eye(3)),
+        position_cov=1e-6 * (fields["position_cov"].astype(float) + plan.head_error_cov(fields["position"])),
         moment=unit * whole.moment[:, :size, :n].astype(float),
         moment_cov=unit**2 * fields["moment_cov"].astype(float),
         p_count=whole.p_count[:, : n + 1],
