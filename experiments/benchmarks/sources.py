@@ -1,5 +1,6 @@
-"""Several dipoles and their number, with default settings: on the phantom and on simulations."""
+"""Several dipoles and their number, by default and with no misfit: on the phantom and on simulations."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +18,10 @@ class Sources(Config):
     """Whether to list the firm sources of people's averages too."""
 
 
-def _at_peak(cases: list[Case]) -> dict[str, float]:
+def _at_peak(cases: list[Case], **options: Any) -> dict[str, float]:
     right, errors = [], []
     for case in cases:
-        result = scoring.track(case)
+        result = scoring.track(case, **options)
         magnetometers = case.evoked.get_data("mag")
         peak = np.argmax(np.sum(magnetometers**2, axis=0) * case.on[:, 0])
         right.append(np.argmax(result.p_count[peak]) == case.on.shape[1])
@@ -35,10 +36,10 @@ def _silent(cases: list[Case], **options: Any) -> float:
     )
 
 
-def _simulated(cases: list[Case]) -> dict[str, float]:
+def _simulated(cases: list[Case], **options: Any) -> dict[str, float]:
     right, scores, swaps = [], [], 0
     for case in cases:
-        result, signal = scoring.track(case), case.evoked.times >= 0
+        result, signal = scoring.track(case, **options), case.evoked.times >= 0
         right.append(np.mean((result.p_count.argmax(axis=1) == case.on.sum(axis=1))[signal]))
         scores.append(scoring.score(result, case))
         swaps += any(len(set(columns) - {-1}) > 1 for columns in scoring.match(result, case).T)
@@ -47,12 +48,18 @@ def _simulated(cases: list[Case]) -> dict[str, float]:
     )
 
 
+def _both_ways(measure: Callable[..., dict[str, float]], cases: list[Case]) -> dict[str, Any]:
+    return {"default": measure(cases), "exact": measure(cases, priors=scoring.EXACT)}
+
+
 def run(config: Sources, folder: Path) -> dict[str, Any]:
     rng, runs = np.random.default_rng(config.seed), range(config.n_runs)
-    results: dict[str, Any] = {"phantom": {"single": _at_peak(scenarios.phantom()[: config.n_runs])}}
+    results: dict[str, Any] = {
+        "phantom": {"single": _both_ways(_at_peak, scenarios.phantom()[: config.n_runs])}
+    }
     for n, shifted in ((2, False), (2, True), (3, False), (3, True)):
         sums = [scenarios.phantom_sum(rng, n, shifted) for _ in runs]
-        results["phantom"][f"{n} {'shifted' if shifted else 'in phase'}"] = _at_peak(sums)
+        results["phantom"][f"{n} {'shifted' if shifted else 'in phase'}"] = _both_ways(_at_peak, sums)
     baselines = {"phantom": scenarios.phantom()[: config.n_runs]}
     conditions, cov = scenarios.audvis()
     baselines["audvis"] = [
@@ -64,7 +71,7 @@ def run(config: Sources, folder: Path) -> dict[str, Any]:
         noises = [scenarios.simulated(rng, offsets, 0 * offsets[..., 0], colour, 20) for _ in runs]
         results["no_dipole"][colour] = _silent(noises)
     results["simulated"] = {
-        f"{name}, {colour}": _simulated([scenarios.several(rng, name, colour) for _ in runs])
+        f"{name}, {colour}": _both_ways(_simulated, [scenarios.several(rng, name, colour) for _ in runs])
         for name in ("bilateral", "moving", "staggered")
         for colour in scenarios.COLOURS[:2]
     }
