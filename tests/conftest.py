@@ -10,9 +10,12 @@ from threadpoolctl import threadpool_limits
 from megjax.cli.console import OBJECTS_BETWEEN_COLLECTIONS
 
 gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
-# These passes take a fifth of a compilation. XLA reads the option from the environment alone.
+# Most of the tests' time goes into compiling, and these save two fifths of that. XLA reads its options from
+# the environment alone, and aborts on one that it does not know.
 os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
+    "XLA_FLAGS",
+    "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
+    + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)),
 )
 jax.config.update("jax_num_cpu_devices", 4)
 RUN_ONCE = ("forward", "inference", "experiments", "models")
