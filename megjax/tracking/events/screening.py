@@ -76,15 +76,22 @@ def matched_taps(
     return taps / np.linalg.norm(taps)
 
 
-def _covariance(samples: Float[np.ndarray, "directions n"]) -> Float[np.ndarray, "directions directions"]:
-    """With the variances that its eigenvectors have on data held out, so that few samples do not mislead."""
-    folds = np.array_split(samples.astype(float), N_FOLDS, axis=1)
+def _covariance(
+    stream: Stream, samples: Float[np.ndarray, "directions n"]
+) -> Float[np.ndarray, "directions directions"]:
+    """With the variances that its eigenvectors have on data held out, so that few samples do not mislead.
+
+    The stream's directions may have been whitened by these very samples, events included. None would
+    then be truly held out, so this works in the sensors' own terms.
+    """
+    root = stream.sensor_noise
+    folds = np.array_split(np.linalg.solve(root, samples), N_FOLDS, axis=1)
     sums = [fold @ fold.T for fold in folds]
     total, variances = np.sum(sums, axis=0), np.zeros(len(samples))
     for held_out in sums:
         vectors = np.linalg.eigh(total - held_out)[1]
         variances += np.sum(vectors * (held_out @ vectors), axis=0) / samples.shape[1]
-    variances, vectors = isotonic_regression(variances).x, np.linalg.eigh(total)[1]
+    variances, vectors = isotonic_regression(variances).x, root @ np.linalg.eigh(total)[1]
     return vectors * np.maximum(variances, 1e-6 * variances[-1] + np.finfo(np.float32).tiny) @ vectors.T
 
 
@@ -192,5 +199,5 @@ def learn_screen(stream: Stream) -> Screen | None:
     # The first goes by the covariance that was given, which frequent events may not have reached.
     screen = Screen(stream, taps, np.median(passed.var(axis=1)) * np.eye(len(passed)), sample)
     for threshold in ROUNDS:
-        screen = replace(screen, cov=_covariance(_without_events(screen, passed, threshold)))
+        screen = replace(screen, cov=_covariance(stream, _without_events(screen, passed, threshold)))
     return screen

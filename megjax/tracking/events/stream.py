@@ -71,6 +71,13 @@ class Stream:
         rows = self.job.plan.prepared.noise.directions[:N_DIRECTIONS]
         return rows[rows.any(axis=1)]
 
+    @cached_property
+    def sensor_noise(self) -> Float[np.ndarray, "directions directions"]:
+        """A square root of the covariance that noise would have if the channels shared none of it."""
+        weights = np.linalg.norm(self.job.plan.prepared.noise.whitener, axis=0)
+        used = weights > 0
+        return np.linalg.qr((self.directions[:, used] / weights[used]).T, mode="r").T
+
     @property
     def starts(self) -> range:
         """The first step of each chunk."""
