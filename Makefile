@@ -31,7 +31,9 @@ $(PAPER): $(READY)
 $(BENCHMARKS): $(READY)
 	$(BIN)/python -m experiments.benchmarks.$@ configs/benchmarks/$@.toml --out results/$@ --overwrite
 
+# pip would byte-compile on one core, and the libraries' own tests too.
 $(READY): pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$(EXTRAS)]"
+	-$(BIN)/python -m compileall -qq -j 0 -x /tests/ megjax .venv/lib
 	touch $@
