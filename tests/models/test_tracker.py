@@ -17,6 +17,7 @@ from megjax.models.tracker.activity import _switching
 from megjax.models.tracker.courses import to_columns
 from megjax.models.tracker.head import look_up
 from megjax.models.tracker.likelihood import Parameters, expand, solve
+from megjax.models.tracker.story import RIVAL, STILL, fields_of, no_story
 from megjax.models.tracker.timing import make_timing
 from tests.lowering import assert_ready_for_cuda
 
@@ -98,6 +99,25 @@ def test_score_equals_autodiff_and_information_is_the_curvature_at_a_strong_sour
     steps = 0.1 * np.eye(6, dtype=np.float32).reshape(6, 2, 3)
     curvature = np.array([np.ravel(climb(PLACES - s)[0] - climb(PLACES + s)[0]) / 0.2 for s in steps])
     np.testing.assert_allclose(climb(PLACES)[1].information[:6, :6], curvature, atol=0.03 * curvature.max())
+
+
+def test_the_skulls_score_equals_autodiff_beside_a_rival(head):
+    """The moments are small, so the determinant's part is as large as the residual's."""
+    rng, ones = np.random.default_rng(1), jnp.ones(4)
+    head = head._replace(skull=jnp.diag(jnp.linspace(0.3, 0.9, len(head.present))))
+    story = no_story(head, 2, 1, 4)._replace(kinds=jnp.array([STILL, RIVAL]))
+    parameters = story.parameters._replace(positions=PLACES, sizes=jnp.full((4, 2), 30.0))
+    lead = fields_of(head, story, parameters)[:, 0]
+    fields = jnp.einsum("tdi,dis->ts", 3 * rng.standard_normal((4, 2, 3)), lead)
+    fields += rng.standard_normal(fields.shape)
+
+    def fit(skull):
+        lead = fields_of(head, story, parameters._replace(skull=skull))
+        solution = solve(head, lead[:, 0], parameters, fields, ones > 0)
+        return solution.log_likelihood, expand(head, lead, solution).score[-1]
+
+    gradient, score = jax.jit(jax.grad(fit, has_aux=True))(0.0)
+    assert score == pytest.approx(gradient, abs=1e-3)
 
 
 def test_the_chain_of_off_and_on_equals_enumeration():

@@ -112,16 +112,15 @@ class Expansion(NamedTuple):
 
 
 def expand(head: Head, fields: Float[Array, "slots 4 3 directions"], solution: Solution) -> Expansion:
-    """`fields` are the lead fields and their slopes.
-
-    The gradient is exact, but for the skull's small part in A.
-    """
+    """`fields` are the lead fields and their slopes. A slot with no slopes is not under the skull."""
     _, moments, cov, residual, weights = solution
     lead, slopes = fields[:, 0].reshape(-1, fields.shape[-1]), fields[:, 1:]
     shifts = sum(moments[:, :, None, c, None] * slopes[:, :, c] for c in range(3))
-    by_skull = jnp.zeros_like(residual)
+    skull_slope, by_skull = jnp.zeros_like(lead), jnp.zeros_like(residual)
     if head.skull is not None:
-        by_skull = einsum("jd,de->je", einsum("ji,id->jd", moments.reshape(len(cov), -1), lead), head.skull)
+        under_skull = jnp.repeat(jnp.any(slopes != 0, axis=(1, 2, 3)), 3)
+        skull_slope = einsum("id,de->ie", lead * under_skull[:, None], head.skull)
+        by_skull = einsum("ji,id->jd", moments.reshape(len(cov), -1), skull_slope)
     changes = jnp.concatenate([jnp.reshape(shifts, (len(cov), *lead.shape)), by_skull[:, None]], axis=1)
     weighted = weights[:, None] * changes
     # The part of a change that the moments can mimic says nothing.
@@ -132,7 +131,9 @@ def expand(head: Head, fields: Float[Array, "slots 4 3 directions"], solution: S
         axis=0,
     )
     response = einsum("jik,kd->jid", cov, lead)
-    pull = jnp.sum(response * weights[:, None], axis=0).reshape(len(fields), 1, 3, -1)
-    of_log_det = jnp.pad(jnp.sum(pull * slopes, axis=(2, 3)).ravel(), (0, 1))
+    pull = jnp.sum(response * weights[:, None], axis=0)
+    of_log_det = jnp.append(
+        jnp.sum(pull.reshape(len(fields), 1, 3, -1) * slopes, axis=(2, 3)), jnp.sum(pull * skull_slope)
+    )
     score = jnp.sum(einsum("jid,jd->ji", weighted, residual), axis=0) - of_log_det
     return Expansion(score, information, jnp.sum(response * lead, axis=1))

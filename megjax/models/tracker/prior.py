@@ -15,8 +15,7 @@ PATCH_WIDTH = 80.0  # mm, for a misfit of 1
 NARROWEST_PATCH = 8.0  # mm: nearer than this, a second dipole only mends the first one's path
 PLAIN_GAIN = 8.0  # log evidence by which one story is plainly better than another
 CROWDING_COST = 160.0  # log evidence, for two sources in one place
-# Log evidence: what a path gains from the noise that the courses picked, and the more through electrodes.
-MOTION_COST, BLURRED_MOTION_COST = 1.5, 4.5
+MOTION_COST = 1.5  # log evidence that a path gains from the noise that the courses picked
 LAPLACE = 1.5 * float(np.log(2 * np.pi))
 
 
@@ -25,9 +24,7 @@ def log_prior_of_places(head: Head, story: Story) -> Scalar:
     each = jnp.where(story.dipoles, LAPLACE - head.log_volume - SOURCE_COST, 0)
     n_rivals = jnp.sum(jnp.any(head.rivals[:, 0] != 0, axis=1), dtype=each.dtype)
     each -= (story.kinds == RIVAL) * (jnp.log(n_rivals + 1) + SOURCE_COST)
-    # Blurred, two still neighbours in turn look just like one that moves, and they are the likelier story.
-    of_paths = story.paths.log_priors - MOTION_COST - BLURRED_MOTION_COST * (head.blur**2 - 1)
-    return jnp.sum(each + jnp.where(story.kinds == MOVING, of_paths, 0))
+    return jnp.sum(each + jnp.where(story.kinds == MOVING, story.paths.log_priors - MOTION_COST, 0))
 
 
 def crowding(
