@@ -117,7 +117,7 @@ def test_the_skulls_score_equals_autodiff_beside_a_rival(head):
         return solution.log_likelihood, expand(head, lead, solution).score[-1]
 
     gradient, score = jax.jit(jax.grad(fit, has_aux=True))(0.0)
-    assert score == pytest.approx(gradient, abs=1e-3)
+    np.testing.assert_allclose(score, gradient, atol=1e-3)
 
 
 def test_the_chain_of_off_and_on_equals_enumeration():

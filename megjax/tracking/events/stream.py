@@ -76,7 +76,7 @@ class Stream:
         """A square root of the covariance that noise would have if the channels shared none of it."""
         weights = np.linalg.norm(self.job.plan.prepared.noise.whitener, axis=0)
         used = weights > 0
-        return np.linalg.qr((self.directions[:, used] / weights[used]).T, mode="r").T
+        return np.linalg.qr((self.directions[:, used] / weights[used]).T).R.T
 
     @property
     def starts(self) -> range:
