@@ -27,6 +27,9 @@ SKULL_BLUR = 2**0.5  # of electrodes alone, over MEG
 # mm along each axis, for a misfit of 1: how far a head model shifts an EEG source and leaves no residual.
 # A head is round only above, so a sphere's shift goes with the height over its origin, in mm.
 HEIGHTS, EEG_SHIFTS_IN_SPHERE, EEG_SHIFTS_IN_BEM = (-5.0, 25.0), (20.0, 12.5), (5.0, 5.0)
+# mm along each axis. Potentials are taken as linear in the skull's log conductivity, which shifts even an
+# exact source by about twice this, at a factor of 1.5 either way.
+EEG_SHIFT_OF_CURVATURE = 0.5
 LONGEST_LAG = 60  # blocks, of a filter: later data than that add nothing to a position
 FEW_DIRECTIONS = 64  # as many as a usual cap of electrodes has
 # Arrays are padded to multiples of these, so that most heads and rates share one compilation.
@@ -75,7 +78,7 @@ class Plan:
         """mm²: what errors in the head's position and model add to the regions at these places, in mm."""
         shifts = np.interp(positions[..., 2] - 1e3 * self.prepared.head.origin[2], HEIGHTS, self.shifts)
         variances = self.settings.head_error_mm**2 + (self.settings.priors.misfit * shifts) ** 2
-        return variances[..., None, None] * np.eye(3)
+        return (variances + (shifts > 0) * EEG_SHIFT_OF_CURVATURE**2)[..., None, None] * np.eye(3)
 
 
 def _beliefs(settings: Settings, seconds: float, moment_unit: float) -> Beliefs:

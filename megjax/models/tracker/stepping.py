@@ -162,6 +162,8 @@ def _judge(model: Model, layout: Layout, courses: Courses, memory: Memory, t: In
         searched = jnp.where(stage == ASKING, STRICT * misfit, jnp.maximum(before.allowed, FINEST))
         staged = beliefs._replace(
             misfit=jnp.where(stage == PLACING, 0, searched),
+            # A spare dipole would fit noise, and earn its count a lower misfit than the right count gets.
+            fewest=beliefs.fewest * (stage != ASKING),
             may_move=beliefs.may_move & (stage != ASKING),
             must_move=beliefs.must_move & (stage == PLACING),
         )
