@@ -24,6 +24,8 @@ OBJECTS_BETWEEN_COLLECTIONS = 300_000
 def tune_process() -> None:
     """Settings for a process that is megjax's alone."""
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    # JAX would claim three quarters of a card's memory at once, and a card is often shared.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     atexit.register(gc.freeze)  # Python would look through them all once more, only to end.
 
 
@@ -86,5 +88,5 @@ def running(quiet: bool, devices: int | str | None = None, *, resumable: bool = 
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise _fail(f"the disk is full. Make room, then {again}.") from None
         raise _fail(str(error)) from None
-    except InputError as error:
+    except (InputError, FloatingPointError) as error:
         raise _fail(str(error)) from None

@@ -20,7 +20,6 @@ from megjax.models.tracker.posterior import Posterior
 from megjax.models.tracker.search import Progress
 from megjax.models.tracker.stepping import Intake, Layout, Memory, Model, Report, schedule, tracker_filter
 from megjax.models.tracker.story import Paths, Story
-from megjax.problems import InputError
 from megjax.tracking.compiling import compiled
 from megjax.tracking.plan import Plan
 from megjax.tracking.rows import Rows, to_rows
@@ -206,9 +205,10 @@ class Engine:
             plan, before, chunk = self._plan, self.checkpoint, self._running.pop(0)
             reports, log_evidence = jax.tree.map(np.asarray, (chunk.reports, chunk.states.log_evidence))
             if not np.isfinite(log_evidence).all():
-                raise InputError(
-                    f"No story could explain the data from {before.n_finished * plan.block_seconds:.3f} s "
-                    "into the window on. Look there for an artefact, and annotate it as bad."
+                raise FloatingPointError(
+                    f"The tracker's arithmetic failed {before.n_finished * plan.block_seconds:.3f} s into "
+                    "the window. That is a fault of megjax, not of the recording. Please report it, with "
+                    f"the version of JAX ({jax.__version__}). JAX_ENABLE_X64=1 may get round it."
                 )
             rows = [
                 to_rows(plan, reports, k, chunk.due, own) for k, own in enumerate(chunk.samples) if len(own)

@@ -59,6 +59,15 @@ def nth(flags: Bool[Array, " n"], n: int | Index) -> Index:
     return jnp.sum(jnp.sum(np.tri(len(flags), dtype=bool) & flags, axis=1) <= n, dtype=jnp.int32)
 
 
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """The quotient, or 0 where the denominator is not positive.
+
+    A tiny number added to the denominator would not do: XLA merges divisions, and two such numbers underflow.
+    """
+    positive = denominator > 0
+    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), 0)
+
+
 def trace(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
     return jnp.sum(matrix * np.eye(matrix.shape[-1], dtype=matrix.dtype), axis=(-2, -1))
 

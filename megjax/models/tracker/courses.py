@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from megjax.inference.model import Index
-from megjax.models.tracker.algebra import einsum, smoothed
+from megjax.models.tracker.algebra import einsum, ratio, smoothed
 from megjax.models.tracker.head import Head
 from megjax.models.tracker.timing import Timing
 
@@ -108,8 +108,8 @@ def find_courses(
     loud = _gate(scores.reshape(present.shape), *LOUD) * kept
 
     def unit(vector: Float[Array, " n"]) -> Float[Array, " n"]:
-        vector = vector / (jnp.max(jnp.abs(vector)) + 1e-30)
-        return vector * jax.lax.rsqrt(jnp.sum(vector**2) + 1e-30)
+        vector = ratio(vector, jnp.max(jnp.abs(vector)))
+        return ratio(vector, jnp.linalg.norm(vector))
 
     def next_course(j: Index, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rest, found, widths = carry
@@ -117,7 +117,7 @@ def find_courses(
         def iterate(_: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             pattern = unit(einsum("c,cd->d", carry[0], rest))
             along = einsum("cd,d->c", rest, pattern)
-            scores = (along**2 / (jnp.sum(pattern**2 * heed) + 1e-20) - 1) * kept / 2**0.5
+            scores = (ratio(along**2, jnp.sum(pattern**2 * heed)) - 1) * kept / 2**0.5
             weights = _gate(scores.reshape(present.shape), *LOUD_ALONG) * kept
             course = weights * along
             return unit(course - einsum("j,jc->c", einsum("jc,c->j", found, course), found)), jnp.sum(weights)

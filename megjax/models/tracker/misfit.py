@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from megjax.inference.model import Index, Scalar
+from megjax.models.tracker.algebra import ratio
 from megjax.models.tracker.courses import FAINTEST, Courses
 from megjax.models.tracker.head import Head
 
@@ -43,7 +44,7 @@ def fit_levels(
         weights /= jnp.sum(weights, axis=1, keepdims=True)
         mean_shape, mean = jnp.sum(weights * shape, axis=1), jnp.sum(weights * squares, axis=1)
         centred = shape - mean_shape[:, None]
-        slope = jnp.sum(weights * centred * squares, axis=1) / (jnp.sum(weights * centred**2, axis=1) + 1e-20)
+        slope = ratio(jnp.sum(weights * centred * squares, axis=1), jnp.sum(weights * centred**2, axis=1))
         noise = jnp.maximum(mean - jnp.maximum(slope, 0) * mean_shape, 1)
         misfit = jnp.sum(weights * shape * (squares - noise[:, None]), axis=1) / jnp.sum(
             weights * shape**2, axis=1

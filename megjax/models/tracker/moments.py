@@ -11,6 +11,7 @@ from megjax.models.tracker.algebra import (
     diagonal_blocks,
     einsum,
     invert_positive,
+    ratio,
     spread_out,
     times,
     trace,
@@ -65,9 +66,9 @@ def _shares(
     totals = jnp.sum(einsum("jki,kid->jkd", fit.moments, fit.lead) ** 2, axis=(0, 2))
     left = jnp.minimum(fit.seen, courses.powers)
     when = jnp.sum(courses.analysis * courses.synthesis, axis=2).clip(0)
-    when /= jnp.sum(when, axis=1, keepdims=True) + 1e-20
+    when = ratio(when, jnp.sum(when, axis=1, keepdims=True))
     unexplained = einsum("j,jb->b", jnp.where(left > PLAINLY_LEFT, left, 0), when)
-    return totals * profiles / (jnp.sum(profiles, axis=0) + 1e-20), unexplained
+    return totals * ratio(profiles, jnp.sum(profiles, axis=0)), unexplained
 
 
 def fit_moments(

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from megjax.inference.model import Index
-from megjax.models.tracker.algebra import einsum, nth, pick, smoothed, times
+from megjax.models.tracker.algebra import einsum, nth, pick, ratio, smoothed, times
 from megjax.models.tracker.courses import Courses
 from megjax.models.tracker.fitting import Fit
 from megjax.models.tracker.head import Head
@@ -62,8 +62,8 @@ def add_rival(head: Head, fit: Fit) -> tuple[Change, Bool[Array, ""]]:
         story.parameters.noise[:, None] + story.parameters.misfit[:, None] * head.misfit_shape
     )
     patterns = head.rivals.reshape(-1, len(head.present))
-    matches = einsum("nd,jd->nj", patterns, weights * fit.residual) ** 2 / (
-        einsum("nd,jd->nj", patterns**2, weights) + 1e-20
+    matches = ratio(
+        einsum("nd,jd->nj", patterns, weights * fit.residual) ** 2, einsum("nd,jd->nj", patterns**2, weights)
     )
     gains = 0.5 * jnp.max(matches[0::3] + matches[1::3] + matches[2::3], axis=1)
     taken = jnp.any((story.rivals == np.arange(len(gains))[:, None]) & (story.kinds == RIVAL), axis=1)

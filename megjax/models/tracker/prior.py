@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from megjax.inference.model import Scalar
-from megjax.models.tracker.algebra import einsum
+from megjax.models.tracker.algebra import einsum, ratio
 from megjax.models.tracker.courses import Courses
 from megjax.models.tracker.head import Head
 from megjax.models.tracker.story import MOVING, RIVAL, Story, paths_of
@@ -32,8 +32,8 @@ def crowding(
 ) -> Scalar:
     """The cost of dipoles within one patch's width while both are on, or within half of it in turn."""
     powers = jnp.sum(einsum("jb,jki->kbi", courses.synthesis[..., 0], moments) ** 2, axis=2)
-    powers /= jnp.max(powers, axis=1, keepdims=True) + 1e-20
-    powers /= jnp.linalg.norm(powers, axis=1, keepdims=True) + 1e-20
+    powers = ratio(powers, jnp.max(powers, axis=1, keepdims=True))
+    powers = ratio(powers, jnp.linalg.norm(powers, axis=1, keepdims=True))
     both, paths = powers[:, None] * powers + 1e-9, paths_of(story)
     together = jnp.sum(both, axis=2)
     squares = (
