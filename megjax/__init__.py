@@ -6,6 +6,8 @@ Names load on first use, so that importing the pure JAX layers brings in neither
 from importlib import import_module
 from typing import Any
 
+from megjax import code_version  # noqa: F401 (it notes the code as it is now, before any other module loads)
+
 __version__ = "0.1.0"
 
 _HOMES = {

@@ -1,10 +1,11 @@
 """How a command behaves as a process: its messages, its exit code and its caches."""
 
 import atexit
-import errno
 import gc
 import os
+import re
 import sys
+import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -15,8 +16,11 @@ from typing import Any
 
 import typer
 
+from megjax.atomic import NO_ROOM, DiskFullError
+
 LARGEST_COMPILE_CACHE = 200  # files
 INTERRUPTED = 130
+UNREADABLE_COMPILATION = r"Error reading persistent compilation cache entry for '([\w.<>-]+)'"  # JAX's words
 # Importing and tracing make millions of objects that last, and by default Python looks through them often.
 OBJECTS_BETWEEN_COLLECTIONS = 300_000
 
@@ -39,8 +43,23 @@ def _fail(message: str, code: int = 1) -> typer.Exit:
     return typer.Exit(code)
 
 
+def _discard_compilations(program: str) -> bool:
+    """JAX never replaces an entry that it cannot read. Once that is gone, it keeps the one it makes next."""
+    import jax
+
+    with suppress(OSError):
+        folder = Path(jax.config.jax_compilation_cache_dir)  # type: ignore[attr-defined]
+        entries = list(folder.glob(f"{program}-*-cache"))
+        for entry in entries:
+            entry.unlink(missing_ok=True)
+        return bool(entries)
+    return False
+
+
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    typer.echo(f"Warning: {message}", err=True)
+    unreadable = re.match(UNREADABLE_COMPILATION, str(message))
+    if not (unreadable and _discard_compilations(unreadable[1])):
+        typer.echo(f"Warning: {message}", err=True)
 
 
 def _keep_compilations() -> None:
@@ -81,12 +100,16 @@ def running(quiet: bool, devices: int | str | None = None, *, resumable: bool = 
     try:
         with warnings.catch_warnings(), log_level("warning" if quiet else "info"), one_blas_thread():
             warnings.showwarning = _show_warning
+            warnings.filterwarnings("always", UNREADABLE_COMPILATION)
             yield
     except KeyboardInterrupt:
         raise _fail(f"interrupted. To go on, {again}.", INTERRUPTED) from None
+    except DiskFullError as error:
+        raise _fail(f"{error} Then {again}.") from None
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise _fail(f"the disk is full. Make room, then {again}.") from None
+        if error.errno in NO_ROOM:
+            place = error.filename or f"the results, or the temporary folder {tempfile.gettempdir()} (TMPDIR)"
+            raise _fail(f"the disk is full. It holds {place}. Make room, then {again}.") from None
         raise _fail(str(error)) from None
     except (InputError, FloatingPointError) as error:
         raise _fail(str(error)) from None

@@ -6,15 +6,16 @@ The last few stay in memory. If MEGJAX_CACHE_DIR names a folder, some more stay 
 import hashlib
 import os
 import threading
+import zlib
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock
 
-import megjax
+from megjax import code_version
 from megjax.atomic import clear_scratch, replacing
+from megjax.locks import locked
 
 IN_MEMORY = 2
 ON_DISK = 8  # about 120 MB each
@@ -24,8 +25,8 @@ _tables_lock = threading.Lock()
 
 
 def fingerprint(arrays: Iterable[np.ndarray]) -> str:
-    """A name for these arrays' contents, under this version of megjax."""
-    digest = hashlib.sha256(megjax.__version__.encode())
+    """A name for these arrays' contents."""
+    digest = hashlib.sha256()
     for array in arrays:
         digest.update(str(array.shape).encode() + np.ascontiguousarray(array).tobytes())
     return digest.hexdigest()[:32]
@@ -45,20 +46,39 @@ def cached(name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
     return table
 
 
+def _checksum(table: np.ndarray) -> bytes:
+    """It follows the array in its file."""
+    layout = zlib.crc32(repr((table.shape, table.dtype.str)).encode())
+    return zlib.crc32(np.ascontiguousarray(table).data, layout).to_bytes(4)
+
+
+def _load(path: Path) -> np.ndarray | None:
+    """The table in this file. A damaged one is deleted."""
+    with suppress(OSError):
+        with path.open("rb") as file, suppress(Exception):  # NumPy fails on a damaged header in many ways
+            table = np.load(file)
+            if file.read() == _checksum(table):
+                with suppress(OSError):  # the cache may be read-only
+                    path.touch()
+                return table
+        path.unlink()
+    return None
+
+
 def _from_disk(path: Path, compute: Callable[[], np.ndarray]) -> np.ndarray:
-    table = None
-    with suppress(OSError, ValueError, EOFError):
-        table = np.load(path)
-        path.touch()
+    table = _load(path)
     is_new = table is None
     table = compute() if table is None else table
     # Only the lock's holder writes, so any scratch file that it finds is a killed run's. Others do not wait.
-    with suppress(OSError, NotImplementedError), FileLock(path.parent.with_suffix(".lock"), timeout=0):
-        path.parent.mkdir(exist_ok=True)
-        clear_scratch(path.parent, older_than=0)
-        if is_new:
-            with replacing(path, overwrite=True) as scratch:
-                np.save(scratch, table)
-            for old in sorted(path.parent.glob("*.npy"), key=lambda file: file.stat().st_mtime)[:-ON_DISK]:
-                old.unlink()
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with locked(path.parent.with_suffix(".lock")):
+            clear_scratch(path.parent, older_than=0)
+            if is_new and code_version.is_unchanged():
+                with replacing(path, overwrite=True) as scratch, scratch.open("wb") as file:
+                    np.save(file, table)
+                    file.write(_checksum(table))
+                tables = sorted(path.parent.glob("*.npy"), key=lambda file: file.stat().st_mtime)
+                for old in tables[:-ON_DISK]:
+                    old.unlink()
     return table

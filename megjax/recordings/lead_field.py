@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from mne.io.constants import FIFF
 from scipy.ndimage import binary_dilation, distance_transform_edt
 
+from megjax import code_version
 from megjax.forward.potential import Equivalents, fit_equivalents, layer_gains, skull_slope, sphere_potential
 from megjax.forward.sphere import Coils, sphere_lead_field
 from megjax.forward.table import Table
@@ -19,7 +20,7 @@ from megjax.recordings import cache, channels
 from megjax.recordings.boundary_elements import correct_to_bem
 from megjax.recordings.geometry import HeadModel
 from megjax.recordings.mesh import bem_mesh
-from megjax.recordings.mne_private import coil_geometry, own_coil_definitions
+from megjax.recordings.mne_private import coil_definitions, coil_geometry
 from megjax.recordings.region import Region, even_directions
 from megjax.recordings.sensors import electrode_positions
 
@@ -106,13 +107,15 @@ def _names(info: mne.Info) -> list[str]:
 def _fingerprint(info: mne.Info, head: HeadModel) -> str:
     """A name for all that decides the table."""
     parts: list[Any] = [
+        code_version.digest(__name__, within=("megjax.forward", "megjax.recordings")),
+        mne.__version__,
         head.origin,
         head.boundary.reach if isinstance(head.boundary, Region) else head.surface,
         electrode_positions(info),
         [(channel["kind"], channel["coil_type"]) for channel in info["chs"]],
     ]
     if len(channels.coils(info)):
-        parts += [info["dev_head_t"]["trans"], np.frombuffer(own_coil_definitions(), np.uint8)]
+        parts += [info["dev_head_t"]["trans"], np.frombuffer(coil_definitions(), np.uint8)]
         parts += [[channel["loc"] for channel in info["chs"] if channel["kind"] != FIFF.FIFFV_EEG_CH]]
     if info.compensation_grade:
         parts += [

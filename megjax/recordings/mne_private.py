@@ -1,5 +1,6 @@
 """Every use of a private name of MNE, so that a change there is mended here."""
 
+from functools import cache
 from pathlib import Path
 
 import mne
@@ -8,13 +9,24 @@ from jaxtyping import Float
 from mne.bem import ConductorModel
 from mne.forward import _compute_forward, _make_forward
 
+from megjax.verbosity import log_level
+
 CoilPoints = tuple[Float[np.ndarray, "points 3"], Float[np.ndarray, "points 3"]]
 
 
-def own_coil_definitions() -> bytes:
-    """The file that `mne.use_coil_def` has put in force, if any."""
-    path = _make_forward._extra_coil_def_fname
-    return b"" if path is None else Path(path).read_bytes()
+def coil_definitions() -> bytes:
+    """The coil definitions in force: MNE's own as it has read them, and any from `mne.use_coil_def`."""
+    own = _make_forward._extra_coil_def_fname
+    return _standard_coil_definitions() + (b"" if own is None else Path(own).read_bytes())
+
+
+@cache
+def _standard_coil_definitions() -> bytes:
+    path = str(Path(_make_forward.__file__).parent / ".." / "data" / "coil_def.dat")
+    with log_level("error"):
+        coils = _make_forward._read_coil_def_file(path)
+    keys = ("coil_type", "accuracy", "rmag", "cosmag", "w")
+    return b"".join(np.asarray(coil[key], float).tobytes() for coil in coils for key in keys)
 
 
 def bem_lead_field(

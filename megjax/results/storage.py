@@ -2,8 +2,6 @@
 
 import errno
 import json
-import os
-import tempfile
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -14,10 +12,11 @@ import h5py
 import mne
 import numpy as np
 
-from megjax.atomic import replacing
+from megjax.atomic import DiskFullError, replacing, temporary_folder
 from megjax.problems import InputError
 from megjax.results import migration
 from megjax.results.fields import PER_DRAW_TIME, PER_SAMPLE, TEXT, WHOLE
+from megjax.results.hdf5_writing import created
 from megjax.verbosity import log_level
 
 FORMAT = "megjax track"
@@ -29,34 +28,22 @@ IN_USE = ("unable to lock file", "already open")  # HDF5's words, where it gives
 
 def write_fields(path: Path, parts: Iterable[dict[str, Any]], *, overwrite: bool) -> None:
     """Write consecutive parts of a track as one file, holding one at a time. The last gives the totals."""
-    with replacing(path, overwrite=overwrite) as scratch, _created(scratch, path) as file:
+    with replacing(path, overwrite=overwrite) as scratch, created(scratch) as (file, check):
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
         for part in parts:
             for name in PER_SAMPLE:
                 _append(file, name, part[name], ROWS_PER_CHUNK["sample"])
             for name in PER_DRAW_TIME:
                 _append(file, name, part[name], ROWS_PER_CHUNK["draw time"])
+            check()
         for name in WHOLE:
             file[name] = part[name]
         for name in TEXT:
             file[name] = json.dumps(part[name])
         file.create_group("recurrence").update(part["recurrence"])
-        with tempfile.TemporaryDirectory() as folder:
-            mne.io.write_info(Path(folder, "track-info.fif"), part["info"])
-            file["info"] = np.fromfile(Path(folder, "track-info.fif"), np.uint8)
-
-
-@contextmanager
-def _created(scratch: Path, path: Path) -> Iterator[h5py.File]:
-    try:
-        with h5py.File(scratch, "w") as file:
-            yield file
-    except OSError as error:
-        if error.errno is None or error.filename is not None:  # not HDF5's, but from the making of a part
-            raise
-        raise type(error)(
-            f"Cannot write {path}: {os.strerror(error.errno)}. Make room, or choose another folder."
-        ) from error
+        with temporary_folder() as folder:
+            mne.io.write_info(folder / "track-info.fif", part["info"])
+            file["info"] = np.fromfile(folder / "track-info.fif", np.uint8)
 
 
 def _append(file: h5py.File, name: str, rows: np.ndarray, rows_per_chunk: int) -> None:
@@ -70,12 +57,21 @@ def _append(file: h5py.File, name: str, rows: np.ndarray, rows_per_chunk: int) -
     dataset[start:] = rows
 
 
+def _open(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if "unable to lock file" not in str(error) or error.errno in (None, 0, errno.EAGAIN, errno.EACCES):
+            raise
+        return h5py.File(path, "r", locking=False)  # nobody holds a lock: the file system has none
+
+
 @contextmanager
 def _opened(path: Path) -> Iterator[h5py.File]:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Give the path of a track.h5.")
     try:
-        with h5py.File(path, "r") as file:
+        with _open(path) as file:
             if file.attrs.get("format") != FORMAT:
                 raise InputError(f"{path} is not a megjax result. Give the path of a track.h5.")
             if (version := file.attrs["format_version"]) > FORMAT_VERSION:
@@ -84,7 +80,7 @@ def _opened(path: Path) -> Iterator[h5py.File]:
                     f"{FORMAT_VERSION}. Upgrade megjax."
                 )
             yield file
-    except InputError:
+    except (InputError, DiskFullError):
         raise
     # HDF5 and MNE fail on a damaged file with nearly every kind of exception.
     except Exception as error:
@@ -131,9 +127,9 @@ def _totals(file: h5py.File) -> dict[str, Any]:
     totals |= {name: json.loads(file[name][()]) for name in TEXT if name not in absent}
     totals["log_evidence"] = float(totals["log_evidence"])
     totals["recurrence"] = {} if absent else {name: values[()] for name, values in file["recurrence"].items()}
-    with tempfile.TemporaryDirectory() as folder, log_level("error"):
-        file["info"][()].tofile(Path(folder, "track-info.fif"))
-        return totals | {"info": mne.io.read_info(Path(folder, "track-info.fif"))}
+    with temporary_folder() as folder, log_level("error"):
+        (folder / "track-info.fif").write_bytes(file["info"][()].tobytes())
+        return totals | {"info": mne.io.read_info(folder / "track-info.fif")}
 
 
 def _with_rows(file: h5py.File, totals: dict[str, Any], rows: slice) -> dict[str, Any]:

@@ -64,6 +64,7 @@ def write_dips(parts: Iterable[Fields], folder: Path, *, overwrite: bool = False
                 files[column].write(_text(list(_dip_rows(dipole).T[..., None]), DIP_FORMATS, DIP_GROUPS, " "))
         for column, file in files.items():
             file.write(f'## Name "dipole {column + 1} dipoles" Style "Dipoles"\n')
+            file.flush()  # a full disk must show before any file takes an earlier one's place
     written = [_dip_path(folder, column) for column in sorted(files)]
     for path in earlier.difference(written):
         path.unlink()

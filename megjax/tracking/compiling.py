@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 
+from megjax import code_version
 from megjax.atomic import replacing
 
 # With XLA's older code generator for CPUs, the steps compile in two thirds of the time and run as fast.
@@ -35,11 +36,12 @@ def _options() -> dict[str, Any] | None:
 @cache
 def _build() -> str:
     """All that a traced program depends on, besides its arguments."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    return repr((hashlib.sha256(sources).hexdigest(), jax.__version__, jax.default_backend()))
+    return repr((code_version.digest(), jax.__version__, jax.default_backend()))
 
 
 def _store(path: Path, exported: jax.export.Exported) -> None:
+    if not code_version.is_unchanged():
+        return
     with suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path, overwrite=True) as scratch:
@@ -53,8 +55,10 @@ def _load(path: Path) -> jax.export.Exported | None:
     with suppress(OSError):
         content, n = path.read_bytes(), hashlib.sha256().digest_size
         if hashlib.sha256(content[n:]).digest() == content[:n]:
-            path.touch()
+            with suppress(OSError):  # the cache may be read-only
+                path.touch()
             return jax.export.deserialize(bytearray(content[n:]))
+        path.unlink()
     return None
 
 

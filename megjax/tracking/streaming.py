@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from megjax.atomic import writing
 from megjax.problems import InputError
 from megjax.results import storage
 from megjax.results.generators import write_generators
@@ -92,7 +93,6 @@ def track_file(file: Path, options: Options, workspace: Workspace) -> Path:
         workspace.keep(chunk, stretch.checkpoint)
     staging = workspace.staging()
     path = staging / TRACK
-    workspace.require_room(_merged(workspace))
     parts = (vars(part) | {"recurrence": recurrence} for part in _merged(workspace))
     storage.write_fields(path, parts, overwrite=False)
     write_csv(read_parts(path), staging / TABLE)
@@ -100,6 +100,7 @@ def track_file(file: Path, options: Options, workspace: Workspace) -> Path:
     overview = read_overview(path)
     for text in overview.warnings:
         job.remarks.warn(text)
-    write_generators(overview, staging)
-    _write_waveforms(job, overview, staging)
+    with writing(f"in {workspace.out}"):
+        write_generators(overview, staging)
+        _write_waveforms(job, overview, staging)
     return staging

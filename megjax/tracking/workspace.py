@@ -7,22 +7,22 @@ moved out only when all are whole. So after any interruption there is no broken 
 import json
 import os
 import shutil
-import tempfile
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
 
 import jax
 import numpy as np
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
-from megjax.atomic import replacing
+from megjax.atomic import NO_ROOM, replacing, writing
+from megjax.locks import locked
 from megjax.problems import InputError
 from megjax.results import generators
-from megjax.results.fields import PER_DRAW_TIME, PER_SAMPLE, WHOLE
 from megjax.results.track import DipoleTrack, read_track
+from megjax.tracking import publishing
 from megjax.tracking.engine import Checkpoint
 
 TRACK, TABLE, REPORT = "track.h5", "track.csv", "report.html"
@@ -38,8 +38,6 @@ RESULTS = (
     "waveforms_raw-[0-9]*.fif",
 )
 WORK, LOCK = ".unfinished", "lock"
-MEGABYTE = 2**20
-SPARE_MEGABYTES = 4  # for the text, the sensors and HDF5's own records
 
 
 def _nearest_folder(out: Path) -> Path:
@@ -58,27 +56,32 @@ def claimed(out: Path) -> Iterator[None]:
     work = out / WORK
     nearest = _nearest_folder(out)
     missing = [folder for folder in (out, *out.absolute().parents) if not os.path.lexists(folder)]
-    lock = FileLock(work / LOCK, timeout=0)
-    try:
-        work.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise FileExistsError(
-            f"{out} is in use by another run of megjax. Wait for it to end, or choose another --out."
-        ) from None
-    except OSError as error:
-        raise PermissionError(
-            f"Cannot write in {nearest} ({error.strerror}). Choose another --out."
-        ) from error
-    try:
+    with ExitStack() as stack:
+        for folder in reversed((work, *missing)):
+            stack.callback(_remove, folder.rmdir)
+        try:
+            with writing(f"in {out}"):
+                work.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(locked(work / LOCK))
+        except Timeout:
+            raise FileExistsError(
+                f"{out} is in use by another run of megjax. Wait for it to end, or choose another --out."
+            ) from None
+        except OSError as error:
+            if error.errno in NO_ROOM:
+                raise
+            raise PermissionError(
+                f"Cannot write in {nearest} ({error.strerror}). Choose another --out."
+            ) from error
+        # Before the release, or the file might be another run's lock by then.
+        stack.callback(_remove, (work / LOCK).unlink)
+        publishing.recover(work, TRACK)
         yield
-    finally:
-        with suppress(OSError):  # before the release, or the file might be another run's lock by then
-            (work / LOCK).unlink()
-        lock.release()
-        for folder in (work, *missing):
-            with suppress(OSError):
-                folder.rmdir()
+
+
+def _remove(removal: Callable[[], None]) -> None:
+    with suppress(OSError):
+        removal()
 
 
 class Workspace:
@@ -142,23 +145,8 @@ class Workspace:
         self._n_chunks = int(saved["n_chunks"])
         return jax.tree.unflatten(structure, [saved[f"arr_{index}"][()] for index in range(len(leaves))])
 
-    def require_room(self, parts: Iterable[DipoleTrack]) -> None:
-        """Fail cleanly if a file of these parts would not fit. HDF5 crashes the process on a full disk."""
-        rows = rest = 0
-        for part in parts:
-            rows += sum(getattr(part, name).nbytes for name in (*PER_SAMPLE, *PER_DRAW_TIME))
-            rest = sum(np.asarray(getattr(part, name)).nbytes for name in WHOLE) + len(
-                json.dumps(part.anatomy)
-            )
-        # Only writing shows a quota, or a limit on a file's size.
-        filler = os.urandom(MEGABYTE)
-        with tempfile.TemporaryFile(dir=self._work) as probe:
-            for _ in range(round(1.1 * (rows + rest) / MEGABYTE) + SPARE_MEGABYTES):
-                probe.write(filler)
-
     def keep(self, chunk: DipoleTrack, checkpoint: Checkpoint) -> None:
         """Store a finished chunk, and then the checkpoint that counts it."""
-        self.require_room([chunk])
         chunk.save(self._work / f"chunk-{self._n_chunks}.h5", overwrite=True)
         self._n_chunks += 1
         with replacing(self._checkpoint, overwrite=True) as scratch:
@@ -170,16 +158,19 @@ class Workspace:
 
     def staging(self) -> Path:
         """An empty folder in which to make the results."""
-        shutil.rmtree(self._work / "results", ignore_errors=True)
-        (self._work / "results").mkdir()
-        return self._work / "results"
+        shutil.rmtree(folder := self._work / publishing.STAGED, ignore_errors=True)
+        folder.mkdir()
+        return folder
 
     def publish(self) -> None:
-        """Move the results out. The track goes last, so that its presence means that all is there."""
-        made = sorted((self._work / "results").iterdir(), key=lambda path: path.name == TRACK)
-        for old in self._old_results():
-            old.unlink()
-        for path in made:
-            path.replace(self.out / path.name)
+        """Put the results in the place of any earlier ones."""
+        try:
+            with writing(f"in {self.out}"):
+                publishing.publish(self._work, self._old_results(), TRACK)
+        except PermissionError as error:
+            raise PermissionError(
+                f"Cannot replace the results in {self.out} ({error}). Close any program that has one open, "
+                "and repeat the command."
+            ) from error
         with suppress(OSError):
             shutil.rmtree(self._work)
