@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from megjax import files
 from megjax.channel_names import locate
+from megjax.checks import is_number
 from megjax.problems import InputError, listed
 from megjax.recordings import channels
 from megjax.recordings.runs import find_runs
@@ -150,8 +151,8 @@ def open_recording(
             inst = inst.average(picks="all") if average else inst
     elif average and isinstance(inst, mne.io.BaseRaw):
         raise InputError(f"{label} is continuous, so it has no epochs to average. Leave that out.")
-    if getattr(inst, "nave", 1) <= 0:
-        raise InputError(f"{label} has nave = {inst.nave}. Set it to the number of trials averaged.")
+    if not (is_number(nave := getattr(inst, "nave", 1)) and 0 < nave < np.inf):
+        raise InputError(f"{label} has nave = {nave!r}. Set it to the number of trials averaged.")
     if getattr(inst, "kind", None) == "standard_error":
         raise InputError(
             f"{label} holds the standard error of the trials, which is no field and has no sources. "

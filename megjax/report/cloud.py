@@ -12,6 +12,7 @@ from matplotlib.text import Text
 from PIL import Image
 
 from megjax.atomic import replacing
+from megjax.checks import checked
 from megjax.problems import InputError
 from megjax.report.selection import evenly, nearest_sample, strongest_first
 from megjax.report.style import dipole_colour, new_figure
@@ -25,6 +26,7 @@ FRAME_MS = 80
 FRAME_DPI = 90
 
 
+@checked
 def plot_cloud(track: DipoleTrack, time: float | None = None) -> Figure:
     """Posterior draws of the dipoles that are on at `time` (s), or at the strongest source's peak."""
     _require_draws(track)
@@ -34,6 +36,7 @@ def plot_cloud(track: DipoleTrack, time: float | None = None) -> Figure:
     return figure
 
 
+@checked
 def save_animation(track: DipoleTrack, path: str | Path, *, overwrite: bool = False) -> None:
     """Write `plot_cloud` over time as a GIF of up to 120 frames."""
     if Path(path).suffix.lower() != ".gif":

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from megjax.checks import checked
 from megjax.report.style import (
     GREY,
     Margins,
@@ -18,6 +19,7 @@ from megjax.results.sources import LOCALISED_RADIUS, is_on, region_radius
 from megjax.results.track import DipoleTrack
 
 
+@checked
 def plot_health(track: DipoleTrack) -> Figure:
     """The effective sample size, the share of the posterior in its main mode, and the regions' size."""
     figure = new_figure(4.6)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
+from megjax.checks import checked
 from megjax.files import PathLike, Trans
 from megjax.report.selection import leading_sources, localised_sources
 from megjax.report.style import add_colour_bar, new_figure, panels, set_title
@@ -23,6 +24,7 @@ SCALP = 1.1  # The MRI shows more than the space that dipoles stay inside.
 DIMMING = 1.4  # White marks must stand out on white matter.
 
 
+@checked
 def plot_tracks_on_mri(
     track: DipoleTrack,
     trans: Trans,

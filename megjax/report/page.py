@@ -19,6 +19,7 @@ from mne.transforms import apply_trans
 from PIL import Image
 
 from megjax.atomic import replacing
+from megjax.checks import checked
 from megjax.files import PathLike, Trans
 from megjax.problems import InputError, Remarks
 from megjax.report import mri, tables
@@ -82,6 +83,7 @@ CAPTIONS = {
 }
 
 
+@checked
 @log_level()
 def save_report(
     track: DipoleTrack,

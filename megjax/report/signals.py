@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy.spatial import ConvexHull
 from scipy.spatial.distance import cdist
 
+from megjax.checks import checked
 from megjax.report.selection import evenly, nearest_sample
 from megjax.report.style import BAR_MARGIN, GREY, Margins, add_colour_bar, new_figure, panels, set_title
 from megjax.report.views import sensor_places
@@ -42,6 +43,7 @@ class SensorType(NamedTuple):
         return self.name == "grad"
 
 
+@checked
 def plot_signals(track: DipoleTrack) -> Figure:
     """Butterfly plots of the measured, explained and residual signal, on one scale for each sensor type.
 
@@ -75,6 +77,7 @@ def plot_signals(track: DipoleTrack) -> Figure:
     return figure
 
 
+@checked
 def plot_field_maps(track: DipoleTrack, time: float | None = None) -> Figure:
     """Maps of the measured, explained and residual field at `time` (s), or where most is explained.
 

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
+from megjax.checks import checked
 from megjax.report.selection import is_doubtful, labelled, localised_sources, name_of, strongest_first
 from megjax.report.style import (
     BAR_MARGIN,
@@ -28,6 +29,7 @@ MOST_SAMPLES = 2000  # More switches on and off than pixels would fill the plot 
 STRETCHES = 200
 
 
+@checked
 def plot_time_courses(track: DipoleTrack) -> Figure:
     """Moment and position with their 95% bands, and the goodness of fit.
 
@@ -80,6 +82,7 @@ def plot_time_courses(track: DipoleTrack) -> Figure:
     return figure
 
 
+@checked
 def plot_activity(track: DipoleTrack) -> Figure:
     """The probability that each dipole is on, and that of each number of dipoles.
 

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrow
 from matplotlib.patheffects import withStroke
 
+from megjax.checks import checked
 from megjax.problems import InputError
 from megjax.report.selection import evenly, is_doubtful, labelled, localised_sources, name_of
 from megjax.report.style import GREY, add_colour_bar, new_figure, say
@@ -27,6 +28,7 @@ ARROW = 0.12  # of the view's width
 LABEL_OFFSET = 17  # points
 
 
+@checked
 def plot_tracks(track: DipoleTrack, source: int | None = None) -> Figure:
     """The sources in three views of the head, coloured by time, with their 95% regions.
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 import megjax
+from megjax.checks import checked
 from megjax.files import Instance
 from megjax.results import conversion, generators, storage, waveforms
 from megjax.results.fields import Fields
@@ -40,6 +41,7 @@ class DipoleTrack(Fields):
             f"{len(self.warnings)} warning{'s' * (len(self.warnings) != 1)}>"
         )
 
+    @checked
     @log_level()
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write an HDF5 file that `read_track` opens. It appears whole or not at all."""
@@ -63,6 +65,7 @@ class DipoleTrack(Fields):
         """
         return generators.event_annotations(self)
 
+    @checked
     @log_level()
     def waveforms(self, inst: Instance | str | Path) -> Instance:
         """Each firm source's signal in an `Evoked`, `Epochs` or `Raw` of the same session.
@@ -82,11 +85,13 @@ class DipoleTrack(Fields):
         """An `mne.Dipole` for each dipole that is ever on, at those samples, with 95% confidence limits."""
         return list(conversion.dipoles(self).values())
 
+    @checked
     @log_level()
     def to_mri(self, trans: mne.Transform | str | Path) -> Float[np.ndarray, "T D 3"]:
         """`pos` in the MRI (surface RAS) frame, in m. NaN where the dipole is off."""
         return conversion.mri_positions(self, trans)
 
+    @checked
     @log_level()
     def to_mni(
         self, trans: mne.Transform | str | Path, subject: str, subjects_dir: str | Path | None = None
@@ -94,6 +99,7 @@ class DipoleTrack(Fields):
         """`pos` in MNI coordinates, in mm as is usual. NaN where the dipole is off."""
         return conversion.mni_positions(self, trans, subject, subjects_dir)
 
+    @checked
     @log_level()
     def to_stc(
         self, src: mne.SourceSpaces, trans: mne.Transform | str | Path | None = None
@@ -110,6 +116,7 @@ class DipoleTrack(Fields):
         return megjax.plot_time_courses(self)
 
 
+@checked
 @log_level()
 def read_track(
     path: str | Path, *, tmin: float | None = None, tmax: float | None = None, decim: int = 1

@@ -1,5 +1,6 @@
 """Tracking a recording that is all there, into memory."""
 
+import numbers
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -8,6 +9,7 @@ import mne
 import numpy as np
 from scipy.special import softmax
 
+from megjax.checks import check_range, checked
 from megjax.files import Conductor, PathLike, Trans
 from megjax.inference.mapping import replicate
 from megjax.recordings.channels import ChannelType
@@ -20,7 +22,7 @@ from megjax.tracking.generators import find_generators
 from megjax.tracking.job import Job
 from megjax.tracking.opening import open_request
 from megjax.tracking.options import Noise, Options
-from megjax.tracking.settings import Count, Devices, Priors
+from megjax.tracking.settings import MOST_DIPOLES, Count, Devices, Priors
 from megjax.tracking.threads import one_blas_thread
 from megjax.verbosity import Verbose, log_level
 
@@ -46,6 +48,7 @@ def _warn(job: Job, tracks: Sequence[DipoleTrack]) -> None:
             job.remarks.warn(text)
 
 
+@checked
 def track_dipoles(
     inst: mne.Evoked | mne.io.BaseRaw | PathLike,
     cov: mne.Covariance | PathLike | None = None,
@@ -127,6 +130,7 @@ def track_dipoles(
         return replace(tracks[0], recurrence=recurrence)
 
 
+@checked
 def track_epochs(
     epochs: mne.BaseEpochs | PathLike,
     cov: mne.Covariance | PathLike | None = None,
@@ -152,6 +156,7 @@ def track_epochs(
         return tracks
 
 
+@checked
 def compare_counts(
     inst: mne.Evoked | mne.io.BaseRaw | PathLike,
     cov: mne.Covariance | PathLike | None = None,
@@ -169,6 +174,7 @@ def compare_counts(
     """
     import pandas as pd
 
+    check_range("max_dipoles", max_dipoles, 1, MOST_DIPOLES, "", numbers.Integral)
     with log_level(verbose), one_blas_thread():
         opened = open_request(inst, Options(cov=cov, bem=bem, trans=trans, n_dipoles=max_dipoles, **options))
         job = opened.job()

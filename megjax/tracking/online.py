@@ -8,11 +8,14 @@ import mne
 import numpy as np
 from jaxtyping import Float
 
+from megjax.checks import check_range, checked, refusal
 from megjax.files import Conductor, PathLike, Trans
 from megjax.problems import InputError, Remarks
 from megjax.recordings.channels import ChannelType
 from megjax.recordings.preparation import prepare
 from megjax.recordings.recording import open_recording
+from megjax.recordings.scan import thinned
+from megjax.recordings.spatial import Array
 from megjax.recordings.whitening import Rank
 from megjax.results.joining import Joiner, empty_track
 from megjax.results.track import DipoleTrack
@@ -20,10 +23,11 @@ from megjax.tracking.assembly import Timeline, to_track
 from megjax.tracking.engine import Engine, Stretch
 from megjax.tracking.finishing import make_finish
 from megjax.tracking.job import describe
+from megjax.tracking.live_screening import Opening, Screen
 from megjax.tracking.options import Noise, Options
 from megjax.tracking.plan import layout_for, make_plan
 from megjax.tracking.settings import LIVE, Count, Devices, Priors
-from megjax.tracking.threads import one_blas_thread
+from megjax.tracking.threads import one_blas_thread, refuse_fork
 from megjax.tracking.totals import field_at
 from megjax.verbosity import Verbose, log_level
 
@@ -39,9 +43,12 @@ class OnlineTracker:
     interest. `lag` is how many seconds of later data may inform a position, and so adds to the delay.
     To keep up, it takes 64 particles and holds a position for 20 ms. `n_particles` and `priors` change that.
 
+    A channel that fails on the way is named in a warning, and predicted from the others until it recovers.
+
     Making a tracker tabulates the lead field and compiles, so make it before the data flow.
     """
 
+    @checked
     def __init__(
         self,
         info: mne.Info,
@@ -65,58 +72,69 @@ class OnlineTracker:
         src: mne.SourceSpaces | PathLike | None = None,
         verbose: Verbose = None,
     ) -> None:
-        if not isinstance(info, mne.Info):
-            raise TypeError(f"info must be an mne.Info, such as raw.info, got {type(info).__name__}.")
         options = Options.among(locals())
         self._settings = options.settings(LIVE)
         seconds = self._settings.block_size(info["sfreq"]) / info["sfreq"]
-        if not 0 <= lag <= (longest := max(LONGEST_LAG, 200 * seconds)):
-            raise InputError(f"lag must be from 0 to {longest:g} s, got {lag!r}.")
-        self._layout = layout_for(self._settings, smooth=False, lag=round(lag / seconds))
+        check_range("lag", lag, 0, max(LONGEST_LAG, 200 * seconds), " s")
+        self._layout = layout_for(self._settings, smooth=False, lag=round(float(lag) / seconds))
         self._info, self._rank, self._verbose, self._remarks = info.copy(), rank, verbose, Remarks()
         self._n_opening = max(round(OPENING * info["sfreq"]), FEWEST_OPENING_SAMPLES)
-        self._opening = np.empty((info["nchan"], 0))
+        self._screen: Screen | None = None
         self._engine: Engine | None = None
-        self._n_samples, self._closed = 0, False
+        self._n_samples, self._n_pushed, self._closed = 0, 0, False
         with log_level(verbose), one_blas_thread():
             self._sensing = options.sensing(info, "The recording", self._remarks)
             self._finish = make_finish(options, self._sensing, self._remarks)
             self._rehearse()
+        self._opening = Opening(info["nchan"], [info.ch_names.index(name) for name in self._sensing.names])
 
     def update(self, block: Float[np.ndarray, "channels samples"]) -> DipoleTrack:
         """Take samples of all of info's channels, in its order. Returns the track of those now finished."""
-        block = np.asarray(block)
-        if block.ndim != 2 or len(block) != self._info["nchan"] or block.dtype.kind not in "fiu":
-            raise InputError(
-                f"A block must be real numbers of shape ({self._info['nchan']}, n_samples), with a row "
-                f"for each of info's channels, got {block.dtype} of shape {block.shape}."
-            )
+        refuse_fork()
+        block = self._checked(block)
         if self._closed:
             raise InputError("This tracker was finished. Make a new one for more samples.")
-        if self._engine is None:
-            opening = np.hstack([self._opening, block])
-            if opening.shape[1] >= self._n_opening:
-                self._open(opening[:, : self._n_opening])
-            self._opening, block, self._n_samples = opening, opening, 0
         self._n_samples += block.shape[1]
-        return self._joined(() if self._engine is None else self._push(block))
+        if self._engine is None:
+            self._opening.add(block)
+            if self._opening.recorded.shape[1] < self._n_opening:
+                return self._nothing
+            block = self._open()
+        return self._joined(self._push(block))
 
     def finish(self) -> DipoleTrack:
         """End the recording. Returns the track of all the samples still held back."""
+        refuse_fork()
         stretches: list[Stretch] = []
-        if self._engine is None and self._n_samples:
-            self._open(self._opening)
+        if self._n_samples:
+            rest = self._open() if self._engine is None else np.empty((self._info["nchan"], 0))
             assert self._engine is not None
-            stretches += self._push(self._opening)
-        if self._engine is not None:
-            stretches += self._engine.finish()
+            stretches = [*self._push(rest, ended=True), *self._engine.finish()]
         self._closed = True
         return self._joined(stretches)
 
-    def _push(self, block: Float[np.ndarray, "channels samples"]) -> Iterable[Stretch]:
+    def _checked(self, block: object) -> Float[np.ndarray, "channels samples"]:
+        allowed = f"real numbers of shape ({self._info['nchan']}, n_samples), in info's order"
+        remedy = (
+            "None of it was taken. Send it again, or send as many samples of NaN to keep later times right."
+        )
+        try:
+            samples = np.asarray(block)
+        except ValueError as error:
+            raise refusal("A block", allowed, block, remedy) from error
+        if samples.ndim != 2 or len(samples) != self._info["nchan"] or samples.dtype.kind not in "fiu":
+            raise InputError(
+                f"A block must be {allowed}, got {samples.dtype} of shape {samples.shape}. {remedy}"
+            )
+        return samples.astype(float, copy=False)
+
+    def _push(self, block: Float[np.ndarray, "channels samples"], ended: bool = False) -> Iterable[Stretch]:
         assert self._engine is not None
-        first = self._n_samples - block.shape[1]
-        return self._engine.push(self._plan.prepared.clean(block[None, self._picks], first, np.arange(1)))
+        assert self._screen is not None
+        with one_blas_thread():
+            samples = self._screen.push(block[self._picks], ended)
+        first, self._n_pushed = self._n_pushed, self._n_pushed + samples.shape[1]
+        return self._engine.push(self._plan.prepared.clean(samples[None], first, np.arange(1)))
 
     def _make_plan(self, opening: Float[np.ndarray, "channels samples"], remarks: Remarks) -> None:
         recording = open_recording(mne.io.RawArray(opening, self._info, verbose="error"))
@@ -139,17 +157,37 @@ class OnlineTracker:
         field_at(self._plan, self._plan.prepared.head.origin)
         self._nothing = replace(empty_track(self._part(stretch, None)), noise={})
 
-    def _open(self, opening: Float[np.ndarray, "channels samples"]) -> None:
+    def _open(self) -> Float[np.ndarray, "channels samples"]:
+        """Fit the model to the opening. Returns all the samples so far."""
+        opening = self._opening.recorded[:, : self._n_opening]
+        if not opening.size:
+            raise InputError("The stream held only constant or missing samples. Check the acquisition.")
         with log_level(self._verbose), one_blas_thread():
-            self._make_plan(opening, self._remarks)
-        self._picks = [self._info.ch_names.index(name) for name in self._plan.prepared.info.ch_names]
+            try:
+                self._make_plan(opening, self._remarks)
+            except InputError:
+                self._opening.discard(self._n_opening)  # the next call tries the samples after these
+                raise
+            prepared = self._plan.prepared
+            names, noise = prepared.info.ch_names, prepared.noise
+            self._picks = [self._info.ch_names.index(name) for name in names]
+            self._screen = Screen(
+                names,
+                noise.whitener / np.sqrt(noise.sample_variance),
+                thinned(Array(self._sensing, prepared.lead_field, names).node_fields),
+                opening[self._picks],
+                noise.offsets[0],
+                self._info["sfreq"],
+                self._plan.block_size,
+            )
         self._engine = Engine(self._plan, np.arange(1), eager=True)
+        return self._opening.release()
 
     def _part(self, stretch: Stretch, before: DipoleTrack | None) -> DipoleTrack:
         timeline = Timeline(0, range(self._n_samples or sys.maxsize), lambda n: n / self._info["sfreq"], 0)
-        return self._finish(
-            to_track(self._plan, timeline, stretch, 0, self._description, self._remarks), before
-        )
+        faults = self._screen.warnings if self._screen else []
+        remarks = replace(self._remarks, warnings=self._remarks.warnings + faults)
+        return self._finish(to_track(self._plan, timeline, stretch, 0, self._description, remarks), before)
 
     def _joined(self, stretches: Iterable[Stretch]) -> DipoleTrack:
         joiner, part = Joiner(), None

@@ -14,6 +14,7 @@ from megjax.recordings.recording import Band, open_recording
 from megjax.recordings.sensing import Sensing, check_sensing
 from megjax.recordings.whitening import Rank
 from megjax.tracking.settings import OFFLINE, Count, Defaults, Devices, Priors, Settings, check_settings
+from megjax.tracking.threads import refuse_fork
 
 Noise: TypeAlias = Instance | PathLike | None
 
@@ -58,6 +59,7 @@ class Options:
 
     def settings(self, defaults: Defaults = OFFLINE) -> Settings:
         """The tracker's options, checked."""
+        refuse_fork()
         return check_settings(
             n_dipoles=self.n_dipoles,
             n_particles=self.n_particles,

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
+from megjax.checks import as_vector, check_range, refusal
 from megjax.problems import InputError
 
 MOST_DIPOLES = 8
@@ -26,21 +27,6 @@ class Defaults(NamedTuple):
 
 OFFLINE = Defaults(128, 0.01)
 LIVE = Defaults(64, 0.02)  # a step costs the same whatever its block's length
-
-
-def _check_range(
-    name: str, value: Any, low: float, high: float, unit: str, kind: type = numbers.Real
-) -> None:
-    if isinstance(value, bool) or not isinstance(value, kind) or not low <= value <= high:  # type: ignore[operator]
-        whole = "a whole number " * (kind is numbers.Integral)
-        raise InputError(f"{name} must be {whole}from {low:g} to {high:g}{unit}, got {value!r}.")
-
-
-def _vector(name: str, value: Any) -> tuple[float, ...]:
-    vector = np.asarray(value, float)
-    if vector.shape != (3,) or not np.isfinite(vector).all():
-        raise InputError(f"{name} must be three finite numbers, got {value!r}.")
-    return tuple(vector.tolist())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,28 +62,28 @@ class Priors:
     tracking it is 0.02."""
 
     def __post_init__(self) -> None:
-        if self.motion not in ("auto", "still", "moving"):
+        if not isinstance(self.motion, str) or self.motion not in ("auto", "still", "moving"):
             raise InputError(f"motion must be 'auto', 'still' or 'moving', got {self.motion!r}.")
-        _check_range("misfit", self.misfit, 0, 1, "")
-        _check_range("speed", self.speed, 1e-4, 5, " m/s")
-        _check_range("diffusion", self.diffusion, 1e-4, 0.5, " m/√s")
-        _check_range("jump_rate", self.jump_rate, 0, 100, " per second")
-        _check_range("birth_rate", self.birth_rate, 1e-6, 100, " per second")
-        _check_range("lifetime", self.lifetime, 0.01, 1e6, " s")
-        _check_range("max_dipoles", self.max_dipoles, 1, MOST_DIPOLES, "", numbers.Integral)
+        check_range("misfit", self.misfit, 0, 1, "")
+        check_range("speed", self.speed, 1e-4, 5, " m/s")
+        check_range("diffusion", self.diffusion, 1e-4, 0.5, " m/√s")
+        check_range("jump_rate", self.jump_rate, 0, 100, " per second")
+        check_range("birth_rate", self.birth_rate, 1e-6, 100, " per second")
+        check_range("lifetime", self.lifetime, 0.01, 1e6, " s")
+        check_range("max_dipoles", self.max_dipoles, 1, MOST_DIPOLES, "", numbers.Integral)
         if self.block is not None:
-            _check_range("block", self.block, 1e-4, 0.1, " s")
+            check_range("block", self.block, 1e-4, 0.1, " s")
         if self.moment is not None:
-            _check_range("moment", self.moment, 1e-11, 1e-5, " A·m (20 nAm is 20e-9)")
+            check_range("moment", self.moment, 1e-11, 1e-5, " A·m (20 nAm is 20e-9)")
         if self.orientation is not None:
-            object.__setattr__(self, "orientation", _vector("orientation", self.orientation))
+            object.__setattr__(self, "orientation", as_vector("orientation", self.orientation))
             if not np.any(self.orientation):
                 raise InputError("orientation must not be zero. Give a direction, such as (0, 1, 0).")
         if (self.center is None) != (self.radius is None):
             raise InputError("A region needs both center and radius, in m.")
         if self.center is not None:
-            object.__setattr__(self, "center", _vector("center", self.center))
-            _check_range("radius", self.radius, 0.005, 0.2, " m")
+            object.__setattr__(self, "center", as_vector("center", self.center))
+            check_range("radius", self.radius, 0.005, 0.2, " m")
 
 
 @dataclass(frozen=True)
@@ -145,7 +131,7 @@ def _devices(devices: Devices) -> tuple[Any, ...]:
         return (jax.local_devices()[0],)
     if isinstance(devices, str) and devices == "all":
         return tuple(jax.devices())
-    if isinstance(devices, int) and 1 <= devices <= jax.device_count():
+    if isinstance(devices, int | np.integer) and 1 <= devices <= jax.device_count():
         return tuple(jax.devices()[:devices])
     if (
         isinstance(devices, list | tuple)
@@ -171,14 +157,14 @@ def check_settings(
 ) -> Settings:
     """Check a call's arguments, and fill in the defaults."""
     if not (isinstance(n_dipoles, str) and n_dipoles == "auto"):
-        _check_range("n_dipoles, unless 'auto',", n_dipoles, 1, MOST_DIPOLES, "", numbers.Integral)
+        check_range("n_dipoles, unless 'auto',", n_dipoles, 1, MOST_DIPOLES, "", numbers.Integral)
         n_dipoles = int(n_dipoles)
     n_particles = defaults.n_particles if n_particles is None else n_particles
-    _check_range("n_particles", n_particles, FEWEST_PARTICLES, MOST_PARTICLES, "", numbers.Integral)
-    _check_range("head_error_mm", head_error_mm, 0, 50, " mm")
-    _check_range("seed", seed, 0, 2**32 - 1, "", numbers.Integral)
+    check_range("n_particles", n_particles, FEWEST_PARTICLES, MOST_PARTICLES, "", numbers.Integral)
+    check_range("head_error_mm", head_error_mm, 0, 50, " mm")
+    check_range("seed", seed, 0, 2**32 - 1, "", numbers.Integral)
     if priors is not None and not isinstance(priors, Priors):
-        raise TypeError(f"priors must be a megjax.Priors, got {type(priors).__name__}.")
+        raise refusal("priors", "a megjax.Priors", priors)
     priors = priors or Priors()
     return Settings(
         n_dipoles=n_dipoles,

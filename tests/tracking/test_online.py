@@ -98,3 +98,32 @@ def test_the_example_replays_a_raw_file(tmp_path, monkeypatch, capsys):
     runpy.run_path(str(Path(__file__).parents[2] / "examples" / "replay_raw.py"), run_name="__main__")
     last = capsys.readouterr().out.splitlines()[-1].split()
     np.testing.assert_allclose(np.array(last[2:5], float), 1000 * LEFT, atol=2)
+
+
+def test_faults_are_named_and_cost_neither_the_source_nor_the_clock():
+    evoked, cov = still(size=40e-9, n=900, n_baseline=100)
+    data = evoked.data.copy()
+    data[:, :30] = 0
+    data[40, 205:] += 1e-8
+    data[41, 205:] -= 1e-8
+    data[50, 250:] = np.nan
+    data[60, 300:] = 0
+    data[70, 350:400] *= 1000
+    data[3, 450] = np.inf
+    data[:, 500:550] = data[:, 500:501]
+    trackers = [tracker_for((evoked, cov)) for _ in range(2)]
+    with compilations() as compiled:
+        whole, parts = fed(trackers[0], data, [])
+        cut, _ = fed(trackers[1], data, np.arange(7, 1000, 37))
+    assert not compiled
+    for name, values in whole.items():
+        np.testing.assert_array_equal(cut[name], values)
+    track = parts[0]
+    np.testing.assert_allclose(track.times, np.arange(1000) / 1000)
+    np.testing.assert_array_equal(np.flatnonzero(track.missing), np.r_[:30, 500:550])
+    assert np.linalg.norm(track.pos[200:, 0] - LEFT, axis=1)[~track.missing[200:]].max() < 0.003
+    said = " ".join(track.warnings)
+    assert [k for k, name in enumerate(evoked.ch_names) if name in said] == [3, 40, 41, 50, 60, 70]
+    assert "constant" in said
+    # A channel that has recovered gives its own samples again.
+    assert np.corrcoef(track.measured[70, 700:], data[70, 700:])[0, 1] > 0.999
