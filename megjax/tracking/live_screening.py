@@ -142,7 +142,7 @@ class Screen:
             self._fail(wild, "far from what the other channels predict, as after a jump or in wild noise")
             predicted, rest = self._predict(scaled, out := out | wild)
         misfits = np.mean((scaled - predicted)[out] ** 2, axis=1) / self._variances
-        self._hold(np.flatnonzero(out)[misfits > RECOVERED**2 * self._level(rest, out.sum())])
+        self._hold(np.flatnonzero(out)[misfits > RECOVERED**2 * self._level(rest, int(out.sum()))])
         return np.where(out[:, None], predicted / self._scales + self._offsets, samples)
 
     def _leave_out(self, out: Chosen) -> None:
@@ -180,7 +180,7 @@ class Screen:
             shares, course = direction @ self._others, direction @ rest
             basis, lengths = np.vstack([basis, direction]), lengths - shares**2
             rest, misfits = rest - np.outer(direction, course), misfits - np.outer(shares, course)
-            if powers[worst] > FAILED**2 * self._level(rest, self._out.sum() + len(taken)):
+            if powers[worst] > FAILED**2 * self._level(rest, int(self._out.sum()) + len(taken)):
                 wild[taken] = True
         return wild
 

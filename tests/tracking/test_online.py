@@ -127,3 +127,13 @@ def test_faults_are_named_and_cost_neither_the_source_nor_the_clock():
     assert "constant" in said
     # A channel that has recovered gives its own samples again.
     assert np.corrcoef(track.measured[70, 700:], data[70, 700:])[0, 1] > 0.999
+
+
+def test_a_refused_opening_becomes_a_gap_and_keeps_the_clock(simulation):
+    tracker, data = tracker_for(simulation), simulation[0].data
+    with pytest.raises(megjax.InputError):
+        tracker.update(1e15 * data[:, :100])  # in fT
+    parts = [tracker.update(data), tracker.finish()]
+    np.testing.assert_allclose(np.concatenate([part.times for part in parts]), np.arange(337) / 1000)
+    np.testing.assert_array_equal(np.flatnonzero(parts[0].missing), np.arange(100))
+    assert np.linalg.norm(parts[0].pos[-1, 0] - LEFT) < 0.003
