@@ -1,12 +1,13 @@
 # Every target sets up .venv first. Results go to results/, and replace earlier ones there.
 PYTHON ?= python3
+OLDEST_PYTHON ?= python3.11
 EXTRAS ?= dev
 BIN = .venv/bin
 READY = .venv/ready-$(EXTRAS)
 PAPER = case1 case2 real_data learning scaling
 BENCHMARKS = people eeg waveforms generators accuracy sources calibration speed streaming paper_speed agreement
 
-.PHONY: demo test lint paper benchmarks $(PAPER) $(BENCHMARKS)
+.PHONY: demo test lint floors paper benchmarks $(PAPER) $(BENCHMARKS)
 .NOTPARALLEL:
 
 demo: $(READY)
@@ -20,6 +21,9 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+floors: $(READY)
+	.ci/floors $(BIN)/uv $(OLDEST_PYTHON)
 
 paper: $(PAPER)
 

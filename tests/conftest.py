@@ -21,8 +21,15 @@ jax.config.update("jax_num_cpu_devices", 4)
 RUN_ONCE = ("forward", "inference", "experiments", "models")
 
 
-def pytest_configure():
+def pytest_addoption(parser):
+    parser.addoption("--shift-seeds", type=int, default=0, help="add this to the seed of every JAX key")
+
+
+def pytest_configure(config):
     """Compiled steps are shared by all the tests' processes, through a folder that git ignores."""
+    if shift := config.getoption("--shift-seeds"):
+        key = jax.random.key
+        jax.random.key = lambda seed, **options: key(seed + shift, **options)
     cache = Path(__file__).parents[1] / ".test_cache"
     os.environ.setdefault("MEGJAX_CACHE_DIR", "")
     jax.config.update(

@@ -80,7 +80,9 @@ def test_it_climbs_to_the_kalman_maximum():
         return -level_posterior(params, observations).log_evidence
 
     best = minimize(loss, [0.8, -0.5, -0.1], method="L-BFGS-B", tol=1e-5)
-    learned = learn(KEY, LEVEL_MODEL, level_params, start, observations, level_filter(300), n_paths=16)
+    learned = learn(
+        KEY, LEVEL_MODEL, level_params, start, observations, level_filter(400), n_paths=64, n_iterations=300
+    )
     # A likelihood 0.125 below its peak is half a standard error away.
     assert loss(start) - best.fun > 50
     assert abs(loss(np.asarray(learned.free, float)) - best.fun) < 0.125
