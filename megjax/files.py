@@ -6,7 +6,10 @@ import os
 import shutil
 import struct
 import tempfile
-from collections.abc import Callable
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from copy import deepcopy
 from functools import lru_cache
 from pathlib import Path
@@ -18,13 +21,37 @@ from mne.bem import ConductorModel
 from mne.io.constants import FIFF
 from mne.utils import logger
 
-from megjax.problems import InputError
+from megjax.problems import InputError, Remarks
 from megjax.verbosity import log_level
 
 Instance: TypeAlias = mne.Evoked | mne.io.BaseRaw | mne.BaseEpochs
 PathLike = str | os.PathLike
 Conductor: TypeAlias = ConductorModel | list[dict[str, Any]] | PathLike
 Trans: TypeAlias = mne.Transform | PathLike
+
+NAMING = "naming conventions"  # in MNE's warning of a file's name, which does not matter here
+MIXED_RATES = "mixed sampling frequencies"  # in its warning that a part of an EDF, BDF or GDF is read wrongly
+COMPARED = 600  # samples that are read at once, and in part
+_LISTENING = threading.RLock()  # Python's warning filters belong to the whole process
+
+
+@contextmanager
+def _mne_warnings() -> Iterator[list[str]]:
+    """Collect what MNE warns of in this thread, and show none of it."""
+    said: list[str] = []
+    thread = threading.get_ident()
+    with _LISTENING, warnings.catch_warnings(), log_level("warning"):
+        show = warnings.showwarning
+
+        def collect(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+            if threading.get_ident() == thread and issubclass(category, RuntimeWarning):
+                said.append(" ".join(str(message).split()))
+            else:
+                show(message, category, *where, **more)
+
+        warnings.simplefilter("always", RuntimeWarning)
+        warnings.showwarning = collect
+        yield said
 
 
 def _read(source: PathLike, what: str, reader: Callable[[Path], Any]) -> Any:
@@ -124,10 +151,48 @@ def _read_instances(path: Path) -> list[Instance]:
     return [raw]
 
 
-def as_instance(source: Instance | list[mne.Evoked] | PathLike, condition: str | None = None) -> Instance:
-    """The recording, or its one chosen condition."""
+def _alike_in_pieces(raw: mne.io.BaseRaw, name: str) -> mne.io.BaseRaw:
+    """The recording, or a loaded copy if its reader gives other samples in pieces than whole."""
+    if raw.preload or isinstance(raw, mne.io.Raw) or raw.n_times < 3:
+        return raw
+    n = min(COMPARED, raw.n_times)
+    with _mne_warnings() as said:
+        whole, part = (
+            raw.get_data(stop=n)[:, n // 3 : 2 * n // 3],
+            raw.get_data(start=n // 3, stop=2 * n // 3),
+        )
+    differs = np.abs(whole - part) > 1e-9 * np.abs(whole).max(axis=1, keepdims=True)
+    if not differs.any() and not any(MIXED_RATES in text for text in said):
+        return raw
+    with _mne_warnings() as said:
+        raw = raw.copy().load_data()
+    if any(MIXED_RATES in text for text in said):
+        raise InputError(
+            f"{name} has channels at several sampling rates, and was cropped before loading, so MNE "
+            "reads its samples at wrong times. Open it with preload=True, or give its path and a window."
+        )
+    return raw
+
+
+def as_instance(
+    source: Instance | list[mne.Evoked] | PathLike,
+    condition: str | None = None,
+    remarks: Remarks | None = None,
+) -> Instance:
+    """The recording, or its one chosen condition. The `remarks` get what MNE warns of while it reads."""
+    said: list[str] = []
+
+    def read(path: Path) -> list[Instance]:
+        with _mne_warnings() as heard:
+            instances = _read_instances(path)
+        said.extend(heard)
+        return instances
+
     if isinstance(source, PathLike):
-        name, found = str(source), _read(source, "recording", _read_instances)
+        name, found = str(source), _read(source, "recording", read)
+        for text in said:
+            if remarks is not None and NAMING not in text and MIXED_RATES not in text:
+                remarks.warn(f"MNE warns of {Path(source).name}: {text}")
     else:
         name, found = "The recording", list(source) if isinstance(source, list | tuple) else [source]
     if not found or not all(isinstance(inst, Instance) for inst in found):
@@ -138,7 +203,7 @@ def as_instance(source: Instance | list[mne.Evoked] | PathLike, condition: str |
     if isinstance(first, mne.io.BaseRaw):
         if condition is not None:
             raise InputError(f"{name} is continuous, so it has no condition {condition!r}. Leave that out.")
-        return first
+        return _alike_in_pieces(first, name)
     is_epochs = isinstance(first, mne.BaseEpochs)
     names = list(first.event_id) if is_epochs else [evoked.comment for evoked in found]
     choices = ", ".join(repr(choice) for choice in names)

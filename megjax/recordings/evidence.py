@@ -103,8 +103,27 @@ def _spread(recording: Recording, names: list[str], span: range, most: int) -> t
     if recording.is_raw:
         return survey(recording, names, span, most)
     span = _widened(span, FIRST_STRETCH, recording)[:most]
-    step = -(-recording.n_trials // max(most // len(span), 1))
-    return recording.read(names, span, slice(None, None, step)), True
+    good = (
+        np.arange(recording.n_trials)
+        if recording.bad_trials is None
+        else np.flatnonzero(~recording.bad_trials)
+    )
+    return recording.read(names, span, good[:: -(-len(good) // max(most // len(span), 1))]), True
+
+
+def _first_stretch(recording: Recording, names: list[str], window: range) -> tuple[range, Trials]:
+    """The first stretch of the window that is not mostly a gap, or else the fullest."""
+    best = None
+    for start in range(0, len(window), FIRST_STRETCH):
+        stretch = window[max(min(start, len(window) - FIRST_STRETCH), 0) :][:FIRST_STRETCH]
+        data = recording.read(names, stretch)
+        share = np.isfinite(data).any(axis=(0, 1)).mean()
+        if best is None or share > best[0]:
+            best = share, stretch, data
+        if share > 0.5:
+            break
+    assert best is not None
+    return best[1:]
 
 
 def gather(sensing: Sensing, recording: Recording, window: range, baseline: Baseline) -> Evidence:
@@ -113,8 +132,7 @@ def gather(sensing: Sensing, recording: Recording, window: range, baseline: Base
     quiet = baseline_samples(recording, baseline, window)
     quiet = quiet and quiet[-MOST_NOISE_SAMPLES:]
     before = None if quiet is None else recording.read(names, quiet)
-    stretch = _widened(window, SHORTEST_STRETCH, recording)[:FIRST_STRETCH]
-    data = recording.read(names, stretch)
+    stretch, data = _first_stretch(recording, names, _widened(window, SHORTEST_STRETCH, recording))
     is_alone = sensing.cov is None and noise is None and (before is None or np.isnan(before).all())
     span = range(min(window.start, (quiet or window).start), max(window.stop, (quiet or window).stop))
     if is_ongoing := recording.is_raw and is_alone:
@@ -147,12 +165,12 @@ def gather(sensing: Sensing, recording: Recording, window: range, baseline: Base
 
 def without_gaps(evidence: Evidence, recording: Recording, window: range, remarks: Remarks) -> Evidence:
     """Do without a baseline that is all gaps, and refuse such a window."""
-    if len(window) <= FIRST_STRETCH and not known(evidence.data)[:, np.isin(evidence.stretch, window)].any():
+    if not known(evidence.data)[:, np.isin(evidence.stretch, window)].any():
         raise InputError(
-            f"{recording.label} is NaN or annotated as bad throughout the window. Choose another."
+            f"{recording.label} is constant, NaN or annotated as bad throughout the window. Choose another."
         )
     if evidence.baseline is not None and known(evidence.baseline).sum(axis=-1).max() < FEWEST_SAMPLES:
-        remarks.warn("The baseline is NaN or annotated as bad, so it was not used. Choose another.")
+        remarks.warn("The baseline is constant, NaN or annotated as bad, so it was not used. Choose another.")
         return replace(evidence, baseline=None, quiet=None)
     return evidence
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import mne
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from megjax.problems import Remarks, listed
 from megjax.recordings import channels
@@ -22,7 +22,7 @@ from megjax.recordings.scan import rough_scan, thinned
 from megjax.recordings.screening import side_by_side, sound_channels
 from megjax.recordings.sensing import Sensing
 from megjax.recordings.spatial import NANO, Array, find_subspace, whiten
-from megjax.recordings.stretches import FEWEST_SAMPLES, Trials, enough_trials
+from megjax.recordings.stretches import FEWEST_SAMPLES, Trials, enough_trials, known
 from megjax.recordings.trends import Trends, shows_drift
 from megjax.recordings.units import check_units
 from megjax.verbosity import log_level
@@ -57,6 +57,10 @@ def _blank(samples: Trials, first: int, blanked: Int[np.ndarray, " n"]) -> Trial
     return samples
 
 
+def _fullest(trials: Trials) -> Float[np.ndarray, "channels samples"]:
+    return trials[np.isfinite(trials).sum(axis=(1, 2)).argmax()]
+
+
 def _sound(
     evidence: Evidence, array: Array, recording: Recording, window: range, remarks: Remarks
 ) -> Bool[np.ndarray, " channels"]:
@@ -64,11 +68,11 @@ def _sound(
     seen = side_by_side(
         enough_trials(evidence.around) if recording.is_raw and not is_whole else evidence.with_baseline
     )
-    check_units(evidence.with_baseline[0], array.types, recording.label, remarks)
+    check_units(_fullest(evidence.with_baseline), array.types, recording.label, remarks)
     cov, fields = evidence.cov and evidence.cov.matrix, thinned(array.node_fields)
     sound = sound_channels(array.names, array.types, seen, cov, remarks, fields=fields)
     if evidence.room is not None:
-        check_units(evidence.room[0], array.types, "The noise recording", remarks)
+        check_units(_fullest(evidence.room), array.types, "The noise recording", remarks)
         room = side_by_side(evidence.room)
         sound &= sound_channels(
             array.names, array.types, room, None, remarks, " in the noise recording", fields
@@ -136,9 +140,10 @@ def prepare(
     trends = Trends(recording, array.names, sizes, lines.frequencies[: 0 if live else None], drifts)
     evidence = _detrended(evidence, trends, blanked := np.zeros(0, int))
     if not is_raw and len(evidence.stretch) >= FEWEST_SAMPLES:
-        loud = brief_artefacts(
-            array.projector @ evidence.data.mean(axis=0, keepdims=True), sizes, scan, sfreq
-        )
+        good = known(evidence.data)[:, None]
+        counts = np.where(good.any(axis=0), good.sum(axis=0), np.nan)
+        average = np.sum(evidence.data, axis=0, where=good, keepdims=True) / counts
+        loud = brief_artefacts(array.projector @ average, sizes, scan, sfreq)
         if len(blanked := evidence.stretch.start + np.flatnonzero(loud)):
             remarks.note(
                 f"Treated {times_listed(recording, loud, evidence.stretch)} as a gap: it is brief, huge "

@@ -7,13 +7,14 @@ from pathlib import Path
 
 import mne
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from megjax import files
 from megjax.channel_names import locate
 from megjax.checks import is_number
-from megjax.problems import InputError, listed
+from megjax.problems import InputError, Remarks, listed
 from megjax.recordings import channels
+from megjax.recordings.faults import Constancy, find_bad_trials
 from megjax.recordings.runs import find_runs
 from megjax.verbosity import log_level
 
@@ -28,6 +29,12 @@ class Recording:
     path: Path | None
     taps: Float[np.ndarray, " taps"] | None = None
     """A zero-phase filter, applied on reading."""
+    constancy: tuple[list[int], Constancy] | None = None
+    """The channels in which a constant stretch is a gap, and the test for one."""
+    gaps: Bool[np.ndarray, " samples"] | None = None
+    """Samples that are read as NaN."""
+    bad_trials: Bool[np.ndarray, " trials"] | None = None
+    """Trials that are read as NaN."""
 
     @property
     def label(self) -> str:
@@ -87,7 +94,7 @@ class Recording:
     def read(
         self, names: Sequence[str], samples: range, trials: np.ndarray | slice = slice(None)
     ) -> Float[np.ndarray, "trials channels samples"]:
-        """A copy of these channels' samples. Those under a BAD annotation are NaN."""
+        """A copy of these channels' samples. Those under a BAD annotation, or set aside, are NaN."""
         picks = channels.require(names, self.info.ch_names, self.label)
         if self.taps is None:
             return self._read(picks, samples, trials)
@@ -95,6 +102,29 @@ class Recording:
         return np.concatenate(parts, axis=-1)
 
     def _read(
+        self, picks: list[int], samples: range, trials: np.ndarray | slice
+    ) -> Float[np.ndarray, "trials channels samples"]:
+        if self.constancy is None:
+            data = self._stored(picks, samples, trials)
+        else:
+            # With a margin, a stretch is found wherever a read cuts it.
+            watched, test = self.constancy
+            wide = range(max(samples.start - test.reach, 0), min(samples.stop + test.reach, self.n_times))
+            inner, both = (
+                slice(samples.start - wide.start, samples.stop - wide.start),
+                np.union1d(picks, watched),
+            )
+            data = self._stored(both.tolist(), wide, trials)
+            constant = test.marks(data[:, np.searchsorted(both, watched)]).any(axis=1)
+            data = np.take(data[..., inner], np.searchsorted(both, picks), axis=1)
+            data.swapaxes(1, 2)[constant[:, inner]] = np.nan
+        if self.gaps is not None:
+            data[..., self.gaps[samples.start : samples.stop]] = np.nan
+        if self.bad_trials is not None:
+            data[self.bad_trials[trials]] = np.nan
+        return data
+
+    def _stored(
         self, picks: list[int], samples: range, trials: np.ndarray | slice
     ) -> Float[np.ndarray, "trials channels samples"]:
         start, stop = samples.start, samples.stop
@@ -130,6 +160,27 @@ class Recording:
         return np.where(gaps[..., low - start : high - start], np.nan, filtered)
 
 
+def average_of_good(
+    epochs: mne.BaseEpochs, bads: Sequence[str], ch_type: str | None, label: str, remarks: Remarks
+) -> mne.Evoked:
+    """The average of the trials that are sound in the channels to be used. The others are named."""
+    marked = set(locate([*epochs.info["bads"], *bads], epochs.ch_names))
+    picks = [pick for pick in channels.of_type(epochs.info, ch_type, label) if pick not in marked]
+    if picks:
+        names = [epochs.ch_names[pick] for pick in picks]
+        trials = Recording(epochs, None).read(names, range(len(epochs.times)))
+        bad = find_bad_trials(trials, np.array(epochs.get_channel_types())[picks], epochs.info["sfreq"])
+        lost = np.any(bad, axis=0)
+        if lost.all():
+            raise InputError(f"{label} has no trial to average: {bad.named()}. Mark the faulty channels bad.")
+        if lost.any():
+            remarks.warn(f"Left out of the average {bad.named()}. Drop such trials from the epochs.")
+            with log_level("error"):
+                epochs = epochs[~lost]
+    with log_level("error"):
+        return epochs.average(picks="all")
+
+
 @log_level()
 def open_recording(
     source: files.Instance | files.PathLike,
@@ -138,9 +189,12 @@ def open_recording(
     bads: Sequence[str] = (),
     band: Band | None = None,
     average: bool = False,
+    ch_type: str | None = None,
+    remarks: Remarks | None = None,
 ) -> Recording:
     """Open a recording, and check that the `bads` are among its channels."""
-    inst = files.as_instance(source, condition)
+    remarks = Remarks() if remarks is None else remarks
+    inst = files.as_instance(source, condition, remarks)
     path = Path(source) if isinstance(source, files.PathLike) else None
     label = Recording(inst, path).label
     if isinstance(inst, mne.BaseEpochs):
@@ -148,7 +202,7 @@ def open_recording(
             inst = inst if inst.preload else inst.copy().load_data()
             if not len(inst):
                 raise InputError(f"{label} has no trials left. Reject fewer of them.")
-            inst = inst.average(picks="all") if average else inst
+        inst = average_of_good(inst, bads, ch_type, label, remarks) if average else inst
     elif average and isinstance(inst, mne.io.BaseRaw):
         raise InputError(f"{label} is continuous, so it has no epochs to average. Leave that out.")
     if not (is_number(nave := getattr(inst, "nave", 1)) and 0 < nave < np.inf):

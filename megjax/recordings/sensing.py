@@ -10,6 +10,7 @@ from megjax import files
 from megjax.problems import InputError, Remarks
 from megjax.recordings import channels
 from megjax.recordings.geometry import HeadModel, head_model
+from megjax.recordings.inspection import NOISE_LABEL, inspected
 from megjax.recordings.recording import Recording
 from megjax.recordings.sensors import sensor_info, with_montage
 
@@ -42,7 +43,7 @@ def check_sensing(
     device_frame: bool = False,
     montage: str | None = None,
 ) -> Sensing:
-    """Make every check that needs no samples."""
+    """Make every check that needs none of the recording's samples."""
     cov_label = f"The covariance {cov}" if isinstance(cov, files.PathLike) else "The covariance"
     covariance = files.as_covariance(cov)
     bads = [*bads, *(covariance["bads"] if covariance else ()), *(noise.info["bads"] if noise else ())]
@@ -71,6 +72,7 @@ def check_sensing(
                 f"The noise recording is sampled at {noise.info['sfreq']:g} Hz, and the data at "
                 f"{info['sfreq']:g} Hz. Resample it to match."
             )
+        noise, names = inspected(noise, names, range(noise.n_times), None, remarks, NOISE_LABEL)
     if has_coils and info.get("maxshield"):
         remarks.warn(
             "Active shielding (MaxShield) was on, and the data were not MaxFiltered. Its fields distort the "

@@ -1,11 +1,13 @@
 """From a recording and the options to a job: the one way in, for memory and for disk."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import mne
 
 from megjax.files import Instance, PathLike
 from megjax.problems import InputError, Remarks
+from megjax.recordings.baseline import baseline_samples
+from megjax.recordings.inspection import inspected
 from megjax.recordings.recording import Recording, open_recording
 from megjax.recordings.sensing import Sensing
 from megjax.tracking.finishing import Finish, make_finish
@@ -46,7 +48,13 @@ def open_request(
     """Open the recording, and check the options against it."""
     settings, remarks = options.settings(), Remarks()
     recording = open_recording(
-        source, condition=options.condition, bads=options.bads, band=options.band, average=options.average
+        source,
+        condition=options.condition,
+        bads=options.bads,
+        band=options.band,
+        average=options.average,
+        ch_type=options.ch_type,
+        remarks=remarks,
     )
     if isinstance(recording.inst, mne.BaseEpochs) != as_epochs:
         raise InputError(
@@ -59,6 +67,9 @@ def open_request(
     if in_memory:
         settings.check_size(len(window) * recording.n_trials)
     sensing = options.sensing(recording.info, recording.label, remarks)
+    quiet = baseline_samples(recording, options.baseline, window)
+    recording, names = inspected(recording, sensing.names, window, quiet, remarks, recording.label)
+    sensing = replace(sensing, names=names)
     if options.band is not None:
         remarks.note(f"Filtered from {options.band[0]:g} to {options.band[1]:g} Hz.")
     return Opened(
