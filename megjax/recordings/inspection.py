@@ -72,7 +72,7 @@ def _without_constants(
 ) -> tuple[Recording, Bool[np.ndarray, " channels"]]:
     """The recording with gaps where it is constant, and which channels to keep."""
     n_constant, n_live = np.zeros(len(names)), 0
-    found = []  # of each constant stretch: its channel, trial, start and stop
+    found: list[tuple[int, ...]] = []  # of each constant stretch: its channel, trial, start and stop
     for part in (part for samples in used for part in _reads(samples)):
         wide = range(
             max(part.start - constancy.reach, 0), min(part.stop + constancy.reach, recording.n_times)
@@ -85,7 +85,7 @@ def _without_constants(
             n_constant += marks[:, live].sum(axis=1)
             n_live += live.sum()
             for channel in np.flatnonzero(marks.any(axis=1)):
-                found += [(channel, trial, *ends) for ends in part.start + spans(marks[channel])]
+                found += [(int(channel), trial, *ends) for ends in part.start + spans(marks[channel])]
     watched = n_constant <= MOSTLY_THERE * n_live
     flat, electrodes = ~watched & (n_constant == n_live), constancy.types == "eeg"
     # One flat electrode may be the reference, which the screening of channels can tell.
