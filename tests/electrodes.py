@@ -7,8 +7,8 @@ import numpy as np
 from mne.io.constants import FIFF
 from scipy.spatial import ConvexHull
 
-from megjax.recordings.region import even_directions
-from megjax.recordings.simulation import canonical_helmet
+from megjax.recordings.head.region import even_directions
+from megjax.recordings.head.simulation import canonical_helmet
 from tests.simulated import ORIGIN
 
 SCALP = 0.09

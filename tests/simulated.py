@@ -5,7 +5,7 @@ import numpy as np
 from scipy.stats import chi2
 
 from experiments.benchmarks.scenarios import unit_noise
-from megjax.recordings.simulation import canonical_helmet, mne_field
+from megjax.recordings.head.simulation import canonical_helmet, mne_field
 
 ORIGIN = np.array([0.0, 0.0, 0.04])
 SPHERE = mne.make_sphere_model(ORIGIN, None, verbose="error")

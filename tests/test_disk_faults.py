@@ -19,7 +19,7 @@ import pytest
 
 import megjax
 from megjax import code_version
-from megjax.recordings import cache, lead_field, mne_private
+from megjax.recordings.head import cache, lead_field, mne_private
 from megjax.tracking.workspace import Workspace, claimed
 from tests.made_up import helmet, made_up_track
 
@@ -167,12 +167,17 @@ def test_an_upgrade_under_a_running_process_changes_no_key_and_stores_nothing(ta
 
 @pytest.mark.parametrize(
     ("module", "matters"),
-    [("forward.sphere", True), ("recordings.channels", True), ("report.page", False), ("cli.main", False)],
+    [
+        ("forward.sphere", True),
+        ("recordings.inputs.channels", True),
+        ("report.page", False),
+        ("cli.main", False),
+    ],
 )
 def test_a_key_follows_only_the_code_that_a_module_imports(monkeypatch, module, matters):
-    before = code_version.digest.__wrapped__("megjax.recordings.lead_field")
+    before = code_version.digest.__wrapped__("megjax.recordings.head.lead_field")
     monkeypatch.setitem(code_version._imported, f"megjax.{module}", b"changed = True")
-    assert (code_version.digest.__wrapped__("megjax.recordings.lead_field") != before) == matters
+    assert (code_version.digest.__wrapped__("megjax.recordings.head.lead_field") != before) == matters
 
 
 @pytest.mark.parametrize("number", [errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP])

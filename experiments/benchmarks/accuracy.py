@@ -14,9 +14,9 @@ from experiments.config import Config, Count
 from experiments.runner import main
 from megjax.forward.table import interpolate
 from megjax.problems import Remarks
-from megjax.recordings.geometry import head_model
-from megjax.recordings.lead_field import tabulate
-from megjax.recordings.simulation import mne_lead_field
+from megjax.recordings.head.geometry import head_model
+from megjax.recordings.head.lead_field import tabulate
+from megjax.recordings.head.simulation import mne_lead_field
 
 NEAR = (
     0.013  # m: a little over an edge of the BEM of audvis. That near its surface, MNE's own field is rough.

@@ -15,7 +15,7 @@ from mne.bem import ConductorModel
 from scipy.signal import butter, lfilter, sosfiltfilt
 
 from experiments.config import InputError
-from megjax.recordings.simulation import mne_field
+from megjax.recordings.head.simulation import mne_field
 
 Colour = Literal["white", "low-passed", "AR(1)"]
 Course = Literal["still", "drifting", "jumping"]

@@ -149,7 +149,7 @@ def track(
     """Track a recording. Writes track.h5, track.csv, .dip files, the waveforms and report.html."""
     arguments = dict(locals())
     with running(quiet, _number_or_word(devices), resumable=True):
-        from megjax.recordings.geometry import sphere_at
+        from megjax.recordings.head.geometry import sphere_at
         from megjax.tracking.options import Options
         from megjax.tracking.streaming import track_file
         from megjax.tracking.workspace import Workspace, claimed
@@ -184,7 +184,7 @@ def demo(
 ) -> None:
     """Simulate two sources under a real helmet, track them, and compare with the truth."""
     with running(quiet), tempfile.TemporaryDirectory() as folder:
-        from megjax.recordings.geometry import sphere_at
+        from megjax.recordings.head.geometry import sphere_at
         from megjax.tracking.demo import COVARIANCE, ORIGIN_MM, RECORDING, simulate, verdict
         from megjax.tracking.options import Options
         from megjax.tracking.streaming import track_file

@@ -7,24 +7,31 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from megjax.problems import Remarks, listed
-from megjax.recordings import channels
-from megjax.recordings.baseline import Baseline
-from megjax.recordings.evidence import Evidence, gather, only_noise, rough_sizes, times_listed, without_gaps
-from megjax.recordings.geometry import HeadModel
-from megjax.recordings.lead_field import LeadField, tabulate
-from megjax.recordings.lines import find_lines
-from megjax.recordings.noise import NoiseModel, estimate_noise
-from megjax.recordings.outliers import brief_artefacts
-from megjax.recordings.rank import Rank, check_rank
-from megjax.recordings.recording import Recording
-from megjax.recordings.runs import check_head_positions
-from megjax.recordings.scan import rough_scan, thinned
-from megjax.recordings.screening import side_by_side, sound_channels
-from megjax.recordings.sensing import Sensing
-from megjax.recordings.spatial import NANO, Array, find_subspace, whiten
-from megjax.recordings.stretches import FEWEST_SAMPLES, Trials, enough_trials, known
-from megjax.recordings.trends import Trends, shows_drift
-from megjax.recordings.units import check_units
+from megjax.recordings.cleaning.lines import find_lines
+from megjax.recordings.cleaning.outliers import brief_artefacts
+from megjax.recordings.cleaning.rank import Rank, check_rank
+from megjax.recordings.cleaning.samples import (
+    Evidence,
+    gather,
+    only_noise,
+    rough_sizes,
+    times_listed,
+    without_gaps,
+)
+from megjax.recordings.cleaning.scan import rough_scan, thinned
+from megjax.recordings.cleaning.screening import side_by_side, sound_channels
+from megjax.recordings.cleaning.trends import Trends, shows_drift
+from megjax.recordings.head.geometry import HeadModel
+from megjax.recordings.head.lead_field import LeadField, tabulate
+from megjax.recordings.head.sensing import Sensing
+from megjax.recordings.inputs import channels
+from megjax.recordings.inputs.baseline import Baseline
+from megjax.recordings.inputs.recording import Recording
+from megjax.recordings.inputs.runs import check_head_positions
+from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, enough_trials, known
+from megjax.recordings.inputs.units import check_units
+from megjax.recordings.noise.model import NoiseModel, estimate_noise
+from megjax.recordings.noise.spatial import NANO, Array, find_subspace, whiten
 from megjax.verbosity import log_level
 
 __all__ = ["NANO", "Baseline", "Prepared", "prepare"]

@@ -14,7 +14,7 @@ from scipy.special import expit
 
 import megjax
 from megjax.problems import Remarks
-from megjax.recordings.recording import Recording
+from megjax.recordings.inputs.recording import Recording
 from megjax.results.track import DipoleTrack
 from megjax.tracking.engine import Stretch
 from megjax.tracking.plan import Plan

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from megjax.recordings.source_space import Patches
+from megjax.recordings.head.source_space import Patches
 from megjax.results.sources import is_on
 from megjax.results.track import DipoleTrack
 

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from scipy.signal import butter, sosfiltfilt
 from scipy.stats import chi2
 
-from megjax.recordings.simulation import canonical_helmet, mne_field, mne_lead_field
+from megjax.recordings.head.simulation import canonical_helmet, mne_field, mne_lead_field
 from megjax.results.track import DipoleTrack
 
 ORIGIN_MM = (0.0, 0.0, 40.0)

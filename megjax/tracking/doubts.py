@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool
 
-from megjax.recordings.geometry import HeadModel
+from megjax.recordings.head.geometry import HeadModel
 from megjax.results.sources import Source, find_sources
 from megjax.results.track import DipoleTrack
 

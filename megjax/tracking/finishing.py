@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from megjax.problems import InputError, Remarks
-from megjax.recordings.geometry import HeadModel
-from megjax.recordings.sensing import Sensing
-from megjax.recordings.source_space import Patches, patches_of
+from megjax.recordings.head.geometry import HeadModel
+from megjax.recordings.head.sensing import Sensing
+from megjax.recordings.head.source_space import Patches, patches_of
 from megjax.results.anatomy import locate_head
 from megjax.results.track import DipoleTrack
 from megjax.tracking.cortex import on_cortex

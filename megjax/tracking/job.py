@@ -11,10 +11,10 @@ from mne.utils import logger
 from tqdm import tqdm
 
 from megjax.problems import Remarks
+from megjax.recordings.head.sensing import Sensing
+from megjax.recordings.inputs.recording import Recording
+from megjax.recordings.noise.whitening import Rank
 from megjax.recordings.preparation import Baseline, prepare
-from megjax.recordings.recording import Recording
-from megjax.recordings.sensing import Sensing
-from megjax.recordings.whitening import Rank
 from megjax.results.track import DipoleTrack
 from megjax.tracking.assembly import Timeline, timeline_for, to_track
 from megjax.tracking.engine import Checkpoint, Engine, Stretch

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from megjax.problems import listed
-from megjax.recordings.scan import Fields, apply, gram, orthonormal
+from megjax.recordings.cleaning.scan import Fields, apply, gram, orthonormal
 
 FAILED = 8.0  # a channel's misfit over the others', in RMS. Noise does not reach it in days.
 RECOVERED = 3.0  # the same, below which a failed channel is sound again

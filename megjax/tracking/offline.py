@@ -12,9 +12,9 @@ from scipy.special import softmax
 from megjax.checks import check_range, checked
 from megjax.files import Conductor, PathLike, Trans
 from megjax.inference.mapping import replicate
-from megjax.recordings.channels import ChannelType
+from megjax.recordings.inputs.channels import ChannelType
+from megjax.recordings.noise.whitening import Rank
 from megjax.recordings.preparation import Baseline
-from megjax.recordings.whitening import Rank
 from megjax.results.joining import Joiner, ever_on, only_columns
 from megjax.results.track import DipoleTrack
 from megjax.tracking.finishing import Finish

@@ -11,12 +11,12 @@ from jaxtyping import Float
 from megjax.checks import check_range, checked, refusal
 from megjax.files import Conductor, PathLike, Trans
 from megjax.problems import InputError, Remarks
-from megjax.recordings.channels import ChannelType
+from megjax.recordings.cleaning.scan import thinned
+from megjax.recordings.inputs.channels import ChannelType
+from megjax.recordings.inputs.recording import open_recording
+from megjax.recordings.noise.spatial import Array
+from megjax.recordings.noise.whitening import Rank
 from megjax.recordings.preparation import prepare
-from megjax.recordings.recording import open_recording
-from megjax.recordings.scan import thinned
-from megjax.recordings.spatial import Array
-from megjax.recordings.whitening import Rank
 from megjax.results.joining import Joiner, empty_track
 from megjax.results.track import DipoleTrack
 from megjax.tracking.assembly import Timeline, to_track

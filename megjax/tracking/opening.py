@@ -6,10 +6,10 @@ import mne
 
 from megjax.files import Instance, PathLike
 from megjax.problems import InputError, Remarks
-from megjax.recordings.baseline import baseline_samples
-from megjax.recordings.inspection import inspected
-from megjax.recordings.recording import Recording, open_recording
-from megjax.recordings.sensing import Sensing
+from megjax.recordings.head.sensing import Sensing
+from megjax.recordings.inputs.baseline import baseline_samples
+from megjax.recordings.inputs.inspection import inspected
+from megjax.recordings.inputs.recording import Recording, open_recording
 from megjax.tracking.finishing import Finish, make_finish
 from megjax.tracking.job import Job, make_job
 from megjax.tracking.options import Options

@@ -8,11 +8,11 @@ import mne
 
 from megjax.files import Conductor, Instance, PathLike, Trans
 from megjax.problems import Remarks
-from megjax.recordings.channels import ChannelType
+from megjax.recordings.head.sensing import Sensing, check_sensing
+from megjax.recordings.inputs.channels import ChannelType
+from megjax.recordings.inputs.recording import Band, open_recording
+from megjax.recordings.noise.whitening import Rank
 from megjax.recordings.preparation import Baseline
-from megjax.recordings.recording import Band, open_recording
-from megjax.recordings.sensing import Sensing, check_sensing
-from megjax.recordings.whitening import Rank
 from megjax.tracking.settings import OFFLINE, Count, Defaults, Devices, Priors, Settings, check_settings
 from megjax.tracking.threads import refuse_fork
 

@@ -15,8 +15,8 @@ from megjax.models.tracker.stepping import FILTER, SMOOTHER, Layout, Model
 from megjax.models.tracker.story import Beliefs
 from megjax.models.tracker.timing import Timing, make_timing
 from megjax.problems import InputError
-from megjax.recordings import channels
-from megjax.recordings.lead_field import LeadField
+from megjax.recordings.head.lead_field import LeadField
+from megjax.recordings.inputs import channels
 from megjax.recordings.preparation import Prepared
 from megjax.tracking.compiling import compiled
 from megjax.tracking.settings import Priors, Settings

@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 
 import megjax
 from megjax.cli.main import app
-from megjax.recordings.simulation import mne_lead_field
+from megjax.recordings.head.simulation import mne_lead_field
 from megjax.tracking.workspace import LOCK, Workspace
 from tests.simulated import LEFT, error_mm, still
 

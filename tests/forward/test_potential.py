@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from megjax.forward.potential import Equivalents, fit_equivalents, layer_gains, skull_slope, sphere_potential
-from megjax.recordings.sensors import electrode_positions
-from megjax.recordings.simulation import mne_lead_field
+from megjax.recordings.head.simulation import mne_lead_field
+from megjax.recordings.inputs.sensors import electrode_positions
 from tests.electrodes import LAYERS, SCALP, cap
 from tests.simulated import ORIGIN
 

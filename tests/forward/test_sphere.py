@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from megjax.forward.sphere import sphere_lead_field
-from megjax.recordings.lead_field import coils_of
-from megjax.recordings.simulation import canonical_helmet, mne_lead_field
+from megjax.recordings.head.lead_field import coils_of
+from megjax.recordings.head.simulation import canonical_helmet, mne_lead_field
 from tests.simulated import LEFT, ORIGIN, SPHERE
 
 POINTS = ORIGIN + np.random.default_rng(0).uniform(-0.045, 0.045, (20, 3))

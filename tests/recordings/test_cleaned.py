@@ -6,7 +6,7 @@ import pytest
 from scipy.signal import lfilter
 
 import megjax
-from megjax.recordings.simulation import canonical_helmet, mne_lead_field
+from megjax.recordings.head.simulation import canonical_helmet, mne_lead_field
 from megjax.tracking.offline import run_job
 from megjax.tracking.opening import open_request
 from megjax.tracking.options import Options

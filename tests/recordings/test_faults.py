@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from megjax.problems import InputError, Remarks
-from megjax.recordings.recording import open_recording
-from megjax.recordings.simulation import canonical_helmet
+from megjax.recordings.head.simulation import canonical_helmet
+from megjax.recordings.inputs.recording import open_recording
 from megjax.tracking.opening import open_request
 from megjax.tracking.options import Options
 from tests.simulated import NOISE, SPHERE

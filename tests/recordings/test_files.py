@@ -8,8 +8,8 @@ import pytest
 
 from megjax.files import as_covariance
 from megjax.problems import InputError
-from megjax.recordings.recording import open_recording
-from megjax.recordings.simulation import canonical_helmet
+from megjax.recordings.head.simulation import canonical_helmet
+from megjax.recordings.inputs.recording import open_recording
 from tests.simulated import noise_cov
 
 

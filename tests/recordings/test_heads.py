@@ -9,12 +9,13 @@ from mne.io.constants import FIFF
 from megjax import files
 from megjax.forward.table import interpolate
 from megjax.problems import InputError, Remarks
-from megjax.recordings import channels, lead_field
-from megjax.recordings.lead_field import tabulate
-from megjax.recordings.region import even_directions
-from megjax.recordings.sensing import check_sensing
-from megjax.recordings.sensors import coil_positions, electrode_positions
-from megjax.recordings.simulation import canonical_helmet, mne_lead_field
+from megjax.recordings.head import lead_field
+from megjax.recordings.head.lead_field import tabulate
+from megjax.recordings.head.region import even_directions
+from megjax.recordings.head.sensing import check_sensing
+from megjax.recordings.head.simulation import canonical_helmet, mne_lead_field
+from megjax.recordings.inputs import channels
+from megjax.recordings.inputs.sensors import coil_positions, electrode_positions
 from tests.electrodes import LAYERS, SAME_FRAME, SCALP, bem, bem_surfaces, cap
 from tests.simulated import ORIGIN, SPHERE
 

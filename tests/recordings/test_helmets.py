@@ -7,8 +7,8 @@ from mne.io.constants import FIFF
 
 import megjax
 from megjax.problems import InputError, Remarks
-from megjax.recordings.screening import sound_channels
-from megjax.recordings.simulation import canonical_helmet, mne_field
+from megjax.recordings.cleaning.screening import sound_channels
+from megjax.recordings.head.simulation import canonical_helmet, mne_field
 from tests.simulated import LEFT, ORIGIN, SPHERE, error_mm, moments_at
 
 # No input may earn a warning. The sampler's health has its own tests.

@@ -8,8 +8,8 @@ import pytest
 
 import megjax
 from megjax.problems import InputError, Remarks
-from megjax.recordings.geometry import head_model
-from megjax.recordings.simulation import canonical_helmet
+from megjax.recordings.head.geometry import head_model
+from megjax.recordings.head.simulation import canonical_helmet
 from tests.simulated import LEFT, ORIGIN, SPHERE, error_mm, holds, noise_cov, still
 
 

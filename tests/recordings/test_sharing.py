@@ -12,7 +12,7 @@ import pytest
 from filelock import FileLock
 from mne.utils import logger
 
-from megjax.recordings import cache
+from megjax.recordings.head import cache
 from megjax.tracking.workspace import claimed
 from megjax.verbosity import log_level
 

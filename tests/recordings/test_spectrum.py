@@ -6,7 +6,7 @@ from scipy.fft import dct
 from scipy.linalg import toeplitz
 
 from experiments.benchmarks.scenarios import unit_noise
-from megjax.recordings import spectrum
+from megjax.recordings.noise import spectrum
 
 
 def test_the_variances_of_cosines_equal_dense_algebra():

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 
 import megjax
 from megjax.cli.main import app
-from megjax.recordings.simulation import canonical_helmet, mne_field
+from megjax.recordings.head.simulation import canonical_helmet, mne_field
 from tests.made_up import made_up_trans, write_subject
 from tests.simulated import LEFT, RIGHT, SPHERE, moments_at, noise_cov
 

@@ -7,8 +7,8 @@ from scipy.spatial import KDTree
 from scipy.stats import multivariate_normal
 
 from megjax.problems import InputError, Remarks
-from megjax.recordings.simulation import canonical_helmet
-from megjax.recordings.source_space import patches_of
+from megjax.recordings.head.simulation import canonical_helmet
+from megjax.recordings.head.source_space import patches_of
 from megjax.results.sources import CHI2_95, is_on
 from megjax.tracking import cortex
 from megjax.tracking.finishing import make_finish

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import megjax
-from megjax.recordings.simulation import mne_lead_field
+from megjax.recordings.head.simulation import mne_lead_field
 from tests.electrodes import LAYERS, SCALP, cap
 from tests.simulated import LEFT, NOISE, ORIGIN, RIGHT, error_mm, holds, moments_at
 

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 import megjax
 from experiments.benchmarks.scenarios import unit_noise
 from megjax.cli.main import app
-from megjax.recordings.simulation import canonical_helmet, mne_lead_field
+from megjax.recordings.head.simulation import canonical_helmet, mne_lead_field
 from megjax.report.generators import generator_figures, generators_html
 from megjax.tracking.events.artefacts import Artefact
 from megjax.tracking.events.screening import learn_screen

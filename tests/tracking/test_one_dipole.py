@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import megjax
-from megjax.recordings import lead_field
+from megjax.recordings.head import lead_field
 from tests.compilations import compilations
 from tests.simulated import LEFT, ORIGIN, RIGHT, SPHERE, error_mm, evoked_of, holds, moments_at, still
 
@@ -92,7 +92,7 @@ def test_regions_hold_under_slow_noise():
 
 @pytest.mark.parametrize(("sfreq", "size", "nave"), [(90, 500e-9, 1), (5000, 3e-9, 100)])
 def test_defaults_suit_any_rate_and_strength(sfreq, size, nave):
-    info = megjax.recordings.simulation.canonical_helmet(sfreq=sfreq)
+    info = megjax.recordings.head.simulation.canonical_helmet(sfreq=sfreq)
     track = tracked(*still(size=size, n=max(sfreq // 20, 20), nave=nave, info=info))
     assert np.median(error_mm(track, LEFT)) < 1
     assert np.linalg.norm(track.moment[track.times >= 0, 0].mean(axis=0)) == pytest.approx(size, rel=0.05)

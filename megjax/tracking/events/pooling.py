@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from megjax.problems import Remarks
+from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.preparation import Prepared
-from megjax.recordings.recording import Recording
 from megjax.results.joining import Joiner
 from megjax.results.track import DipoleTrack
 from megjax.tracking.assembly import timeline_for

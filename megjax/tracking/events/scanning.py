@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from megjax.recordings.cleaning.scan import orthonormal
 from megjax.recordings.preparation import NANO, Prepared
-from megjax.recordings.scan import orthonormal
 
 FIELDS_AT_ONCE = 128  # keeps their products with every node in the processor's cache
 REACH = 2  # nodes along each axis around the best coarse one, which are tried too

@@ -16,13 +16,14 @@ from megjax.forward.potential import Equivalents, fit_equivalents, layer_gains, 
 from megjax.forward.sphere import Coils, sphere_lead_field
 from megjax.forward.table import Table
 from megjax.problems import InputError
-from megjax.recordings import cache, channels
-from megjax.recordings.boundary_elements import correct_to_bem
-from megjax.recordings.geometry import HeadModel
-from megjax.recordings.mesh import bem_mesh
-from megjax.recordings.mne_private import coil_definitions, coil_geometry
-from megjax.recordings.region import Region, even_directions
-from megjax.recordings.sensors import electrode_positions
+from megjax.recordings.head import cache
+from megjax.recordings.head.boundary_elements import correct_to_bem
+from megjax.recordings.head.geometry import HeadModel
+from megjax.recordings.head.mesh import bem_mesh
+from megjax.recordings.head.mne_private import coil_definitions, coil_geometry
+from megjax.recordings.head.region import Region, even_directions
+from megjax.recordings.inputs import channels
+from megjax.recordings.inputs.sensors import electrode_positions
 
 SPACING = 0.005  # m
 GROUP_SIZE = 8  # coil points: most coils have 8, 12 or 16

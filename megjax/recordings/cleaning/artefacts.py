@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from megjax.recordings.outside import Family, leading
-from megjax.recordings.scan import Fields, Scan, orthonormal, unexplained
-from megjax.recordings.spectrum import N_VISIBLE
-from megjax.recordings.stretches import FEWEST_SAMPLES, Trials, binned, columns
+from megjax.recordings.cleaning.outside import Family, leading
+from megjax.recordings.cleaning.scan import N_VISIBLE, Fields, Scan, orthonormal, unexplained
+from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, binned, columns
 
 BIN = 0.01  # s
 LOUDEST_BINS = 60

@@ -9,17 +9,17 @@ from jaxtyping import Bool, Float, Int
 
 from megjax.channel_names import projector
 from megjax.problems import InputError, Remarks, listed
-from megjax.recordings import channels, whitening
-from megjax.recordings.artefacts import find_artefacts
-from megjax.recordings.cleaning import Scatter, without
-from megjax.recordings.evidence import Evidence, scatter_of, usual_sizes
-from megjax.recordings.lead_field import LeadField
-from megjax.recordings.outliers import about_median
-from megjax.recordings.outside import Family, outside_families
-from megjax.recordings.rank import Rank, Search, Subspace
-from megjax.recordings.scan import Fields, Matrix, Scan, make_scan, thinned
-from megjax.recordings.sensing import Sensing
-from megjax.recordings.stretches import (
+from megjax.recordings.cleaning.artefacts import find_artefacts
+from megjax.recordings.cleaning.outliers import about_median
+from megjax.recordings.cleaning.outside import Family, outside_families
+from megjax.recordings.cleaning.rank import Rank, Search, Subspace
+from megjax.recordings.cleaning.samples import Evidence, scatter_of, usual_sizes
+from megjax.recordings.cleaning.scan import Fields, Matrix, Scan, make_scan, thinned
+from megjax.recordings.cleaning.subspaces import Scatter, without
+from megjax.recordings.head.lead_field import LeadField
+from megjax.recordings.head.sensing import Sensing
+from megjax.recordings.inputs import channels
+from megjax.recordings.inputs.stretches import (
     FEWEST_SAMPLES,
     Trials,
     centred,
@@ -28,6 +28,7 @@ from megjax.recordings.stretches import (
     means,
     segments,
 )
+from megjax.recordings.noise import whitening
 
 NANO = 1e-9  # moments are in nA·m inside
 N_DIRECTIONS = 160  # of the lead field that are kept. Dropping the rest loses information, but adds no bias.

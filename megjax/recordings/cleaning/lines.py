@@ -12,9 +12,8 @@ from jaxtyping import Bool, Float
 from scipy.fft import next_fast_len, rfft
 from scipy.ndimage import percentile_filter
 
-from megjax.recordings.scan import UNLIKE_SOURCES, Matrix, Scan, unexplained
-from megjax.recordings.spectrum import N_VISIBLE
-from megjax.recordings.stretches import Trials, centred, segments
+from megjax.recordings.cleaning.scan import N_VISIBLE, UNLIKE_SOURCES, Matrix, Scan, unexplained
+from megjax.recordings.inputs.stretches import Trials, centred, segments
 
 MAINS = (50.0, 60.0)  # Hz
 MAINS_DOUBT = 0.01  # relative: no grid strays further

@@ -13,9 +13,9 @@ from megjax import files
 from megjax.channel_names import locate
 from megjax.checks import is_number
 from megjax.problems import InputError, Remarks, listed
-from megjax.recordings import channels
-from megjax.recordings.faults import Constancy, find_bad_trials
-from megjax.recordings.runs import find_runs
+from megjax.recordings.inputs import channels
+from megjax.recordings.inputs.faults import Constancy, find_bad_trials
+from megjax.recordings.inputs.runs import find_runs
 from megjax.verbosity import log_level
 
 Band = tuple[float | None, float | None]

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from megjax import files
 from megjax.problems import InputError, Remarks, listed
-from megjax.recordings import channels
+from megjax.recordings.inputs import channels
 
 # What recorders add to an electrode's name, as in "EEG Fp1-REF" and "Fc5."
 DECORATION = re.compile(r"^eeg[ _-]*(?=[a-z])|-(ref|le|ar|avg)$|\.+$| ")

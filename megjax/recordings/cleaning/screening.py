@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from megjax.problems import Remarks, listed
-from megjax.recordings.scan import Fields, Matrix, apply, gram, orthonormal
-from megjax.recordings.stretches import FEWEST_SAMPLES, Trials
+from megjax.recordings.cleaning.scan import Fields, Matrix, apply, gram, orthonormal
+from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials
 
 WILD = 6.0  # times the usual noise of that sensor type, relative to what the covariance expects
 LOUD = 5.0  # the same, where the covariance knows of it and so makes it harmless

@@ -12,9 +12,8 @@ from scipy.spatial import KDTree
 
 from megjax import files
 from megjax.problems import InputError, Remarks, listed
-from megjax.recordings import channels
-from megjax.recordings.mesh import Mesh, bem_mesh
-from megjax.recordings.region import (
+from megjax.recordings.head.mesh import Mesh, bem_mesh
+from megjax.recordings.head.region import (
     UNSEEN_REACH,
     Ball,
     Reach,
@@ -24,7 +23,8 @@ from megjax.recordings.region import (
     fit_ball,
     under_scalp,
 )
-from megjax.recordings.sensors import coil_positions, electrode_positions, in_dewar
+from megjax.recordings.inputs import channels
+from megjax.recordings.inputs.sensors import coil_positions, electrode_positions, in_dewar
 
 SENSOR_CLEARANCE = 0.010  # no source is nearer to a coil, even to one on the scalp
 DEWAR_CLEARANCE = 0.020  # nor to one in a cryogenic helmet, whose wall is about this thick

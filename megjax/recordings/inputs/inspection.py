@@ -8,10 +8,10 @@ from jaxtyping import Bool
 from scipy.ndimage import binary_dilation
 
 from megjax.problems import InputError, Remarks, listed
-from megjax.recordings import channels
-from megjax.recordings.faults import FEWEST_JUDGED, Constancy, Loudness, find_bad_trials, is_noise_free
-from megjax.recordings.recording import Recording
-from megjax.recordings.stretches import FEWEST_SAMPLES, Trials, enough_trials, spans, survey
+from megjax.recordings.inputs import channels
+from megjax.recordings.inputs.faults import FEWEST_JUDGED, Constancy, Loudness, find_bad_trials, is_noise_free
+from megjax.recordings.inputs.recording import Recording
+from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, enough_trials, spans, survey
 
 NOISE_LABEL = "The noise recording"
 SAMPLES_PER_READ = 8000

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.linalg import eigh, qr
 
-from megjax.recordings.outside import Family, leading
-from megjax.recordings.scan import Fields, Matrix, apply, gram
+from megjax.recordings.cleaning.outside import Family, leading
+from megjax.recordings.cleaning.scan import Fields, Matrix, apply, gram
 
 CLIFF = 1e3  # a fall between neighbouring eigenvalues that marks the rank, if it ends at rounding error
 ROUNDING = 1e-6  # relative to the largest, of a covariance stored in single precision

@@ -11,9 +11,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.fft import dct, irfft, rfft
 
-from megjax.recordings.scan import Fields
+from megjax.recordings.cleaning.scan import N_VISIBLE, Fields
 
-N_VISIBLE = 32  # leading directions, which hold most of any dipole's field
 SLOW_HZ = 40.0  # evoked responses lie mostly below this
 QUIETEST = 0.1  # no direction is trusted to be quieter than this share of the leading ones
 DEGREES_OF_FREEDOM = 150  # that each direction's level should rest on

@@ -7,12 +7,19 @@ import numpy as np
 from jaxtyping import Float
 
 from megjax.problems import InputError, Remarks
-from megjax.recordings import offsets, spectrum
-from megjax.recordings.evidence import Evidence
-from megjax.recordings.scan import AUDIBLE, Matrix, Scan
-from megjax.recordings.spatial import N_DIRECTIONS, SCARCE, Spatial, noise_sources
-from megjax.recordings.spectrum import Segments, Spectrum
-from megjax.recordings.stretches import FEWEST_SAMPLES, Trials, centred, columns, enough_trials, segments
+from megjax.recordings.cleaning.samples import Evidence
+from megjax.recordings.cleaning.scan import AUDIBLE, Matrix, Scan
+from megjax.recordings.inputs.stretches import (
+    FEWEST_SAMPLES,
+    Trials,
+    centred,
+    columns,
+    enough_trials,
+    segments,
+)
+from megjax.recordings.noise import offsets, spectrum
+from megjax.recordings.noise.spatial import N_DIRECTIONS, SCARCE, Spatial, noise_sources
+from megjax.recordings.noise.spectrum import Segments, Spectrum
 
 __all__ = ["AUDIBLE", "N_DIRECTIONS", "NoiseModel", "estimate_noise"]
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from megjax.recordings.lines import tones
-from megjax.recordings.recording import Recording
-from megjax.recordings.scan import UNLIKE_SOURCES, Scan, unexplained
-from megjax.recordings.stretches import FEWEST_SAMPLES, Trials, binned, centred, known
+from megjax.recordings.cleaning.lines import tones
+from megjax.recordings.cleaning.scan import UNLIKE_SOURCES, Scan, unexplained
+from megjax.recordings.inputs.recording import Recording
+from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, binned, centred, known
 
 HOP = 1.0  # s between windows, which are twice as long. Drift is then what lies below about 0.4 Hz.
 LOUD = 6.0  # times a window's median power: such a sample has no say in the fit. A steady slope reaches 4.

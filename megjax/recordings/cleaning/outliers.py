@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.ndimage import binary_closing, binary_dilation, binary_propagation
 
-from megjax.recordings.scan import UNLIKE_SOURCES, Scan, unexplained
-from megjax.recordings.stretches import FEWEST_SAMPLES, Trials, binned, known, spans
+from megjax.recordings.cleaning.scan import UNLIKE_SOURCES, Scan, unexplained
+from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, binned, known, spans
 
 GROSS = 8.0  # times the median power over all channels: a rhythm that fills them reaches about 6
 BIN = 0.01  # s

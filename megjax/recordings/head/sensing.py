@@ -8,11 +8,11 @@ import numpy as np
 
 from megjax import files
 from megjax.problems import InputError, Remarks
-from megjax.recordings import channels
-from megjax.recordings.geometry import HeadModel, head_model
-from megjax.recordings.inspection import NOISE_LABEL, inspected
-from megjax.recordings.recording import Recording
-from megjax.recordings.sensors import sensor_info, with_montage
+from megjax.recordings.head.geometry import HeadModel, head_model
+from megjax.recordings.inputs import channels
+from megjax.recordings.inputs.inspection import NOISE_LABEL, inspected
+from megjax.recordings.inputs.recording import Recording
+from megjax.recordings.inputs.sensors import sensor_info, with_montage
 
 
 @dataclass(frozen=True)

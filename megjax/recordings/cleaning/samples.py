@@ -7,13 +7,14 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from megjax.problems import InputError, Remarks, listed
-from megjax.recordings import channels, outliers
-from megjax.recordings.baseline import Baseline, baseline_samples, corrected_over
-from megjax.recordings.cleaning import Scatter
-from megjax.recordings.recording import Recording
-from megjax.recordings.scan import Fields, Matrix, Scan, rough_scan
-from megjax.recordings.sensing import Sensing
-from megjax.recordings.stretches import (
+from megjax.recordings.cleaning import outliers
+from megjax.recordings.cleaning.scan import Fields, Matrix, Scan, rough_scan
+from megjax.recordings.cleaning.subspaces import Scatter
+from megjax.recordings.head.sensing import Sensing
+from megjax.recordings.inputs import channels
+from megjax.recordings.inputs.baseline import Baseline, baseline_samples, corrected_over
+from megjax.recordings.inputs.recording import Recording
+from megjax.recordings.inputs.stretches import (
     FEWEST_SAMPLES,
     MOST_NOISE_SAMPLES,
     Trials,

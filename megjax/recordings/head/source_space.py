@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from megjax import files
 from megjax.problems import InputError, Remarks
-from megjax.recordings.geometry import HeadModel
+from megjax.recordings.head.geometry import HeadModel
 
 PATCH_SIZES = (0.0, 0.003, 0.006)  # standard deviations along the surface: from a point to some 3 cm²
 MOST_VERTICES = 12_000  # of one surface: 3 mm apart on a hemisphere, which no fit resolves

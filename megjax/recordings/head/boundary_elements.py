@@ -6,9 +6,9 @@ from jaxtyping import Bool, Float
 from mne.utils import logger
 
 from megjax.problems import InputError
-from megjax.recordings import channels
-from megjax.recordings.geometry import HeadModel
-from megjax.recordings.mne_private import bem_lead_field
+from megjax.recordings.head.geometry import HeadModel
+from megjax.recordings.head.mne_private import bem_lead_field
+from megjax.recordings.inputs import channels
 from megjax.verbosity import log_level
 
 TRUSTED_DEPTH = 0.005  # m: nearer to its surface a BEM's field shows the mesh, so it is extrapolated

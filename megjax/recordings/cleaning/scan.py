@@ -7,6 +7,7 @@ from jaxtyping import Float
 from scipy.linalg import solve_triangular
 
 AUDIBLE = 0.2  # as in MNE: a moment with a smaller relative singular value is silent
+N_VISIBLE = 32  # leading directions, which hold most of any dipole's field
 DIRECTIONS_PER_DIPOLE = 16
 UNLIKE_SOURCES = 0.25  # share of some samples' power that dipoles must leave, for them to be no brain's
 ROUGH_DIRECTIONS = 64

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from megjax.recordings.recording import Recording
+from megjax.recordings.inputs.recording import Recording
 
 FEWEST_SAMPLES = 8  # in a stretch that says anything of the noise
 MOST_NOISE_SAMPLES = 20_000

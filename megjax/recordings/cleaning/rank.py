@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from megjax.problems import InputError, Remarks
-from megjax.recordings import cleaning
-from megjax.recordings.cleaning import Features, Scatter, Split
-from megjax.recordings.outside import Family
-from megjax.recordings.scan import Fields, Matrix
+from megjax.recordings.cleaning import subspaces
+from megjax.recordings.cleaning.outside import Family
+from megjax.recordings.cleaning.scan import Fields, Matrix
+from megjax.recordings.cleaning.subspaces import Features, Scatter, Split
 
 Rank = int | dict[str, int] | str | None
 
@@ -79,7 +79,7 @@ def _noise_floors(rows: Features, types: np.ndarray, cov: Scatter) -> Float[np.n
     for kind in np.unique(types):
         own = rows[types == kind]
         floors[types == kind] = np.median(np.linalg.eigvalsh(own @ cov.matrix @ own.T))
-    return np.sqrt(floors) if floors.min() > cleaning.ROUNDING else np.ones(len(types))
+    return np.sqrt(floors) if floors.min() > subspaces.ROUNDING else np.ones(len(types))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -160,7 +160,7 @@ class Search:
             if asked is not None and asked > rank:
                 found.notes.append(f"{name} is {asked}, but only {rank} directions are left. Used those.")
             return features
-        return cleaning.split(features, self.cov).vectors[:, :asked].T @ features
+        return subspaces.split(features, self.cov).vectors[:, :asked].T @ features
 
     def _undone(
         self, label: str, features: Features, header: int | None, found: Subspace
@@ -174,14 +174,14 @@ class Search:
                 parted = self._split_by_cov(label, features, header, found)
                 fades = parted.fades
             else:
-                parted = cleaning.split(features, witness, exact=True)
+                parted = subspaces.split(features, witness, exact=True)
             if parted.rank == len(features):
                 continue
             if label == "EEG" or (header is None and parted.rank >= (1 - MOST_BY_ICA) * len(features)):
                 suspects += self._name_causes(label, features, parted, found)
                 is_untouched = self._is_full and witness is self.data and not fades
                 before = self.cov.matrix if is_untouched else None
-                features = cleaning.undo_ica(features, parted, self.fields, before)
+                features = subspaces.undo_ica(features, parted, self.fields, before)
             elif header is not None or witness is self.cov or witness.n_samples > 2 * most:
                 found.ridge = MAXFILTER_RIDGE
                 features = parted.vectors[:, : parted.rank].T @ features
@@ -194,7 +194,7 @@ class Search:
             if rank < (1 - MOST_BY_ICA) * header:
                 found.warnings.append(self._disagreement(label, header, rank))
         if named := {family.name: family for family in suspects}:
-            features = cleaning.without(cleaning.family_patterns(features, list(named.values())), features)
+            features = subspaces.without(subspaces.family_patterns(features, list(named.values())), features)
             found.notes.append(
                 f"What it removed may have been {' and '.join(named)}, so {rank - len(features)} such "
                 f"patterns are set aside from the {label} and its lead field."
@@ -202,10 +202,10 @@ class Search:
         return features, rank
 
     def _split_by_cov(self, label: str, features: Features, header: int | None, found: Subspace) -> Split:
-        parted = cleaning.split(features, self.cov, exact=header is not None)
+        parted = subspaces.split(features, self.cov, exact=header is not None)
         if header is not None and parted.rank > header:
             # Part of a helmet has no cliff, but next to nothing beyond MaxFilter's rank.
-            if parted.values[header] > cleaning.FAINT**2 * np.median(parted.values[:header]):
+            if parted.values[header] > subspaces.FAINT**2 * np.median(parted.values[:header]):
                 found.warnings.append(self._disagreement(label, header, parted.rank))
             elif self.cov.n_samples > 2 * header:
                 parted = parted._replace(rank=header)
@@ -217,13 +217,13 @@ class Search:
     def _name_causes(self, label: str, features: Features, parted: Split, found: Subspace) -> list[Family]:
         """Mark the interpolated channels. Returns the families that ICA seems to have been aimed at."""
         filters = parted.empty.T @ features
-        found.interpolated |= cleaning.interpolated(filters, self.sizes, self.fields, self.projector)
+        found.interpolated |= subspaces.interpolated(filters, self.sizes, self.fields, self.projector)
         found.notes.append(
             f"Cleaning such as ICA emptied {len(filters)} of the {label}'s directions. The lead field loses "
             "them too."
         )
         return [
-            family for family in self.families if cleaning.aimed_at(features, parted, self.fields, family)
+            family for family in self.families if subspaces.aimed_at(features, parted, self.fields, family)
         ]
 
     def _not_empty_in_data(self, features: Features, parted: Split) -> bool:

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import solve_triangular
 
-from megjax.recordings.cleaning import Features, Scatter
-from megjax.recordings.rank import Rank, Subspace
-from megjax.recordings.stretches import FEWEST_SAMPLES, Trials, columns, known
+from megjax.recordings.cleaning.rank import Rank, Subspace
+from megjax.recordings.cleaning.subspaces import Features, Scatter
+from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, columns, known
 
 __all__ = ["Rank", "Whitening", "estimated", "given"]
 

@@ -13,9 +13,10 @@ import numpy as np
 from jaxtyping import Float
 from mne.io.constants import FIFF
 
-from megjax.recordings import cache, channels
-from megjax.recordings.lead_field import coils_of
-from megjax.recordings.sensors import electrode_positions
+from megjax.recordings.head import cache
+from megjax.recordings.head.lead_field import coils_of
+from megjax.recordings.inputs import channels
+from megjax.recordings.inputs.sensors import electrode_positions
 
 NASION = 0.1  # m in front of the ears, in an adult
 EYES = np.array([[-0.32, 0.8, -0.1], [0.32, 0.8, -0.1]])  # in units of that distance

@@ -5,8 +5,8 @@ from typing import Literal
 import numpy as np
 
 from megjax.problems import InputError
-from megjax.recordings.recording import Recording
-from megjax.recordings.stretches import FEWEST_SAMPLES
+from megjax.recordings.inputs.recording import Recording
+from megjax.recordings.inputs.stretches import FEWEST_SAMPLES
 
 Baseline = tuple[float | None, float | None] | Literal["auto"] | None
 LEAST_SHARE = 0.25  # of a baseline that must lie outside the window, for that part to serve alone

@@ -1,0 +1,1 @@
+"""Opening a recording: its channels, its times and its faults."""

@@ -1,0 +1,1 @@
+"""The noise, across sensors and in time."""
