@@ -42,6 +42,7 @@ def check_sensing(
     ch_type: str | None = None,
     device_frame: bool = False,
     montage: str | None = None,
+    forward: mne.Forward | files.PathLike | None = None,
 ) -> Sensing:
     """Make every check that needs none of the recording's samples."""
     cov_label = f"The covariance {cov}" if isinstance(cov, files.PathLike) else "The covariance"
