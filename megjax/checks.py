@@ -81,6 +81,10 @@ def _of(*kinds: type) -> Callable[[Any], bool]:
     return lambda value: isinstance(value, kinds)
 
 
+def _among(*words: str) -> Callable[[Any], bool]:
+    return lambda value: isinstance(value, str) and value in words
+
+
 class Rule(NamedTuple):
     holds: Callable[[Any], bool]
     allowed: str
@@ -107,9 +111,13 @@ RULES = {
     "bem": Rule(_of(ConductorModel, list, *PATH), "an MNE ConductorModel, a BEM's surfaces or a path"),
     "trans": Rule(_of(mne.Transform, *PATH), "an MNE Transform or a path"),
     "src": Rule(_of(mne.SourceSpaces, *PATH), "an MNE SourceSpaces or a path"),
+    "forward": Rule(_of(mne.Forward, *PATH), "an mne.Forward or a path"),
+    "method": Rule(_among("auto", "smc", "map"), "'auto', 'smc' or 'map'", takes_none=False),
     "subject": Rule(_of(*PATH), "the name of a FreeSurfer subject"),
     # Epochs can be chosen by all that indexes them.
-    "condition": Rule(_of(str, numbers.Integral, list, tuple, slice, np.ndarray), "a condition's name"),
+    "condition": Rule(
+        _of(str, numbers.Integral, list, tuple, slice, np.ndarray), "a condition's name or number"
+    ),
     "ch_type": Rule(_of(str), "'meg', 'mag', 'grad', 'eeg' or 'all'"),
     "baseline": Rule(_is_baseline, "'auto', None or two times in s"),
     "lag": Rule(lambda value: is_number(value) and value >= 0, "0 or more, in s", takes_none=False),
@@ -121,6 +129,13 @@ RULES = {
     "source": Rule(is_number, "a number from track.sources()"),
     "verbose": Rule(_is_level, f"a bool, a logging level or one of {', '.join(LEVELS).lower()}"),
 }
+
+
+def check(name: str, value: Any, is_required: bool = False) -> None:
+    """Refuse a value that breaks the rule for this name, if there is one."""
+    rule = RULES.get(name)
+    if rule and not (rule.takes_none and not is_required if value is None else rule.holds(value)):
+        raise refusal(name, rule.allowed, value, rule.remedy)
 
 
 def checked(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -135,10 +150,7 @@ def checked(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
     @wraps(function)
     def with_checks(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         for name, value in (*zip(parameters, args, strict=False), *kwargs.items()):
-            if (rule := RULES.get(name)) is None:
-                continue
-            if not (rule.takes_none and name not in required if value is None else rule.holds(value)):
-                raise refusal(name, rule.allowed, value, rule.remedy)
+            check(name, value, name in required)
         return function(*args, **kwargs)
 
     return with_checks

@@ -84,9 +84,18 @@ def track(
     ],
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the results.")],
     cov: Annotated[Path | None, Option(metavar="FILE", help="A single trial's noise covariance.")] = None,
-    condition: Annotated[str | None, Option(metavar="NAME", help="Which average, or which epochs.")] = None,
+    condition: Annotated[str | None, Option(metavar="NAME|N", help="Which average, or which epochs.")] = None,
     bem: Annotated[Path | None, Option(metavar="FILE", help="A BEM solution. It needs --trans.")] = None,
     trans: Trans = None,
+    forward: Annotated[
+        Path | None, Option(metavar="FILE", help="A forward solution, in place of a head model.")
+    ] = None,
+    method: Annotated[
+        str,
+        Option(
+            metavar="auto|smc|map", help="smc samples the posterior, and map is fast. auto samples averages."
+        ),
+    ] = "auto",
     origin_mm: Annotated[
         tuple[float, float, float] | None,
         Option(metavar="X Y Z", help="A sphere's origin. With neither head model, a sphere is fitted."),
@@ -130,7 +139,9 @@ def track(
         tuple[float, float] | None,
         Option(metavar="HZ HZ", help="Filter first. A lower edge of 0 is a low-pass."),
     ] = None,
-    average: Annotated[bool, Option("--average", help="Average a file of epochs.")] = False,
+    average: Annotated[
+        bool, Option("--average", help="Average a file of epochs. That is the default.")
+    ] = False,
     rank: Annotated[int | None, Option(metavar="N", help="The noise's rank.")] = None,
     n_particles: Annotated[
         int | None, Option("--particles", metavar="N", help="How many particles. By default, 128.")

@@ -91,8 +91,11 @@ def _detrended(evidence: Evidence, trends: Trends, blanked: Int[np.ndarray, " n"
     around, baseline = trends.remove_from_each(evidence.around), evidence.baseline
     if baseline is not None and evidence.quiet is not None:
         baseline = _blank(trends.remove(baseline, evidence.quiet.start), evidence.quiet.start, blanked)
+    if (trial_noise := evidence.trial_noise) is not None:
+        trial_noise = _blank(trends.remove_from_each(trial_noise), evidence.stretch.start, blanked)
     return replace(
         evidence,
+        trial_noise=trial_noise,
         data=_blank(trends.remove(evidence.data, evidence.stretch.start), evidence.stretch.start, blanked),
         baseline=baseline,
         around=around,

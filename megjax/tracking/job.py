@@ -68,9 +68,10 @@ class Job:
         return to_track(self.plan, self.timeline, stretch, trial, self.description, self.remarks)
 
 
-def describe(plan: Plan) -> dict[str, Any]:
+def describe(plan: Plan, method: str) -> dict[str, Any]:
     """The settings as a result records them."""
     return plan.settings.describe() | {
+        "method": method,
         "smooth": plan.layout.lag > 0,
         "lag_s": plan.layout.lag * plan.block_seconds,
         "block_s": plan.block_seconds,
@@ -86,6 +87,7 @@ def make_job(
     window: range,
     remarks: Remarks,
     *,
+    method: str,
     smooth: bool,
     baseline: Baseline,
     rank: Rank,
@@ -94,7 +96,7 @@ def make_job(
     prepared = prepare(sensing, recording, window, baseline, rank, remarks)
     timeline = timeline_for(settings.block_size(recording.info["sfreq"]), window, recording)
     plan = make_plan(prepared, settings, layout_for(settings, smooth), timeline.n_blocks)
-    description = describe(plan) | {
+    description = describe(plan, method) | {
         "file": None if recording.path is None else recording.path.name,
         "condition": getattr(recording.inst, "comment", None),
         "nave": recording.nave,

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import softmax
 
 from megjax.checks import check_range, checked
-from megjax.files import Conductor, PathLike, Trans
+from megjax.files import Conductor, Instance, PathLike, Trans
 from megjax.inference.mapping import replicate
 from megjax.recordings.inputs.channels import ChannelType
 from megjax.recordings.noise.whitening import Rank
@@ -21,7 +21,7 @@ from megjax.tracking.finishing import Finish
 from megjax.tracking.generators import find_generators
 from megjax.tracking.job import Job
 from megjax.tracking.opening import open_request
-from megjax.tracking.options import Noise, Options
+from megjax.tracking.options import Method, Noise, Options
 from megjax.tracking.settings import MOST_DIPOLES, Count, Devices, Priors
 from megjax.tracking.threads import one_blas_thread
 from megjax.verbosity import Verbose, log_level
@@ -50,11 +50,13 @@ def _warn(job: Job, tracks: Sequence[DipoleTrack]) -> None:
 
 @checked
 def track_dipoles(
-    inst: mne.Evoked | mne.io.BaseRaw | PathLike,
+    inst: Instance | PathLike,
     cov: mne.Covariance | PathLike | None = None,
     bem: Conductor | None = None,
     trans: Trans | None = None,
     *,
+    forward: mne.Forward | PathLike | None = None,
+    method: Method = "auto",
     n_dipoles: Count = "auto",
     tmin: float | None = None,
     tmax: float | None = None,
@@ -62,7 +64,7 @@ def track_dipoles(
     n_particles: int | None = None,
     rank: Rank = None,
     seed: int = 0,
-    condition: str | None = None,
+    condition: str | int | None = None,
     baseline: Baseline = "auto",
     noise: Noise = None,
     priors: Priors | None = None,
@@ -80,11 +82,16 @@ def track_dipoles(
     Parameters
     ----------
     inst
-        The recording.
+        The recording: an average, a raw recording or epochs. Of epochs, the good trials' average is tracked.
     cov
         The noise covariance of a single trial. It is divided by ``nave``. None estimates it.
     bem, trans
         A sphere, or a BEM solution with its head-to-MRI transform. None fits a sphere to the digitisation.
+    forward
+        A forward solution, in place of `bem`.
+    method
+        "smc" samples the posterior. "map" is the fast way, for long recordings and single trials. "auto"
+        samples an average of up to 4 s, unless `smooth` is False.
     n_dipoles
         How many are on throughout, from 1 to 8. With "auto" they are born and end, and none may be on.
     tmin, tmax
@@ -98,7 +105,7 @@ def track_dipoles(
     seed
         The same seed gives the same result.
     condition
-        Which of a file's averages to track.
+        Which of a file's averages or kinds of epoch to track: its name or its number.
     baseline
         Two times in s, between which there is only noise. "auto" takes all before time 0.
     noise
@@ -158,7 +165,7 @@ def track_epochs(
 
 @checked
 def compare_counts(
-    inst: mne.Evoked | mne.io.BaseRaw | PathLike,
+    inst: Instance | PathLike,
     cov: mne.Covariance | PathLike | None = None,
     bem: Conductor | None = None,
     trans: Trans | None = None,

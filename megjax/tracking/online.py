@@ -56,6 +56,7 @@ class OnlineTracker:
         bem: Conductor | None,
         trans: Trans | None = None,
         *,
+        forward: mne.Forward | PathLike | None = None,
         n_dipoles: Count = "auto",
         seed: int = 0,
         noise: Noise = None,
@@ -142,7 +143,7 @@ class OnlineTracker:
             self._sensing, recording, range(opening.shape[1]), None, self._rank, remarks, live=True
         )
         self._plan = make_plan(prepared, self._settings, self._layout)
-        self._description = describe(self._plan)
+        self._description = describe(self._plan, "map")
 
     def _rehearse(self) -> None:
         """Track made-up noise, so that the table and the compiled steps are ready for real samples."""

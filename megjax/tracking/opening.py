@@ -22,6 +22,8 @@ class Opened:
 
     options: Options
     settings: Settings
+    method: str
+    """As resolved: smc or map."""
     recording: Recording
     window: range
     sensing: Sensing
@@ -36,6 +38,7 @@ class Opened:
             self.settings,
             self.window,
             self.remarks,
+            method=self.method,
             smooth=self.options.smooth,
             baseline=self.options.baseline,
             rank=self.options.rank,
@@ -52,18 +55,16 @@ def open_request(
         condition=options.condition,
         bads=options.bads,
         band=options.band,
-        average=options.average,
+        average=not as_epochs,
         ch_type=options.ch_type,
         remarks=remarks,
     )
-    if isinstance(recording.inst, mne.BaseEpochs) != as_epochs:
-        raise InputError(
-            f"{recording.label} is not epochs. Use track_dipoles."
-            if as_epochs
-            else f"{recording.label} is epochs. Average them first (--average), or track each trial in "
-            "Python with megjax.track_epochs."
-        )
+    if as_epochs and not isinstance(recording.inst, mne.BaseEpochs):
+        raise InputError(f"{recording.label} is not epochs. Use track_dipoles.")
+    if options.average and recording.is_raw:
+        raise InputError(f"{recording.label} is continuous, so it has no epochs to average. Leave that out.")
     window = recording.window(options.tmin, options.tmax)
+    method = options.method_for(recording, window)
     if in_memory:
         settings.check_size(len(window) * recording.n_trials)
     sensing = options.sensing(recording.info, recording.label, remarks)
@@ -75,6 +76,7 @@ def open_request(
     return Opened(
         options=options,
         settings=settings,
+        method=method,
         recording=recording,
         window=window,
         sensing=sensing,

@@ -2,21 +2,25 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 
 import mne
 
+from megjax.checks import check
 from megjax.files import Conductor, Instance, PathLike, Trans
-from megjax.problems import Remarks
+from megjax.problems import InputError, Remarks
 from megjax.recordings.head.sensing import Sensing, check_sensing
 from megjax.recordings.inputs.channels import ChannelType
-from megjax.recordings.inputs.recording import Band, open_recording
+from megjax.recordings.inputs.recording import Band, Recording, open_recording
 from megjax.recordings.noise.whitening import Rank
 from megjax.recordings.preparation import Baseline
 from megjax.tracking.settings import OFFLINE, Count, Defaults, Devices, Priors, Settings, check_settings
 from megjax.tracking.threads import refuse_fork
 
 Noise: TypeAlias = Instance | PathLike | None
+Method: TypeAlias = Literal["auto", "smc", "map"]
+
+LONGEST_SAMPLED = 4.0  # s of an average that "auto" samples. Its cost grows with the window.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +30,8 @@ class Options:
     cov: mne.Covariance | PathLike | None = None
     bem: Conductor | None = None
     trans: Trans | None = None
+    forward: mne.Forward | PathLike | None = None
+    method: Method = "auto"
     n_dipoles: Count = "auto"
     tmin: float | None = None
     tmax: float | None = None
@@ -33,7 +39,7 @@ class Options:
     n_particles: int | None = None
     rank: Rank = None
     seed: int = 0
-    condition: str | None = None
+    condition: str | int | None = None
     baseline: Baseline = "auto"
     noise: Noise = None
     priors: Priors | None = None
@@ -70,6 +76,19 @@ class Options:
             defaults=defaults,
         )
 
+    def method_for(self, recording: Recording, window: range) -> Literal["smc", "map"]:
+        """The method that was asked for, or the one that suits this window."""
+        check("method", self.method)
+        if self.method == "smc" and not self.smooth:
+            raise InputError(
+                "method='smc' samples the whole window at once, so later samples inform earlier positions. "
+                "Leave out smooth=False, or use method='map'."
+            )
+        if self.method != "auto":
+            return self.method
+        is_short = len(window) - 1 <= LONGEST_SAMPLED * recording.info["sfreq"]
+        return "smc" if isinstance(recording.inst, mne.Evoked) and is_short and self.smooth else "map"
+
     def sensing(self, info: mne.Info, label: str, remarks: Remarks) -> Sensing:
         """The sensors, the head and the covariance, checked against each other."""
         return check_sensing(
@@ -84,4 +103,5 @@ class Options:
             ch_type=self.ch_type,
             device_frame=self.device_frame,
             montage=self.montage,
+            forward=self.forward,
         )

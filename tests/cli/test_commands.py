@@ -172,7 +172,6 @@ def test_a_radial_source_in_another_makers_eeg_file_on_a_source_space(folder, tm
         ("eeg-ave.fif", "have no positions. Name the cap"),
         ("unplaced-ave.fif", "no head position"),
         ("x-epo.fif", "'up', 'down'"),
-        ("x-epo.fif --condition up", "--average"),
         ("long_raw.fif --average", "no epochs"),
         ("x-ave.fif --cov x-ave.fif", "as a noise covariance"),
         ("x-ave.fif --noise eeg-ave.fif", "eeg-ave.fif has none"),

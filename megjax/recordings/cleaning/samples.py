@@ -22,6 +22,7 @@ from megjax.recordings.inputs.stretches import (
     columns,
     enough_trials,
     known,
+    means,
     spans,
     survey,
 )
@@ -31,6 +32,8 @@ SHORTEST_STRETCH = 32  # samples: a shorter window is checked together with its 
 SHORTEST_SURVEY = 4.0  # s, likewise
 SHORTEST_ONGOING = 2.5  # s of a raw recording, for it to show its own noise
 ONGOING_SAMPLES = 40_000
+FEWEST_TRIALS, MOST_TRIALS = 5, 200  # whose scatter about their average shows its noise
+TRIAL_SAMPLES = 50_000  # in all of those trials, to bound their memory
 WHITENS_ITSELF = 2.5  # s of noise: in less, its own covariance would hide what stands out of it
 
 
@@ -56,12 +59,15 @@ class Evidence:
     room: Trials | None
     """The noise recording."""
     cov: Scatter | None
+    trial_noise: Trials | None
+    """Over `stretch`: trials less their average, scaled so that each has the average's noise."""
 
     def of(self, kept: Bool[np.ndarray, " channels"]) -> "Evidence":
         """For these channels only."""
         if kept.all():
             return self
-        parts = {name: getattr(self, name) for name in ("data", "baseline", "around", "ongoing", "room")}
+        sampled = ("data", "baseline", "around", "ongoing", "room", "trial_noise")
+        parts = {name: getattr(self, name) for name in sampled}
         return replace(
             self,
             names=[name for name, keep in zip(self.names, kept, strict=True) if keep],
@@ -127,6 +133,28 @@ def _first_stretch(recording: Recording, names: list[str], window: range) -> tup
     return best[1:]
 
 
+def _trial_noise(
+    recording: Recording, names: list[str], stretch: range, quiet: range | None
+) -> Trials | None:
+    """A trial differs from the average of n by sqrt(n - 1) times the average's own noise."""
+    if recording.averaged is None or len(recording.averaged[1]) < FEWEST_TRIALS:
+        return None
+    epochs, good = recording.averaged
+    count = min(len(good), MOST_TRIALS, max(TRIAL_SAMPLES // len(stretch), FEWEST_TRIALS))
+    chosen, trials = (
+        good[np.linspace(0, len(good) - 1, count).astype(int)],
+        Recording(epochs, None, recording.taps),
+    )
+
+    def deviations(samples: range) -> Trials:
+        return trials.read(names, samples, chosen) - recording.read(names, samples)
+
+    noise = deviations(stretch)
+    if quiet is not None:
+        noise -= means(deviations(quiet))[..., None]
+    return noise / np.sqrt(len(good) - 1)
+
+
 def gather(sensing: Sensing, recording: Recording, window: range, baseline: Baseline) -> Evidence:
     """Read what the estimates need. How much that is does not grow with the recording's length."""
     names, noise, sfreq = sensing.names, sensing.noise, recording.info["sfreq"]
@@ -161,6 +189,7 @@ def gather(sensing: Sensing, recording: Recording, window: range, baseline: Base
         ongoing=around if is_ongoing else None,
         room=room,
         cov=_covariance(sensing, recording.nave),
+        trial_noise=_trial_noise(recording, names, stretch, quiet),
     )
 
 

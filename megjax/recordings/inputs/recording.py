@@ -35,6 +35,8 @@ class Recording:
     """Samples that are read as NaN."""
     bad_trials: Bool[np.ndarray, " trials"] | None = None
     """Trials that are read as NaN."""
+    averaged: tuple[mne.BaseEpochs, Int[np.ndarray, " good"]] | None = None
+    """The epochs that this is the average of, and which of their trials went into it."""
 
     @property
     def label(self) -> str:
@@ -160,10 +162,10 @@ class Recording:
         return np.where(gaps[..., low - start : high - start], np.nan, filtered)
 
 
-def average_of_good(
+def good_trials(
     epochs: mne.BaseEpochs, bads: Sequence[str], ch_type: str | None, label: str, remarks: Remarks
-) -> mne.Evoked:
-    """The average of the trials that are sound in the channels to be used. The others are named."""
+) -> Int[np.ndarray, " good"]:
+    """The trials that are sound in the channels to be used. The others are named."""
     marked = set(locate([*epochs.info["bads"], *bads], epochs.ch_names))
     picks = [pick for pick in channels.of_type(epochs.info, ch_type, label) if pick not in marked]
     if picks:
@@ -175,36 +177,35 @@ def average_of_good(
             raise InputError(f"{label} has no trial to average: {bad.named()}. Mark the faulty channels bad.")
         if lost.any():
             remarks.warn(f"Left out of the average {bad.named()}. Drop such trials from the epochs.")
-            with log_level("error"):
-                epochs = epochs[~lost]
-    with log_level("error"):
-        return epochs.average(picks="all")
+            return np.flatnonzero(~lost)
+    return np.arange(len(epochs))
 
 
 @log_level()
 def open_recording(
     source: files.Instance | files.PathLike,
     *,
-    condition: str | None = None,
+    condition: str | int | None = None,
     bads: Sequence[str] = (),
     band: Band | None = None,
     average: bool = False,
     ch_type: str | None = None,
     remarks: Remarks | None = None,
 ) -> Recording:
-    """Open a recording, and check that the `bads` are among its channels."""
+    """Open a recording, and check that the `bads` are among its channels. `average` applies to epochs."""
     remarks = Remarks() if remarks is None else remarks
     inst = files.as_instance(source, condition, remarks)
     path = Path(source) if isinstance(source, files.PathLike) else None
-    label = Recording(inst, path).label
+    label, averaged = Recording(inst, path).label, None
     if isinstance(inst, mne.BaseEpochs):
         with log_level("error"):
             inst = inst if inst.preload else inst.copy().load_data()
             if not len(inst):
                 raise InputError(f"{label} has no trials left. Reject fewer of them.")
-        inst = average_of_good(inst, bads, ch_type, label, remarks) if average else inst
-    elif average and isinstance(inst, mne.io.BaseRaw):
-        raise InputError(f"{label} is continuous, so it has no epochs to average. Leave that out.")
+        if average:
+            averaged = inst, (good := good_trials(inst, bads, ch_type, label, remarks))
+            with log_level("error"):
+                inst = (inst if len(good) == len(inst) else inst[good]).average(picks="all")
     if not (is_number(nave := getattr(inst, "nave", 1)) and 0 < nave < np.inf):
         raise InputError(f"{label} has nave = {nave!r}. Set it to the number of trials averaged.")
     if getattr(inst, "kind", None) == "standard_error":
@@ -224,7 +225,7 @@ def open_recording(
             f"{label} has no channel {listed(unknown)} to mark bad. "
             f"Its names are like {listed(inst.ch_names, 3)}."
         )
-    recording = Recording(inst, path)
+    recording = Recording(inst, path, averaged=averaged)
     return recording if band is None else replace(recording, taps=_taps(band, inst.info["sfreq"]))
 
 
