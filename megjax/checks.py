@@ -14,6 +14,7 @@ from mne.bem import ConductorModel
 
 import megjax
 from megjax.problems import InputError
+from megjax.steps import STEPS
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -85,6 +86,11 @@ def _among(*words: str) -> Callable[[Any], bool]:
     return lambda value: isinstance(value, str) and value in words
 
 
+def _are_steps(value: Any) -> bool:
+    names = value if isinstance(value, list | tuple | set | frozenset) else [value]
+    return all(map(_among(*STEPS, "all"), names))
+
+
 class Rule(NamedTuple):
     holds: Callable[[Any], bool]
     allowed: str
@@ -113,6 +119,7 @@ RULES = {
     "src": Rule(_of(mne.SourceSpaces, *PATH), "an MNE SourceSpaces or a path"),
     "forward": Rule(_of(mne.Forward, *PATH), "an mne.Forward or a path"),
     "method": Rule(_among("auto", "smc", "map"), "'auto', 'smc' or 'map'", takes_none=False),
+    "skip": Rule(_are_steps, f"'all', or some of {', '.join(STEPS)}"),
     "subject": Rule(_of(*PATH), "the name of a FreeSurfer subject"),
     # Epochs can be chosen by all that indexes them.
     "condition": Rule(

@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 import megjax
 from megjax.cli.console import load_drawing, running, tune_process
+from megjax.steps import STEPS
 
 if TYPE_CHECKING:
     from megjax.results.track import DipoleTrack
@@ -152,6 +153,10 @@ def track(
     device_frame: Annotated[bool, Option("--device-frame", help="Do without a head position.")] = False,
     devices: Annotated[
         str | None, Option(metavar="N|all", help="JAX devices that share the particles.")
+    ] = None,
+    skip: Annotated[
+        list[str] | None,
+        Option(metavar="STEP", help=f"Switch off a step: {', '.join(STEPS)} or all. Repeat it for more."),
     ] = None,
     resume: Annotated[bool, Option("--resume", help="Go on with an interrupted run.")] = False,
     overwrite: Overwrite = False,

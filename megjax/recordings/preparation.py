@@ -1,14 +1,19 @@
 """From a user's inputs to the arrays that tracking needs, with every check on the way."""
 
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import mne
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from megjax.problems import Remarks, listed
-from megjax.recordings.cleaning.lines import find_lines
+from megjax.recordings.cleaning.lines import Lines, find_lines
 from megjax.recordings.cleaning.outliers import brief_artefacts
+from megjax.recordings.cleaning.outside import Family
 from megjax.recordings.cleaning.rank import Rank, check_rank
 from megjax.recordings.cleaning.samples import (
     Evidence,
@@ -18,7 +23,7 @@ from megjax.recordings.cleaning.samples import (
     times_listed,
     without_gaps,
 )
-from megjax.recordings.cleaning.scan import rough_scan, thinned
+from megjax.recordings.cleaning.scan import Scan, rough_scan, thinned
 from megjax.recordings.cleaning.screening import side_by_side, sound_channels
 from megjax.recordings.cleaning.trends import Trends, shows_drift
 from megjax.recordings.head.geometry import HeadModel
@@ -26,15 +31,20 @@ from megjax.recordings.head.lead_field import LeadField, tabulate
 from megjax.recordings.head.sensing import Sensing
 from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.baseline import Baseline
+from megjax.recordings.inputs.inspection import inspected
 from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.inputs.runs import check_head_positions
 from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, enough_trials, known
 from megjax.recordings.inputs.units import check_units
 from megjax.recordings.noise.model import NoiseModel, estimate_noise
-from megjax.recordings.noise.spatial import NANO, Array, find_subspace, whiten
+from megjax.recordings.noise.spatial import NANO, Array, Spatial, find_subspace, whiten
+from megjax.steps import STEPS, Step
 from megjax.verbosity import log_level
 
-__all__ = ["NANO", "Baseline", "Prepared", "prepare"]
+__all__ = ["NANO", "Baseline", "Prepared", "inspect", "prepare"]
+
+Chosen = Bool[np.ndarray, " channels"]
+Sizes = Float[np.ndarray, " channels"]
 
 
 @dataclass(frozen=True)
@@ -52,6 +62,13 @@ class Prepared:
     blanked: Int[np.ndarray, " samples"]
     """The samples under a stimulus artefact."""
 
+    def read(self, samples: range, trials: Int[np.ndarray, " trials"] | None = None) -> Trials:
+        """These samples of the recording, cleaned. By default they are its first trial's."""
+        trials = np.arange(1) if trials is None else trials
+        return self.clean(
+            self.trends.recording.read(self.trends.names, samples, trials), samples.start, trials
+        )
+
     def clean(self, samples: Trials, first: int, trials: Int[np.ndarray, " trials"]) -> Trials:
         """These trials' samples, from number `first` on, less all that was set aside."""
         cleaned = self.trends.remove(samples, first, trials)
@@ -64,45 +81,6 @@ def _blank(samples: Trials, first: int, blanked: Int[np.ndarray, " n"]) -> Trial
     return samples
 
 
-def _fullest(trials: Trials) -> Float[np.ndarray, "channels samples"]:
-    return trials[np.isfinite(trials).sum(axis=(1, 2)).argmax()]
-
-
-def _sound(
-    evidence: Evidence, array: Array, recording: Recording, window: range, remarks: Remarks
-) -> Bool[np.ndarray, " channels"]:
-    is_whole = len(window) <= len(evidence.stretch) and len(recording.runs_in(window)) == 1
-    seen = side_by_side(
-        enough_trials(evidence.around) if recording.is_raw and not is_whole else evidence.with_baseline
-    )
-    check_units(_fullest(evidence.with_baseline), array.types, recording.label, remarks)
-    cov, fields = evidence.cov and evidence.cov.matrix, thinned(array.node_fields)
-    sound = sound_channels(array.names, array.types, seen, cov, remarks, fields=fields)
-    if evidence.room is not None:
-        check_units(_fullest(evidence.room), array.types, "The noise recording", remarks)
-        room = side_by_side(evidence.room)
-        sound &= sound_channels(
-            array.names, array.types, room, None, remarks, " in the noise recording", fields
-        )
-    return sound
-
-
-def _detrended(evidence: Evidence, trends: Trends, blanked: Int[np.ndarray, " n"]) -> Evidence:
-    around, baseline = trends.remove_from_each(evidence.around), evidence.baseline
-    if baseline is not None and evidence.quiet is not None:
-        baseline = _blank(trends.remove(baseline, evidence.quiet.start), evidence.quiet.start, blanked)
-    if (trial_noise := evidence.trial_noise) is not None:
-        trial_noise = _blank(trends.remove_from_each(trial_noise), evidence.stretch.start, blanked)
-    return replace(
-        evidence,
-        trial_noise=trial_noise,
-        data=_blank(trends.remove(evidence.data, evidence.stretch.start), evidence.stretch.start, blanked),
-        baseline=baseline,
-        around=around,
-        ongoing=None if evidence.ongoing is None else around,
-    )
-
-
 @log_level()
 def prepare(
     sensing: Sensing,
@@ -112,77 +90,187 @@ def prepare(
     rank: Rank,
     remarks: Remarks,
     *,
+    skip: Collection[Step] = (),
     live: bool = False,
 ) -> Prepared:
-    """Screen the channels, tabulate the lead field, find what is to be set aside, and estimate the noise.
+    """Clean a recording and estimate its noise, but for the steps to `skip`.
 
     A `live` recording is only the opening of what will be cleaned.
     """
     check_rank(rank, sensing.info.get_channel_types())
-    sfreq, is_raw, runs = recording.info["sfreq"], recording.is_raw, recording.runs
     evidence = gather(sensing, recording, window, baseline)
     array = Array(sensing, tabulate(sensing.info, sensing.head), evidence.names)
-    if not (sound := _sound(evidence, array, recording, window, remarks)).all():
-        evidence = evidence.of(sound)
-        array = replace(array, names=channels.enough(evidence.names, recording.label))
+    evidence, array = _keep(
+        evidence, array, _good_channels(evidence, array, recording, window, skip, remarks), recording
+    )
     evidence = without_gaps(evidence, recording, window, remarks)
-    if len(runs) > 1:
-        remarks.note(f"The recording is joined from {len(runs)} runs. No filter or fit crosses a join.")
-        if (array.types != "eeg").any():
-            check_head_positions(recording.inst, remarks)
+    _check_runs(recording, array, remarks)
 
+    # In time, judged by a rough whitener.
     sizes = rough_sizes(evidence, array.projector, array.types)
     scan = rough_scan(array.projector, sizes, evidence.cov and evidence.cov.matrix, array.node_fields)
-    lines = find_lines(evidence.around, array.info, array.projector, sizes, scan, evidence.quiet is not None)
-    if len(lines.frequencies):
-        shown = listed([f"{frequency:.1f}" for frequency in lines.frequencies], 12)
-        remarks.note(f"Set aside steady interference at {shown} Hz, such as mains hum or head coils.")
-    drifts = (
-        is_raw
-        and not live
-        and (
-            evidence.ongoing is not None
-            or (len(recording.runs_in(window)) > 1 and not evidence.shows_every_run)
-            or shows_drift(evidence.around, scan, len(runs) > 1)
-        )
-    )
+    hum = Lines.none(len(sizes)) if "hum" in skip else _hum(evidence, array, sizes, scan, remarks)
+    drifts = "drift" not in skip and not live and _drifts(evidence, recording, window, scan)
     # A fit in time needs later samples, so live tones are set aside by their patterns instead.
-    trends = Trends(recording, array.names, sizes, lines.frequencies[: 0 if live else None], drifts)
-    evidence = _detrended(evidence, trends, blanked := np.zeros(0, int))
-    if not is_raw and len(evidence.stretch) >= FEWEST_SAMPLES:
-        good = known(evidence.data)[:, None]
-        counts = np.where(good.any(axis=0), good.sum(axis=0), np.nan)
-        average = np.sum(evidence.data, axis=0, where=good, keepdims=True) / counts
-        loud = brief_artefacts(array.projector @ average, sizes, scan, sfreq)
-        if len(blanked := evidence.stretch.start + np.flatnonzero(loud)):
-            remarks.note(
-                f"Treated {times_listed(recording, loud, evidence.stretch)} as a gap: it is brief, huge "
-                "and unlike any source, as a stimulus artefact is."
-            )
-            evidence = _detrended(evidence, replace(trends, frequencies=np.zeros(0)), blanked)
-    evidence = only_noise(evidence, recording, array.projector, sizes, scan, array.node_fields, remarks)
+    trends = Trends(recording, array.names, sizes, hum.frequencies[: 0 if live else None], drifts)
+    evidence, blanked = _detrended(evidence, trends), np.zeros(0, int)
+    if "stimulus_artefact" not in skip:
+        blanked = _stimulus_artefact(evidence, array, recording, sizes, scan, remarks)
+        evidence = _blanked(evidence, blanked)
+    if "noise_outliers" not in skip:
+        evidence = only_noise(evidence, recording, array.projector, sizes, scan, array.node_fields, remarks)
     _say_what_is_noise(evidence, recording, window, remarks)
 
-    kept, cov, subspace = find_subspace(evidence, array, rank, is_raw, remarks)
-    if not kept.all():
-        evidence = evidence.of(kept)
-        array, trends = (
-            replace(array, names=evidence.names),
-            replace(trends, names=evidence.names, sizes=sizes[kept]),
-        )
-    spatial = whiten(
-        evidence, array, cov, subspace, lines.patterns[: None if live else 0, kept], is_raw, remarks
-    )
-    noise = estimate_noise(evidence, spatial, sfreq, trends.window_length, remarks)
+    # Across the channels: what earlier cleaning emptied, and the patterns of the eyes and the heart.
+    guessed = _sparing(array, STEPS if "ica" in skip else ())
+    kept, cov, subspace = find_subspace(evidence, guessed, rank, recording.is_raw, remarks)
+    evidence, array = _keep(evidence, array, kept, recording)
+    patterns = hum.patterns[: None if live else 0, kept]
+    spatial = whiten(evidence, _sparing(array, skip), cov, subspace, patterns, recording.is_raw, remarks)
     return Prepared(
         info=array.info,
         head=sensing.head,
         lead_field=array.lead_field,
         columns=array.columns,
-        noise=noise,
-        trends=trends,
+        noise=_noise(evidence, spatial, recording.info["sfreq"], trends.window_length, skip, remarks),
+        trends=trends if kept.all() else replace(trends, names=array.names, sizes=sizes[kept]),
         blanked=blanked,
     )
+
+
+def inspect(
+    recording: Recording,
+    names: list[str],
+    window: range,
+    quiet: range | None,
+    skip: Collection[Step],
+    remarks: Remarks,
+) -> tuple[Recording, list[str]]:
+    """The recording with its constant and its loud parts as gaps, and the channels that are not constant."""
+    if "bad_segments" not in skip:
+        return inspected(recording, names, window, quiet, remarks, recording.label)
+    with _all_but("far louder", remarks) as heard:
+        recording, names = inspected(recording, names, window, quiet, heard, recording.label)
+    return replace(recording, gaps=None, bad_trials=None), names
+
+
+@contextmanager
+def _all_but(phrase: str, remarks: Remarks) -> Iterator[Remarks]:
+    """Pass on what a step says, but for what it says of a part that is then undone."""
+    heard = Remarks()
+    with log_level("error"):
+        yield heard
+    for texts, say in ((heard.notes, remarks.note), (heard.warnings, remarks.warn)):
+        for text in texts:
+            if phrase not in text:
+                say(text)
+
+
+def _keep(evidence: Evidence, array: Array, kept: Chosen, recording: Recording) -> tuple[Evidence, Array]:
+    if kept.all():
+        return evidence, array
+    evidence = evidence.of(kept)
+    return evidence, replace(array, names=channels.enough(evidence.names, recording.label))
+
+
+def _fullest(trials: Trials) -> Float[np.ndarray, "channels samples"]:
+    return trials[np.isfinite(trials).sum(axis=(1, 2)).argmax()]
+
+
+def _good_channels(
+    evidence: Evidence,
+    array: Array,
+    recording: Recording,
+    window: range,
+    skip: Collection[Step],
+    remarks: Remarks,
+) -> Chosen:
+    is_whole = len(window) <= len(evidence.stretch) and len(recording.runs_in(window)) == 1
+    seen = enough_trials(evidence.around) if recording.is_raw and not is_whole else evidence.with_baseline
+    sound = partial(
+        sound_channels,
+        array.names,
+        array.types,
+        remarks=remarks,
+        fields=thinned(array.node_fields),
+        keep_noisy="bad_channels" in skip,
+    )
+    check_units(_fullest(evidence.with_baseline), array.types, recording.label, remarks)
+    good = sound(side_by_side(seen), evidence.cov and evidence.cov.matrix)
+    if evidence.room is not None:
+        check_units(_fullest(evidence.room), array.types, "The noise recording", remarks)
+        good &= sound(side_by_side(evidence.room), None, where=" in the noise recording")
+    return good
+
+
+def _check_runs(recording: Recording, array: Array, remarks: Remarks) -> None:
+    if (n_runs := len(recording.runs)) > 1:
+        remarks.note(f"The recording is joined from {n_runs} runs. No filter or fit crosses a join.")
+        if (array.types != "eeg").any():
+            check_head_positions(recording.inst, remarks)
+
+
+def _hum(evidence: Evidence, array: Array, sizes: Sizes, scan: Scan, remarks: Remarks) -> Lines:
+    lines = find_lines(evidence.around, array.info, array.projector, sizes, scan, evidence.quiet is not None)
+    if len(lines.frequencies):
+        shown = listed([f"{frequency:.1f}" for frequency in lines.frequencies], 12)
+        remarks.note(f"Set aside steady interference at {shown} Hz, such as mains hum or head coils.")
+    return lines
+
+
+def _drifts(evidence: Evidence, recording: Recording, window: range, scan: Scan) -> bool:
+    return recording.is_raw and (
+        evidence.ongoing is not None
+        or (len(recording.runs_in(window)) > 1 and not evidence.shows_every_run)
+        or shows_drift(evidence.around, scan, len(recording.runs) > 1)
+    )
+
+
+def _detrended(evidence: Evidence, trends: Trends) -> Evidence:
+    around, baseline, trials = (
+        trends.remove_from_each(evidence.around),
+        evidence.baseline,
+        evidence.trial_noise,
+    )
+    if baseline is not None and evidence.quiet is not None:
+        baseline = trends.remove(baseline, evidence.quiet.start)
+    return replace(
+        evidence,
+        data=trends.remove(evidence.data, evidence.stretch.start),
+        baseline=baseline,
+        around=around,
+        ongoing=None if evidence.ongoing is None else around,
+        trial_noise=None if trials is None else trends.remove_from_each(trials),
+    )
+
+
+def _stimulus_artefact(
+    evidence: Evidence, array: Array, recording: Recording, sizes: Sizes, scan: Scan, remarks: Remarks
+) -> Int[np.ndarray, " samples"]:
+    if recording.is_raw or len(evidence.stretch) < FEWEST_SAMPLES:
+        return np.zeros(0, int)
+    good = known(evidence.data)[:, None]
+    counts = np.where(good.any(axis=0), good.sum(axis=0), np.nan)
+    average = np.sum(evidence.data, axis=0, where=good, keepdims=True) / counts
+    loud = brief_artefacts(array.projector @ average, sizes, scan, recording.info["sfreq"])
+    if loud.any():
+        remarks.note(
+            f"Treated {times_listed(recording, loud, evidence.stretch)} as a gap: it is brief, huge "
+            "and unlike any source, as a stimulus artefact is."
+        )
+    return evidence.stretch.start + np.flatnonzero(loud)
+
+
+def _blanked(evidence: Evidence, blanked: Int[np.ndarray, " samples"]) -> Evidence:
+    if not len(blanked):
+        return evidence
+    places = {"data": evidence.stretch, "trial_noise": evidence.stretch, "baseline": evidence.quiet}
+    parts: dict[str, Any] = {
+        name: _blank(part.copy(), samples.start, blanked)
+        for name, samples in places.items()
+        if samples is not None and (part := getattr(evidence, name)) is not None
+    }
+    return replace(evidence, **parts)
 
 
 def _say_what_is_noise(evidence: Evidence, recording: Recording, window: range, remarks: Remarks) -> None:
@@ -196,3 +284,34 @@ def _say_what_is_noise(evidence: Evidence, recording: Recording, window: range, 
             f"background, in {len(evidence.ongoing)} stretches from all over it. Rhythms, and a source that "
             "never rests, count as noise."
         )
+
+
+@dataclass(frozen=True)
+class _Sparing(Array):
+    """The same channels, where some families of artefacts are not looked for."""
+
+    skip: Collection[Step]
+
+    @property
+    def families(self) -> list[Family]:
+        return [family for family in super().families if family.step not in self.skip]
+
+
+def _sparing(array: Array, skip: Collection[Step]) -> Array:
+    return _Sparing(array.sensing, array.lead_field, array.names, skip) if skip else array
+
+
+def _noise(
+    evidence: Evidence,
+    spatial: Spatial,
+    sfreq: float,
+    drift_window: int,
+    skip: Collection[Step],
+    remarks: Remarks,
+) -> NoiseModel:
+    if "offsets" not in skip or drift_window:
+        return estimate_noise(evidence, spatial, sfreq, drift_window, remarks)
+    with _all_but("Offsets removed", remarks) as heard:
+        noise = estimate_noise(evidence, spatial, sfreq, drift_window, heard)
+    description = noise.description | {"offsets_removed": "none, as was asked"}
+    return replace(noise, offsets=np.zeros_like(noise.offsets), description=description)

@@ -1,121 +1,172 @@
-"""The places that fire again and again in an ongoing recording. docs/generators.md gives the method."""
+"""Places that fire again and again: `megjax.generators` finds the events, and the tracker fits them."""
 
 import logging
-from collections import defaultdict
-from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
+import mne
 import numpy as np
 from jaxtyping import Float
 from mne.utils import logger
 from tqdm import tqdm
 
-from megjax.problems import listed
+from megjax.generators.averaging import Average, average_events
+from megjax.generators.scanning import Grid
+from megjax.generators.screening import SHORTEST
+from megjax.generators.search import find_series
+from megjax.generators.stream import Stream
+from megjax.problems import Remarks, listed
+from megjax.recordings.inputs.recording import Recording
+from megjax.recordings.preparation import Prepared
+from megjax.results.joining import Joiner
 from megjax.results.sources import CHI2_95
-from megjax.tracking.events.artefacts import Artefact, artefact_in, as_noise
-from megjax.tracking.events.grouping import group_events
-from megjax.tracking.events.patterns import Matcher, mean_event, pattern_of
-from megjax.tracking.events.pooling import Pooled, pool
-from megjax.tracking.events.screening import SHORTEST, Screen, learn_screen
-from megjax.tracking.events.stream import Chunk, Stream
+from megjax.results.track import DipoleTrack
+from megjax.tracking.assembly import timeline_for, to_track
+from megjax.tracking.engine import Engine
 from megjax.tracking.finishing import Finish
-from megjax.tracking.job import QUIET_SECONDS, Job
+from megjax.tracking.job import QUIET_SECONDS, describe
+from megjax.tracking.plan import layout_for, make_plan
+from megjax.tracking.settings import Settings
 
-FEWEST_EVENTS = 3
+FITTED = 0.06  # s either side of the peak. Later parts of an event may come from elsewhere.
 
 
-class Series(NamedTuple):
-    """The events that match one pattern."""
+class Fitted(NamedTuple):
+    """One pattern's events, and the dipole of their mean at its peak, in SI units."""
 
-    steps: Float[np.ndarray, " events"]
+    times: Float[np.ndarray, " events"]
     strengths: Float[np.ndarray, " events"]
+    amplitudes: Float[np.ndarray, " events"]
+    """Negative where an event has the other sign than the mean."""
+    mean_event: Float[np.ndarray, "channels lags"]
+    pos: Float[np.ndarray, "3"]
+    pos_cov: Float[np.ndarray, "3 3"]
+    moment: Float[np.ndarray, "3"]
+    gof: float
 
 
-def _chunks(stream: Stream, doing: str) -> Iterator[Chunk]:
-    quiet = not logger.isEnabledFor(logging.INFO)
-    yield from tqdm(
-        stream.chunks(), doing, len(stream.starts), unit=" chunks", delay=QUIET_SECONDS, disable=quiet
+def as_arrays(prepared: Prepared, window: range) -> tuple[Stream, Grid]:
+    """The window's cleaned samples and the lead field, as the search takes them."""
+    noise, lead_field = prepared.noise, prepared.lead_field
+    stream = Stream(
+        read=lambda samples: prepared.read(window[samples])[0],
+        n_samples=len(window),
+        sfreq=prepared.info["sfreq"],
+        all_directions=noise.directions,
+        weights=np.linalg.norm(noise.whitener, axis=0),
+    )
+    return stream, Grid(
+        places=lead_field.grid / 1e3,
+        depths=lead_field.depth / 1e3,
+        coarse=lead_field.coarse(),
+        rows=np.asarray(lead_field.table.rows),
+        fields=np.asarray(lead_field.table.values),
+        columns=prepared.columns,
+        origin=prepared.head.origin,
     )
 
 
-def recurring_events(screen: Screen) -> tuple[list[Series], dict[Artefact, list[float]], float]:
-    """The events of each pattern in the brain, the steps of each artefact, and the seconds searched."""
-    stream, candidates, seconds = screen.stream, [], 0.0
-    for chunk in _chunks(stream, "Screening for events"):
-        candidates += screen.candidates(chunk)
-        seconds += chunk.own.sum() / stream.rate
-    artefacts: dict[Artefact, list[float]] = defaultdict(list)
-    means, sharpened = [], screen
-    for group in group_events(screen, candidates, seconds):
-        mean = mean_event(screen, group.steps)
-        artefact = artefact_in(screen, mean, pattern_of(screen, mean), group.steps)
-        # A rhythm is in the brain, so a spike may share its field. It stays, to claim its own bursts.
-        if artefact is None or artefact is Artefact.RHYTHM:
-            means.append(mean)
-        else:
-            artefacts[artefact] += group.steps.tolist()
-            sharpened = sharpened.blind_to(as_noise(screen, mean))
-    if not means:
-        return [], artefacts, seconds
-    matcher = Matcher(sharpened, [pattern_of(sharpened, mean) for mean in means])
-    events = [event for chunk in _chunks(stream, "Matching patterns") for event in matcher.events(chunk)]
-    found = []
-    for index in range(len(means)):
-        own = sorted((event.step, event.strength) for event in events if event.pattern == index)
-        if len(own) >= FEWEST_EVENTS:
-            series = Series._make(np.transpose(own))
-            mean = mean_event(screen, series.steps, np.sign(series.strengths))
-            if artefact := artefact_in(screen, mean, pattern_of(screen, mean), series.steps):
-                artefacts[artefact] += series.steps.tolist()
-            else:
-                found.append(series)
-    return found, artefacts, seconds
+def track_mean(prepared: Prepared, settings: Settings, average: Average) -> DipoleTrack:
+    """One still dipole, anywhere in the head, in the recording's noise divided among the events."""
+    noise, root = prepared.noise, np.sqrt(average.n_averaged)
+    noise = replace(
+        noise,
+        whitener=root * noise.whitener,
+        directions=root * noise.directions,
+        offset_variance=noise.spectrum.variance_of_mean(average.n_baseline),
+    )
+    priors = replace(settings.priors, motion="still", orientation=None, center=None, radius=None, moment=None)
+    settings, sfreq = replace(settings, n_dipoles=1, priors=priors), prepared.info["sfreq"]
+    first_time = -(average.data.shape[1] // 2) / sfreq
+    mean = Recording(mne.EvokedArray(average.data, prepared.info, first_time, verbose="error"), None)
+    window = mean.window(-FITTED, FITTED)
+    timeline = timeline_for(settings.block_size(sfreq), window, mean)
+    layout = layout_for(settings, smooth=True)
+    plan = make_plan(replace(prepared, noise=noise), settings, layout, timeline.n_blocks)
+    padding = ((0, 0), (0, 0), (window.start - timeline.origin, 0))
+    samples = np.pad(average.data[None, :, window.start : window.stop], padding, constant_values=np.nan)
+    engine, joiner = Engine(plan, np.arange(1)), Joiner()
+    for stretch in (*engine.push(samples), *engine.finish()):
+        joiner.add(to_track(plan, timeline, stretch, 0, describe(plan, "map"), Remarks()))
+    return joiner.whole()
 
 
-def _by_place(pools: list[Pooled]) -> list[list[Pooled]]:
+def _by_place(fits: list[Fitted]) -> list[list[Fitted]]:
     """Patterns that differ in orientation or waveform, but not in place, are one generator's."""
-    generators: list[list[Pooled]] = []
-    for pooled in sorted(pools, key=lambda pooled: -np.sum(pooled.strengths**2)):
+    generators: list[list[Fitted]] = []
+    for fit in sorted(fits, key=lambda fit: -np.sum(fit.strengths**2)):
         for members in generators:
-            offset = pooled.pos - members[0].pos
-            if offset @ np.linalg.solve(pooled.pos_cov + members[0].pos_cov, offset) < CHI2_95:
-                members.append(pooled)
+            offset = fit.pos - members[0].pos
+            if offset @ np.linalg.solve(fit.pos_cov + members[0].pos_cov, offset) < CHI2_95:
+                members.append(fit)
                 break
         else:
-            generators.append([pooled])
-    return sorted(generators, key=lambda members: -sum(len(pooled.samples) for pooled in members))
+            generators.append([fit])
+    return sorted(generators, key=lambda members: -sum(len(fit.times) for fit in members))
 
 
-def _record(job: Job, generators: list[list[Pooled]], seconds: float) -> dict[str, np.ndarray]:
+def _record(generators: list[list[Fitted]]) -> dict[str, np.ndarray]:
     """The arrays of `DipoleTrack.recurrence`. A generator's strongest pattern stands for it."""
-    record = {"seconds": np.array(seconds), "first_time": np.array(job.recording.inst.first_time)}
     if not generators:
-        return record
-    for name in ("pos", "pos_cov", "moment", "gof", "mean_event"):
-        record[name] = np.array([getattr(members[0], name) for members in generators])
-    pools = [(index, pooled) for index, members in enumerate(generators) for pooled in members]
+        return {}
+    record = {
+        name: np.array([getattr(members[0], name) for members in generators])
+        for name in ("pos", "pos_cov", "moment", "gof", "mean_event")
+    }
+    fits = [(index, fit) for index, members in enumerate(generators) for fit in members]
     events = {
-        "event_time": [job.recording.times_of(pooled.samples) for _, pooled in pools],
-        "event_generator": [np.full(len(pooled.samples), index) for index, pooled in pools],
-        "event_strength": [np.abs(pooled.strengths) for _, pooled in pools],
-        "event_amplitude": [pooled.amplitudes for _, pooled in pools],
+        "event_time": [fit.times for _, fit in fits],
+        "event_generator": [np.full(len(fit.times), index) for index, fit in fits],
+        "event_strength": [np.abs(fit.strengths) for _, fit in fits],
+        "event_amplitude": [fit.amplitudes for _, fit in fits],
     }
     order = np.argsort(np.concatenate(events["event_time"]), kind="stable")
     return record | {name: np.concatenate(parts)[order] for name, parts in events.items()}
 
 
-def find_generators(job: Job, finish: Finish) -> dict[str, np.ndarray]:
+def find_generators(
+    recording: Recording,
+    window: range,
+    prepared: Prepared,
+    settings: Settings,
+    finish: Finish,
+    remarks: Remarks,
+) -> dict[str, np.ndarray]:
     """Search a continuous recording, in memory that does not grow with its length. Empty for any other."""
-    if not job.recording.is_raw or len(job.timeline.window) < SHORTEST * job.recording.info["sfreq"]:
+    if not recording.is_raw or len(window) < SHORTEST * recording.info["sfreq"]:
         return {}
-    if (screen := learn_screen(Stream(job))) is None:
+    stream, grid = as_arrays(prepared, window)
+    quiet = not logger.isEnabledFor(logging.INFO)
+    progress = partial(tqdm, total=len(stream.starts), unit=" chunks", delay=QUIET_SECONDS, disable=quiet)
+    if (found := find_series(stream, grid, progress)) is None:
         return {}
-    found, artefacts, seconds = recurring_events(screen)
-    for artefact, steps in artefacts.items():
-        times = job.timeline.window.start / job.recording.info["sfreq"] + np.sort(steps) / screen.stream.rate
-        job.remarks.note(
+    for artefact, steps in found.artefacts.items():
+        times = window.start / stream.sfreq + np.sort(steps) / stream.rate
+        remarks.note(
             f"Not counted as generators: {artefact.value}. {len(times)} such events stood out, at "
             f"{listed([f'{time:.2f}' for time in times])} s."
         )
-    pools = [pool(screen.stream, series.steps, series.strengths, finish) for series in found]
-    return _record(job, _by_place(pools), seconds)
+    fits = []
+    for series in found.series:
+        average = average_events(stream, series)
+        average = average._replace(data=prepared.noise.projector @ average.data)
+        track = finish(track_mean(prepared, settings, average))
+        for text in track.warnings:
+            remarks.warn(f"In a generator's mean event: {text}")
+        peak = np.abs(track.times).argmin()
+        moment = track.moment[peak, 0].astype(float)
+        fits.append(
+            Fitted(
+                times=recording.times_of(window.start + average.peaks),
+                strengths=series.strengths,
+                amplitudes=np.linalg.norm(moment) * average.sizes,
+                mean_event=average.data.astype(np.float32),
+                pos=track.pos[peak, 0].astype(float),
+                pos_cov=track.pos_cov[peak, 0].astype(float),
+                moment=moment,
+                gof=float(track.gof[peak]),
+            )
+        )
+    searched = {"seconds": np.array(found.seconds), "first_time": np.array(recording.inst.first_time)}
+    return searched | _record(_by_place(fits))

@@ -1,7 +1,7 @@
 """A recording that is checked, prepared and ready to be tracked, a stretch at a time."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,15 +11,11 @@ from mne.utils import logger
 from tqdm import tqdm
 
 from megjax.problems import Remarks
-from megjax.recordings.head.sensing import Sensing
-from megjax.recordings.inputs.recording import Recording
-from megjax.recordings.noise.whitening import Rank
-from megjax.recordings.preparation import Baseline, prepare
 from megjax.results.track import DipoleTrack
-from megjax.tracking.assembly import Timeline, timeline_for, to_track
+from megjax.steps import Step
+from megjax.tracking.assembly import Timeline, to_track
 from megjax.tracking.engine import Checkpoint, Engine, Stretch
-from megjax.tracking.plan import Plan, layout_for, make_plan
-from megjax.tracking.settings import Settings
+from megjax.tracking.plan import Plan
 
 SAMPLES_PER_READ = 4000
 QUIET_SECONDS = 3  # before the progress bar appears
@@ -29,7 +25,6 @@ QUIET_SECONDS = 3  # before the progress bar appears
 class Job:
     """One recording's window, with its model."""
 
-    recording: Recording
     plan: Plan
     timeline: Timeline
     description: dict[str, Any]
@@ -41,9 +36,11 @@ class Job:
     ) -> Iterator[Stretch]:
         """Track these trials in step, from the start or from a checkpoint."""
         engine = Engine(self.plan, trials, resume)
-        window, names = self.timeline.window, self.plan.prepared.info.ch_names
+        window, prepared = self.timeline.window, self.plan.prepared
         first = self.timeline.origin + engine.next_block * self.plan.block_size
-        yield from engine.push(np.full((len(trials), len(names), max(window.start - first, 0)), np.nan))
+        yield from engine.push(
+            np.full((len(trials), prepared.info["nchan"], max(window.start - first, 0)), np.nan)
+        )
         done = max(first - window.start, 0)
         quiet = not logger.isEnabledFor(logging.INFO)
         with tqdm(
@@ -56,10 +53,8 @@ class Job:
         ) as progress:
             # Reads start at fixed samples, so that a filter's rounding is the same after a checkpoint.
             for start in range(done - done % SAMPLES_PER_READ, len(window), SAMPLES_PER_READ):
-                samples = self.recording.read(names, window[start : start + SAMPLES_PER_READ], trials)
-                samples = self.plan.prepared.clean(samples, window[start], trials)[
-                    ..., max(done - start, 0) :
-                ]
+                samples = prepared.read(window[start : start + SAMPLES_PER_READ], trials)
+                samples = samples[..., max(done - start, 0) :]
                 yield from engine.push(samples)
                 progress.update(samples.shape[-1])
             yield from engine.finish()
@@ -68,37 +63,14 @@ class Job:
         return to_track(self.plan, self.timeline, stretch, trial, self.description, self.remarks)
 
 
-def describe(plan: Plan, method: str) -> dict[str, Any]:
+def describe(plan: Plan, method: str, skip: Sequence[Step] = ()) -> dict[str, Any]:
     """The settings as a result records them."""
     return plan.settings.describe() | {
         "method": method,
+        "skip": list(skip),
         "smooth": plan.layout.lag > 0,
         "lag_s": plan.layout.lag * plan.block_seconds,
         "block_s": plan.block_seconds,
         "window_s": plan.layout.window * plan.block_seconds,
         "head_model": "sphere" if plan.prepared.head.bem is None else "BEM",
     }
-
-
-def make_job(
-    recording: Recording,
-    sensing: Sensing,
-    settings: Settings,
-    window: range,
-    remarks: Remarks,
-    *,
-    method: str,
-    smooth: bool,
-    baseline: Baseline,
-    rank: Rank,
-) -> Job:
-    """Estimate the noise and build the model."""
-    prepared = prepare(sensing, recording, window, baseline, rank, remarks)
-    timeline = timeline_for(settings.block_size(recording.info["sfreq"]), window, recording)
-    plan = make_plan(prepared, settings, layout_for(settings, smooth), timeline.n_blocks)
-    description = describe(plan, method) | {
-        "file": None if recording.path is None else recording.path.name,
-        "condition": getattr(recording.inst, "comment", None),
-        "nave": recording.nave,
-    }
-    return Job(recording, plan, timeline, description, remarks)

@@ -9,8 +9,9 @@ first, so the way that they were cut changes nothing.
 import numpy as np
 from jaxtyping import Bool, Float
 
+from megjax.forward.scanning import Fields, apply, explained_power, orthonormal
 from megjax.problems import listed
-from megjax.recordings.cleaning.scan import Fields, apply, gram, orthonormal
+from megjax.recordings.cleaning.scan import gram
 
 FAILED = 8.0  # a channel's misfit over the others', in RMS. Noise does not reach it in days.
 RECOVERED = 3.0  # the same, below which a failed channel is sound again
@@ -72,6 +73,7 @@ class Screen:
 
     `whitener` gives one sample's noise unit variance, and `fields` is the lead field all over the head.
     `opening` and `offsets` are of the same channels, and `frame` is how many samples are judged together.
+    With `keep_noisy`, a channel fails only by being flat or NaN.
     """
 
     def __init__(
@@ -83,7 +85,10 @@ class Screen:
         offsets: Float[np.ndarray, " channels"],
         sfreq: float,
         frame: int,
+        *,
+        keep_noisy: bool = False,
     ) -> None:
+        self._keep_noisy = keep_noisy
         self.warnings: list[str] = []
         self._names, self._offsets, self._sfreq, self._frame = np.array(names), offsets[:, None], sfreq, frame
         whitened = apply(whitener, fields)
@@ -137,7 +142,7 @@ class Screen:
             self._say_gap("most channels have failed")
             return np.full_like(samples, np.nan)
         predicted, rest = self._predict(scaled, out)
-        wild = self._wild(rest)
+        wild = np.zeros_like(out) if self._keep_noisy else self._wild(rest)
         if wild.any() and not self._is_a_source(np.where(out[:, None], predicted, scaled) / self._scales):
             self._fail(wild, "far from what the other channels predict, as after a jump or in wild noise")
             predicted, rest = self._predict(scaled, out := out | wild)
@@ -186,8 +191,8 @@ class Screen:
 
     def _is_a_source(self, centred: Samples) -> bool:
         whitened = self._whitener @ centred
-        unit = (whitened / np.linalg.norm(whitened)).astype(self._dipoles.dtype)
-        return bool(np.sum((self._dipoles @ unit) ** 2, axis=(1, 2)).max() > LIKE_A_SOURCE)
+        shares = explained_power(self._dipoles, whitened / np.linalg.norm(whitened)).sum(axis=1)
+        return bool(shares.max() > LIKE_A_SOURCE)
 
     def _hold(self, channels: np.ndarray) -> None:
         self._sound_from[channels] = self._n_done + self._frame + round(PROBATION * self._sfreq)

@@ -12,13 +12,14 @@ from scipy.special import softmax
 from megjax.checks import check_range, checked
 from megjax.files import Conductor, Instance, PathLike, Trans
 from megjax.inference.mapping import replicate
+from megjax.problems import Remarks
 from megjax.recordings.inputs.channels import ChannelType
 from megjax.recordings.noise.whitening import Rank
 from megjax.recordings.preparation import Baseline
 from megjax.results.joining import Joiner, ever_on, only_columns
 from megjax.results.track import DipoleTrack
+from megjax.steps import Skip
 from megjax.tracking.finishing import Finish
-from megjax.tracking.generators import find_generators
 from megjax.tracking.job import Job
 from megjax.tracking.opening import open_request
 from megjax.tracking.options import Method, Noise, Options
@@ -42,10 +43,10 @@ def run_job(job: Job, trials: Sequence[int], finish: Finish) -> list[DipoleTrack
     return [only_columns(track, ever_on(track)) for track in tracks]
 
 
-def _warn(job: Job, tracks: Sequence[DipoleTrack]) -> None:
+def _warn(remarks: Remarks, tracks: Sequence[DipoleTrack]) -> None:
     for track in tracks:
         for text in track.warnings:
-            job.remarks.warn(text)
+            remarks.warn(text)
 
 
 @checked
@@ -75,6 +76,7 @@ def track_dipoles(
     subject: str | None = None,
     subjects_dir: PathLike | None = None,
     src: mne.SourceSpaces | PathLike | None = None,
+    skip: Skip = (),
     verbose: Verbose = None,
 ) -> DipoleTrack:
     """Track current dipoles through a recording. The inputs are left unchanged.
@@ -124,6 +126,9 @@ def track_dipoles(
         The person's FreeSurfer reconstruction, as in MNE. With `trans` it gives MNI coordinates and labels.
     src
         A source space, which dipoles are kept on. One in the MRI's frame needs `trans`.
+    skip
+        Automatic steps to switch off: "all", or some of "bad_segments", "bad_channels", "hum", "drift",
+        "stimulus_artefact", "noise_outliers", "ica", "blinks", "heartbeats", "offsets" and "generators".
     verbose
         As in MNE.
     """
@@ -131,9 +136,9 @@ def track_dipoles(
     with log_level(verbose), one_blas_thread():
         opened = open_request(inst, options)
         job = opened.job()
-        recurrence = find_generators(job, opened.finish)
+        recurrence = opened.generators(job.plan.prepared)
         tracks = run_job(job, [0], opened.finish)
-        _warn(job, tracks)
+        _warn(opened.remarks, tracks)
         return replace(tracks[0], recurrence=recurrence)
 
 
@@ -154,12 +159,12 @@ def track_epochs(
     with log_level(verbose), one_blas_thread():
         opened = open_request(epochs, Options(cov=cov, bem=bem, trans=trans, **options), as_epochs=True)
         job = opened.job()
-        n = job.recording.n_trials
-        n_batches = -(-n // len(job.plan.settings.devices))
+        n = opened.recording.n_trials
+        n_batches = -(-n // len(opened.settings.devices))
         # The last batch is filled up with repeats, so that all have one shape.
         batches = np.minimum(np.arange(n + -n % n_batches), n - 1).reshape(n_batches, -1)
         tracks = [track for batch in batches for track in run_job(job, batch.tolist(), opened.finish)][:n]
-        _warn(job, tracks)
+        _warn(opened.remarks, tracks)
         return tracks
 
 
@@ -187,7 +192,7 @@ def compare_counts(
         job = opened.job()
         log_evidence = [0.0]
         for count in range(1, max_dipoles + 1):
-            model, number = job.plan.model, replicate(np.int32(count), job.plan.settings.devices)
+            model, number = job.plan.model, replicate(np.int32(count), opened.settings.devices)
             beliefs = model.beliefs._replace(at_once=number, fewest=number, most=number)
             plan = replace(job.plan, model=model._replace(beliefs=beliefs))
             log_evidence.append(run_job(replace(job, plan=plan), [0], opened.finish)[0].log_evidence)

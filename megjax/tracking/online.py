@@ -19,6 +19,7 @@ from megjax.recordings.noise.whitening import Rank
 from megjax.recordings.preparation import prepare
 from megjax.results.joining import Joiner, empty_track
 from megjax.results.track import DipoleTrack
+from megjax.steps import Skip
 from megjax.tracking.assembly import Timeline, to_track
 from megjax.tracking.engine import Engine, Stretch
 from megjax.tracking.finishing import make_finish
@@ -71,10 +72,11 @@ class OnlineTracker:
         subject: str | None = None,
         subjects_dir: PathLike | None = None,
         src: mne.SourceSpaces | PathLike | None = None,
+        skip: Skip = (),
         verbose: Verbose = None,
     ) -> None:
         options = Options.among(locals())
-        self._settings = options.settings(LIVE)
+        self._settings, self._skip = options.settings(LIVE), options.skipped
         seconds = self._settings.block_size(info["sfreq"]) / info["sfreq"]
         check_range("lag", lag, 0, max(LONGEST_LAG, 200 * seconds), " s")
         self._layout = layout_for(self._settings, smooth=False, lag=round(float(lag) / seconds))
@@ -140,10 +142,17 @@ class OnlineTracker:
     def _make_plan(self, opening: Float[np.ndarray, "channels samples"], remarks: Remarks) -> None:
         recording = open_recording(mne.io.RawArray(opening, self._info, verbose="error"))
         prepared = prepare(
-            self._sensing, recording, range(opening.shape[1]), None, self._rank, remarks, live=True
+            self._sensing,
+            recording,
+            range(opening.shape[1]),
+            None,
+            self._rank,
+            remarks,
+            skip=self._skip,
+            live=True,
         )
         self._plan = make_plan(prepared, self._settings, self._layout)
-        self._description = describe(self._plan, "map")
+        self._description = describe(self._plan, "map", self._skip)
 
     def _rehearse(self) -> None:
         """Track made-up noise, so that the table and the compiled steps are ready for real samples."""
@@ -180,6 +189,7 @@ class OnlineTracker:
                 noise.offsets[0],
                 self._info["sfreq"],
                 self._plan.block_size,
+                keep_noisy="bad_channels" in self._skip,
             )
         self._engine = Engine(self._plan, np.arange(1), eager=True)
         return self._opening.release()

@@ -3,16 +3,20 @@
 from dataclasses import dataclass, replace
 
 import mne
+import numpy as np
 
 from megjax.files import Instance, PathLike
 from megjax.problems import InputError, Remarks
 from megjax.recordings.head.sensing import Sensing
 from megjax.recordings.inputs.baseline import baseline_samples
-from megjax.recordings.inputs.inspection import inspected
 from megjax.recordings.inputs.recording import Recording, open_recording
+from megjax.recordings.preparation import Prepared, inspect, prepare
+from megjax.tracking.assembly import timeline_for
 from megjax.tracking.finishing import Finish, make_finish
-from megjax.tracking.job import Job, make_job
+from megjax.tracking.generators import find_generators
+from megjax.tracking.job import Job, describe
 from megjax.tracking.options import Options
+from megjax.tracking.plan import layout_for, make_plan
 from megjax.tracking.settings import Settings
 
 
@@ -32,16 +36,31 @@ class Opened:
 
     def job(self) -> Job:
         """Do the slow part: tabulate the lead field, and estimate the noise."""
-        return make_job(
-            self.recording,
+        options, recording, settings = self.options, self.recording, self.settings
+        prepared = prepare(
             self.sensing,
-            self.settings,
+            recording,
             self.window,
+            options.baseline,
+            options.rank,
             self.remarks,
-            method=self.method,
-            smooth=self.options.smooth,
-            baseline=self.options.baseline,
-            rank=self.options.rank,
+            skip=options.skipped,
+        )
+        timeline = timeline_for(settings.block_size(recording.info["sfreq"]), self.window, recording)
+        plan = make_plan(prepared, settings, layout_for(settings, options.smooth), timeline.n_blocks)
+        description = describe(plan, self.method, options.skipped) | {
+            "file": None if recording.path is None else recording.path.name,
+            "condition": getattr(recording.inst, "comment", None),
+            "nave": recording.nave,
+        }
+        return Job(plan, timeline, description, self.remarks)
+
+    def generators(self, prepared: Prepared) -> dict[str, np.ndarray]:
+        """The result's `recurrence`."""
+        if "generators" in self.options.skipped:
+            return {}
+        return find_generators(
+            self.recording, self.window, prepared, self.settings, self.finish, self.remarks
         )
 
 
@@ -56,6 +75,7 @@ def open_request(
         bads=options.bads,
         band=options.band,
         average=not as_epochs,
+        keep_loud="bad_segments" in options.skipped,
         ch_type=options.ch_type,
         remarks=remarks,
     )
@@ -69,8 +89,10 @@ def open_request(
         settings.check_size(len(window) * recording.n_trials)
     sensing = options.sensing(recording.info, recording.label, remarks)
     quiet = baseline_samples(recording, options.baseline, window)
-    recording, names = inspected(recording, sensing.names, window, quiet, remarks, recording.label)
+    recording, names = inspect(recording, sensing.names, window, quiet, options.skipped, remarks)
     sensing = replace(sensing, names=names)
+    if options.skipped:
+        remarks.note(f"Switched off: {', '.join(options.skipped)}.")
     if options.band is not None:
         remarks.note(f"Filtered from {options.band[0]:g} to {options.band[1]:g} Hz.")
     return Opened(

@@ -14,6 +14,7 @@ from megjax.recordings.inputs.channels import ChannelType
 from megjax.recordings.inputs.recording import Band, Recording, open_recording
 from megjax.recordings.noise.whitening import Rank
 from megjax.recordings.preparation import Baseline
+from megjax.steps import Skip, Step, skipped
 from megjax.tracking.settings import OFFLINE, Count, Defaults, Devices, Priors, Settings, check_settings
 from megjax.tracking.threads import refuse_fork
 
@@ -50,6 +51,7 @@ class Options:
     subject: str | None = None
     subjects_dir: PathLike | None = None
     src: mne.SourceSpaces | PathLike | None = None
+    skip: Skip = ()
 
     # The command's own. In Python, MNE does these to the recording.
     bads: tuple[str, ...] = ()
@@ -75,6 +77,12 @@ class Options:
             devices=self.devices,
             defaults=defaults,
         )
+
+    @property
+    def skipped(self) -> tuple[Step, ...]:
+        """The steps that are switched off, checked."""
+        check("skip", self.skip)
+        return skipped(self.skip)
 
     def method_for(self, recording: Recording, window: range) -> Literal["smc", "map"]:
         """The method that was asked for, or the one that suits this window."""

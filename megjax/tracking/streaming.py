@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from megjax.atomic import writing
 from megjax.problems import InputError
+from megjax.recordings.preparation import Prepared
 from megjax.results import storage
 from megjax.results.generators import write_generators
 from megjax.results.joining import ever_on, only_columns, strongest_signals
@@ -22,8 +23,6 @@ from megjax.results.track import DipoleTrack
 from megjax.results.waveforms import write_waveforms
 from megjax.tracking.assembly import versions
 from megjax.tracking.engine import Engine
-from megjax.tracking.generators import find_generators
-from megjax.tracking.job import Job
 from megjax.tracking.opening import Opened, open_request
 from megjax.tracking.options import Options
 from megjax.tracking.workspace import TABLE, TRACK, Workspace
@@ -32,7 +31,11 @@ from megjax.tracking.workspace import TABLE, TRACK, Workspace
 def _identity(opened: Opened) -> dict[str, Any]:
     """All that decides the result, with each file's contents standing for its name."""
     identity: dict[str, Any] = {"file": opened.recording.path} | vars(opened.options)
-    identity |= asdict(opened.settings.priors) | {"priors": None, "versions": versions()}
+    identity |= asdict(opened.settings.priors) | {
+        "priors": None,
+        "skip": opened.options.skipped,
+        "versions": versions(),
+    }
     identity["origin"] = opened.sensing.head.origin.round(6).tolist()
     if not isinstance(identity["bem"], Path):
         identity["bem"] = None  # a sphere, which its origin stands for
@@ -60,18 +63,17 @@ def _merged(workspace: Workspace) -> Iterator[DipoleTrack]:
         yield (merged := replace(only_columns(chunk, used), **signals))
 
 
-def _write_waveforms(job: Job, track: DipoleTrack, folder: Path) -> None:
+def _write_waveforms(opened: Opened, prepared: Prepared, track: DipoleTrack, folder: Path) -> None:
     """Of the samples that the tracker saw. Without them the rest of the result still stands."""
-    prepared, trials = job.plan.prepared, np.arange(1)
 
     def read(samples: range) -> Float[np.ndarray, "channels samples"]:
-        return prepared.clean(job.recording.read(prepared.info.ch_names, samples), samples.start, trials)[0]
+        return prepared.read(samples)[0]
 
     if any(source.firm for source in find_sources(track)):
         try:
-            write_waveforms(track, job.recording.inst, job.timeline.window, read, folder, job.remarks)
+            write_waveforms(track, opened.recording.inst, opened.window, read, folder, opened.remarks)
         except InputError as error:
-            job.remarks.warn(f"No waveforms were written. {error}")
+            opened.remarks.warn(f"No waveforms were written. {error}")
 
 
 def track_file(file: Path, options: Options, workspace: Workspace) -> Path:
@@ -80,7 +82,7 @@ def track_file(file: Path, options: Options, workspace: Workspace) -> Path:
     workspace.check(_identity(opened))
     job, trials = opened.job(), np.arange(1)
     start = workspace.begin(Engine(job.plan, trials).checkpoint)
-    recurrence = find_generators(job, opened.finish)
+    recurrence = opened.generators(job.plan.prepared)
     shown = next(iter(deque(_merged(workspace), maxlen=1)), None)
     for stretch in job.stretches(trials, start):
         chunk = opened.finish(job.track_of(stretch), shown)
@@ -99,8 +101,8 @@ def track_file(file: Path, options: Options, workspace: Workspace) -> Path:
     write_dips(read_parts(path), staging)
     overview = read_overview(path)
     for text in overview.warnings:
-        job.remarks.warn(text)
+        opened.remarks.warn(text)
     with writing(f"in {workspace.out}"):
         write_generators(overview, staging)
-        _write_waveforms(job, overview, staging)
+        _write_waveforms(opened, job.plan.prepared, overview, staging)
     return staging

@@ -13,12 +13,13 @@ from typer.testing import CliRunner
 import megjax
 from experiments.benchmarks.scenarios import unit_noise
 from megjax.cli.main import app
+from megjax.generators.artefacts import Artefact
+from megjax.generators.screening import learn_screen
+from megjax.generators.search import find_series
 from megjax.recordings.head.simulation import canonical_helmet, mne_lead_field
+from megjax.recordings.preparation import prepare
 from megjax.report.generators import generator_figures, generators_html
-from megjax.tracking.events.artefacts import Artefact
-from megjax.tracking.events.screening import learn_screen
-from megjax.tracking.events.stream import Stream
-from megjax.tracking.generators import recurring_events
+from megjax.tracking.generators import as_arrays
 from megjax.tracking.opening import open_request
 from megjax.tracking.options import Options
 from megjax.tracking.workspace import Workspace
@@ -66,14 +67,21 @@ def two_generators():
     return (field_at(LEFT), spikes(LEFT_TIMES, LEFT_SIZES)), (field_at(RIGHT), spikes(RIGHT_TIMES))
 
 
-def search(raw, **options):
-    """Each pattern's times, the busiest first, and the artefacts. The covariance is an empty room's."""
+def arrays(raw, **options):
+    """The covariance is an empty room's."""
     with mne.use_log_level("error"):
-        job = open_request(raw, Options(cov=noise_cov(raw.info), bem=SPHERE, **options)).job()
-        screen = learn_screen(Stream(job))
-        found, artefacts, _ = recurring_events(screen)
-    start = options.get("tmin", 0)
-    return sorted((start + series.steps / screen.stream.rate for series in found), key=len)[::-1], artefacts
+        opened = open_request(raw, Options(cov=noise_cov(raw.info), bem=SPHERE, **options))
+        prepared = prepare(opened.sensing, opened.recording, opened.window, "auto", None, opened.remarks)
+    return as_arrays(prepared, opened.window)
+
+
+def search(raw, **options):
+    """Each pattern's times, the busiest first, and the artefacts."""
+    stream, grid = arrays(raw, **options)
+    found, start = find_series(stream, grid), options.get("tmin", 0)
+    return sorted((start + series.steps / stream.rate for series in found.series), key=len)[
+        ::-1
+    ], found.artefacts
 
 
 def assert_times(found, *expected):
@@ -215,11 +223,10 @@ def test_offsets_drift_hum_and_bad_stretches_change_nothing_else():
 def test_the_second_pass_finds_spikes_too_faint_for_the_first():
     sizes = np.array([1.0, 1.0, 1.0, 1.0, 0.24, 0.24, 0.24])
     raw = ongoing((field_at(LEFT), spikes(LEFT_TIMES, sizes)))
-    with mne.use_log_level("error"):
-        screen = learn_screen(Stream(open_request(raw, Options(cov=noise_cov(raw.info), bem=SPHERE)).job()))
+    screen = learn_screen(*arrays(raw))
     first = [found.step for chunk in screen.stream.chunks() for found in screen.candidates(chunk)]
     assert np.abs(np.array(first)[:, None] / screen.stream.rate - LEFT_TIMES).min(axis=0).max() > 0.1
-    (series,), _, _ = recurring_events(screen)
+    (series,) = find_series(screen.stream, screen.grid).series
     assert_times([series.steps / screen.stream.rate], LEFT_TIMES)
 
 
@@ -227,3 +234,7 @@ def test_the_second_pass_finds_spikes_too_faint_for_the_first():
 def test_other_sampling_rates(sfreq):
     raw = ongoing(*two_generators()).resample(sfreq, verbose="error")
     assert_times(search(raw)[0], LEFT_TIMES, RIGHT_TIMES)
+
+
+def test_the_search_can_be_switched_off(raw):
+    assert open_request(raw, Options(bem=SPHERE, skip="generators")).generators(None) == {}

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from megjax.forward.scanning import N_VISIBLE, Fields, explained_power, orthonormal
 from megjax.recordings.cleaning.outside import Family, leading
-from megjax.recordings.cleaning.scan import N_VISIBLE, Fields, Scan, orthonormal, unexplained
+from megjax.recordings.cleaning.scan import Scan, unexplained
 from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, binned, columns
 
 BIN = 0.01  # s
@@ -71,7 +72,7 @@ def _suspect(patterns: Rows, family: Family, modelled: Rows, fields: Fields, is_
     if likeness[0] ** 2 < max(LIKE_FAMILY, by_brain / 2):
         return None
     apart = orthonormal(_without(modelled, fields))
-    beyond = _without(apart[np.argmax(np.sum((apart @ rest) ** 2, axis=1))], rest)
+    beyond = _without(apart[explained_power(apart, rest[:, None]).argmax()], rest)
     left, visible = beyond @ beyond, slice(N_VISIBLE)
     floor = min(len(rest) * np.median(beyond**2) / MEDIAN_POWER, left)
     noise = np.sum(beyond[visible] ** 2) / (len(rest[visible]) - np.sum(modelled[:, visible] ** 2))

@@ -12,7 +12,8 @@ from jaxtyping import Bool, Float
 from scipy.fft import next_fast_len, rfft
 from scipy.ndimage import percentile_filter
 
-from megjax.recordings.cleaning.scan import N_VISIBLE, UNLIKE_SOURCES, Matrix, Scan, unexplained
+from megjax.forward.scanning import N_VISIBLE
+from megjax.recordings.cleaning.scan import UNLIKE_SOURCES, Matrix, Scan, unexplained
 from megjax.recordings.inputs.stretches import Trials, centred, segments
 
 MAINS = (50.0, 60.0)  # Hz
@@ -34,6 +35,10 @@ class Lines(NamedTuple):
     """Hz, rising."""
     patterns: Float[np.ndarray, "patterns channels"]
     """The amplitudes of their cosines and sines."""
+
+    @classmethod
+    def none(cls, n_channels: int) -> "Lines":
+        return cls(np.zeros(0), np.zeros((0, n_channels)))
 
 
 def tones(
@@ -102,7 +107,7 @@ def find_lines(
     has_baseline: bool,
 ) -> Lines:
     """The tones in these trials. A tone that runs through a baseline too is known not to be a response."""
-    sfreq, none = info["sfreq"], Lines(np.zeros(0), np.zeros((0, len(sizes))))
+    sfreq, none = info["sfreq"], Lines.none(len(sizes))
     stretches = segments(trials, round(STRETCH * sfreq))
     if stretches is None:
         return none

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.ndimage import binary_closing, binary_dilation, binary_propagation
 
+from megjax.forward.scanning import explained_power
 from megjax.recordings.cleaning.scan import UNLIKE_SOURCES, Scan, unexplained
 from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, binned, known, spans
 
@@ -54,11 +55,7 @@ def dipolar(
     good = known(bins)
     if good.sum() < FEWEST_SAMPLES:
         return np.zeros_like(known(trials))
-    flat = scan.fields.reshape(-1, scan.fields.shape[-1])
-    powers = [
-        np.sum((flat @ trial[:, use]).reshape(len(scan.fields), 3, -1) ** 2, axis=1)
-        for trial, use in zip(bins, good, strict=True)
-    ]
+    powers = [explained_power(scan.fields, trial[:, use]) for trial, use in zip(bins, good, strict=True)]
     everywhere = np.hstack(powers)
     usual = np.median(everywhere[:, :: everywhere.shape[1] // (2 * MEDIAN_OF) + 1], axis=1)
     if not usual.min() > 0:

@@ -17,6 +17,7 @@ from megjax.recordings.head import cache
 from megjax.recordings.head.lead_field import coils_of
 from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.sensors import electrode_positions
+from megjax.steps import Step
 
 NASION = 0.1  # m in front of the ears, in an adult
 EYES = np.array([[-0.32, 0.8, -0.1], [0.32, 0.8, -0.1]])  # in units of that distance
@@ -37,6 +38,8 @@ class Family(NamedTuple):
     patterns: Patterns
     """Of no particular size. Each is zero on the coils or on the electrodes."""
     places: Points
+    step: Step
+    """That removes it."""
 
 
 _families: dict[str, list[Family]] = {}
@@ -77,12 +80,12 @@ def _model(info: mne.Info, origin: Float[np.ndarray, " 3"], eyes: Points) -> lis
         )
         of_eyes.append(near)
         # At the electrodes the heart looks just like a source deep in the brain, so it has no family there.
-        families.append(Family("the heart or another distant source", far, CHEST + origin))
+        families.append(Family("the heart or another distant source", far, CHEST + origin, "heartbeats"))
     if n_electrodes:
         offsets = electrode_positions(info) - around[:, None]
         potentials = offsets / np.maximum(np.linalg.norm(offsets, axis=-1, keepdims=True), EYE_DOUBT) ** 3
         of_eyes.append(np.pad(potentials.mT.reshape(-1, n_electrodes), ((0, 0), (n_coils, 0))))
-    return [Family("the eyes", np.vstack(of_eyes), eyes), *families]
+    return [Family("the eyes", np.vstack(of_eyes), eyes, "blinks"), *families]
 
 
 def _fields(

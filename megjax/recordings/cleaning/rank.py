@@ -7,10 +7,11 @@ import mne
 import numpy as np
 from jaxtyping import Bool, Float
 
+from megjax.forward.scanning import Fields
 from megjax.problems import InputError, Remarks
 from megjax.recordings.cleaning import subspaces
 from megjax.recordings.cleaning.outside import Family
-from megjax.recordings.cleaning.scan import Fields, Matrix
+from megjax.recordings.cleaning.scan import Matrix
 from megjax.recordings.cleaning.subspaces import Features, Scatter, Split
 
 Rank = int | dict[str, int] | str | None
@@ -95,6 +96,7 @@ class Search:
     data: Scatter
     fields: Fields
     families: Sequence[Family]
+    """What ICA may have been aimed at. With none, no guess is made at the patterns that it removed."""
     rank: Rank
 
     @property
@@ -181,7 +183,10 @@ class Search:
                 suspects += self._name_causes(label, features, parted, found)
                 is_untouched = self._is_full and witness is self.data and not fades
                 before = self.cov.matrix if is_untouched else None
-                features = subspaces.undo_ica(features, parted, self.fields, before)
+                if self.families:
+                    features = subspaces.undo_ica(features, parted, self.fields, before)
+                else:
+                    features = parted.vectors[:, : parted.rank].T @ features
             elif header is not None or witness is self.cov or witness.n_samples > 2 * most:
                 found.ridge = MAXFILTER_RIDGE
                 features = parted.vectors[:, : parted.rank].T @ features

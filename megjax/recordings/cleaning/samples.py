@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Bool, Float
 
+from megjax.forward.scanning import Fields
 from megjax.problems import InputError, Remarks, listed
 from megjax.recordings.cleaning import outliers
-from megjax.recordings.cleaning.scan import Fields, Matrix, Scan, rough_scan
+from megjax.recordings.cleaning.scan import Matrix, Scan, rough_scan
 from megjax.recordings.cleaning.subspaces import Scatter
 from megjax.recordings.head.sensing import Sensing
 from megjax.recordings.inputs import channels

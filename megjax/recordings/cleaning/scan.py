@@ -6,15 +6,16 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import solve_triangular
 
-AUDIBLE = 0.2  # as in MNE: a moment with a smaller relative singular value is silent
-N_VISIBLE = 32  # leading directions, which hold most of any dipole's field
+from megjax.forward.scanning import AUDIBLE, N_VISIBLE, Fields, apply, explained_power, orthonormal
+
+__all__ = ["AUDIBLE", "N_VISIBLE", "Fields"]
+
 DIRECTIONS_PER_DIPOLE = 16
 UNLIKE_SOURCES = 0.25  # share of some samples' power that dipoles must leave, for them to be no brain's
 ROUGH_DIRECTIONS = 64
 ROUGH_NODES = 1000  # about 14 mm apart
 ROUGH_RIDGE = 0.1  # of each channel's variance: enough for any covariance, however it was cleaned
 
-Fields = Float[np.ndarray, "nodes 3 directions"]
 Matrix = Float[np.ndarray, "channels channels"]
 
 
@@ -27,17 +28,6 @@ class Scan(NamedTuple):
     """The turn alone."""
     lost: float
     """The share of the lead field's power that is outside these directions."""
-
-
-def apply(matrix: Float[np.ndarray, "rows n"], fields: Float[np.ndarray, "nodes 3 n"]) -> Fields:
-    return (fields.reshape(-1, fields.shape[-1]) @ matrix.T.astype(fields.dtype)).reshape(len(fields), 3, -1)
-
-
-def orthonormal(fields: Fields) -> Fields:
-    """Each node's fields as orthonormal rows, the weakest first. A silent one is zero."""
-    powers, frames = np.linalg.eigh(fields @ fields.mT)
-    audible = powers > AUDIBLE**2 * powers[:, -1:]
-    return frames.mT @ fields * (audible / np.sqrt(np.where(audible, powers, 1)))[..., None]
 
 
 def gram(fields: Fields) -> Float[np.ndarray, "directions directions"]:
@@ -84,10 +74,9 @@ def unexplained(
     whole = np.transpose(np.linalg.qr(samples.T, mode="r")) / max(
         np.linalg.norm(samples), np.finfo(float).tiny
     )
-    rest, chosen, flat = whole, fields[:0], fields.reshape(-1, len(samples))
+    rest, chosen = whole, fields[:0]
     for _ in range(n_dipoles or max(len(samples) // DIRECTIONS_PER_DIPOLE, 2)):
-        powers = np.sum((flat @ rest.astype(flat.dtype)).reshape(len(fields), -1) ** 2, axis=1)
-        chosen = np.r_[chosen, fields[[np.argmax(powers)]]]
+        chosen = np.r_[chosen, fields[[explained_power(fields, rest).sum(axis=1).argmax()]]]
         span = chosen.reshape(-1, len(samples)).T.astype(float)
         rest = whole - span @ np.linalg.lstsq(span, whole, 1e-4)[0]
     return float(np.sum(rest**2))

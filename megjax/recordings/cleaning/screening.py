@@ -3,8 +3,9 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from megjax.forward.scanning import Fields, apply, explained_power, orthonormal
 from megjax.problems import Remarks, listed
-from megjax.recordings.cleaning.scan import Fields, Matrix, apply, gram, orthonormal
+from megjax.recordings.cleaning.scan import Matrix, gram
 from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials
 
 WILD = 6.0  # times the usual noise of that sensor type, relative to what the covariance expects
@@ -82,7 +83,7 @@ def _lone_peaks(scaled: Samples, fields: Fields | None) -> Chosen:
     sizes = np.linalg.norm(scaled, axis=1)
     lone = sizes > max(WILD * np.median(sizes), WILD / 2 * np.sort(sizes)[-FEWEST_RELATED])
     if lone.any() and fields is not None:
-        explained = np.sum((orthonormal(fields) @ scaled) ** 2, axis=(1, 2)).max()
+        explained = explained_power(orthonormal(fields), scaled).sum(axis=1).max()
         lone &= explained < LIKE_A_SOURCE * np.sum(sizes**2)
     return lone
 
@@ -95,6 +96,8 @@ def sound_channels(
     remarks: Remarks,
     where: str = "",
     fields: Fields | None = None,
+    *,
+    keep_noisy: bool = False,
 ) -> Chosen:
     """Which channels to keep. One that is empty, flat or wild would bend the fit, so it is named and goes.
 
@@ -125,6 +128,8 @@ def sound_channels(
         silent = ~empty & (np.diag(cov) <= 0)
         flat |= silent & ~(electrodes & ((silent & electrodes).sum() == 1))
     report(flat, "flat")
+    if keep_noisy:
+        return ~empty & ~flat
 
     # Electrodes are judged under their mean, so that the reference does not matter.
     centring, sound = _centring(electrodes & ~flat), ~empty & ~flat

@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.linalg import eigh, qr
 
+from megjax.forward.scanning import Fields, apply
 from megjax.recordings.cleaning.outside import Family, leading
-from megjax.recordings.cleaning.scan import Fields, Matrix, apply, gram
+from megjax.recordings.cleaning.scan import Matrix, gram
 
 CLIFF = 1e3  # a fall between neighbouring eigenvalues that marks the rank, if it ends at rounding error
 ROUNDING = 1e-6  # relative to the largest, of a covariance stored in single precision

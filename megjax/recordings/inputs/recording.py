@@ -163,7 +163,12 @@ class Recording:
 
 
 def good_trials(
-    epochs: mne.BaseEpochs, bads: Sequence[str], ch_type: str | None, label: str, remarks: Remarks
+    epochs: mne.BaseEpochs,
+    bads: Sequence[str],
+    ch_type: str | None,
+    label: str,
+    keep_loud: bool,
+    remarks: Remarks,
 ) -> Int[np.ndarray, " good"]:
     """The trials that are sound in the channels to be used. The others are named."""
     marked = set(locate([*epochs.info["bads"], *bads], epochs.ch_names))
@@ -172,6 +177,7 @@ def good_trials(
         names = [epochs.ch_names[pick] for pick in picks]
         trials = Recording(epochs, None).read(names, range(len(epochs.times)))
         bad = find_bad_trials(trials, np.array(epochs.get_channel_types())[picks], epochs.info["sfreq"])
+        bad = bad._replace(loud=np.zeros_like(bad.loud)) if keep_loud else bad
         lost = np.any(bad, axis=0)
         if lost.all():
             raise InputError(f"{label} has no trial to average: {bad.named()}. Mark the faulty channels bad.")
@@ -189,10 +195,14 @@ def open_recording(
     bads: Sequence[str] = (),
     band: Band | None = None,
     average: bool = False,
+    keep_loud: bool = False,
     ch_type: str | None = None,
     remarks: Remarks | None = None,
 ) -> Recording:
-    """Open a recording, and check that the `bads` are among its channels. `average` applies to epochs."""
+    """Open a recording, and check that the `bads` are among its channels.
+
+    With `average`, epochs give the average of their good trials. With `keep_loud`, a loud one is good too.
+    """
     remarks = Remarks() if remarks is None else remarks
     inst = files.as_instance(source, condition, remarks)
     path = Path(source) if isinstance(source, files.PathLike) else None
@@ -203,7 +213,7 @@ def open_recording(
             if not len(inst):
                 raise InputError(f"{label} has no trials left. Reject fewer of them.")
         if average:
-            averaged = inst, (good := good_trials(inst, bads, ch_type, label, remarks))
+            averaged = inst, (good := good_trials(inst, bads, ch_type, label, keep_loud, remarks))
             with log_level("error"):
                 inst = (inst if len(good) == len(inst) else inst[good]).average(picks="all")
     if not (is_number(nave := getattr(inst, "nave", 1)) and 0 < nave < np.inf):

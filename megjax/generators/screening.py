@@ -17,15 +17,15 @@ from scipy import fft
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from scipy.optimize import isotonic_regression
 
-from megjax.tracking.events.scanning import Scanner
-from megjax.tracking.events.stream import Chunk, Stream, convolved
+from megjax.forward.scanning import N_VISIBLE
+from megjax.generators.scanning import Grid, Scanner
+from megjax.generators.stream import Chunk, Stream, convolved
 
 WIDTH = 0.012  # s: the standard deviation of the wave that is looked for. It serves from 5 to 30 ms.
 SPAN = 0.35  # s either side of its peak, that a filter or an event reaches
 SLOWEST = 2.0  # Hz. Anything slower is drift.
 SPIKE_BAND = 10.0, 30.0  # Hz
 DEEPEST_TROUGH = 0.05  # of the noise in that band. A filter that trusts less noise would amplify a stop band.
-N_VISIBLE = 32  # leading directions, whose spectrum is that of the brain
 LEARNING_CHUNKS = 8
 SHORTEST = 2.0  # s of good data, under which the noise cannot be learnt
 N_FOLDS = 5
@@ -114,6 +114,7 @@ class Screen:
     """The filter for brief waves, and the noise that it passes."""
 
     stream: Stream
+    grid: Grid
     taps: Float[np.ndarray, " taps"]
     cov: Float[np.ndarray, "directions directions"]
     sample: list[Chunk]
@@ -126,7 +127,7 @@ class Screen:
 
     @cached_property
     def scanner(self) -> Scanner:
-        return Scanner(self.stream.job.plan.prepared, self.whitener @ self.stream.directions)
+        return Scanner(self.grid, self.whitener @ self.stream.directions)
 
     def fields(self, data: Float[np.ndarray, "directions steps"]) -> Float[np.ndarray, "directions steps"]:
         """Filtered and whitened."""
@@ -185,7 +186,7 @@ def _without_events(
     return np.linalg.solve(screen.whitener, fields[:, ~cut | (energy <= HUGE * np.median(energy))])
 
 
-def learn_screen(stream: Stream) -> Screen | None:
+def learn_screen(stream: Stream, grid: Grid) -> Screen | None:
     """Learn the noise from chunks all over the window. None if there are too few good samples."""
     useful = (chunk for chunk in stream.chunks(scattered=True) if chunk.data[:, chunk.own].any())
     sample = list(islice(useful, LEARNING_CHUNKS))
@@ -197,7 +198,7 @@ def learn_screen(stream: Stream) -> Screen | None:
     passed = np.hstack([convolved(chunk.data, taps)[:, chunk.own] for chunk in sample])
     # Events in the noise would whiten themselves away, so each round takes out what the last one showed.
     # The first goes by the covariance that was given, which frequent events may not have reached.
-    screen = Screen(stream, taps, np.median(passed.var(axis=1)) * np.eye(len(passed)), sample)
+    screen = Screen(stream, grid, taps, np.median(passed.var(axis=1)) * np.eye(len(passed)), sample)
     for threshold in ROUNDS:
         screen = replace(screen, cov=_covariance(stream, _without_events(screen, passed, threshold)))
     return screen

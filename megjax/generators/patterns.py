@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.ndimage import maximum_filter1d
 
-from megjax.tracking.events import screening
-from megjax.tracking.events.scanning import Fit
-from megjax.tracking.events.screening import SEPARATION, SPAN, Screen
-from megjax.tracking.events.stream import Chunk, Stream, convolved
+from megjax.generators import screening
+from megjax.generators.scanning import Fit
+from megjax.generators.screening import SEPARATION, SPAN, Screen
+from megjax.generators.stream import Chunk, Stream, convolved
 
 MOST_AVERAGED = 40  # events, for a pattern. Its noise then has a fortieth of the power of one event's.
 BEFORE = 0.15  # s before its peak, at which an event has not begun
@@ -43,6 +43,13 @@ class Event(NamedTuple):
     step: float
     strength: float
     """Signed, in standard deviations of the background."""
+
+
+class Series(NamedTuple):
+    """The events that match one pattern."""
+
+    steps: Float[np.ndarray, " events"]
+    strengths: Float[np.ndarray, " events"]
 
 
 def spread(n: int, most: int) -> Int[np.ndarray, " chosen"]:

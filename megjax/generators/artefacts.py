@@ -5,8 +5,8 @@ from enum import Enum
 import numpy as np
 from jaxtyping import Float
 
-from megjax.tracking.events.patterns import NOISE_MARGIN, MeanEvent, Pattern
-from megjax.tracking.events.screening import Screen
+from megjax.generators.patterns import NOISE_MARGIN, MeanEvent, pattern_of
+from megjax.generators.screening import Screen
 
 LEAST_FIT = 0.7  # share of the mean event's power, less its noise, that one dipole must explain
 LEAST_FIT_IN_DOUBT = 0.9  # the same, where its place or its timing is that of an artefact
@@ -56,12 +56,12 @@ def _noise_power(screen: Screen, mean: MeanEvent) -> float:
     return (n + NOISE_MARGIN * np.sqrt(2 * n)) / mean.n_events
 
 
-def artefact_in(screen: Screen, mean: MeanEvent, pattern: Pattern, steps: np.ndarray) -> Artefact | None:
+def artefact_in(screen: Screen, mean: MeanEvent, steps: Float[np.ndarray, " events"]) -> Artefact | None:
     """What these events are, or None if they may be a generator's."""
-    stream, fit = screen.stream, pattern.fit
+    stream, pattern = screen.stream, pattern_of(screen, mean)
+    fit, offset = pattern.fit, pattern.fit.offset
     field = screen.whitener @ mean.passed[:, mean.passed.shape[1] // 2]
     explained = fit.field @ fit.field
-    offset = fit.position - stream.job.plan.prepared.head.origin
     underneath = -offset[2] > max(UNDER_THE_CORTEX, 1.5 * np.linalg.norm(offset[:2]))
     from_below = underneath or (fit.depth < EDGE and offset[2] < 0)
     # A misfit that noise could account for is forgiven, but not where the heart's field is fitted.

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from megjax.tracking.events.scanning import Scanner
-from megjax.tracking.events.screening import SPAN, Candidate, Screen
+from megjax.generators.scanning import Scanner
+from megjax.generators.screening import SPAN, Candidate, Screen
 
 REGION = 13.3  # χ² that holds 99% with four degrees of freedom: a place and an orientation
 VARIETY = 0.07  # share of an event's power by which events of one generator differ

@@ -1,6 +1,6 @@
 """A recording as the search for events reads it: few directions, few samples, and a chunk at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -9,8 +9,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import fft
 from scipy.ndimage import minimum_filter1d
-
-from megjax.tracking.job import Job
 
 N_DIRECTIONS = 96  # the leading ones of the lead field, which hold nearly all of any dipole's field
 LOWEST_RATE = 180.0  # Hz after decimation. Spikes have little above 70 Hz.
@@ -50,38 +48,44 @@ def convolved(
     return fft.irfft(product, length)[..., len(taps) // 2 : len(taps) // 2 + n]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Stream:
-    """Step i is the window's sample number i × `factor`."""
+    """Step i is sample number i × `factor`."""
 
-    job: Job
+    read: Callable[[slice], Float[np.ndarray, "channels samples"]]
+    """Gives cleaned samples by their numbers, from 0. NaN marks a gap."""
+    n_samples: int
+    sfreq: float
+    all_directions: Float[np.ndarray, "all channels"]
+    """Whitens, and turns onto the lead field's principal directions, the most visible first."""
+    weights: Float[np.ndarray, " channels"]
+    """One over each channel's own noise. 0 for one that is not used."""
     _kept: dict[int, Chunk] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def factor(self) -> int:
-        return max(int(self.job.recording.info["sfreq"] // LOWEST_RATE), 1)
+        return max(int(self.sfreq // LOWEST_RATE), 1)
 
     @property
     def rate(self) -> float:
         """Steps per second."""
-        return self.job.recording.info["sfreq"] / self.factor
+        return self.sfreq / self.factor
 
     @cached_property
     def directions(self) -> Float[np.ndarray, "directions channels"]:
-        rows = self.job.plan.prepared.noise.directions[:N_DIRECTIONS]
+        rows = self.all_directions[:N_DIRECTIONS]
         return rows[rows.any(axis=1)]
 
     @cached_property
     def sensor_noise(self) -> Float[np.ndarray, "directions directions"]:
         """A square root of the covariance that noise would have if the channels shared none of it."""
-        weights = np.linalg.norm(self.job.plan.prepared.noise.whitener, axis=0)
-        used = weights > 0
-        return np.linalg.qr((self.directions[:, used] / weights[used]).T).R.T
+        used = self.weights > 0
+        return np.linalg.qr((self.directions[:, used] / self.weights[used]).T).R.T
 
     @property
     def starts(self) -> range:
         """The first step of each chunk."""
-        return range(0, -(-len(self.job.timeline.window) // self.factor), self.steps(CHUNK))
+        return range(0, -(-self.n_samples // self.factor), self.steps(CHUNK))
 
     def steps(self, seconds: float) -> int:
         return max(round(seconds * self.rate), 1)
@@ -89,14 +93,9 @@ class Stream:
     def channels(
         self, first: int, stop: int, rows: Float[np.ndarray, "rows channels"] | None = None
     ) -> Float[np.ndarray, "rows samples"]:
-        """The window's cleaned samples between these numbers, or `rows` times them. NaN outside it."""
-        prepared, trials = self.job.plan.prepared, np.arange(1)
-        wanted = self.job.timeline.window[max(first, 0) : max(stop, 0)]
-        data = prepared.clean(self.job.recording.read(prepared.info.ch_names, wanted), wanted.start, trials)[
-            0
-        ]
-        before = max(-first, 0)
-        padding = ((0, 0), (before, stop - first - before - len(wanted)))
+        """The samples between these numbers, or `rows` times them. NaN beyond the ends."""
+        data, before = self.read(slice(max(first, 0), max(stop, 0))), max(-first, 0)
+        padding = ((0, 0), (before, stop - first - before - data.shape[1]))
         return np.pad(data if rows is None else rows @ data, padding, constant_values=np.nan)
 
     def around(self, step: int) -> Float[np.ndarray, "directions steps"]:
