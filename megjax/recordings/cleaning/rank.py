@@ -149,7 +149,7 @@ class Search:
         limit = asked.get(kind)
         if header is not None:
             found.ridge = MAXFILTER_RIDGE
-            limit = header - (own.sum() - len(features)) if self.rank == "info" else limit
+            limit = header - int(own.sum() - len(features)) if self.rank == "info" else limit
         features, rank = self._undone(kind.upper(), features, header, found)
         limit = min(limit, rank) if limit and self.rank == "info" else limit
         features = self._cut(features, limit, rank, f"rank[{kind!r}]", found)
