@@ -10,17 +10,22 @@ import mne
 import numpy as np
 from jaxtyping import Float
 from mne.transforms import apply_trans
+from scipy.ndimage import map_coordinates
 
 from megjax.files import PathLike, Trans, as_mri_to_head
 from megjax.problems import InputError, Remarks
 from megjax.results.fields import Fields
 from megjax.results.segmentation import nearest_structures, pack_segmentation
-from megjax.results.template import BRAIN_CENTRE, NoFit, fit_template
+from megjax.results.template import BRAIN_CENTRE, NoFit, fit_template, scalp_points
 from megjax.verbosity import log_level
 
 SEGMENTATIONS = ("aparc+aseg.mgz", "aseg.mgz")  # The first names each gyrus.
 IN_DEVICE_FRAME = {"absent": "positions are in the device's frame"}
 SURELY_MISPLACED = 0.05  # m between the two centres. A sphere placed by custom can be over 30 mm off.
+SCALING_RECORD = "MRI scaling parameters.cfg"  # which mne.scale_mri leaves in the subject that it makes
+ANOTHER_HEAD = 0.008  # m, in the median: a person's digitised points are nearer than this to their own scalp
+SCALP_BRIGHTNESS = 0.25  # of the image's 99th percentile: air is darker, and skin brighter
+HEIGHTS = np.arange(40, -41, -1) * 1e-3  # m above a digitised point, at which the scalp is looked for
 
 
 def head_to_mri(trans: Trans) -> mne.Transform:
@@ -104,7 +109,7 @@ def locate_head(
             raise InputError("In the device's frame the head's place is unknown. Leave subject out.")
         if trans is None:
             raise InputError("The MRI needs the transform between head and MRI. Give trans with subject.")
-        return _by_mri(head_origin, head_to_mri(trans)["trans"], subject, subjects_dir, remarks)
+        return _by_mri(info, head_origin, head_to_mri(trans)["trans"], subject, subjects_dir, remarks)
     if subjects_dir is not None:
         raise InputError("subjects_dir is given, but not whose MRI to take from it. Give subject too.")
     if device_frame:
@@ -116,14 +121,35 @@ def locate_head(
     return {"head_to_mni": to_mni.tolist(), "approximate": True, "from": f"fsaverage, fitted to {fitted_to}"}
 
 
+def _gap_to_scalp(
+    points: Float[np.ndarray, "points 3"],
+    centre: Float[np.ndarray, " 3"],
+    image: Float[np.ndarray, "i j k"],
+    to_voxels: Float[np.ndarray, "4 4"],
+) -> float:
+    """The median distance from these points in the MRI's frame to its scalp, in m. 0 if that is not seen."""
+    outward = (points - centre) / np.linalg.norm(points - centre, axis=1, keepdims=True)
+    voxels = apply_trans(to_voxels, 1e3 * (points[:, None] + HEIGHTS[:, None] * outward[:, None]))
+    brightness = map_coordinates(image, np.moveaxis(voxels, -1, 0), float, order=1)
+    is_head = brightness > SCALP_BRIGHTNESS * np.percentile(image[::2, ::2, ::2], 99)
+    from_air = is_head[is_head.any(axis=1) & ~is_head[:, 0]]
+    return (
+        float(np.median(np.abs(HEIGHTS[from_air.argmax(axis=1)]))) if 2 * len(from_air) > len(points) else 0
+    )
+
+
 def _by_mri(
+    info: mne.Info,
     head_origin: Float[np.ndarray, " 3"],
     to_mri: Float[np.ndarray, "4 4"],
     subject: str,
     subjects_dir: PathLike | None,
     remarks: Remarks,
 ) -> dict[str, Any]:
-    read_t1(subject, subjects_dir)  # The report shows it, and must not be the first to find it damaged.
+    image, to_voxels = read_t1(subject, subjects_dir)
+    misfit = _gap_to_scalp(
+        apply_trans(to_mri, scalp_points(info)), apply_trans(to_mri, head_origin), image, to_voxels
+    )
     to_mni = mri_to_mni(subject, subjects_dir) @ to_mri
     gap = np.linalg.norm(apply_trans(to_mni, head_origin) - BRAIN_CENTRE)
     if np.array_equal(to_mri, np.eye(4)):
@@ -136,11 +162,23 @@ def _by_mri(
             f"In this MRI the head model's centre lies {1e3 * gap:.0f} mm from the brain's, so MNI "
             "coordinates and labels may be wrong. Check that trans and subject are this person's."
         )
-    is_template = Path(subject).name.startswith("fsaverage")
+    elif misfit > ANOTHER_HEAD:
+        remarks.warn(
+            f"The digitised head lies about {1e3 * misfit:.0f} mm from this MRI's scalp, so MNI coordinates "
+            "and labels are approximate. Check that trans and subject are this person's, or scale the MRI "
+            "to the head with mne coreg."
+        )
+    stand_in = None
+    if Path(subject).name.startswith("fsaverage"):
+        stand_in = "fsaverage, placed by the given transform"
+    elif (t1_path(subject, subjects_dir).parents[1] / SCALING_RECORD).is_file():
+        stand_in = "a surrogate MRI, scaled to this head"
+    elif misfit > ANOTHER_HEAD:
+        stand_in = "an MRI that does not fit the digitised head"
     anatomy = {
         "head_to_mni": to_mni.tolist(),
-        "approximate": is_template,
-        "from": "fsaverage, placed by the given transform" if is_template else "the person's MRI",
+        "approximate": stand_in is not None,
+        "from": stand_in or "the person's MRI",
         "head_to_mri": to_mri.tolist(),
     }
     for path in map(t1_path(subject, subjects_dir).with_name, SEGMENTATIONS):

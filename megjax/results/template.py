@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 from mne.io.constants import FIFF
 from mne.transforms import apply_trans
+from scipy.optimize import least_squares
 from scipy.spatial import KDTree
 
 FIDUCIALS = (FIFF.FIFFV_POINT_LPA, FIFF.FIFFV_POINT_NASION, FIFF.FIFFV_POINT_RPA)
@@ -24,7 +25,7 @@ FIDUCIAL_SD = 0.008  # m. Laboratories mark the ears at places a centimetre apar
 TURN_SD, SHIFT_SD = 0.15, 0.015  # rad and m between two people's head frames
 SIZE_SD = 0.3  # of the log scale that all axes share, which allows an infant
 SHAPE_SD = 0.04  # of each axis's own
-STEPS = 20
+TOLERANCE = 1e-4  # of the cost, at which the fit stops: the nearest vertices make it rough below that
 WORST_MISFIT = 0.01  # m, in the median
 SCALES = (0.75, 2.0)  # from a head to the template: the largest adult's, and a newborn's
 FARTHEST_CENTRE = 0.035  # m. A phantom's centre is level with its fiducials, 40 mm below a brain's.
@@ -69,7 +70,7 @@ def _digitised(info: mne.Info, *kinds: int) -> list[dict]:
     ]
 
 
-def _scalp_points(info: mne.Info) -> Float[np.ndarray, "points 3"]:
+def scalp_points(info: mne.Info) -> Float[np.ndarray, "points 3"]:
     found = [point["r"] for point in _digitised(info, FIFF.FIFFV_POINT_EXTRA, FIFF.FIFFV_POINT_EEG)]
     if not _digitised(info, FIFF.FIFFV_POINT_EEG):
         found += [channel["loc"][:3] for channel in info["chs"] if channel["kind"] == FIFF.FIFFV_EEG_CH]
@@ -83,7 +84,7 @@ def fit_template(
     info: mne.Info, head_origin: Float[np.ndarray, " 3"]
 ) -> tuple[Float[np.ndarray, "4 4"], str]:
     """The matrix from the head frame to MNI space, in m, and what it was fitted to."""
-    template, points = _template(), _scalp_points(info)
+    template, points = _template(), scalp_points(info)
     found = {point["ident"]: point["r"] for point in _digitised(info, FIFF.FIFFV_POINT_CARDINAL)}
     pairs = [(found[name], template.fiducials[name]) for name in FIDUCIALS if name in found]
     fiducials, targets = np.reshape(pairs, (-1, 2, 3)).swapaxes(0, 1)
@@ -111,27 +112,27 @@ def _fit(
     fiducials: Float[np.ndarray, "fiducials 3"],
     targets: Float[np.ndarray, "fiducials 3"],
 ) -> tuple[Float[np.ndarray, " 9"], float]:
-    """Iterated closest points, by Gauss and Newton's steps. Also returns the median distance left, in m."""
+    """The most probable turn, shift and scales. Also returns the median distance left, in m."""
     template, n_points = _template(), len(points)
     prior = np.diag(np.repeat([TURN_SD, SHIFT_SD, SHAPE_SD], 3) ** 2)
     prior[6:, 6:] += SIZE_SD**2
-    precision, parameters = np.linalg.inv(prior), np.zeros(9)
+    root = np.linalg.cholesky(prior)
     # A point is drawn to the scalp along its normal, and a fiducial to its twin along each axis.
     starts = np.concatenate([points, np.repeat(fiducials, 3, axis=0)])
     sd = np.repeat([SCALP_SD, FIDUCIAL_SD], [n_points, targets.size])
     counts = np.repeat([INDEPENDENT_POINTS / max(n_points, INDEPENDENT_POINTS), 1], [n_points, targets.size])
-    nudge = 1e-6
-    for _ in range(STEPS):
-        moved = apply_trans(_matrix(parameters), starts)
+
+    def gaps_at(standardised: Float[np.ndarray, " 9"]) -> Float[np.ndarray, " gaps"]:
+        moved = apply_trans(_matrix(root @ standardised), starts)
         nearest = template.scalp.query(moved[:n_points])[1]
         goals = np.concatenate([template.scalp.data[nearest], np.repeat(targets, 3, axis=0)])
         normals = np.concatenate([template.normals[nearest], np.tile(np.eye(3), (len(targets), 1))])
-        gaps = np.sum((moved - goals) * normals, axis=1)
-        nudged = np.array([apply_trans(_matrix(parameters + step), starts) for step in nudge * np.eye(9)])
-        slopes = np.sum((nudged - moved) * normals, axis=-1) / nudge
-        weighted = slopes * counts / (sd**2 + gaps**2 / 4)  # as for Student's t: a stray point pulls little
-        parameters -= np.linalg.solve(
-            weighted @ slopes.T + precision, weighted @ gaps + precision @ parameters
-        )
-        parameters[6:] = parameters[6:].clip(-1, 1)  # beyond any head, and short of overflow
-    return parameters, float(np.median(np.abs(gaps[:n_points] if n_points else gaps)))
+        return np.sum((moved - goals) * normals, axis=1)
+
+    def residuals(standardised: Float[np.ndarray, " 9"]) -> Float[np.ndarray, " residuals"]:
+        gaps = gaps_at(standardised)
+        costs = 4 * counts * np.log1p((gaps / sd) ** 2 / 4)  # as for Student's t: a stray point pulls little
+        return np.r_[np.sign(gaps) * np.sqrt(costs), standardised]
+
+    fitted = least_squares(residuals, np.zeros(9), ftol=TOLERANCE).x
+    return root @ fitted, float(np.median(np.abs(gaps_at(fitted)[: n_points or None])))

@@ -64,7 +64,7 @@ def test_a_raw_file_cut_between_two_buffers(tmp_path, insts):
         open_recording(path)
 
 
-@pytest.mark.parametrize("condition", [None, "Left"])
+@pytest.mark.parametrize("condition", [None, "Left", "Smell", 4, -1])
 def test_conditions_are_listed(data_dir, condition):
     with pytest.raises(InputError, match="Choose one of: 'Left Auditory', 'Right Auditory'"):
         open_recording(data_dir / "neuromag/audvis-ave.fif.gz", condition=condition)

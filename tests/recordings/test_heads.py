@@ -140,6 +140,7 @@ def test_a_table_is_computed_again_just_when_it_would_differ():
 
 def test_a_stray_electrode_moves_no_sphere_and_is_named():
     info, remarks = cap(), Remarks()
+    mne.rename_channels(info, "S{}".format)  # a standard name would give it away first
     info["chs"][5]["loc"][:3] += [0.05, 0.3, 0.1]
     with pytest.warns(RuntimeWarning, match=f"electrodes {info.ch_names[5]} are over"):
         head = sensing(info, remarks=remarks).head

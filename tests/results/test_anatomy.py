@@ -148,3 +148,18 @@ def test_the_template_is_as_near_to_a_real_mri_as_the_docs_say(track, data_dir, 
     errors = np.linalg.norm(mni(located(track, info), cortex) - mni(exact, cortex), axis=1)
     assert np.median(errors) < median
     assert errors.max() < worst
+
+
+def test_a_scaled_surrogate_is_approximate(track, someone, tmp_path):
+    (tmp_path / "someone" / "MRI scaling parameters.cfg").write_text("[MRI Scaling]\nscale = 0.85\n")
+    assert located(track, **someone).sources().mni_approximate.all()
+
+
+@pytest.mark.parametrize("size", [0.9, 1.1])
+def test_an_mri_of_another_size_than_the_digitised_head(track, data_dir, size):
+    info = mne.io.read_info(data_dir / "neuromag" / "left_auditory-ave.fif", verbose="error")
+    for point in info["dig"]:
+        point["r"] = size * point["r"]
+    options = {"trans": data_dir / "neuromag" / "audvis-trans.fif", "subjects_dir": data_dir / "subjects"}
+    with pytest.warns(RuntimeWarning, match="from this MRI's scalp"):
+        assert located(track, info, subject="sample", **options).anatomy["approximate"]

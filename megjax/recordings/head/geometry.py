@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import mne
 import numpy as np
@@ -12,6 +13,8 @@ from scipy.spatial import KDTree
 
 from megjax import files
 from megjax.problems import InputError, Remarks, listed
+from megjax.recordings.head.cloud import Cloud, cloud_about
+from megjax.recordings.head.forward_solution import Solution, solution_for
 from megjax.recordings.head.mesh import Mesh, bem_mesh
 from megjax.recordings.head.region import (
     UNSEEN_REACH,
@@ -36,6 +39,8 @@ FARTHEST_SENSORS = 0.16  # median from the head's centre: any helmet is smaller
 HEAD_RADII = (0.045, 0.115)
 STRAY = 0.035  # a point this far from a head's sphere, or from its scalp, is not on the head
 ELECTRODES_OFF_SCALP = 0.015  # median: a template cap on a person's scalp is nearer than this
+ANOTHER_HEAD = 0.008  # median: a person's digitised points are nearer than this to their own scalp
+USUAL_ORIGIN = (0.0, 0.0, 0.04)
 OFF_CENTRE = 0.025  # from the electrodes' centre: a sphere's origin further off is in another frame
 ASK_FOR_ORIGIN = (
     "Give the sphere's origin (--origin-mm 0 0 40 suits most adults; in Python, "
@@ -47,17 +52,52 @@ Points = Float[np.ndarray, "points 3"]
 
 @dataclass(frozen=True)
 class HeadModel:
-    """A sphere, or a BEM with its transform."""
+    """A sphere, a BEM with its transform, or the user's forward solution."""
 
     origin: Float[np.ndarray, " 3"]
-    boundary: Region | Mesh
-    """What dipoles stay inside: a region about the sphere's origin, or the inner skull."""
+    boundary: Region | Mesh | Cloud
+    """What dipoles stay inside: a region about the origin, the inner skull, or a solution's points."""
     sensors: Points
     """The MEG coils."""
     shells: ConductorModel | None = None
     """The layered sphere, where there are electrodes and no BEM."""
     bem: ConductorModel | None = None
     mri_to_head: mne.Transform | None = None
+    solution: Solution | None = None
+    spacing_error: float = 0.0
+    """The standard deviation along each axis that the spacing of a solution's points adds to a position."""
+
+    @property
+    def is_sphere(self) -> bool:
+        return self.bem is None and self.solution is None
+
+    @property
+    def description(self) -> dict[str, Any]:
+        """What a methods section needs, in plain numbers and text.
+
+        Radii, in m, and conductivities, in S/m, run from the inside out. A BEM's radii are those of spheres
+        fitted to its surfaces. Both are empty for MEG in a sphere, and for a forward solution.
+        """
+        kind, layers, more = "sphere", [], {}
+        if self.solution is not None:
+            kind = "forward solution"
+            more = {
+                "n_points": len(self.solution.points),
+                "spacing": self.solution.spacing,
+                "orientations": "free" if self.solution.normals is None else "fixed",
+            }
+        elif self.bem is not None:
+            kind = "BEM"
+            layers = [(fit_ball(layer["rr"]).radius, layer["sigma"]) for layer in self.bem["surfs"][::-1]]
+        elif self.shells is not None:
+            layers = [(layer["rad"], layer["sigma"]) for layer in self.shells["layers"]]
+        return {
+            "kind": kind,
+            "origin": self.origin.tolist(),
+            "radii": [float(radius) for radius, _ in layers],
+            "conductivities": [float(conductivity) for _, conductivity in layers],
+            **more,
+        }
 
     @property
     def surface(self) -> Points:
@@ -93,6 +133,7 @@ def head_model(
     trans: files.Trans | None,
     device_frame: bool,
     remarks: Remarks,
+    forward: mne.Forward | None = None,
 ) -> HeadModel:
     """Check the head model against the sensors of `info`. Without one, fit a sphere to the head."""
     conductor = files.as_conductor(bem)
@@ -102,6 +143,8 @@ def head_model(
             "In the device's frame the head's place is unknown. Give a sphere's origin in that frame."
         )
     _check_electrodes(electrode_positions(info))
+    if forward is not None:
+        return _given(info, solution_for(info, forward, remarks), remarks)
     if conductor is None or conductor["is_sphere"]:
         return _sphere(info, conductor, None if device_frame else _head_shape(info), remarks)
     if mri_to_head is None:
@@ -288,4 +331,25 @@ def _bem(info: mne.Info, bem: ConductorModel, mri_to_head: mne.Transform, remark
             )
         if len(electrodes):
             _check_on_scalp(info, -scalp.depth(electrodes), remarks)
+        shape = _head_shape(info)
+        if shape is not None and (gap := np.median(np.abs(scalp.depth(shape.points)))) > ANOTHER_HEAD:
+            remarks.warn(
+                f"The digitised head lies about {1e3 * gap:.0f} mm from the BEM's scalp, so one of them is "
+                "another head's or was scaled, or the transform is wrong. Positions may be off by as much. "
+                "Check them with mne.viz.plot_alignment."
+            )
     return HeadModel(origin, skull, coils, bem=bem, mri_to_head=mri_to_head)
+
+
+def _given(info: mne.Info, solution: Solution, remarks: Remarks) -> HeadModel:
+    coils, cloud = np.unique(coil_positions(info), axis=0), cloud_about(solution.points, solution.spacing)
+    # The points may fill only a part of the brain, so the head tells its centre better.
+    ball = _head_shape(info) or _head_ball(electrode_positions(info)) or _head_ball(cloud.surface)
+    origin = np.array(USUAL_ORIGIN) if ball is None else ball.origin
+    remarks.note(
+        f"The lead field is the forward solution's, interpolated between {len(solution.points)} points "
+        f"{1e3 * solution.spacing:.1f} mm apart, of {'free' if solution.normals is None else 'fixed'} "
+        "orientation."
+    )
+    # A place is known to within its cell, and this is the deviation of a uniform distribution over one.
+    return HeadModel(origin, cloud, coils, solution=solution, spacing_error=solution.spacing / 12**0.5)

@@ -1,4 +1,4 @@
-"""The table of a head's lead field at its coils and electrodes: from a sphere's formulas, or MNE's BEM."""
+"""The table of a head's lead field at its coils and electrodes: from a sphere, a BEM or a given solution."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -30,6 +30,8 @@ GROUP_SIZE = 8  # coil points: most coils have 8, 12 or 16
 NODES_PER_BATCH = 128  # keeps the sphere's intermediate arrays in the processor's cache
 KEPT_LAYOUTS = 8  # about 2 MB each
 SHARPENING_RIDGE = 1e-5  # of the potentials' power: patterns that are weaker in a sphere say nothing of a BEM
+# The brain, skull and scalp that are assumed of a given solution: relative radii, and S/m.
+USUAL_LAYERS = np.array([[0.87, 0.92, 1.0], [0.3, 0.006, 0.3]])
 
 Values = Float[np.ndarray, "nodes 3 channels"]
 
@@ -128,6 +130,9 @@ def _fingerprint(info: mne.Info, head: HeadModel) -> str:
     if head.bem is not None:
         parts += [head.bem["solution"][:: max(len(head.bem["solution"]) // 16, 1)], head.bem["sigma"]]
         parts += [surface["rr"] for surface in head.bem["surfs"]]
+    if head.solution is not None:
+        parts += [head.solution.points, head.solution.gain]
+        parts += [] if head.solution.normals is None else [head.solution.normals]
     return cache.fingerprint(map(np.asarray, parts))
 
 
@@ -177,6 +182,8 @@ def _in_batches(function: Callable[..., Any], nodes: Float[np.ndarray, "nodes 3"
 def _values(layout: LeadField, info: mne.Info, head: HeadModel) -> Values:
     needed = _needed(layout.depth)
     nodes, n_coils = 1e-3 * layout.grid[needed], len(channels.coils(info))
+    if head.solution is not None:
+        return head.solution.at(nodes)
     values = np.zeros((len(nodes), 3, len(layout.names)), np.float32)
     if n_coils:
         values[..., :n_coils] = _in_batches(_fields, nodes, head.origin, coils_of(info))
@@ -213,16 +220,19 @@ def _skull_slopes(layout: LeadField, values: Values, info: mne.Info, head: HeadM
 def _sharpening(
     electrodes: Float[np.ndarray, "electrodes 3"], head: HeadModel
 ) -> Float[np.ndarray, "electrodes electrodes"]:
-    """The matrix that turns a BEM's potentials into their derivative by the skull's log conductivity.
+    """The matrix that turns a head's potentials into their derivative by the skull's log conductivity.
 
     In a sphere a better conducting skull sharpens the map on the scalp, by one filter for every source. That
-    filter is learnt in a sphere with the BEM's thicknesses, at electrodes in the same directions.
+    filter is learnt in a sphere with a BEM's thicknesses, or usual ones, in the electrodes' directions.
     """
-    assert head.bem is not None
-    layers = head.bem["surfs"][::-1]
-    offsets = [bem_mesh(head.bem, layer["id"], head.mri_to_head).surface - head.origin for layer in layers]
-    radii = np.array([np.linalg.norm(offset[offset[:, 2] > 0], axis=1).mean() for offset in offsets])
-    radii, conductivities = radii / radii[-1], np.array([layer["sigma"] for layer in layers])
+    radii, conductivities = USUAL_LAYERS
+    if head.bem is not None:
+        layers = head.bem["surfs"][::-1]
+        offsets = [
+            bem_mesh(head.bem, layer["id"], head.mri_to_head).surface - head.origin for layer in layers
+        ]
+        radii = np.array([np.linalg.norm(offset[offset[:, 2] > 0], axis=1).mean() for offset in offsets])
+        radii, conductivities = radii / radii[-1], np.array([layer["sigma"] for layer in layers])
     directions = (electrodes - head.origin) / np.linalg.norm(electrodes - head.origin, axis=1, keepdims=True)
     sources = np.vstack(
         [share * radii[0] * even_directions(2 * NODES_PER_BATCH) for share in (0.4, 0.65, 0.8, 0.9)]

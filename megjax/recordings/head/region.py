@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.ndimage import map_coordinates
 
 STEP = np.pi / 36  # between tabulated directions: 8 mm on a scalp
 SURFACE_POINTS = 600  # enough to draw its outline
@@ -49,14 +50,7 @@ class Region:
         """The reach in the direction of each offset from the origin."""
         x, y, z = offsets.T
         polar, azimuth = np.arctan2(np.hypot(x, y), z) / STEP, (np.arctan2(y, x) + np.pi) / STEP
-        row = np.minimum(polar.astype(int), self.reach.shape[0] - 2)
-        column = np.minimum(azimuth.astype(int), self.reach.shape[1] - 2)
-        down, across = polar - row, azimuth - column
-        upper, lower = (
-            (1 - across) * self.reach[at, column] + across * self.reach[at, column + 1]
-            for at in (row, row + 1)
-        )
-        return (1 - down) * upper + down * lower
+        return map_coordinates(self.reach, [polar, azimuth], order=1, mode="nearest")
 
     def depth(self, points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, " n"]:
         """How far each point is inside, along the line from the origin; negative outside."""

@@ -8,11 +8,13 @@ import numpy as np
 
 from megjax import files
 from megjax.problems import InputError, Remarks
+from megjax.recordings.head import forward_solution
 from megjax.recordings.head.geometry import HeadModel, head_model
 from megjax.recordings.inputs import channels
+from megjax.recordings.inputs.cap import checked_cap, with_montage
 from megjax.recordings.inputs.inspection import NOISE_LABEL, inspected
 from megjax.recordings.inputs.recording import Recording
-from megjax.recordings.inputs.sensors import sensor_info, with_montage
+from megjax.recordings.inputs.sensors import sensor_info
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,14 @@ def check_sensing(
     cov_label = f"The covariance {cov}" if isinstance(cov, files.PathLike) else "The covariance"
     covariance = files.as_covariance(cov)
     bads = [*bads, *(covariance["bads"] if covariance else ()), *(noise.info["bads"] if noise else ())]
+    forward = files.as_forward(forward)
+    if forward is not None:
+        if bem is not None or device_frame:
+            raise InputError(
+                "A forward solution holds its own head model, in the head frame. Leave out bem and "
+                "device_frame (--bem, --origin-mm and --device-frame), or the forward solution."
+            )
+        ch_type = ch_type or forward_solution.default_type(info, forward)
     picks = channels.of_type(info, ch_type, label)
     has_coils, has_electrodes = (
         np.isin(picks, kind(info)).any() for kind in (channels.coils, channels.electrodes)
@@ -58,7 +68,14 @@ def check_sensing(
                 "A montage places electrodes, and none are in use. Add --ch-type eeg or all, or leave it out."
             )
         info = with_montage(info, montage, label, remarks)
+    if has_electrodes:
+        is_tied = has_coils or bem is not None or trans is not None
+        info = checked_cap(info, bads, label, remarks, may_turn=not is_tied)
+    if forward is not None:
+        info = forward_solution.with_its_geometry(info, forward, remarks)
     names = channels.usable(info, bads, ch_type, label, remarks)
+    if forward is not None:
+        info, names = forward_solution.shared_channels(info, names, forward, label, remarks)
     if covariance is not None:
         channels.require(names, covariance.ch_names, cov_label)
     if noise is not None:
@@ -80,6 +97,5 @@ def check_sensing(
             "brain's, so positions may be wrong. Run mne.preprocessing.maxwell_filter first."
         )
     info = sensor_info(info, names, device_frame, label, remarks)
-    return Sensing(
-        info, names, head_model(info, bem, trans, device_frame, remarks), covariance, cov_label, noise
-    )
+    head = head_model(info, bem, trans, device_frame, remarks, forward)
+    return Sensing(info, names, head, covariance, cov_label, noise)

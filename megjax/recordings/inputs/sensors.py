@@ -1,48 +1,15 @@
-"""Where the sensors are: coils through the head position, and electrodes from the file or a montage."""
-
-import re
-from pathlib import Path
+"""Where the sensors are: the coils, through the head position, and the electrodes."""
 
 import mne
 import numpy as np
 from jaxtyping import Float
 
-from megjax import files
-from megjax.problems import InputError, Remarks, listed
+from megjax.problems import InputError, Remarks
 from megjax.recordings.inputs import channels
 
-# What recorders add to an electrode's name, as in "EEG Fp1-REF" and "Fc5."
-DECORATION = re.compile(r"^eeg[ _-]*(?=[a-z])|-(ref|le|ar|avg)$|\.+$| ")
-
-
-def with_montage(info: mne.Info, montage: str, label: str, remarks: Remarks) -> mne.Info:
-    """A copy of `info` whose electrodes are where the montage has them."""
-    places = files.as_montage(montage)
-    known = {DECORATION.sub("", name.lower()): name for name in places.ch_names}
-    electrodes = [info.ch_names[pick] for pick in channels.electrodes(info)]
-    own = {known.get(DECORATION.sub("", name.lower())): name for name in reversed(electrodes)}
-    own.pop(None, None)
-    if not own:
-        raise InputError(
-            f"The montage {montage} has none of the electrodes of {label}: it has "
-            f"{listed(places.ch_names, 3)}, and the recording {listed(electrodes, 3)}. Choose the montage "
-            "of your cap."
-        )
-    given = places.get_positions()
-    given["ch_pos"] = {name: given["ch_pos"][theirs] for theirs, name in own.items()}
-    info = info.copy()
-    for pick in channels.electrodes(info):
-        info["chs"][pick]["loc"][:] = np.nan  # MNE would look for the old reference among the new places
-    placed = info.copy().set_montage(
-        mne.channels.make_dig_montage(**given), on_missing="ignore", verbose="error"
-    )
-    if len(channels.coils(info)) and info["dig"]:  # the person's own head shape stays
-        for pick in channels.electrodes(info):
-            info["chs"][pick].update(placed["chs"][pick])
-    else:
-        info = placed
-    remarks.note(f"Placed {len(own)} electrodes by the montage {Path(montage).name}.")
-    return info
+# MNE's coil types in an adult's cryogenic helmet: Neuromag-122; Vectorview, 4D, CTF and KIT; KRISS and
+# Compumedics. The others are OPMs, points and infants' systems, whose wall is thin.
+HELMET_COILS = (range(2, 3), range(3000, 7000), range(9000, 9200))
 
 
 def sensor_info(
@@ -106,9 +73,6 @@ def electrode_positions(info: mne.Info) -> Float[np.ndarray, "electrodes 3"]:
 
 
 def in_dewar(info: mne.Info) -> bool:
-    """Whether the coils are behind the thick wall of an adult's cryogenic helmet, and not on the scalp.
-
-    Those are Neuromag-122's type, and the types of Vectorview, 4D, CTF and KIT. The high bits hold a grade.
-    """
-    kinds = [int(info["chs"][pick]["coil_type"]) & 0xFFFF for pick in channels.coils(info)]
-    return all(kind == 2 or 3000 <= kind < 7000 for kind in kinds)
+    """Whether the coils are behind the thick wall of an adult's cryogenic helmet, and not on the scalp."""
+    kinds = [int(info["chs"][pick]["coil_type"]) & 0xFFFF for pick in channels.coils(info)]  # less the grade
+    return all(any(kind in family for family in HELMET_COILS) for kind in kinds)
