@@ -79,7 +79,7 @@ def read_file(source: PathLike, what: str, reader: Callable[[Path], Any]) -> Any
                 f"({cause}). Check the path, or copy the file again."
             ) from error
         raise InputError(
-            f"MNE cannot read {path} as a {what} ({cause}). Check that it is one, and was copied whole. If "
+            f"Cannot read {path} as a {what} ({cause}). Check that it is one, and was copied whole. If "
             "its reader in MNE needs options, open it in Python and save it as FIF."
         ) from error
 
