@@ -28,7 +28,7 @@ def mne_lead_field(
         forward = mne.make_forward_solution(
             info, trans, sources, bem, eeg=eeg, ignore_ref=not info.compensation_grade
         )
-    return forward["sol"]["data"].T.reshape(len(places), 3, -1)[inverse]
+    return forward["sol"]["data"].T.reshape(len(places), 3, -1)[inverse.ravel()]
 
 
 def mne_field(
