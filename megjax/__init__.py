@@ -13,7 +13,9 @@ __version__ = "0.1.0"
 _HOMES = {
     "track_dipoles": "tracking.offline",
     "track_epochs": "tracking.offline",
-    "compare_counts": "tracking.offline",
+    "compare_counts": "tracking.counts",
+    "make_problem": "tracking.problem",
+    "Source": "tracking.named",
     "OnlineTracker": "tracking.online",
     "Priors": "tracking.settings",
     "DipoleTrack": "results.track",

@@ -107,7 +107,7 @@ _RECORDING = Rule(
 
 # The tracker's settings and `rank` have limits that depend on more, and are checked where those are known.
 RULES = {
-    **dict.fromkeys(("smooth", "device_frame", "overwrite"), _FLAG),
+    **dict.fromkeys(("smooth", "device_frame", "overwrite", "others", "mirrored"), _FLAG),
     **dict.fromkeys(("tmin", "tmax", "time"), _TIME),
     **dict.fromkeys(("inst", "epochs", "noise"), _RECORDING),
     **dict.fromkeys(("path", "subjects_dir"), Rule(_of(*PATH), "a path")),
@@ -117,6 +117,7 @@ RULES = {
     "bem": Rule(_of(ConductorModel, list, *PATH), "an MNE ConductorModel, a BEM's surfaces or a path"),
     "trans": Rule(_of(mne.Transform, *PATH), "an MNE Transform or a path"),
     "src": Rule(_of(mne.SourceSpaces, *PATH), "an MNE SourceSpaces or a path"),
+    "label": Rule(_of(mne.Label, mne.BiHemiLabel, *PATH), "an mne.Label or a path"),
     "forward": Rule(_of(mne.Forward, *PATH), "an mne.Forward or a path"),
     "method": Rule(_among("auto", "smc", "map"), "'auto', 'smc' or 'map'", takes_none=False),
     "skip": Rule(_are_steps, f"'all', or some of {', '.join(STEPS)}"),

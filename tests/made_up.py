@@ -8,7 +8,7 @@ import mne
 import nibabel
 import numpy as np
 
-from megjax.results.migration import SINCE_FORMAT_2
+from megjax.results.migration import SINCE_FORMAT_2, SINCE_FORMAT_3
 from megjax.results.track import DipoleTrack, read_track
 
 ORIGIN = np.array([0.0, 0.0, 0.04])
@@ -134,6 +134,11 @@ def made_up_track(
         source=source,
         firm=firm,
         log_odds=log_odds,
+        probability=np.where(firm, 0.999, 0.7) * (source > 0),
+        alternative=np.zeros_like(source),
+        disagreement=np.zeros(shape),
+        named=np.zeros_like(source),
+        head_error=np.full(shape, 1e-7),
         log_odds_moving=log_odds_moving,
         power=((1e9 * moment) ** 2).sum(axis=-1),
         unexplained=np.zeros(n_samples),
@@ -214,7 +219,7 @@ def as_format_1(track, path):
     """The track as it is read from a file of format 1."""
     track.save(path, overwrite=True)
     with h5py.File(path, "r+") as file:
-        for name in (*SINCE_FORMAT_2, "recurrence"):
+        for name in (*SINCE_FORMAT_2, *SINCE_FORMAT_3, "recurrence"):
             del file[name]
         file.attrs["format_version"] = 1
     return read_track(path)

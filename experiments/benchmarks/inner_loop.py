@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from megjax.models.tracker.story import STILL, fields_of, no_story
 
 from experiments.benchmarks.scenarios import Case
 from megjax.models.tracker.head import Head
 from megjax.models.tracker.likelihood import expand, solve
 from megjax.models.tracker.stepping import SMOOTHER
-from megjax.models.tracker.story import STILL, fields_of, no_story
 from megjax.tracking.opening import open_request
 from megjax.tracking.options import Options
 

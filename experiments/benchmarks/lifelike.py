@@ -113,11 +113,14 @@ def _patch(gain: np.ndarray, vertex: int, extent: float) -> Patch:
 
 
 def seen_patches(
-    rng: np.random.Generator, gain: np.ndarray, among: np.ndarray | bool = True
+    rng: np.random.Generator,
+    gain: np.ndarray,
+    among: np.ndarray | bool = True,
+    extent: tuple[float, float] = EXTENT,
 ) -> Iterator[Patch]:
     """Patches that MEG sees, in random order, around the vertices that `among` marks."""
     for vertex in rng.permutation(np.flatnonzero(among & (_visibility() > np.median(_visibility())))):
-        if _seen(patch := _patch(gain, vertex, rng.uniform(*EXTENT))):
+        if _seen(patch := _patch(gain, vertex, rng.uniform(*extent))):
             yield patch
 
 

@@ -27,7 +27,7 @@ evoked = mne.read_evokeds(sys.argv[1], 0, baseline=(None, 0)).pick("meg").crop(0
 sphere = mne.make_sphere_model("auto", "auto", evoked.info)
 mne.fit_dipole(evoked.crop(None, evoked.times[19]), sys.argv[2], sphere)
 """
-BLOCK = round(OFFLINE.block * scenarios.SFREQ)  # samples that share a position
+BLOCK = round(OFFLINE * scenarios.SFREQ)  # samples that share a position
 
 
 class Speed(Config):

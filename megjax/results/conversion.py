@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from mne.io.constants import FIFF
 
+from megjax.models.verdict import LISTED
 from megjax.problems import InputError
 from megjax.results.anatomy import head_to_mri, is_approximate, label_columns, mni_columns, mri_to_mni
 from megjax.results.fields import Fields
@@ -19,10 +20,12 @@ from megjax.results.sources import (
     describe_motion,
     find_sources,
     is_on,
+    name_of,
     region_radius,
     spread_along,
     total_power,
     unit_vectors,
+    why_not_firm,
 )
 
 if TYPE_CHECKING:
@@ -46,7 +49,9 @@ def source_columns(track: Fields, sources: list[Source]) -> dict[str, Any]:
         .reshape(-1, 5)
         .T
     )
-    pos = np.where(localised[:, None], track.pos[peak, column], np.nan)
+    # A source that was sampled has a centre however wide its region, unless it is a given dipole with no signal.
+    is_placed = localised | (track.probability[peak, column] >= LISTED) | (track.named[peak, column] > 0)
+    pos = np.where(is_placed[:, None], track.pos[peak, column], np.nan)
     moment = track.moment[peak, column].astype(float)
     log_odds_moving = track.log_odds_moving[peak, column]
     power = np.array([source.power for source in sources])
@@ -69,6 +74,10 @@ def source_columns(track: Fields, sources: list[Source]) -> dict[str, Any]:
         "log_odds": track.log_odds[peak, column],
         **mni_columns(track, pos),
         **label_columns(track, pos),
+        "name": [name_of(track, source) for source in sources],
+        "probability": track.probability[peak, column],
+        "why_not_firm": [why_not_firm(track, source) for source in sources],
+        "disagreement": track.disagreement[peak, column],
     }
 
 

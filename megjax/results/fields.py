@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 PER_SAMPLE_AND_DIPOLE = (
     *("pos", "pos_cov", "moment", "moment_cov", "p_active", "p_moving", "p_main_mode"),
     *("source", "firm", "log_odds", "log_odds_moving", "power"),
+    *("probability", "alternative", "disagreement", "named", "head_error"),
 )
 PER_SAMPLE = ("times", *PER_SAMPLE_AND_DIPOLE, "p_count", "gof", "ess", "missing", "unexplained")
 PER_DRAW_TIME = ("draw_times", "draws")
@@ -39,13 +40,13 @@ class Fields:
     p_moving: Float[np.ndarray, "T D"]
     """Probability that it is moving, given that it is on."""
     p_main_mode: Float[np.ndarray, "T D"]
-    """Share of the posterior that lies near `pos`. Well under 1, other places are plausible too."""
+    """The source's probability, over that of it or the likeliest that stands in for it."""
     p_count: Float[np.ndarray, "T counts"]
     """Probability that 0, 1, 2, … dipoles are on."""
     gof: Float[np.ndarray, " T"]
     """Goodness of fit in %, as in MNE, of the dipoles that are on. NaN where `missing`."""
     ess: Float[np.ndarray, " T"]
-    """The effective size of the importance sample around the fit, out of ``settings["n_particles"]``."""
+    """The least effective sample size of any stage of the sampler, out of ``settings["n_particles"]``."""
     missing: Bool[np.ndarray, " T"]
     """The sample was NaN or annotated as bad, so the track is a prediction."""
     log_evidence: float
@@ -76,21 +77,31 @@ class Fields:
     """What was done to the input."""
     warnings: list[str]
     source: Int[np.ndarray, "T D"]
-    """The identity, from 1, of the source that the dipole serves. 0 where it serves none."""
+    """The identity, from 1, of the source that the dipole serves, while that would be on. Else 0."""
     firm: Bool[np.ndarray, "T D"]
     """Whether we stand behind that source. It is judged, like the two odds, in the sample's window."""
     log_odds: Float[np.ndarray, "T D"]
-    """Log evidence for that source, with the others refitted."""
+    """Log odds for that source."""
     log_odds_moving: Float[np.ndarray, "T D"]
     """Log evidence that it moves, over that it is still."""
     power: Float[np.ndarray, "T D"]
     """The whitened power of the dipole's field above the noise. 0 where it is off."""
     unexplained: Float[np.ndarray, " T"]
     """The whitened power above the noise that no dipole explains."""
+    probability: Float[np.ndarray, "T D"]
+    """That there is such a source. NaN in a result of format 1 or 2."""
+    alternative: Int[np.ndarray, "T D"]
+    """What may be there instead: 0 nothing, 1 a source elsewhere, 2 one on either side, 3 one for it and another."""
+    disagreement: Float[np.ndarray, "T D"]
+    """The range of `probability` between the sampler's independent groups of particles."""
+    named: Int[np.ndarray, "T D"]
+    """0, or which of the user's named sources it is."""
+    head_error: Float[np.ndarray, "T D"]
+    """m². The part of `pos_cov` along each axis that comes from the head's position and model."""
     field_sources: Int[np.ndarray, " F"]
     """The identities of the sources in `fields`."""
     fields: Float[np.ndarray, "F 3 channels"]
-    """T, T/m or V for 1 A·m, before projectors: each firm source's lead field at its peak."""
+    """T, T/m or V for 1 A·m, before projectors: each source's lead field at its peak. With method map, the firm ones'."""
     whitener: Float[np.ndarray, "rank channels"]
     """Applies the projectors and all cleaning, and leaves the tracked data's noise with variance 1."""
     anatomy: dict[str, Any] = field(default_factory=dict)

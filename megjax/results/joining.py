@@ -89,7 +89,7 @@ def empty_track(like: DipoleTrack) -> DipoleTrack:
 
 
 def ever_on(track: DipoleTrack) -> Bool[np.ndarray, " dipoles"]:
-    return np.asarray(is_on(track).any(axis=0))
+    return np.asarray((is_on(track) | (track.source > 0)).any(axis=0))
 
 
 def only_columns(track: DipoleTrack, kept: Bool[np.ndarray, " dipoles"] | Sequence[bool]) -> DipoleTrack:

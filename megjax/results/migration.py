@@ -1,4 +1,4 @@
-"""Opening a result of format 1, whose sources had no identities and were never judged."""
+"""Opening results of earlier formats. In format 1 sources were never judged, and in 2 they had no probability."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -12,6 +12,7 @@ SINCE_FORMAT_2 = (
     *("source", "firm", "log_odds", "log_odds_moving", "power", "unexplained"),
     *("field_sources", "fields", "whitener", "anatomy"),
 )
+SINCE_FORMAT_3 = ("probability", "alternative", "disagreement", "named", "head_error")
 JUMP = 0.02  # m between one localised sample and the next: far more than any drift
 
 
@@ -36,6 +37,21 @@ def from_format_1(old: Mapping[str, Any]) -> dict[str, Any]:
         "field_sources": np.empty(0, np.int32),
         "fields": np.empty((0, 3, n_channels)),
         "whitener": np.empty((0, n_channels)),
+    }
+
+
+def from_format_2(old: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields that format 2 lacks. Its verdicts stay, and what was never computed is NaN."""
+    unknown, none = (
+        np.full(old["p_active"].shape, np.nan, np.float32),
+        np.zeros(old["p_active"].shape, np.int32),
+    )
+    return {
+        "probability": unknown,
+        "alternative": none,
+        "disagreement": unknown.copy(),
+        "named": none.copy(),
+        "head_error": unknown.copy(),
     }
 
 

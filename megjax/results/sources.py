@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS, INSTEAD
 from megjax.results.fields import Fields
 
 ON = 0.5  # the probability from which a dipole counts as on
@@ -68,7 +69,7 @@ def unit_vectors(vectors: Float[np.ndarray, "*batch 3"]) -> Float[np.ndarray, "*
 
 def find_sources(track: Fields) -> list[Source]:
     """The sources of a track, in order of onset."""
-    samples, columns = np.nonzero(is_on(track) & (track.source > 0))
+    samples, columns = np.nonzero(track.source > 0)
     if not len(samples):
         return []
     by_identity = np.argsort(track.source[samples, columns], kind="stable")
@@ -96,6 +97,31 @@ def find_sources(track: Fields) -> list[Source]:
             )
         )
     return sorted(sources, key=lambda source: (source.samples[0], source.columns[0]))
+
+
+def name_of(track: Fields, source: Source) -> str:
+    """The name that the user gave it. Empty for any other."""
+    if not (label := int(track.named[source.peak, source.column])):
+        return ""
+    row, side = divmod(label - 1, 2)
+    given = track.settings["sources"][row]
+    return f"{given['name']} {('left', 'right')[side]}" if given["mirrored"] else given["name"]
+
+
+def why_not_firm(track: Fields, source: Source) -> str:
+    """A few plain words. Empty where it is firm."""
+    at = source.peak, source.column
+    if source.firm:
+        return ""
+    if np.isnan(track.probability[at]):
+        return "from an earlier megjax, which gave no reason"
+    is_unsure, is_wide = (
+        track.probability[at] < FIRM_PROBABILITY,
+        1e3 * region_radius(track.pos_cov[at]) > FIRM_RADIUS,
+    )
+    reasons = [f"probability under {FIRM_PROBABILITY}"] * bool(is_unsure)
+    reasons += [f"region wider than {FIRM_RADIUS:g} mm"] * bool(is_wide or not is_unsure)
+    return "; ".join(filter(None, [*reasons, INSTEAD[track.alternative[at]]]))
 
 
 def total_power(track: Fields) -> float:

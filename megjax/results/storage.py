@@ -20,7 +20,7 @@ from megjax.results.hdf5_writing import created
 from megjax.verbosity import log_level
 
 FORMAT = "megjax track"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 ROWS_PER_CHUNK = {"sample": 1024, "draw time": 16}
 IN_USE = ("unable to lock file", "already open")  # HDF5's words, where it gives no error number
@@ -118,7 +118,8 @@ def read_in_parts(path: Path, length: int) -> Iterator[dict[str, Any]]:
 
 
 def _absent(file: h5py.File) -> tuple[str, ...]:
-    return migration.SINCE_FORMAT_2 if file.attrs["format_version"] == 1 else ()
+    version = file.attrs["format_version"]
+    return migration.SINCE_FORMAT_2 * int(version < 2) + migration.SINCE_FORMAT_3 * int(version < 3)
 
 
 def _totals(file: h5py.File) -> dict[str, Any]:
@@ -126,7 +127,9 @@ def _totals(file: h5py.File) -> dict[str, Any]:
     totals = {name: file[name][()] for name in WHOLE if name not in absent}
     totals |= {name: json.loads(file[name][()]) for name in TEXT if name not in absent}
     totals["log_evidence"] = float(totals["log_evidence"])
-    totals["recurrence"] = {} if absent else {name: values[()] for name, values in file["recurrence"].items()}
+    totals["recurrence"] = (
+        {} if "source" in absent else {name: values[()] for name, values in file["recurrence"].items()}
+    )
     with temporary_folder() as folder, log_level("error"):
         (folder / "track-info.fif").write_bytes(file["info"][()].tobytes())
         return totals | {"info": mne.io.read_info(folder / "track-info.fif")}
@@ -141,7 +144,9 @@ def _with_rows(file: h5py.File, totals: dict[str, Any], rows: slice) -> dict[str
     kept = _between(file["draw_times"][()], times[first], times[stop - 1]) if first < stop else slice(0, 0)
     fields = totals | {name: dataset[rows] for name, dataset in datasets.items()}
     fields |= {name: file[name][kept] for name in PER_DRAW_TIME}
-    return fields | migration.from_format_1(fields) if absent else fields
+    if "source" in absent:
+        fields |= migration.from_format_1(fields)
+    return fields | migration.from_format_2(fields) if absent else fields
 
 
 def read_fields(path: Path, tmin: float | None, tmax: float | None, decim: int) -> dict[str, Any]:

@@ -13,8 +13,12 @@ import jax
 from megjax import code_version
 from megjax.atomic import replacing
 
-# With XLA's older code generator for CPUs, the steps compile in two thirds of the time and run as fast.
-QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+QUICK: dict[str, Any] = {
+    # With XLA's older code generator for CPUs, the steps compile in two thirds of the time and run as fast.
+    "xla_cpu_use_fusion_emitters": False,
+    # YNNPACK is fast at matrix products. Its fused sums of small arrays would double the sampler's time.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
 MOST_PROGRAMS = 24  # on disk, of about 1 MB each
 
 Function = Callable[..., Any]
@@ -22,15 +26,14 @@ Constants = tuple[tuple[str, Any], ...]
 
 
 @cache
-def _options() -> dict[str, Any] | None:
-    """`QUICK`, where this JAX still has it."""
-    if jax.default_backend() != "cpu":
-        return None
-    try:
-        jax.jit(lambda: None).lower().compile(QUICK)
-    except jax.errors.JaxRuntimeError:
-        return None
-    return QUICK
+def _options() -> dict[str, Any]:
+    """Those of `QUICK` that this JAX has."""
+    known = {}
+    for name, value in QUICK.items() if jax.default_backend() == "cpu" else ():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: None).lower().compile({name: value})
+            known[name] = value
+    return known
 
 
 @cache

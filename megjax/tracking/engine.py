@@ -15,17 +15,17 @@ from jaxtyping import Array, Float, Int, UInt32
 from megjax.inference.filtering import FilterState, run_filter
 from megjax.inference.mapping import everywhere, mapper, replicate
 from megjax.models.tracker.identity import Register
-from megjax.models.tracker.likelihood import Parameters
+from megjax.models.tracker.model import Configuration
 from megjax.models.tracker.posterior import Posterior
-from megjax.models.tracker.search import Progress
-from megjax.models.tracker.stepping import Intake, Layout, Memory, Model, Report, schedule, tracker_filter
-from megjax.models.tracker.story import Paths, Story
+from megjax.models.tracker.prior import Components
+from megjax.models.tracker.stepping import Intake, Layout, Memory, Report, Tracker, schedule, tracker_filter
 from megjax.tracking.compiling import compiled
 from megjax.tracking.plan import Plan
 from megjax.tracking.rows import Rows, to_rows
 from megjax.tracking.totals import Totals, add_to, no_totals
 
 SMOOTHER_STEPS, FILTER_STEPS = 4, 100  # in a chunk: a few seconds, after which there is a checkpoint
+CACHED_PARTICLES = 64  # that a CPU moves at once: more would not stay in its cache
 
 
 class Checkpoint(NamedTuple):
@@ -64,10 +64,10 @@ def _kept(layout: Layout) -> int:
 @compiled(
     "layout",
     "devices",
-    kept=(FilterState, Memory, Story, Parameters, Paths, Progress, Register, Report, Posterior),
+    kept=(FilterState, Memory, Configuration, Components, Register, Report, Posterior),
 )
 def scan_chunk(
-    model: Model,
+    tracker: Tracker,
     seeds: UInt32[Array, "trials 2"],
     states: FilterState,
     intakes: Intake,
@@ -78,33 +78,33 @@ def scan_chunk(
     """Run each trial through a chunk. The devices share the trials, or the particles of a single one."""
 
     def collect(_: FilterState, report: Report) -> Report:
-        return report._replace(
-            posterior=jax.tree.map(lambda field: field[-_kept(layout) :], report.posterior)
-        )
+        posterior, served = jax.tree.map(lambda field: field[-_kept(layout) :], report[:2])
+        return report._replace(posterior=posterior, served=served)
 
     def run(
-        model: Model, seed: UInt32[Array, " 2"], state: FilterState, intake: Intake
+        tracker: Tracker, seed: UInt32[Array, " 2"], state: FilterState, intake: Intake
     ) -> tuple[FilterState, Report]:
-        sampler = tracker_filter(model, layout, mapper(devices) if shared else jax.vmap)
+        sampler = tracker_filter(tracker, layout, mapper(devices if shared else None, batch_size))
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
         return run_filter(key, sampler, intake, state=state, collect=collect)
 
-    def run_all(model: Model, *trials: Any) -> tuple[FilterState, Report]:
-        # Trials search for different lengths of time, so side by side each would wait for the slowest.
+    def run_all(tracker: Tracker, *trials: Any) -> tuple[FilterState, Report]:
+        # Trials need different numbers of stages, so side by side each would wait for the slowest.
         spread = len(devices) > 1 and not shared
-        return mapper(devices if spread else None, batch_size=1)(partial(run, model))(*trials)
+        return mapper(devices if spread else None, batch_size=1)(partial(run, tracker))(*trials)
 
+    batch_size = CACHED_PARTICLES if devices[0].platform == "cpu" else None
     shared = len(seeds) == 1 and len(devices) > 1
-    return (everywhere(run_all, devices) if len(devices) > 1 else run_all)(model, seeds, states, intakes)
+    return (everywhere(run_all, devices) if len(devices) > 1 else run_all)(tracker, seeds, states, intakes)
 
 
 @compiled("layout")
-def _first_state(model: Model, *, layout: Layout) -> FilterState:
-    return tracker_filter(model, layout).init(jax.random.key(0))
+def _first_state(tracker: Tracker, *, layout: Layout) -> FilterState:
+    return tracker_filter(tracker, layout).init(jax.random.key(0))
 
 
 def _first_states(plan: Plan, n_trials: int) -> FilterState:
-    state = _first_state(plan.model, layout=plan.layout)
+    state = _first_state(plan.tracker, layout=plan.layout)
     return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], n_trials, axis=0), state)
 
 
@@ -169,7 +169,7 @@ class Engine:
         size, n_trials, n_new = plan.block_size, len(self._samples), steps[:, 0]
         samples = self._samples[:, (n_taken - n_given) * size :][:, : n_new.sum() * size]
         turned = (samples @ plan.directions.T).reshape(n_trials, n_new.sum(), size, len(plan.directions))
-        basis = plan.model.timing.basis
+        basis = plan.tracker.timing.basis
         shape = n_trials, len(steps), plan.layout.intake, basis.shape[1], len(plan.directions)
         blocks = np.zeros(shape, basis.dtype)
         blocks[:, np.arange(plan.layout.intake) < n_new[:, None], :size] = turned
@@ -179,7 +179,7 @@ class Engine:
         plan, layout = self._plan, self._plan.layout
         intakes, devices = self._intakes(steps), plan.settings.devices
         self._states, reports = scan_chunk(
-            plan.model,
+            plan.tracker,
             self._seeds,
             self._states,
             intakes if len(devices) == 1 else replicate(intakes, devices),

@@ -7,10 +7,11 @@ from megjax.problems import InputError, Remarks
 from megjax.recordings.head.geometry import HeadModel
 from megjax.recordings.head.sensing import Sensing
 from megjax.recordings.head.source_space import Patches, patches_of
-from megjax.results.anatomy import locate_head
+from megjax.results.anatomy import head_to_mri, locate_head
 from megjax.results.track import DipoleTrack
 from megjax.tracking.cortex import on_cortex
 from megjax.tracking.doubts import doubts, lasting
+from megjax.tracking.named import as_sources
 from megjax.tracking.options import Options
 
 
@@ -34,7 +35,8 @@ class Finish:
 
 def make_finish(options: Options, sensing: Sensing, remarks: Remarks) -> Finish:
     """Check what the last touches need, so that a mistake is refused before the work starts."""
-    is_used = sensing.head.bem is not None or options.subject is not None or options.src is not None
+    is_used = not sensing.head.is_sphere or options.subject is not None or options.src is not None
+    is_used |= any(source.label is not None for source in as_sources(options.sources))
     if options.trans is not None and not is_used:
         remarks.warn(
             "The head-to-MRI transform was not used for the fit, since the head model is a sphere in the "
@@ -54,4 +56,6 @@ def make_finish(options: Options, sensing: Sensing, remarks: Remarks) -> Finish:
         subjects_dir=options.subjects_dir,
         device_frame=options.device_frame,
     )
+    if options.trans is not None:  # Labels are placed by it, with or without the MRI.
+        anatomy = {"head_to_mri": head_to_mri(options.trans)["trans"].tolist()} | anatomy
     return Finish(head=sensing.head, patches=patches, anatomy=anatomy)

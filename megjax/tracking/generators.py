@@ -26,6 +26,7 @@ from megjax.tracking.assembly import timeline_for, to_track
 from megjax.tracking.engine import Engine
 from megjax.tracking.finishing import Finish
 from megjax.tracking.job import QUIET_SECONDS, describe
+from megjax.tracking.named import named_places
 from megjax.tracking.plan import layout_for, make_plan
 from megjax.tracking.settings import Settings
 
@@ -77,7 +78,17 @@ def track_mean(prepared: Prepared, settings: Settings, average: Average) -> Dipo
         offset_variance=noise.spectrum.variance_of_mean(average.n_baseline),
     )
     priors = replace(settings.priors, motion="still", orientation=None, center=None, radius=None, moment=None)
-    settings, sfreq = replace(settings, n_dipoles=1, priors=priors), prepared.info["sfreq"]
+    settings, sfreq = (
+        replace(
+            settings,
+            n_dipoles=1,
+            sources=(),
+            others=True,
+            places=named_places((), prepared.head, None),
+            priors=priors,
+        ),
+        prepared.info["sfreq"],
+    )
     first_time = -(average.data.shape[1] // 2) / sfreq
     mean = Recording(mne.EvokedArray(average.data, prepared.info, first_time, verbose="error"), None)
     window = mean.window(-FITTED, FITTED)

@@ -6,8 +6,7 @@ import numpy as np
 
 from megjax.models.tracker.posterior import Posterior
 
-COLLAPSED_ESS = 2.5
-SEVERAL_MODES = 0.75  # share of the posterior in the main mode
+DISAGREEMENT = 0.5  # in a source's probability, between the groups of particles
 # Of the signal's power. A person's average often leaves half; less is telling where sources found no dipole.
 MUCH_UNEXPLAINED, MUCH_LEFT_OUT = 0.7, 0.2
 PLAIN_SIGNAL = 300.0  # whitened power in one block: well beyond what errors in the noise model give
@@ -18,8 +17,8 @@ class Health(NamedTuple):
     """Sums of whitened power."""
 
     explained: float = 0.0
-    collapsed: float = 0.0
-    several_modes: float = 0.0
+    disagreement: float = 0.0
+    """The greatest, which is no power."""
     crowded: float = 0.0
     plain: float = 0.0
     """Of the blocks with a plain signal, as the next two are."""
@@ -32,8 +31,7 @@ class Health(NamedTuple):
         plain = explained + left > PLAIN_SIGNAL
         return Health(
             explained=self.explained + explained.sum(),
-            collapsed=self.collapsed + explained @ (posterior.ess < COLLAPSED_ESS),
-            several_modes=self.several_modes + (powers * (posterior.p_main_mode < SEVERAL_MODES)).sum(),
+            disagreement=max(self.disagreement, float(np.max(posterior.disagreement))),
             crowded=self.crowded + explained @ posterior.crowded,
             plain=self.plain + (explained + left) @ plain,
             unexplained=self.unexplained + left @ plain,
@@ -47,10 +45,9 @@ class Health(NamedTuple):
             self.left_out > MUCH_LEFT_OUT * self.plain and not is_counted
         )
         troubles = {
-            "The particles around a source collapsed to one or two (see ess), so its region may be too "
-            "small. Raise n_particles, and compare two seeds.": self.collapsed > least,
-            "The posterior has several modes for part of the signal (see p_main_mode). The position given "
-            "is the main one, and the region is widened toward the others.": self.several_modes > least,
+            "Independent groups of particles disagree on whether a source is there (see disagreement in "
+            "sources()), so its probability is unsure. Raise n_particles (--particles).": self.disagreement
+            > DISAGREEMENT,
             "The signal is unexplained: no dipole fits it. It may be spread out, or come from outside the "
             "brain. Check the noise model, artefacts and bad channels.": is_poor and not self.explained,
             "The dipoles leave much of the signal unexplained, so positions may be wrong and regions too "

@@ -67,10 +67,12 @@ def describe(plan: Plan, method: str, skip: Sequence[Step] = ()) -> dict[str, An
     """The settings as a result records them."""
     return plan.settings.describe() | {
         "method": method,
+        "n_particles": plan.layout.n_particles,
         "skip": list(skip),
         "smooth": plan.layout.lag > 0,
         "lag_s": plan.layout.lag * plan.block_seconds,
         "block_s": plan.block_seconds,
         "window_s": plan.layout.window * plan.block_seconds,
-        "head_model": "sphere" if plan.prepared.head.bem is None else "BEM",
+        "head_model": plan.prepared.head.description["kind"],
+        "head": plan.prepared.head.description,
     }

@@ -1,17 +1,14 @@
 """Tracking a recording that is all there, into memory."""
 
-import numbers
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import mne
 import numpy as np
-from scipy.special import softmax
 
-from megjax.checks import check_range, checked
+from megjax.checks import checked
 from megjax.files import Conductor, Instance, PathLike, Trans
-from megjax.inference.mapping import replicate
 from megjax.problems import Remarks
 from megjax.recordings.inputs.channels import ChannelType
 from megjax.recordings.noise.whitening import Rank
@@ -21,14 +18,12 @@ from megjax.results.track import DipoleTrack
 from megjax.steps import Skip
 from megjax.tracking.finishing import Finish
 from megjax.tracking.job import Job
+from megjax.tracking.named import Named
 from megjax.tracking.opening import open_request
 from megjax.tracking.options import Method, Noise, Options
-from megjax.tracking.settings import MOST_DIPOLES, Count, Devices, Priors
+from megjax.tracking.settings import Count, Devices, Priors
 from megjax.tracking.threads import one_blas_thread
 from megjax.verbosity import Verbose, log_level
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def run_job(job: Job, trials: Sequence[int], finish: Finish) -> list[DipoleTrack]:
@@ -69,6 +64,8 @@ def track_dipoles(
     baseline: Baseline = "auto",
     noise: Noise = None,
     priors: Priors | None = None,
+    sources: Named = None,
+    others: bool = True,
     head_error_mm: float = 0.0,
     device_frame: bool = False,
     devices: Devices = None,
@@ -84,7 +81,8 @@ def track_dipoles(
     Parameters
     ----------
     inst
-        The recording: an average, a raw recording or epochs. Of epochs, the good trials' average is tracked.
+        The recording: an average, a raw recording or epochs. Of epochs, the good trials' average is tracked,
+        and their scatter measures its noise.
     cov
         The noise covariance of a single trial. It is divided by ``nave``. None estimates it.
     bem, trans
@@ -101,7 +99,7 @@ def track_dipoles(
     smooth
         Whether later samples inform earlier positions.
     n_particles
-        Of the importance sample around each source's fit. None is 128.
+        None is 128 for "smc", and 16 for "map".
     rank
         Of the noise, as in MNE. None takes it from the header and the covariance.
     seed
@@ -114,6 +112,10 @@ def track_dipoles(
         A recording of noise alone, such as an empty room.
     priors
         Beliefs about the dipoles, in physical units.
+    sources
+        Sources that must be in the fit: each a `Source`, or a row of an earlier result's ``sources()``.
+    others
+        Whether further sources may be found beside those.
     head_error_mm
         The standard deviation of the head's position along each axis. It widens every region.
     device_frame
@@ -131,6 +133,16 @@ def track_dipoles(
         "stimulus_artefact", "noise_outliers", "ica", "blinks", "heartbeats", "offsets" and "generators".
     verbose
         As in MNE.
+
+    Returns
+    -------
+    DipoleTrack
+        The posterior, in SI units and the head frame. Its ``sources()`` is the table to read first.
+
+    Examples
+    --------
+    >>> track = megjax.track_dipoles(evoked, cov, bem, trans)
+    >>> track.sources().query("firm")
     """
     options = Options.among(locals())
     with log_level(verbose), one_blas_thread():
@@ -152,9 +164,21 @@ def track_epochs(
     verbose: Verbose = None,
     **options: Any,
 ) -> list[DipoleTrack]:
-    """Track every trial, in batches that the `devices` share. It takes the options of `track_dipoles`.
+    """Track every trial, in batches that the `devices` share.
 
-    The trials share one noise model, estimated from all their baselines.
+    Parameters
+    ----------
+    epochs
+        The trials. They share one noise model, estimated from all their baselines.
+    cov, bem, trans, verbose
+        As in `track_dipoles`.
+    **options
+        Those of `track_dipoles`.
+
+    Returns
+    -------
+    list of DipoleTrack
+        One for each trial.
     """
     with log_level(verbose), one_blas_thread():
         opened = open_request(epochs, Options(cov=cov, bem=bem, trans=trans, **options), as_epochs=True)
@@ -166,35 +190,3 @@ def track_epochs(
         tracks = [track for batch in batches for track in run_job(job, batch.tolist(), opened.finish)][:n]
         _warn(opened.remarks, tracks)
         return tracks
-
-
-@checked
-def compare_counts(
-    inst: Instance | PathLike,
-    cov: mne.Covariance | PathLike | None = None,
-    bem: Conductor | None = None,
-    trans: Trans | None = None,
-    *,
-    max_dipoles: int = 5,
-    verbose: Verbose = None,
-    **options: Any,
-) -> "pd.DataFrame":
-    """The evidence for 0 to `max_dipoles` dipoles that are on throughout the window.
-
-    The table is indexed by ``n_dipoles``. It has ``log_evidence``, over noise alone, and ``probability``, if
-    all counts were equally likely beforehand. It takes the options of `track_dipoles`.
-    """
-    import pandas as pd
-
-    check_range("max_dipoles", max_dipoles, 1, MOST_DIPOLES, "", numbers.Integral)
-    with log_level(verbose), one_blas_thread():
-        opened = open_request(inst, Options(cov=cov, bem=bem, trans=trans, n_dipoles=max_dipoles, **options))
-        job = opened.job()
-        log_evidence = [0.0]
-        for count in range(1, max_dipoles + 1):
-            model, number = job.plan.model, replicate(np.int32(count), opened.settings.devices)
-            beliefs = model.beliefs._replace(at_once=number, fewest=number, most=number)
-            plan = replace(job.plan, model=model._replace(beliefs=beliefs))
-            log_evidence.append(run_job(replace(job, plan=plan), [0], opened.finish)[0].log_evidence)
-    columns = {"log_evidence": log_evidence, "probability": softmax(log_evidence)}
-    return pd.DataFrame(columns).rename_axis("n_dipoles")

@@ -42,7 +42,7 @@ class OnlineTracker:
 
     The arguments mean what they do in `track_dipoles`. `noise` is an earlier recording without the sources of
     interest. `lag` is how many seconds of later data may inform a position, and so adds to the delay.
-    To keep up, it takes 64 particles and holds a position for 20 ms. `n_particles` and `priors` change that.
+    To keep up, it takes 8 particles and holds a position for 20 ms. `n_particles` and `priors` change that.
 
     A channel that fails on the way is named in a warning, and predicted from the others until it recovers.
 

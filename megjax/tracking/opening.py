@@ -12,9 +12,11 @@ from megjax.recordings.inputs.baseline import baseline_samples
 from megjax.recordings.inputs.recording import Recording, open_recording
 from megjax.recordings.preparation import Prepared, inspect, prepare
 from megjax.tracking.assembly import timeline_for
+from megjax.tracking.blocks import fitting_block
 from megjax.tracking.finishing import Finish, make_finish
 from megjax.tracking.generators import find_generators
 from megjax.tracking.job import Job, describe
+from megjax.tracking.named import named_places
 from megjax.tracking.options import Options
 from megjax.tracking.plan import layout_for, make_plan
 from megjax.tracking.settings import Settings
@@ -46,8 +48,13 @@ class Opened:
             self.remarks,
             skip=options.skipped,
         )
-        timeline = timeline_for(settings.block_size(recording.info["sfreq"]), self.window, recording)
-        plan = make_plan(prepared, settings, layout_for(settings, options.smooth), timeline.n_blocks)
+        sfreq, layout = recording.info["sfreq"], layout_for(settings, options.smooth, method=self.method)
+        if self.method == "smc" and settings.priors.block is None:
+            settings = replace(
+                settings, block=fitting_block(prepared, self.window, settings.block_size(sfreq)) / sfreq
+            )
+        timeline = timeline_for(settings.block_size(sfreq), self.window, recording)
+        plan = make_plan(prepared, settings, layout, timeline.n_blocks)
         description = describe(plan, self.method, options.skipped) | {
             "file": None if recording.path is None else recording.path.name,
             "condition": getattr(recording.inst, "comment", None),
@@ -88,6 +95,7 @@ def open_request(
     if in_memory:
         settings.check_size(len(window) * recording.n_trials)
     sensing = options.sensing(recording.info, recording.label, remarks)
+    settings = replace(settings, places=named_places(settings.sources, sensing.head, options.trans))
     quiet = baseline_samples(recording, options.baseline, window)
     recording, names = inspect(recording, sensing.names, window, quiet, options.skipped, remarks)
     sensing = replace(sensing, names=names)

@@ -15,7 +15,8 @@ from megjax.recordings.inputs.recording import Band, Recording, open_recording
 from megjax.recordings.noise.whitening import Rank
 from megjax.recordings.preparation import Baseline
 from megjax.steps import Skip, Step, skipped
-from megjax.tracking.settings import OFFLINE, Count, Defaults, Devices, Priors, Settings, check_settings
+from megjax.tracking.named import Named
+from megjax.tracking.settings import OFFLINE, Count, Devices, Priors, Settings, check_settings
 from megjax.tracking.threads import refuse_fork
 
 Noise: TypeAlias = Instance | PathLike | None
@@ -44,6 +45,8 @@ class Options:
     baseline: Baseline = "auto"
     noise: Noise = None
     priors: Priors | None = None
+    sources: Named = None
+    others: bool = True
     head_error_mm: float = 0.0
     device_frame: bool = False
     devices: Devices = None
@@ -65,7 +68,7 @@ class Options:
         given = {field.name: arguments[field.name] for field in fields(cls) if field.name in arguments}
         return cls(**given | others)
 
-    def settings(self, defaults: Defaults = OFFLINE) -> Settings:
+    def settings(self, block: float = OFFLINE) -> Settings:
         """The tracker's options, checked."""
         refuse_fork()
         return check_settings(
@@ -75,7 +78,9 @@ class Options:
             head_error_mm=self.head_error_mm,
             seed=self.seed,
             devices=self.devices,
-            defaults=defaults,
+            sources=self.sources,
+            others=self.others,
+            block=block,
         )
 
     @property

@@ -1,28 +1,31 @@
 """The tracker's reports as plain arrays of finished blocks, in SI units and on the sensors."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.ndimage import map_coordinates
 
-from megjax.models.tracker.posterior import Posterior
-from megjax.models.tracker.stepping import N_DIPOLES, Report
+from megjax.models.tracker.posterior import N_DRAWS, Posterior
+from megjax.models.tracker.stepping import Report
 from megjax.tracking.plan import Plan
-
-N_DRAWS = 128
 
 
 class Rows(NamedTuple):
     """One trial's finished blocks."""
 
     posterior: Posterior
-    """Of the user's dipoles alone, in m and A·m, with the error in the head's position added."""
+    """Of the user's dipoles alone, in m and A·m."""
     samples: Float[np.ndarray, "samples channels"]
     explained: Float[np.ndarray, "samples channels"]
     """With the projectors applied."""
-    rivals: Int[np.ndarray, " rivals"]
+    nuisances: Int[np.ndarray, " nuisances"]
+    steps: Int[np.ndarray, " blocks"]
+    """Of the chunk, from which each block comes."""
+    served: Int[np.ndarray, "blocks dipoles"]
+    deviations: Float[np.ndarray, "steps draws sources 3"]
+    thresholds: Float[np.ndarray, "steps draws sources"]
+    numbers: Float[np.ndarray, "steps slots+1"]
 
 
 def to_rows(
@@ -38,7 +41,8 @@ def to_rows(
     fields = {name: field[:, :n] if field.ndim > 1 else field for name, field in whole._asdict().items()}
     posterior = Posterior(**fields)._replace(
         position=1e-3 * fields["position"].astype(float),
-        position_cov=1e-6 * (fields["position_cov"].astype(float) + plan.head_error_cov(fields["position"])),
+        position_cov=1e-6 * fields["position_cov"].astype(float),
+        head_error=1e-6 * fields["head_error"],
         moment=unit * whole.moment[:, :size, :n].astype(float),
         moment_cov=unit**2 * fields["moment_cov"].astype(float),
         p_count=whole.p_count[:, : n + 1],
@@ -49,12 +53,17 @@ def to_rows(
     )
     on = fitted.any(axis=1)  # Most of an ongoing recording has no dipole.
     explained[on] = fitted[on] @ plan.colouring.T
-    rivals = np.asarray(reports.rivals[trial][due[0]])
+    nuisances = np.asarray(reports.nuisances[trial][due[0]])
     return Rows(
         posterior=posterior,
         samples=samples,
         explained=explained,
-        rivals=rivals[rivals >= 0],
+        nuisances=nuisances[nuisances >= 0],
+        numbers=np.asarray(reports.numbers[trial]),
+        steps=due[0],
+        served=np.asarray(reports.served[trial][due]),
+        deviations=np.asarray(reports.deviations[trial]),
+        thresholds=np.asarray(reports.thresholds[trial]),
     )
 
 
@@ -68,12 +77,6 @@ def goodness_of_fit(plan: Plan, rows: Rows) -> Float[np.ndarray, " samples"]:
     return np.where(np.isnan(rows.samples[:, 0]), np.nan, gof)
 
 
-@lru_cache(4)
-def _deviates(seed: int) -> Float[np.ndarray, "dipoles draws 3"]:
-    """The same for every block, so that a draw of a still source stays in its place."""
-    return np.random.default_rng(seed).standard_normal((N_DIPOLES, N_DRAWS, 3))
-
-
 def draws_of(
     plan: Plan, rows: Rows, chosen: Int[np.ndarray, " kept"]
 ) -> Float[np.ndarray, "kept draws dipoles 3"]:
@@ -83,15 +86,22 @@ def draws_of(
     places, dipoles = np.nonzero(np.asarray(posterior.p_active)[chosen] > 0)
     at = chosen[places], dipoles
     centres = np.asarray(posterior.position[at])[:, None]
-    deviates = _deviates(plan.settings.seed)[dipoles]
+    origin = rows.steps[at[0]], slice(None), rows.served[at]
+    deviates = rows.deviations[origin]
     points = centres + deviates @ np.linalg.cholesky(posterior.position_cov[at]).mT
     nodes = ((1e3 * points - table.corner) / table.spacing).transpose(2, 0, 1)
     outside = map_coordinates(plan.depth, nodes, order=1, cval=-1) < 0
     # A draw from outside the head gives way to one from inside.
     n_inside = N_DRAWS - outside.sum(axis=1, keepdims=True)
-    each = np.arange(len(points))[:, None]
-    order = outside.argsort(axis=1, kind="stable")[each, np.arange(N_DRAWS) % np.maximum(n_inside, 1)]
+    each, own = np.arange(len(points))[:, None], np.arange(N_DRAWS)
+    order = np.where(
+        outside, outside.argsort(axis=1, kind="stable")[each, own % np.maximum(n_inside, 1)], own
+    )
     points = np.where(n_inside[..., None] > 0, points[each, order], centres)
-    points[np.arange(N_DRAWS) + 0.5 > N_DRAWS * posterior.p_active[at][:, None]] = np.nan
+    p_active, probability = (
+        np.asarray(field)[at][:, None] for field in (posterior.p_active, posterior.probability)
+    )
+    if plan.settings.n_dipoles == "auto":
+        points[rows.thresholds[origin] * probability > p_active] = np.nan
     draws[places, :, dipoles] = points
     return draws

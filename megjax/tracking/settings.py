@@ -2,14 +2,16 @@
 
 import numbers
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from typing import Any, Literal, NamedTuple
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
 
 import jax
 import numpy as np
 
-from megjax.checks import as_vector, check_range, refusal
+from megjax.checks import as_vector, check, check_range, refusal
+from megjax.models.tracker.prior import Places, anywhere
 from megjax.problems import InputError
+from megjax.tracking.named import MOST_NAMED, N_BALLS, Named, Source, as_sources, count_dipoles, described
 
 MOST_DIPOLES = 8
 FEWEST_PARTICLES, MOST_PARTICLES = 2, 20_000
@@ -20,13 +22,7 @@ Count = int | Literal["auto"]
 Devices = int | Literal["all"] | Sequence[Any] | None
 
 
-class Defaults(NamedTuple):
-    n_particles: int
-    block: float
-
-
-OFFLINE = Defaults(128, 0.01)
-LIVE = Defaults(64, 0.02)  # a step costs the same whatever its block's length
+OFFLINE, LIVE = 0.01, 0.02  # s over which a position is held. A live step costs the same whatever that is.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,8 +54,8 @@ class Priors:
     """m. Dipoles stay within `radius` of it."""
     radius: float | None = None
     block: float | None = None
-    """s over which a position is held. Signals up to about 1.75 / block Hz inform it. None is 0.01; in live
-    tracking it is 0.02."""
+    """s over which a position is held. Signals up to about 1.75 / block Hz inform it. None is 0.01, or less
+    for a brief or fast average; in live tracking it is 0.02."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.motion, str) or self.motion not in ("auto", "still", "moving"):
@@ -91,16 +87,23 @@ class Settings:
     """Everything that decides a result, besides the recording and the head."""
 
     n_dipoles: Count
-    n_particles: int
+    n_particles: int | None
     priors: Priors
     block: float
     head_error_mm: float
     seed: int
     devices: tuple[Any, ...]
+    sources: tuple[Source, ...] = ()
+    others: bool = True
+    places: Places = field(default_factory=lambda: anywhere(MOST_NAMED, N_BALLS))
+    """Of the named sources, once the head is known."""
 
     @property
     def n_slots(self) -> int:
-        return self.priors.max_dipoles if self.n_dipoles == "auto" else self.n_dipoles
+        """The dipoles of the result."""
+        if self.n_dipoles != "auto":
+            return self.n_dipoles
+        return min(count_dipoles(self.sources) + self.priors.max_dipoles * self.others, MOST_DIPOLES)
 
     def block_size(self, sfreq: float) -> int:
         return max(round(self.block * sfreq), 1)
@@ -108,9 +111,10 @@ class Settings:
     def describe(self) -> dict[str, Any]:
         return {
             "n_dipoles": self.n_dipoles,
-            "n_particles": self.n_particles,
             "priors": {name: np.asarray(value).tolist() for name, value in asdict(self.priors).items()},
             "head_error_mm": self.head_error_mm,
+            "sources": [described(source, row + 1) for row, source in enumerate(self.sources)],
+            "others": self.others,
             "seed": self.seed,
             "devices": f"{len(self.devices)} × {self.devices[0].device_kind}",
         }
@@ -153,25 +157,36 @@ def check_settings(
     head_error_mm: float,
     seed: int,
     devices: Devices,
-    defaults: Defaults = OFFLINE,
+    sources: Named = None,
+    others: bool = True,
+    block: float = OFFLINE,
 ) -> Settings:
     """Check a call's arguments, and fill in the defaults."""
     if not (isinstance(n_dipoles, str) and n_dipoles == "auto"):
         check_range("n_dipoles, unless 'auto',", n_dipoles, 1, MOST_DIPOLES, "", numbers.Integral)
         n_dipoles = int(n_dipoles)
-    n_particles = defaults.n_particles if n_particles is None else n_particles
-    check_range("n_particles", n_particles, FEWEST_PARTICLES, MOST_PARTICLES, "", numbers.Integral)
+    if n_particles is not None:
+        check_range("n_particles", n_particles, FEWEST_PARTICLES, MOST_PARTICLES, "", numbers.Integral)
     check_range("head_error_mm", head_error_mm, 0, 50, " mm")
     check_range("seed", seed, 0, 2**32 - 1, "", numbers.Integral)
     if priors is not None and not isinstance(priors, Priors):
         raise refusal("priors", "a megjax.Priors", priors)
-    priors = priors or Priors()
+    priors, named = priors or Priors(), as_sources(sources)
+    check("others", others)
+    if named and n_dipoles != "auto":
+        raise InputError(
+            "Named sources set the number of dipoles. Leave out n_dipoles; others=False allows no more."
+        )
+    if not named and not others:
+        raise InputError("others=False leaves no source to fit. Name some in sources, or leave it out.")
     return Settings(
         n_dipoles=n_dipoles,
-        n_particles=int(n_particles),
+        n_particles=None if n_particles is None else int(n_particles),
         priors=priors,
-        block=priors.block or defaults.block,
+        block=priors.block or block,
         head_error_mm=float(head_error_mm),
         seed=int(seed),
         devices=_devices(devices),
+        sources=named,
+        others=bool(others),
     )

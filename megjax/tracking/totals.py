@@ -1,4 +1,4 @@
-"""What is kept of all the blocks so far: the evidence, firm sources' lead fields, and signs of trouble."""
+"""What is kept of all the blocks so far: the evidence, sources' lead fields, and signs of trouble."""
 
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ class Totals(NamedTuple):
     sources: Int[np.ndarray, " firm"]
     source_peaks: Float[np.ndarray, " firm"]
     fields: Float[np.ndarray, "firm 3 channels"]
-    rivals: Bool[np.ndarray, " rivals"]
+    nuisances: Bool[np.ndarray, " nuisances"]
     health: Health
 
 
@@ -36,24 +36,25 @@ def no_totals(plan: Plan) -> Totals:
         sources=np.zeros(0, np.int32),
         source_peaks=np.zeros(0),
         fields=np.zeros((0, 3, plan.prepared.info["nchan"]), np.float32),
-        rivals=np.zeros(len(plan.prepared.lead_field.names) + 1, bool),
+        nuisances=np.zeros(len(plan.prepared.lead_field.names) + 1, bool),
         health=Health(),
     )
 
 
 def field_at(plan: Plan, position: Float[np.ndarray, " 3"]) -> Float[np.ndarray, "3 channels"]:
     """The lead field at a position in m, on the channels used."""
-    rows, weights = _stencil(plan.model.head.fields, 1e3 * position)
+    rows, weights = _stencil(plan.prepared.lead_field.table._replace(values=None), 1e3 * position)
     values = np.asarray(plan.prepared.lead_field.table.values)[np.asarray(rows)]
     return (values.T @ np.asarray(weights)[0]).T[:, plan.prepared.columns]
 
 
-def _with_firm_sources(plan: Plan, totals: Totals, rows: Rows) -> Totals:
-    """Each one's lead field is taken where its moment is largest."""
+def _with_fields(plan: Plan, totals: Totals, rows: Rows) -> Totals:
+    """A source's lead field is taken where its moment is largest. A long recording keeps only the firm ones'."""
     posterior = rows.posterior
-    sizes = np.where(posterior.firm, np.square(posterior.moment).sum(axis=3).max(axis=1), 0)
+    is_kept = np.asarray(posterior.firm | (posterior.source > 0) & (plan.layout.least_listed < 0.5))
+    sizes = np.where(is_kept, np.square(posterior.moment).sum(axis=3).max(axis=1), 0)
     sources, peaks, fields = totals.sources, totals.source_peaks, totals.fields
-    for name in set(posterior.source[posterior.firm].tolist()):
+    for name in set(posterior.source[is_kept].tolist()):
         own = sizes * (posterior.source == name)
         others = sources != name
         if own.max() > peaks[~others].max(initial=0):
@@ -67,25 +68,25 @@ def add_to(plan: Plan, totals: Totals, rows: Rows, log_evidence: float) -> Total
     """The totals with these blocks too. The evidence is that of all so far."""
     powers = np.asarray(rows.posterior.power)
     peaks = powers.argmax(axis=0), np.arange(powers.shape[1])
-    rivals = totals.rivals.copy()
-    rivals[rows.rivals] = True
-    return _with_firm_sources(plan, totals, rows)._replace(
+    nuisances = totals.nuisances.copy()
+    nuisances[rows.nuisances] = True
+    return _with_fields(plan, totals, rows)._replace(
         log_evidence=float(log_evidence),
         peak_powers=np.maximum(totals.peak_powers, powers[peaks]),
         log_odds_moving=np.where(
             powers[peaks] > totals.peak_powers, rows.posterior.log_odds_moving[peaks], totals.log_odds_moving
         ),
-        rivals=rivals,
+        nuisances=nuisances,
         health=totals.health.after(rows.posterior),
     )
 
 
 def set_aside(plan: Plan, totals: Totals) -> list[str]:
     """A note of the interference that the tracker found, if any."""
-    if not totals.rivals.any():
+    if not totals.nuisances.any():
         return []
-    names = [plan.prepared.lead_field.names[k] for k in np.flatnonzero(totals.rivals[:-1])]
+    names = [plan.prepared.lead_field.names[k] for k in np.flatnonzero(totals.nuisances[:-1])]
     found = [f"activity on single channels ({listed(names)})"] * bool(names) + ["a uniform field"] * bool(
-        totals.rivals[-1]
+        totals.nuisances[-1]
     )
     return [f"Took {' and '.join(found)} as interference, and not as a source."]

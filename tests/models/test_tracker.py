@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import Mesh, PartitionSpec
+from megjax.models.tracker.courses import to_columns
+from megjax.models.tracker.story import RIVAL, STILL, fields_of, no_story
 from scipy.special import softmax
 from scipy.stats import chi2, multivariate_normal
 
@@ -14,10 +16,8 @@ from megjax.forward.biot_savart import dipole_field, hemisphere
 from megjax.forward.table import Table
 from megjax.models import tracker
 from megjax.models.tracker.activity import _switching
-from megjax.models.tracker.courses import to_columns
 from megjax.models.tracker.head import look_up
 from megjax.models.tracker.likelihood import Parameters, expand, solve
-from megjax.models.tracker.story import RIVAL, STILL, fields_of, no_story
 from megjax.models.tracker.timing import make_timing
 from tests.lowering import assert_ready_for_cuda
 

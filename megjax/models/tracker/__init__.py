@@ -1,14 +1,32 @@
 """The tracker: whitened samples and a lead field in, the posterior of the dipoles out.
 
-It reads a window at a time. `courses` reduces the window to a few time courses, `search` finds the sources
-that explain them, and `posterior` says where and when each is on, and which are firm. Lengths are in mm, and
-fields in units of the noise. docs/method.md has the whole story, and docs/own-model.md an example.
+`basis` reduces a window to a few fields. `prior` and `model` say how those arise, and `moves` and `sampling`
+draw from their posterior. `sources`, `timeline` and `posterior` sum the draws up. Lengths are in mm, and fields
+in units of the noise. docs/method.md explains it all, and docs/own-model.md gives an example.
 """
 
+from megjax.models.tracker.beliefs import Beliefs
 from megjax.models.tracker.head import Head, make_head
 from megjax.models.tracker.likelihood import log_likelihood
+from megjax.models.tracker.model import Configuration, Model, log_density, make_model, simulate
 from megjax.models.tracker.posterior import Posterior
-from megjax.models.tracker.story import Beliefs
+from megjax.models.tracker.prior import make_prior
+from megjax.models.tracker.sampling import Draws, sample
 from megjax.models.tracker.whole import track
 
-__all__ = ["Beliefs", "Head", "Posterior", "log_likelihood", "make_head", "track"]
+__all__ = [
+    "Beliefs",
+    "Configuration",
+    "Draws",
+    "Head",
+    "Model",
+    "Posterior",
+    "log_density",
+    "log_likelihood",
+    "make_head",
+    "make_model",
+    "make_prior",
+    "sample",
+    "simulate",
+    "track",
+]

@@ -4,12 +4,13 @@
 on, so two of them at once can hang a machine with few cores for ever.
 """
 
+from collections.abc import Sequence
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from megjax.inference.model import Index
 
@@ -44,6 +45,39 @@ def invert_positive(
     return -swept if used is None else jnp.where(used[:, None] & used, -swept, 0), log_dets
 
 
+def eliminate(
+    precision: Float[Array, "n n *batch"], pull: Float[Array, "n *batch"], noise: Float[Array, "n *batch"]
+) -> tuple[Float[Array, "n *batch"], Float[Array, "n *batch"], Float[Array, "*batch"]]:
+    """A Gaussian's mean, a draw's deviation from that, and its precision's log-determinant, by Gauss and Jordan.
+
+    The precision is at least the identity, and the mean is its inverse times `pull`. `noise` is standard
+    normal. The batch comes last, so that each step is one vectorised loop.
+    """
+    n = len(pull)
+    rows = np.arange(n, dtype=np.int32).reshape(n, *[1] * pull.ndim)
+    is_noise = (np.arange(n + 2) == n + 1).reshape(n + 2, *[1] * (pull.ndim - 1))
+
+    def step(k: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, pivots = carry
+        row = pick(table, k)
+        pivot = jnp.maximum(pick(row, k), 0.5)  # it is at least 1, but for rounding
+        row = row * jnp.where(is_noise, jax.lax.rsqrt(pivot), 1 / pivot)
+        # Noise enters only the rows above, which is back-substitution through the Cholesky factor.
+        factors = jnp.where(is_noise & (rows > k), 0, pick(table, k, axis=1)[:, None])
+        return jnp.where(rows == k, row, table - factors * row), put(pivots, k, pivot)
+
+    start = jnp.concatenate([precision, pull[:, None], noise[:, None]], axis=1), jnp.ones_like(pull)
+    table, pivots = jax.lax.fori_loop(0, n, step, start)
+    return table[:, n], table[:, n + 1], jnp.sum(jnp.log(pivots), axis=0)
+
+
+def normal_draws(key: PRNGKeyArray, shapes: Sequence[tuple[int, ...]], real: jnp.dtype) -> list[Array]:
+    """Standard normal arrays of these shapes. One call for all compiles and runs faster than one for each."""
+    ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
+    parts = jnp.split(jax.random.normal(key, (ends[-1],), real), ends[:-1])
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
 def pick(array: Array, index: Index, axis: int = 0) -> Array:
     """Indexing with none of NumPy's checks, each of which XLA would compile."""
     return jax.lax.dynamic_index_in_dim(array, index, axis % array.ndim, False, allow_negative_indices=False)
@@ -66,6 +100,11 @@ def ratio(numerator: Array, denominator: Array) -> Array:
     """
     positive = denominator > 0
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), 0)
+
+
+def total(values: Float[Array, "rows n"]) -> Float[Array, ""]:
+    """The sum. As a product it is several times faster on a CPU."""
+    return jnp.sum(einsum("jd,d->j", values, np.ones(values.shape[1], values.dtype)))
 
 
 def trace(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:

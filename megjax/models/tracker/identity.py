@@ -17,11 +17,8 @@ from megjax.models.tracker.algebra import einsum, pick, put, trace
 
 N_REMEMBERED = 256  # sources; the one that has been silent longest makes room
 SAME_PLACE = 11.3  # χ²₃ of 99%
-SPREADS = (
-    1.5,
-    6.0,
-)  # mm: the least and the most that a position's doubt counts for. A vague one must not match all.
-BENEFIT = 0.25  # on the distance of a source that the search has carried along
+# mm: the least and the most that a position's doubt counts for. A vague one must not match all.
+SPREADS = 2.5, 6.0
 
 
 class Register(NamedTuple):
@@ -54,12 +51,8 @@ def name_sources(
     paths: Float[Array, "slots blocks 3"],
     covs: Float[Array, "slots blocks 3 3"],
     shown: Bool[Array, "blocks slots"],
-    carried: Int[Array, " slots"],
 ) -> tuple[Register, Int[Array, " slots"]]:
-    """A name for each slot that is ever `shown`, nearest pairs first.
-
-    `carried` are their names in the last window.
-    """
+    """A name for each slot that is ever `shown`, nearest pairs first."""
     blocks, slots, entries = np.arange(len(shown))[:, None], np.arange(len(paths)), np.arange(N_REMEMBERED)
     first = jnp.min(jnp.where(shown, blocks, len(shown)), axis=0)
     last = jnp.max(jnp.where(shown, blocks, -1), axis=0)
@@ -69,9 +62,7 @@ def name_sources(
     ends = jnp.stack([blocks == first, blocks == last]).astype(paths.dtype)
     entering, leaving = einsum("ebk,kbi->eki", ends, places)
     costs = sum((entering[:, axis, None] - register.places[:, axis]) ** 2 for axis in range(3))
-    costs *= jnp.where(carried[:, None] == register.names, BENEFIT, 1) / (
-        entering[:, 3:] + register.places[:, 3]
-    )
+    costs /= entering[:, 3:] + register.places[:, 3]
     costs = jnp.where((register.names > 0) & (costs < SAME_PLACE), costs, SAME_PLACE)
 
     def name_one(_: Index, carry: tuple[Register, Array, Array]) -> tuple[Register, Array, Array]:
@@ -89,7 +80,7 @@ def name_sources(
         costs = jnp.where((slots == slot)[:, None], jnp.inf, jnp.maximum(costs, entry * SAME_PLACE))
         return register, jnp.where(slots == slot, name, names), costs
 
-    start = register, jnp.zeros_like(carried), jnp.where(last[:, None] >= 0, costs, jnp.inf)
+    start = register, jnp.zeros(len(paths), jnp.int32), jnp.where(last[:, None] >= 0, costs, jnp.inf)
     return jax.lax.fori_loop(0, jnp.sum(last >= 0), name_one, start)[:2]
 
 

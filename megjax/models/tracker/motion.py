@@ -1,15 +1,16 @@
-"""The path of a source that moves.
+"""Each source on its own, given the others: its best place, its path if it moves, and the odds that it does.
 
-Its moment is free in every column, and the other sources are projected out. Each block then says, to second
-order, where the source is. A Gaussian process joins the blocks, at whichever pace has the most evidence. What
-the motion adds to the source's field is its wake: less that, it is a still source like any other.
+Its moment is free in every column. Each block then says, to second order, where the source is. A Gaussian
+process joins the blocks, at whichever pace has the most evidence. That path is judged in the temporal basis,
+where misfit does not average away.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from megjax.inference.model import Index, Scalar
 from megjax.models.tracker.algebra import (
@@ -17,32 +18,36 @@ from megjax.models.tracker.algebra import (
     einsum,
     invert_positive,
     pick,
-    put,
+    ratio,
     smoothed,
-    spread_out,
     steps_along,
     times,
     trace,
 )
-from megjax.models.tracker.courses import Courses
+from megjax.models.tracker.basis import TemporalBasis
 from megjax.models.tracker.head import Head, inside, look_up
-from megjax.models.tracker.story import (
-    MOVING,
-    OFF,
-    STILL,
-    Paths,
-    Story,
-    column_weights,
-    known_sizes,
-    wakes_of,
-)
+from megjax.models.tracker.model import TABLE_ERROR
+from megjax.models.tracker.sources import Sources
 from megjax.models.tracker.timing import EXCURSION, Timing
 
-MOST_ITERATIONS = 6
 SETTLED = 0.5  # mm that the path still shifts, where the source is strong
 SILENT = 3e-3  # of a place's power: a weaker orientation is not fitted
 SHARPEST = 0.1  # mm: no block places a source better, which keeps the algebra within single precision
 BY_CHANCE = 3.0  # the power that noise gives a free moment in a column, with a margin
+VAGUEST = 15.0  # mm: a lead field is not linear any further
+
+
+class Placed(NamedTuple):
+    """One source."""
+
+    position: Float[Array, "3"]
+    laplace: Float[Array, "3 3"]
+    """The covariance of that position, by the curvature there."""
+    gain: Scalar
+    """The log-likelihood that it adds to the others."""
+    path: Float[Array, "blocks 3"]
+    path_cov: Float[Array, "blocks 3 3"]
+    log_odds_moving: Scalar
 
 
 class _Sightings(NamedTuple):
@@ -63,7 +68,8 @@ def _sight(gram: Float[Array, "blocks 12 12+cosines"]) -> _Sightings:
     # The part of a shift that the moment can mimic says nothing.
     rest = gram[:, 3:, 3:] - times(gram[:, 3:, :3], times(inverse, gram[:, :3, 3:]))
     # Noise alone gives a dipole some moment. Counting that would let silent blocks seem to place it.
-    gains = jnp.maximum(0.5 * (explained + smoothed(explained, 1)) / BY_CHANCE - 1, 0)
+    nearby = 0.5 * (explained + smoothed(explained, 1)) if n > 1 else explained
+    gains = jnp.maximum(nearby / BY_CHANCE - 1, 0)
     trusted = moments * (gains / (1 + gains))[:, None]
     score = jnp.sum(rest[:, :, 9:].reshape(n, 3, 3, -1) * trusted[:, None], axis=(2, 3))
     scatter = jnp.sum(trusted[:, :, None] * moments[:, None], axis=-1)
@@ -99,72 +105,114 @@ def _join(
     return mean, cov, -0.5 * (jnp.sum(weights**2) + log_det - still_log_det)
 
 
-def glide(
+def _beyond(
+    patterns: Float[Array, "n directions"], weights: Float[Array, " directions"]
+) -> tuple[Float[Array, " directions"], Float[Array, "n directions"], Float[Array, "n directions"]]:
+    """For `_project`: the weights' root, and the patterns with their duals. A pattern of zeros is ignored."""
+    root = jnp.sqrt(weights)
+    unit = ratio(root * patterns, jnp.linalg.norm(root * patterns, axis=1, keepdims=True))
+    inverse, _ = invert_positive(
+        einsum("id,kd->ik", unit, unit) + SILENT * np.eye(len(unit), dtype=unit.dtype)
+    )
+    return root, unit, einsum("ik,kd->id", inverse, unit)
+
+
+def _project(beyond: tuple[Array, Array, Array], fields: Float[Array, "*batch directions"]) -> Array:
+    """The fields, whitened, less all that the patterns can mimic."""
+    root, unit, duals = beyond
+    return root * fields - einsum("...i,id->...d", einsum("...d,id->...i", root * fields, duals), unit)
+
+
+def _look(
+    head: Head, beyond: tuple[Array, Array, Array], skull: Scalar, path: Float[Array, "n 3"], columns: Array
+) -> tuple[Float[Array, "n 4 3 directions"], _Sightings]:
+    fields = look_up(head, path, skull, slopes=True)
+    rows = _project(beyond, fields.reshape(len(path), 12, -1))
+    return fields, _sight(einsum("bid,bjd->bij", rows, jnp.concatenate([rows, columns], axis=1)))
+
+
+def place_source(
     head: Head,
     timing: Timing,
-    courses: Courses,
-    story: Story,
-    lead: Float[Array, "slots 3 directions"],
-    slot: Index,
-    start: Float[Array, "blocks 3"],
-) -> Story:
-    """The story with the source in `slot` on a fitted path, from a first guess."""
-    parameters, real = story.parameters, start.dtype
-    others = story._replace(kinds=put(story.kinds, slot, jnp.asarray(OFF)))
-    root = jnp.sqrt(column_weights(head, courses, parameters))
-    columns = root * (courses.columns - einsum("jbc,jd->bcd", courses.synthesis, wakes_of(others)))
-    lead = root * lead.reshape(-1, len(root))
-    sizes = jnp.max(known_sizes(courses, parameters), axis=0)
-    priors = spread_out(invert_positive(parameters.spreads)[0] / sizes[:, None, None])
-    inverse, _ = invert_positive(priors + einsum("id,kd->ik", lead, lead), jnp.repeat(others.kinds != OFF, 3))
-    anchor = pick(parameters.positions, slot)
+    basis: TemporalBasis,
+    sources: Sources,
+    skull: Scalar,
+    others: Float[Array, "n directions"],
+    index: Index,
+    may_move: Bool[Array, ""],
+    n_iterations: int,
+) -> Placed:
+    """Of the source with this `index`. `others` are the patterns of all that is there with it."""
+    anchor, cov, course = sources.position[index], sources.cov[index], sources.course[index]
+    real, eye = anchor.dtype, np.eye(3, dtype=anchor.dtype)
+    rest = (basis.fields - sources.others[index]) * basis.used[:, None]
+    main = einsum("j,jd->d", course, rest)
+    left = main - einsum("j,jd->d", course, sources.field[index])
+    # The misfit that is allowed for decides what is there. That which is seen places it best.
+    seen = jnp.maximum(jnp.sum(left**2) - jnp.sum(head.present), 0) + TABLE_ERROR**2 * jnp.sum(main**2)
+    allowed = einsum("j,jd->d", course**2, sources.variances)
+    both = jax.vmap(_beyond, (None, 0))(
+        others,
+        head.present
+        / jnp.stack([jnp.minimum(1 + seen * head.misfit_shape, allowed + 1), jnp.maximum(allowed, 1)]),
+    )
+    sights = jax.vmap(
+        lambda beyond: _look(head, beyond, skull, anchor[None], _project(beyond, main)[None, None])[1]
+    )(both)
+    laplace = invert_positive(sights.information[1, 0] + eye / VAGUEST**2)[0]
+    precision = invert_positive(cov + laplace)[0]
+    step = jnp.sum(invert_positive(sights.information[0, 0] + precision)[0] * sights.score[0, 0], axis=1)
+    position = inside(head, (anchor + step)[None], anchor[None])[0]
 
-    def iterate(carry: tuple) -> tuple:
-        count, _, path, posterior, _ = carry
-        fields = look_up(head, path, parameters.skull, slopes=True)
-        rows = jnp.concatenate([root * fields.reshape(len(path), 12, -1), columns], axis=1)
-        across = einsum("bid,kd->bik", rows, lead)
-        gram = einsum("bid,bjd->bij", rows[:, :12], rows)
-        gram -= einsum("bik,bjk->bij", einsum("bim,mk->bik", across[:, :12], inverse), across)
-        seen = _sight(gram)
-        offsets, cov, log_prior = _join(timing, path - anchor, seen)
-        shares = (seen.powers + 1e-6) / jnp.sum(seen.powers + 1e-6)
-        further = inside(head, anchor + offsets, path)
-        shift = jnp.sum(shares * jnp.linalg.norm(further - path, axis=1))
-        going = (count == 0) | ((shift > SETTLED) & (count + 1 < MOST_ITERATIONS))
-        return (
-            count + 1,
-            going,
-            further,
-            (cov, log_prior),
-            (path, *posterior, fields, seen.moments, shares),
+    n_blocks, n_cosines, n_directions = basis.columns.shape
+    still = Placed(
+        position=position,
+        laplace=laplace,
+        gain=0.5 * BY_CHANCE * sights.powers[1, 0],
+        path=jnp.tile(position, (n_blocks, 1)),
+        path_cov=jnp.zeros((n_blocks, 3, 3), real),
+        log_odds_moving=jnp.zeros((), real),
+    )
+
+    def moving() -> Placed:
+        usual = jnp.sum(sources.variances * basis.used[:, None], axis=0) / jnp.maximum(jnp.sum(basis.used), 1)
+        beyond = _beyond(others, head.present / jnp.maximum(usual, 1))
+        columns = _project(
+            beyond, basis.columns - einsum("jbc,jd->bcd", basis.synthesis, sources.others[index])
         )
 
-    n_blocks, n_cosines, n_directions = columns.shape
-    posterior = jnp.zeros((n_blocks, 3, 3), real), jnp.zeros((), real)
-    blanks = (
-        jnp.zeros(shape, real)
-        for shape in [(n_blocks, 4, 3, n_directions), (n_blocks, n_cosines, 3), n_blocks]
-    )
-    carry = (0, True, start, posterior, (start, *posterior, *blanks))
-    path, cov, log_prior, fields, moments, shares = jax.lax.while_loop(lambda c: c[1], iterate, carry)[4]
+        def iterate(carry: tuple) -> tuple:
+            count, _, path, posterior, _ = carry
+            fields, seen = _look(head, beyond, skull, path, columns)
+            offsets, cov, log_prior = _join(timing, path - position, seen)
+            shares = (seen.powers + 1e-6) / jnp.sum(seen.powers + 1e-6)
+            further = inside(head, position + offsets, path)
+            shift = jnp.sum(shares * jnp.linalg.norm(further - path, axis=1))
+            going = (count == 0) | ((shift > SETTLED) & (count + 1 < n_iterations))
+            return count + 1, going, further, (cov, log_prior), (path, *posterior, fields, seen.moments)
 
-    middle = jnp.argmin(
-        jnp.sum((path - einsum("b,bi->i", shares, path)) ** 2, axis=1) / (shares / jnp.max(shares) + 0.1)
-    )
-    centre, added = pick(path, middle), times(moments, fields[:, 0] - pick(fields, middle)[0])
-    # It goes on within each block too.
-    by_step = sum(steps_along(path)[:, k, None, None] * fields[:, 1 + k] for k in range(3))
-    added += times(einsum("ce,bei->bci", timing.ramp, moments), jnp.asarray(by_step))
-    own = (path - centre, cov, einsum("jbc,bcd->jd", courses.analysis, added), log_prior)
-    # Where no block can place the source, rounding may leave the fit no solution. It then stands still.
-    is_sound = jnp.isfinite(log_prior + jnp.sum(own[2]) + jnp.sum(cov))
-    return story._replace(
-        kinds=put(story.kinds, slot, jnp.where(is_sound, MOVING, STILL)),
-        parameters=parameters._replace(
-            positions=put(parameters.positions, slot, jnp.where(is_sound, centre, anchor))
-        ),
-        paths=Paths._make(
-            put(every, slot, jnp.where(is_sound, one, 0)) for every, one in zip(story.paths, own, strict=True)
-        ),
-    )
+        posterior = still.path_cov, jnp.zeros((), real)
+        blanks = jnp.zeros((n_blocks, 4, 3, n_directions), real), jnp.zeros((n_blocks, n_cosines, 3), real)
+        carry = (0, True, still.path, posterior, (still.path, *posterior, *blanks))
+        path, path_cov, log_prior, fields, moments = jax.lax.while_loop(lambda c: c[1], iterate, carry)[4]
+
+        lead = look_up(head, position[None], skull)[0, 0]
+        # It goes on within each block too.
+        steps = steps_along(path)
+        by_step = jnp.asarray(sum(steps[:, k, None, None] * fields[:, 1 + k] for k in range(3)))
+        added = times(moments, fields[:, 0] - lead) + times(
+            einsum("ce,bei->bci", timing.ramp, moments), by_step
+        )
+        # Along the main time course an extent looks the same, and a moment that turns is no motion.
+        either = jnp.stack([rest, rest - einsum("jbc,bcd->jd", basis.analysis, added)])
+        either -= course[:, None] * einsum("j,hjd->hd", course, either)[:, None]
+        own = _beyond(jnp.concatenate([others, lead]), beyond[0] ** 2)
+        misses = jnp.sum(_project(own, either) ** 2 * jnp.maximum(usual, 1) / sources.variances, axis=(1, 2))
+        log_odds = 0.5 * (misses[0] - misses[1]) + log_prior
+        path_cov += steps[..., None] * steps[..., None, :] / 12
+        found = still._replace(path=path, path_cov=path_cov, log_odds_moving=log_odds)
+        # Where no block can place the source, rounding may leave the fit no solution. It then stands still.
+        is_sound = jnp.isfinite(log_odds + jnp.sum(path_cov))
+        return jax.tree.map(lambda one, other: jnp.where(is_sound, one, other), found, still)
+
+    return jax.lax.cond(may_move, moving, lambda: still)

@@ -1,139 +1,367 @@
-"""The changes to a story that the search tries. Each gives only a start: `refit` does the rest."""
+"""The Markov moves of one particle. Each leaves the tempered posterior unchanged, and has no loop on the data.
 
+A jump changes which components there are, with the amplitudes integrated out. The other moves then hold a draw
+of the amplitudes, which makes them cheap. A move takes standard normal deviates, so a sweep needs one key.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jax.scipy.stats import norm
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from megjax.inference.model import Index
-from megjax.models.tracker.algebra import einsum, nth, pick, ratio, smoothed, times
-from megjax.models.tracker.courses import Courses
-from megjax.models.tracker.fitting import Fit
-from megjax.models.tracker.head import Head
-from megjax.models.tracker.story import OFF, RIVAL, STILL, Story, paths_of
+from megjax.inference.model import Index, Scalar
+from megjax.models.tracker.algebra import einsum, eliminate, normal_draws, select
+from megjax.models.tracker.head import mirrored
+from megjax.models.tracker.model import (
+    SIZES,
+    Configuration,
+    Model,
+    amplitude_precision,
+    amplitude_sd,
+    field_of,
+    inner_products,
+    integrate,
+    patterns_of,
+    tempered_likelihood,
+    to_weights,
+    unit_fields,
+    variances,
+    weights_of,
+)
+from megjax.models.tracker.prior import (
+    ASYMMETRY,
+    N_SHAPE,
+    OFF,
+    PAIR,
+    SINGLE,
+    Components,
+    log_places,
+    log_shapes,
+    numbers_are_allowed,
+    shape_prior,
+    twin_of,
+)
+from megjax.models.tracker.scan import N_DEVIATES, Candidates, Newcomer, log_proposal, one_of, propose
 
-NEAREST_BIRTH = 10.0  # mm from a source: nearer, a birth would only mend that one's fit
-# The log-likelihood that a first look must promise, for a refit.
-WORTH_A_RIVAL, WORTH_A_BIRTH = 8.0, 9.0
-REACH = 40.0  # mm within which two sources might be one
-
-
-class Change(NamedTuple):
-    """What a move makes of each slot."""
-
-    kinds: Int[Array, " slots"]
-    positions: Float[Array, "slots 3"]
-    rivals: Int[Array, " slots"]
-    fresh: Bool[Array, " slots"]
-    """Nothing is known yet of its size and orientation."""
-
-
-def unchanged(story: Story) -> Change:
-    return Change(story.kinds, story.parameters.positions, story.rivals, jnp.zeros(len(story.kinds), bool))
-
-
-def apply(story: Story, change: Change) -> Story:
-    spreads, sizes = story.parameters.spreads, story.parameters.sizes
-    parameters = story.parameters._replace(
-        positions=change.positions,
-        spreads=jnp.where(change.fresh[:, None, None], np.eye(3, dtype=spreads.dtype) / 3, spreads),
-        sizes=jnp.where(change.fresh, 0, sizes),
-    )
-    return story._replace(kinds=change.kinds, rivals=change.rivals, parameters=parameters)
-
-
-def _placed(change: Change, slots: Bool[Array, " slots"], position: Float[Array, "3"]) -> Change:
-    return change._replace(
-        kinds=jnp.where(slots, STILL, change.kinds),
-        positions=jnp.where(slots[:, None], position, change.positions),
-        fresh=change.fresh | slots,
-    )
+N_SHIFTS = 4  # of one dipole each, in a sweep
+SHARPNESS = 30.0  # mm: a field of unit length places its dipole to about this
+LONGEST_STEP = 12.0  # mm
+N_JUMP_DEVIATES = 2 + N_DEVIATES + 9 + N_SHAPE + 3
 
 
-def _free_slot(story: Story) -> Bool[Array, " slots"]:
-    return np.arange(len(story.kinds)) == nth(story.kinds == OFF, 0)
+class Particle(NamedTuple):
+    state: Configuration
+    patterns: Float[Array, "slots directions"]
+    amplitudes: Float[Array, "slots basis"]
+    """A draw of them, given the configuration."""
 
 
-def add_rival(head: Head, fit: Fit) -> tuple[Change, Bool[Array, ""]]:
-    """The rival that gains most on any one course, and whether that is worth a refit."""
-    story, free = fit.story, _free_slot(fit.story)
-    weights = head.present / (
-        story.parameters.noise[:, None] + story.parameters.misfit[:, None] * head.misfit_shape
-    )
-    patterns = head.rivals.reshape(-1, len(head.present))
-    matches = ratio(
-        einsum("nd,jd->nj", patterns, weights * fit.residual) ** 2, einsum("nd,jd->nj", patterns**2, weights)
-    )
-    gains = 0.5 * jnp.max(matches[0::3] + matches[1::3] + matches[2::3], axis=1)
-    taken = jnp.any((story.rivals == np.arange(len(gains))[:, None]) & (story.kinds == RIVAL), axis=1)
-    gains = jnp.where(taken, 0, gains)
-    change = unchanged(story)._replace(
-        kinds=jnp.where(free, RIVAL, story.kinds),
-        rivals=jnp.where(free, jnp.argmax(gains).astype(jnp.int32), story.rivals),
-        fresh=free,
-    )
-    return change, jnp.max(gains) > WORTH_A_RIVAL
+class Jump(NamedTuple):
+    components: Components
+    changed: Int[Array, "2"]
+    """The slots with a new pattern. Any others that changed are off."""
+    log_ratio: Scalar
+    """Of the priors and the proposals."""
 
 
-def add_dipole(
-    head: Head,
-    story: Story,
-    residual: Float[Array, "courses directions"],
-    least: Float[Array, " courses"],
-    beside: Bool[Array, " slots"],
-) -> tuple[Change, Bool[Array, ""]]:
-    """A birth where a scan of the residual peaks: anywhere or `beside` a source, and whether it may pay."""
-    n, (positions, _, _, noise, misfit, _) = len(head.node_fields), story.parameters
-    # Sources in phase make each other's misfit seem large, which would hide them all from the scan.
-    weights = head.present[:n] / (
-        noise[:, None] + jnp.minimum(misfit, least)[:, None] * head.misfit_shape[:n]
-    )
-    matches = einsum("jd,dn->jn", weights * residual[:, :n], head.node_fields).reshape(len(noise), 3, -1)
-    powers = sum(matches[:, k] ** 2 for k in range(3)) / einsum("jd,dn->jn", weights, head.node_powers)
-    squares = sum((head.nodes[:, axis] - positions[:, axis, None]) ** 2 for axis in range(3))
-    barred = (story.dipoles[:, None] & (squares < NEAREST_BIRTH**2)) | (
-        beside[:, None] & (squares > REACH**2)
-    )
-    terms = jnp.concatenate([powers - 2 * jnp.log1p(powers), -1e6 * barred.astype(noise.dtype)])
-    # As a product this sum is ten times faster on a CPU.
-    scores = einsum("j,jn->n", np.full(len(terms), 0.5, noise.dtype), terms)
-    change = _placed(unchanged(story), _free_slot(story), pick(head.nodes, jnp.argmax(scores)))
-    return change, (jnp.max(scores) > WORTH_A_BIRTH) | jnp.any(beside)
+def _accepts(log_ratio: Array, deviate: Array) -> Array:
+    """NaN is never accepted."""
+    return jnp.log(norm.cdf(deviate)) < log_ratio
 
 
-def powers_over_time(courses: Courses, fit: Fit) -> Float[Array, "slots blocks"]:
-    gram = jnp.sum(fit.lead[:, None] * fit.lead[:, :, None], axis=3)
-    moments = einsum("jbc,jki->kbci", courses.synthesis, fit.moments)
-    return smoothed(jnp.maximum(jnp.sum(times(moments, gram[:, None]) * moments, axis=(2, 3)), 0).T, 1).T
-
-
-def part(story: Story, powers: Float[Array, "slots blocks"], slot: Index) -> Change:
-    """Two still sources for one that moves: where it is early and where it is late."""
-    own = pick(powers, slot) + 1e-9
-    early = jnp.sum(np.tri(len(own), dtype=own.dtype) * own, axis=1) < 0.5 * jnp.sum(own)
-    halves = jnp.stack([early, ~early]) * own + 1e-9
-    places = einsum("hb,bi->hi", halves, pick(paths_of(story), slot)) / jnp.sum(halves, axis=1, keepdims=True)
-    return _placed(
-        _placed(unchanged(story), np.arange(len(powers)) == slot, places[0]), _free_slot(story), places[1]
+def _without(components: Components, gone: Bool[Array, " slots"]) -> Components:
+    slots = np.arange(len(gone), dtype=np.int32)
+    alone = gone | gone[components.twin]
+    return components._replace(
+        kind=jnp.where(gone, OFF, components.kind),
+        twin=jnp.where(alone, slots, components.twin),
+        second=components.second & ~alone,
     )
 
 
-def neighbours(story: Story) -> tuple[Bool[Array, "slots slots"], Bool[Array, "slots slots"]]:
-    """For each source, the nearest other within reach, and all those."""
-    positions, others = story.parameters.positions, ~np.eye(len(story.kinds), dtype=bool)
-    squares = sum((positions[:, None, axis] - positions[:, axis]) ** 2 for axis in range(3))
-    near = story.dipoles & story.dipoles[:, None] & others & (squares < REACH**2)
-    return near & (squares <= jnp.min(jnp.where(near, squares, jnp.inf), axis=1, keepdims=True)), near
+def _with_twin(
+    model: Model, components: Components, slot: Index, noise: Float[Array, " 15"], wanted: Bool[Array, ""]
+) -> tuple[Components, Index, Bool[Array, ""]]:
+    """With a second dipole from the prior, if it is `wanted`. Also its slot, and whether there was room."""
+    slots, free = np.arange(len(components.kind)), components.kind == OFF
+    other = jnp.argmax(free).astype(jnp.int32)
+    here = (slots == other) & wanted
+    position, shape = twin_of(model.head, components.position[slot], components.shape[slot], noise)
+    paired = components._replace(
+        kind=jnp.where(here, components.kind[slot], components.kind),
+        twin=jnp.where(here, slot, jnp.where((slots == slot) & wanted, other, components.twin)),
+        second=components.second | here,
+        position=jnp.where(here[:, None], position, components.position),
+        shape=jnp.where(here[:, None], shape, components.shape),
+        size=jnp.where(here, components.size[slot], components.size),
+    )
+    return paired, jnp.where(wanted, other, slot), jnp.any(free) | ~wanted
 
 
-def merge(
-    story: Story, powers: Float[Array, "slots blocks"], slot: Index, absorbed: Bool[Array, " slots"]
-) -> tuple[Change, Float[Array, "blocks 3"]]:
-    """One source for several, and a first guess at its path: at each, while that one is strongest."""
-    own = np.arange(len(powers)) == slot
-    powers = (powers + 1e-2 * jnp.mean(powers, axis=1, keepdims=True) + 1e-9) * (own | absorbed)[:, None]
-    totals = jnp.sum(powers, axis=0)
-    path = jnp.sum(powers[..., None] * paths_of(story), axis=0) / totals[:, None]
-    change = _placed(unchanged(story), own, pick(path, jnp.argmax(totals)))
-    return change._replace(kinds=jnp.where(absorbed, OFF, change.kinds)), path
+def exchange(model: Model, candidates: Candidates, old: Components, noise: Float[Array, " n"]) -> Jump:
+    """A birth, a death, or both at once. Both can turn one deep dipole into a lateral pair, and back."""
+    choice, slots, n = norm.cdf(noise[0]), np.arange(len(old.kind)), jnp.sum(old.leads)
+    adds, removes = choice < 2 / 3, choice > 1 / 3
+    leaving = one_of(old.leads, noise[1])
+    rest = _without(old, ((slots == leaving) | (old.twin == leaving)) & removes)
+    new, extent, of_twin = jnp.split(noise[2:], [N_DEVIATES, N_DEVIATES + 9])
+    comer, slot = propose(model, candidates, new), jnp.argmax(rest.kind == OFF).astype(jnp.int32)
+    here = (slots == slot) & adds
+    grown = rest._replace(
+        kind=jnp.where(here, comer.kind, rest.kind),
+        position=jnp.where(here[:, None], comer.position, rest.position),
+        shape=jnp.where(here[:, None], jnp.concatenate([comer.direction, extent]), rest.shape),
+        size=jnp.where(here, comer.size, rest.size),
+        pattern=jnp.where(here, comer.pattern, rest.pattern),
+    )
+    grown, other, room = _with_twin(model, grown, slot, of_twin, adds & model.prior.places.paired[comer.kind])
+    goer = Newcomer(
+        old.kind[leaving],
+        old.position[leaving],
+        old.shape[leaving, :3],
+        old.size[leaving],
+        old.pattern[leaving],
+    )
+    both = jax.tree.map(lambda *each: jnp.stack(each), comer, goer)
+    gains = model.prior.log_rate[both.kind] - model.prior.log_volume[both.kind]
+    gains -= jax.vmap(lambda one: log_proposal(model, candidates, one))(both)
+    log_ratio = jnp.where(adds, gains[0] - jnp.log(n + 1 - removes), 0)
+    log_ratio -= jnp.where(removes, gains[1] - jnp.log(n), 0)
+    possible = (~removes | (n > 0)) & (~adds | (jnp.any(rest.kind == OFF) & room))
+    return Jump(grown, jnp.stack([slot, other]), jnp.where(possible, log_ratio, -jnp.inf))
+
+
+def pair_up(model: Model, candidates: Candidates, old: Components, noise: Float[Array, " n"]) -> Jump:
+    """A single dipole gains a twin, or a pair loses either of its dipoles."""
+    slots = np.arange(len(old.kind))
+    chosen = one_of(old.leads & ((old.kind == SINGLE) | (old.kind == PAIR)), noise[0])
+    kind = old.kind[chosen]
+    # A pair is as likely with its dipoles the other way round.
+    kept = jnp.where(noise[1] > 0, chosen, old.twin[chosen])
+    new = _without(old, (slots == old.twin[kept]) & (kind == PAIR))
+    new = new._replace(kind=jnp.where(slots == kept, jnp.where(kind == PAIR, SINGLE, PAIR), new.kind))
+    new, other, room = _with_twin(model, new, kept, noise[2 : 5 + N_SHAPE], kind == SINGLE)
+    gains = model.prior.log_rate - model.prior.log_volume
+    log_ratio = jnp.where(kind == SINGLE, 1, -1) * (gains[PAIR] - gains[SINGLE])
+    possible = ((kind == SINGLE) | (kind == PAIR)) & room
+    return Jump(new, jnp.stack([kept, other]), jnp.where(possible, log_ratio, -jnp.inf))
+
+
+def stay(model: Model, candidates: Candidates, old: Components, noise: Float[Array, " n"]) -> Jump:
+    """No change: it gives the particle's own likelihood, and fresh amplitudes."""
+    return Jump(old, jnp.zeros(2, jnp.int32), jnp.full((), jnp.inf, noise.dtype))
+
+
+JUMPS: tuple[Callable[..., Jump], ...] = (stay, exchange, pair_up)
+ORDER = np.array([JUMPS.index(move) for move in (stay, exchange, exchange, pair_up, exchange)])
+
+
+def jump(
+    model: Model,
+    fields: Float[Array, "basis directions"],
+    candidates: Candidates,
+    weights: Float[Array, "basis directions"],
+    particle: Particle,
+    noise: tuple[Float[Array, "jumps n"], Float[Array, "jumps slots basis"], Float[Array, " jumps"]],
+) -> Particle:
+    """Try each of the jumps in `ORDER`."""
+    head, prior, slots = model.head, model.prior, np.arange(model.prior.n_slots)
+    moves = [lambda *arguments, move=move: move(model, candidates, *arguments) for move in JUMPS]
+
+    def attempt(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
+        (old, products, log_likelihood), (which, deviates, of_amplitudes, coin) = carry, inputs
+        components, changed, log_ratio = jax.lax.switch(which, moves, old.state.components, deviates)
+        state, on = old.state._replace(components=components), components.kind != OFF
+        new = patterns_of(model, state, changed)
+        first, second = ((slots == slot)[:, None] for slot in changed)
+        patterns = jnp.where(first, new[0], jnp.where(second, new[1], old.patterns * on[:, None]))
+        # Only two rows and columns of the inner products change.
+        rows = inner_products(new, patterns, weights, fields)
+        products *= (on[:, None] & jnp.append(on, True))[..., None]
+        for row, here in zip(rows, (first, second), strict=True):
+            products = jnp.where(
+                here[..., None], row, jnp.where(jnp.pad(here, ((0, 1), (0, 0))), row[:-1, None], products)
+            )
+        found = integrate(model, components, patterns, weights, fields, products, of_amplitudes)
+        allowed = numbers_are_allowed(prior, components) & jnp.all(
+            log_places(head, prior, components, changed) > -jnp.inf
+        )
+        accepted = (allowed & _accepts(log_ratio + found.log_likelihood - log_likelihood, coin)) | (
+            which == 0
+        )
+        return select(
+            accepted, (Particle(state, patterns, found.draw), products, found.log_likelihood), carry
+        ), None
+
+    start = (
+        particle,
+        inner_products(particle.patterns, particle.patterns, weights, fields),
+        jnp.zeros((), fields.dtype),
+    )
+    return jax.lax.scan(attempt, start, (ORDER, *noise))[0][0]
+
+
+def shift(
+    model: Model,
+    weights: Float[Array, "basis directions"],
+    particle: Particle,
+    residual: Float[Array, "basis directions"],
+    noise: Float[Array, " 18"],
+) -> tuple[Particle, Float[Array, "basis directions"]]:
+    """Move one dipole, with its shape integrated out. Then draw the shape, in which the field is linear."""
+    state, old = particle.state, particle.state.components
+    slot, slots = one_of(old.kind != OFF, noise[0]), np.arange(len(old.kind))
+    amplitudes, pattern, shape = particle.amplitudes[slot], particle.patterns[slot], old.shape[slot]
+    weight, pull = (
+        einsum("j,jd->d", amplitudes**2, weights),
+        einsum("j,jd->d", amplitudes, weights * residual),
+    )
+
+    sharpest = (SHARPNESS * model.head.blur) ** 2 / (einsum("d,d->", weight, model.head.misfit_shape) + 1)
+    step = jnp.minimum(jnp.sqrt(model.extent**2 + sharpest) * jnp.exp(0.5 * noise[1]), LONGEST_STEP)
+    places = old.position[slot] + jnp.stack([0 * noise[2:5], step * noise[2:5] * old.is_dipole[slot]])
+    fields, mix = (
+        jax.vmap(lambda place: unit_fields(model, state, slot, place))(places),
+        to_weights(model, old, slot),
+    )
+    # About the present shape, every term is small enough for single precision.
+    change = einsum("i,nid->nd", jnp.sum(mix * shape, axis=1), fields) - pattern
+    mean, variance = (each[slot] for each in shape_prior(old))
+    gram = einsum("ia,nik,kb->abn", mix, einsum("nid,nkd->nik", fields * weight, fields), mix)
+    slope = (
+        einsum("ia,ni->an", mix, einsum("nid,nd->ni", fields, pull - weight * change))
+        - ((shape - mean) / variance)[:, None]
+    )
+    steps, deviations, log_dets = eliminate(
+        gram + jnp.diag(1 / variance)[..., None], slope, jnp.tile(noise[5:17, None], 2)
+    )
+    scores = einsum("nd,nd->n", change, pull - 0.5 * weight * change) + 0.5 * (
+        jnp.sum(steps * slope, 0) - log_dets
+    )
+    apart = jnp.sum((places - mirrored(model.head, old.position[old.twin[slot]])) ** 2, axis=1)
+    scores -= 0.5 * (old.twin[slot] != slot) * apart / ASYMMETRY**2
+
+    here = ((slots == slot) & (old.kind != OFF))[:, None]
+    moved = old._replace(position=jnp.where(here, places[1], old.position))
+    allowed = log_places(model.head, model.prior, moved, slot[None])[0] > -jnp.inf
+    chosen = (allowed & _accepts(scores[1] - scores[0], noise[17])) == np.array([False, True])
+    shape += jnp.sum(jnp.where(chosen, steps + deviations, 0), axis=1)
+    new = einsum("ni,nid->d", chosen[:, None] * jnp.sum(mix * shape, axis=1), fields)
+    components = old._replace(
+        position=jnp.where(chosen[1], moved.position, old.position), shape=jnp.where(here, shape, old.shape)
+    )
+    particle = Particle(
+        state._replace(components=components), jnp.where(here, new, particle.patterns), particle.amplitudes
+    )
+    return particle, residual - amplitudes[:, None] * (new - pattern)
+
+
+def resize(model: Model, particle: Particle, noise: Float[Array, "2 2 slots"]) -> Particle:
+    """Change every component's size, and then trade its amplitudes against its shape, which leaves its field."""
+    components = particle.state.components
+    slots = np.arange(len(components.kind))
+    first = jnp.where(components.second, components.twin, slots)
+    together = first[:, None] == first
+    precision = amplitude_precision(components, noise.dtype)[0]
+
+    def log_prior(components: Components, amplitudes: Float[Array, "slots basis"]) -> Float[Array, " slots"]:
+        sd = amplitude_sd(model, components.size)
+        scaled = amplitudes / sd
+        each = -jnp.sum(0.5 * scaled * jnp.sum(precision[..., None] * scaled, axis=1) + jnp.log(sd), axis=1)
+        return each + log_shapes(components) + components.leads * norm.logpdf(components.size)
+
+    def attempt(old: Particle, inputs: tuple[Array, Array]) -> tuple[Particle, None]:
+        trades, (steps, coins) = inputs
+        before, log_scale = old.state.components, 0.2 * trades * steps[first]
+        scale = jnp.exp(log_scale)[:, None]
+        size = before.size + jnp.where(trades, -2 * log_scale, steps[first]) / SIZES[1]
+        after = before._replace(shape=before.shape * scale, size=size)
+        gains = log_prior(after, old.amplitudes / scale) - log_prior(before, old.amplitudes)
+        gains += (N_SHAPE - len(model.powers)) * log_scale
+        accepted = _accepts(jnp.sum(together * gains, axis=1), coins[first]) & (before.kind != OFF)
+        scale = jnp.where(accepted[:, None], scale, 1)
+        after = before._replace(shape=before.shape * scale, size=jnp.where(accepted, size, before.size))
+        return Particle(
+            old.state._replace(components=after), old.patterns * scale, old.amplitudes / scale
+        ), None
+
+    return jax.lax.scan(attempt, particle, (np.array([False, True]), noise))[0]
+
+
+def relevel(
+    model: Model,
+    beta: Scalar,
+    levels: Float[Array, "2 basis"],
+    residual: Float[Array, "basis directions"],
+    noise: Float[Array, "2 4 basis"],
+) -> Float[Array, "2 basis"]:
+    """Change the noise and the misfit of every basis function. Given the amplitudes they are independent."""
+
+    def log_target(levels: Float[Array, "2 basis"]) -> Float[Array, " basis"]:
+        spread = variances(model, levels)
+        deviance = (
+            einsum("jd,d->j", residual**2 / spread + jnp.log(spread), model.head.present.astype(spread.dtype))
+            * model.used
+        )
+        return -0.5 * (beta * deviance + jnp.sum(levels**2, axis=0))
+
+    def attempt(carry: tuple[Array, Array], noise: Array) -> tuple[tuple[Array, Array], None]:
+        new = carry[0] + 0.5 * jnp.exp(0.7 * noise[2]) * noise[:2]
+        target = log_target(new)
+        return select(_accepts(target - carry[1], noise[3]), (new, target), carry), None
+
+    return jax.lax.scan(attempt, (levels, log_target(levels)), noise)[0][0]
+
+
+def change_skull(
+    model: Model,
+    fields: Float[Array, "basis directions"],
+    beta: Scalar,
+    old: Particle,
+    noise: Float[Array, "2"],
+) -> Particle:
+    """Change the skull's conductivity, with the amplitudes integrated out. They must be drawn again."""
+    state = old.state._replace(skull=old.state.skull + 0.7 * noise[0])
+    new = Particle(state, patterns_of(model, state, jnp.arange(model.prior.n_slots)), old.amplitudes)
+    before, after = jax.vmap(
+        lambda one: (
+            tempered_likelihood(model, one.state, one.patterns, fields, beta) - 0.5 * one.state.skull**2
+        )
+    )(jax.tree.map(lambda *each: jnp.stack(each), old, new))
+    return select(_accepts(after - before, noise[1]), new, old)
+
+
+def sweep(
+    key: PRNGKeyArray,
+    model: Model,
+    fields: Float[Array, "basis directions"],
+    particle: Particle,
+    candidates: Candidates,
+    beta: Scalar,
+) -> Particle:
+    """Every move once, or a few times."""
+    (n_slots, n_basis), n = particle.amplitudes.shape, len(ORDER)
+    shapes = [
+        (n, N_JUMP_DEVIATES),
+        (n, n_slots, n_basis),
+        (n,),
+        (2,),
+        (N_SHIFTS, 18),
+        (2, 2, n_slots),
+        (2, 4, n_basis),
+    ]
+    *of_jumps, of_skull, of_shifts, of_sizes, of_levels = normal_draws(key, shapes, fields.dtype)
+    if model.head.skull is not None:
+        particle = change_skull(model, fields, beta, particle, of_skull)
+    weights = weights_of(model, particle.state.levels, beta)
+    particle = jump(model, fields, candidates, weights, particle, tuple(of_jumps))  # type: ignore[arg-type]
+    residual = fields - field_of(particle.amplitudes, particle.patterns)
+    (particle, residual), _ = jax.lax.scan(
+        lambda carry, noise: (shift(model, weights, *carry, noise), None), (particle, residual), of_shifts
+    )
+    levels = relevel(model, beta, particle.state.levels, residual, of_levels)
+    return resize(model, particle._replace(state=particle.state._replace(levels=levels)), of_sizes)

@@ -1,32 +1,26 @@
-"""From a window's best story to each dipole's posterior in each block, and the verdict on each source."""
+"""From a window's sources to each dipole of the result in each block, and the verdict on each source."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from megjax.inference.model import Scalar
-from megjax.models.tracker.activity import Activity
-from megjax.models.tracker.algebra import einsum, invert_positive, smoothed, trace
+from megjax.models.tracker.algebra import cholesky_small, einsum, invert_positive, times
+from megjax.models.tracker.beliefs import Beliefs
 from megjax.models.tracker.head import Head
-from megjax.models.tracker.moments import Moments
-from megjax.models.tracker.regions import Regions
-from megjax.models.tracker.search import Verdict
-from megjax.models.tracker.story import Beliefs
+from megjax.models.tracker.sources import Sources, alternatives
+from megjax.models.tracker.timeline import Signals, Timeline
+from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS
 
 CHI2_95 = 7.815
-# What a source needs, to be firm.
-FIRM_ODDS = float(np.log(100))  # over the best story without it
-FIRM_RADIUS = 15.0  # mm, of its 95% region, times the head's `blur`
-FIRM_GAIN = 0.2  # of a typical lead field: nearer a sphere's centre, any smooth misfit looks like a dipole
-CLUTTER_POWER = 0.75  # of the strongest source's peak, for a misfit of 1: weak activity reaches that
-LEAST_CLUTTER = 0.2  # of that, however closely the dipoles fit
-LEADING = 1.5  # times a weak moment, for a window's strongest: weak activity always has a strongest part
-STANDS_ALONE = 120.0  # log odds, toward which that margin fades: such a part has the rest against it
-FALL_OFF = 35.0  # mm of depth over which a field falls by a factor of e
+SHIFT = (
+    3.0  # mm along each axis, for a misfit of 1: how far a head model shifts all sources, with no residual
+)
 SURE = 1e3  # log odds that stand for certainty
+N_DRAWS = 128  # that a result keeps
 
 
 class Posterior(NamedTuple):
@@ -42,12 +36,13 @@ class Posterior(NamedTuple):
     p_active: Float[Array, "blocks dipoles"]
     p_count: Float[Array, "blocks dipoles+1"]
     source: Int[Array, "blocks dipoles"]
-    """The name of the source, from 1, where it is on. Else 0."""
+    """The name of the source, from 1, where it would be on. Else 0."""
     firm: Bool[Array, "blocks dipoles"]
     log_odds: Float[Array, "blocks dipoles"]
-    """For the source, with the others refitted."""
+    """For the source. Past what the draws can resolve, it is by Laplace's method."""
     log_odds_moving: Float[Array, "blocks dipoles"]
     p_main_mode: Float[Array, "blocks dipoles"]
+    """The source's probability, over that of it or the likeliest one that stands in for it."""
     power: Float[Array, "blocks dipoles"]
     """Of its field, above the noise."""
     unexplained: Float[Array, " blocks"]
@@ -55,144 +50,194 @@ class Posterior(NamedTuple):
     crowded: Bool[Array, " blocks"]
     """More sources were on than there are dipoles."""
     ess: Float[Array, " blocks"]
-    """The least of the sources that are on."""
+    """The least effective sample size of any stage of the window's sampler."""
+    probability: Float[Array, "blocks dipoles"]
+    """That there is such a source."""
+    alternative: Int[Array, "blocks dipoles"]
+    """What may be there instead: 0 nothing, 1 a source elsewhere, 2 one on either side, 3 one for it and another."""
+    disagreement: Float[Array, "blocks dipoles"]
+    """The range of `probability` between the independent groups of particles."""
+    label: Int[Array, "blocks dipoles"]
+    """0, or which named source it is."""
+    head_error: Float[Array, "blocks dipoles"]
+    """The part of the position's variance along each axis that all sources share."""
 
 
 def choose(
-    beliefs: Beliefs, verdict: Verdict, activity: Activity
-) -> tuple[Float[Array, "blocks slots"], Bool[Array, "blocks slots"]]:
-    """The probability that each source is on, and which the dipoles serve: the strongest, if too many are."""
-    story = verdict.fit.story
-    is_given = jnp.sum(story.dipoles) <= beliefs.fewest
-    p_active = activity.p_on * jnp.where(is_given, 1, jax.nn.sigmoid(jnp.nan_to_num(verdict.log_odds)))
-    on = p_active >= 0.5
+    beliefs: Beliefs,
+    sources: Sources,
+    timeline: Timeline,
+    listed: Bool[Array, " sources"],
+    p: Float[Array, " sources"],
+) -> tuple[Bool[Array, "blocks sources"], Bool[Array, "blocks sources"]]:
+    """Which sources would be on, and which of them the dipoles serve: the likely ones, and the strongest first."""
+    on, blocks, slots = timeline.p_on >= 0.5, np.arange(len(timeline.p_on)), np.arange(len(listed))
     # A given dipole with nothing to serve waits at the source that is on nearest in time.
-    blocks = jnp.arange(len(on))
-    waits = jnp.min(jnp.where(on, jnp.abs(blocks[:, None] - blocks)[..., None], len(on)), axis=1)
-    keys = jnp.where(on, jnp.log1p(activity.strength + smoothed(activity.strength, 1)), -waits - 1.0)
-    keys, slots = jnp.where(story.dipoles, keys, -jnp.inf), jnp.arange(on.shape[1])
+    waits = jnp.min(jnp.where(on, np.abs(blocks[:, None] - blocks)[..., None], len(on)), axis=1)
+    rank = (p >= 0.5) | (sources.label > 0)
+    keys = jnp.where(on, jnp.log1p(timeline.alone), -waits - 1.0)
+    keys += (
+        1e3 * jnp.where(beliefs.fewest > 0, rank, on.astype(keys.dtype) + (rank & on))
+        + 1e3 * (sources.fitted > 0.5) * on
+    )
+    keys = jnp.where(listed, keys, -jnp.inf)
     ahead = (keys[:, None] > keys[..., None]) | (
         (keys[:, None] == keys[..., None]) & (slots < slots[:, None])
     )
     ranks = jnp.sum(ahead, axis=2)
-    return p_active, story.dipoles & (ranks < beliefs.at_once) & (on | (ranks < beliefs.fewest))
+    return on, listed & (ranks < beliefs.at_once) & (on | (ranks < beliefs.fewest))
 
 
-def _firm(
-    head: Head,
-    beliefs: Beliefs,
-    verdict: Verdict,
-    allowed: Scalar,
-    left: Scalar,
-    regions: Regions,
-    moments: Moments,
-) -> Bool[Array, " slots"]:
-    fit, at_peak = verdict.fit, np.arange(len(moments.powers))[:, None] == jnp.argmax(moments.powers, axis=0)
-    covs = jnp.sum(regions.covs * at_peak.T[..., None, None], axis=1)
-    radii = CHI2_95**0.5 * jnp.exp(invert_positive(covs)[1] / 6)
-    gains = jnp.sqrt(jnp.sum(fit.lead**2, axis=(1, 2)) / 2)
-    powers = jnp.max(moments.powers + smoothed(moments.powers, 1), axis=0)
-    clutter = CLUTTER_POWER * jnp.maximum(allowed**2, LEAST_CLUTTER * beliefs.misfit**2)
-    sizes = head.unit * jnp.sqrt(jnp.max(moments.squares - trace(moments.cov), axis=0, initial=0))
-    sound = (verdict.log_odds >= FIRM_ODDS) & (radii <= FIRM_RADIUS * head.blur) & (gains >= FIRM_GAIN)
-    sound &= fit.story.dipoles
-    # The largest size is a person's, so it counts for less the more exactly dipoles fit.
-    sound &= ~(sizes * allowed > beliefs.huge_moment * beliefs.misfit)
-    margins = 1 + (LEADING - 1) * jnp.maximum(1 - (verdict.log_odds / STANDS_ALONE) ** 2, 0)
-    sizes = jnp.minimum(sizes, jnp.max(jnp.where(sound, sizes / margins, 0)))
-    # Activity all around a weak source would show in the residual.
-    weak = sizes * beliefs.misfit**2 < beliefs.weak_moment * jnp.minimum(left, beliefs.misfit**2)
-    return sound & ~weak & (powers >= clutter * jnp.max(jnp.where(sound, powers, 0)))
+def head_error(beliefs: Beliefs, positions: Float[Array, "*batch 3"]) -> Float[Array, "*batch"]:
+    """The variance along each axis that the head's position and model add at these places."""
+    heights, errors = (
+        jnp.asarray(pair, positions.dtype) for pair in (beliefs.error_heights, beliefs.head_error)
+    )
+    share = jnp.clip((positions[..., 2] - heights[0]) / (heights[1] - heights[0]), 0, 1)
+    return (1 - share) * errors[0] ** 2 + share * errors[1] ** 2 + (SHIFT * beliefs.misfit) ** 2
 
 
-def _moment_cov(regions: Regions, moments: Moments) -> Float[Array, "blocks slots 3 3"]:
-    """The noise's part, the position's, and for a silent orientation as much as all the rest."""
-    relative = trace(regions.covs).T / (3 * FALL_OFF**2)
-    squares = moments.squares
-    eye = jnp.eye(3, dtype=squares.dtype)
-    size = (squares + jnp.sum(moments.cov * eye, axis=(2, 3)))[..., None, None]
-    cov = moments.cov + (relative * squares)[..., None, None] * eye + size * (moments.silent + 1e-4 * eye)
-    return 0.5 * (cov + cov.mT)
+def _counts(
+    beliefs: Beliefs, p_on: Float[Array, "blocks draws sources"], n: int
+) -> Float[Array, "blocks n+1"]:
+    """The distribution of the number of dipoles that are on, which is from `fewest` to `at_once`."""
 
-
-def _counts(p_active: Float[Array, "blocks dipoles"]) -> Float[Array, "blocks dipoles+1"]:
     def add(counts: Array, p: Array) -> tuple[Array, None]:
-        return counts + p[:, None] * (jnp.roll(counts, 1, axis=1) - counts), None
+        return counts + p * (jnp.roll(counts, 1, axis=0) - counts), None
 
-    none = jnp.zeros((len(p_active), p_active.shape[1] + 1), p_active.dtype).at[:, 0].set(1)
-    return jax.lax.scan(add, none, p_active.T)[0]
+    none = jnp.zeros((p_on.shape[2] + 1, *p_on.shape[:2]), p_on.dtype).at[0].set(1)
+    counts = jnp.mean(jax.lax.scan(add, none, jnp.moveaxis(p_on, 2, 0))[0], axis=2)
+    shown = jnp.clip(np.arange(len(counts)), beliefs.fewest, beliefs.at_once)[:, None] == np.arange(n + 1)
+    return einsum("kb,kn->bn", counts, shown.astype(counts.dtype))
+
+
+def _thinned(n: int) -> np.ndarray:
+    return (np.arange(N_DRAWS) * n + n // 2) // N_DRAWS % n
+
+
+def deviations(
+    key: PRNGKeyArray, beliefs: Beliefs, sources: Sources, timeline: Timeline, n_independent: int
+) -> tuple[Float[Array, "draws sources 3"], Float[Array, "draws sources"]]:
+    """Some draws of each source's place, whitened by its region. Also the chance past which each is on."""
+    rows, real, position = _thinned(len(sources.places)), sources.places.dtype, timeline.placed.position
+    noise = jax.random.normal(key, (N_DRAWS, 1 + 2 * len(position), 3), real)
+    shared, own, coins = noise[:, :1], noise[:, 1::2], jax.scipy.stats.norm.cdf(noise[:, 2::2])
+    if (
+        n_independent >= N_DRAWS
+    ):  # Fewer particles cannot fill a region, and give only its mean and covariance.
+        variance = head_error(beliefs, position)
+        cov = timeline.cov + (variance + 1e-4)[:, None, None] * np.eye(3, dtype=real)
+        offsets = sources.places[rows] - position + shared * jnp.sqrt(variance)[:, None]
+        whitened = times(offsets[:, :, None], times(invert_positive(cov)[0], cholesky_small(cov)))[:, :, 0]
+        own = jnp.where(sources.is_there[rows, :, None] > 0, whitened, own)
+    return own, jnp.where(coins[..., 0] < sources.is_there[rows], coins[..., 1], 2)
 
 
 def to_posterior(
     head: Head,
     beliefs: Beliefs,
-    verdict: Verdict,
+    sources: Sources,
+    timeline: Timeline,
+    signals: Signals,
     *,
-    allowed: Scalar,
-    left: Scalar,
-    paths: Float[Array, "slots blocks 3"],
-    regions: Regions,
-    moments: Moments,
-    p_active: Float[Array, "blocks slots"],
-    shown: Bool[Array, "blocks slots"],
-    names: Int[Array, " slots"],
+    on: Bool[Array, "blocks sources"],
+    shown: Bool[Array, "blocks sources"],
+    names: Int[Array, " sources"],
     served: Int[Array, "blocks dipoles"],
-    n_particles: int,
+    log_cost: Scalar,
+    ess: Scalar,
+    n_groups: int,
 ) -> Posterior:
-    """Read each dipole from the slot that it serves.
+    """Read each dipole from the source that it serves. `log_cost` is the prior's, of one source in 1 mm³."""
+    placed, real = timeline.placed, timeline.cov.dtype
+    serves, eye = served[..., None] == np.arange(len(names)), np.eye(3, dtype=real)
 
-    `allowed` is the misfit that the story was judged under, and `left` the share of power that it leaves.
-    """
-    real, serves = paths.dtype, served[..., None] == np.arange(len(paths))
-
-    def read(values: Float[Array, "blocks slots *rest"]) -> Float[Array, "blocks dipoles *rest"]:
+    def read(values: Float[Array, "blocks sources *rest"]) -> Float[Array, "blocks dipoles *rest"]:
         return einsum("bdk,bk...->bd...", serves.astype(real), values)
-
-    odds = jnp.where(beliefs.may_move, jnp.nan_to_num(verdict.log_odds_moving), -SURE)
-    numbers = jnp.broadcast_arrays(
-        p_active,
-        shown,
-        moments.powers,
-        _firm(head, beliefs, verdict, allowed, left, regions, moments),
-        jnp.nan_to_num(verdict.log_odds),
-        jnp.where(beliefs.must_move, SURE, odds),
-        regions.p_main_mode,
-        regions.ess,
-    )
-    p, is_shown, power, firm, log_odds, moving, p_main, ess = jnp.unstack(
-        read(jnp.stack(numbers, axis=2, dtype=real)), axis=2
-    )
-    is_shown, given = is_shown > 0, np.arange(served.shape[1]) < beliefs.fewest
-    on = is_shown & (p >= 0.5)
-    p = jnp.where(given, 1, jnp.where(is_shown, p, jnp.minimum(p, 0.49) * (p > 1e-3)))
 
     centre = jnp.mean(head.nodes, axis=0)
     wide = einsum("ni,nj->ij", head.nodes - centre, head.nodes - centre) / len(head.nodes)
-    away = read(paths.swapaxes(0, 1) - centre) * (p > 0)[..., None]
-    # A dipole that is given, and may jump, could be anywhere while it has nothing to serve.
-    placed = (served >= 0) & (p > 0) & (on | ~given | (beliefs.most <= beliefs.fewest))
-    moment_cov = jnp.where(
-        is_shown[..., None, None], read(_moment_cov(regions, moments)), np.eye(3, dtype=real)
+    shared = head_error(beliefs, placed.position)
+    covs = placed.path_cov + (timeline.cov + (shared + 1e-4)[:, None, None] * eye)[:, None]
+    at_peak = np.arange(len(on))[:, None] == jnp.argmax(
+        jnp.max(jnp.sum(signals.moment**2, axis=3), axis=1), axis=0
     )
+    radii = CHI2_95**0.5 * jnp.exp(invert_positive(jnp.sum(covs * at_peak.T[..., None, None], axis=1))[1] / 6)
+    peaks = head.unit * jnp.sqrt(jnp.max(jnp.sum(signals.moment**2, axis=3), axis=(0, 1)))
+    is_there = sources.is_there * ((peaks >= beliefs.weak_moment) & (peaks <= beliefs.huge_moment))
+    p, resolution = jnp.mean(is_there, axis=0), 0.5 / len(is_there)
+    by_draws = jax.scipy.special.logit(jnp.clip(p, resolution, 1 - resolution))
+    by_laplace = placed.gain - log_cost + 0.5 * invert_positive(2 * np.pi * placed.laplace)[1]
+    by_group = jnp.mean(is_there.reshape(n_groups, -1, len(p)), axis=1)
+    alternative, p_main_mode = alternatives(sources)
+    numbers = jnp.broadcast_arrays(
+        p * timeline.p_on,
+        on & shown,
+        shown,
+        signals.power,
+        (p >= FIRM_PROBABILITY) & (radii <= FIRM_RADIUS),
+        jnp.where(
+            p > 1 - resolution,
+            jnp.maximum(jnp.minimum(by_laplace, sources.log_odds_by_size), by_draws),
+            by_draws,
+        ),
+        jnp.where(beliefs.must_move, SURE, jnp.where(beliefs.may_move, placed.log_odds_moving, -SURE)),
+        p_main_mode,
+        p,
+        sources.fitted,
+        alternative,
+        jnp.ptp(by_group, axis=0),
+        sources.label,
+        shared,
+    )
+    (
+        p_active,
+        is_on,
+        is_shown,
+        power,
+        firm,
+        log_odds,
+        moving,
+        p_main,
+        probability,
+        fitted,
+        alternative,
+        spread,
+        label,
+        shared,
+    ) = jnp.unstack(read(jnp.stack(numbers, axis=2, dtype=real)), axis=2)
+    is_on, is_shown, given = is_on > 0, is_shown > 0, np.arange(served.shape[1]) < beliefs.fewest
+    p_active = jnp.where(
+        given, 1, jnp.where(is_shown, p_active, jnp.minimum(p_active, 0.49) * (p_active > 1e-3))
+    )
+
+    away = read(placed.path.swapaxes(0, 1) - centre) * (p_active > 0)[..., None]
+    # A dipole that is given could be anywhere in the draws that lack its source, and while that is off.
+    known = (served >= 0) & (p_active > 0) & (is_on | ~given | (beliefs.most <= beliefs.fewest))
+    known = (known * jnp.where(given & (fitted < FIRM_PROBABILITY), fitted, 1))[..., None, None]
+    moment_cov = jnp.where(is_shown[..., None, None], read(signals.moment_cov), eye)
+    rows = np.unique(_thinned(len(is_there)))
     return Posterior(
         position=centre + away,
-        position_cov=jnp.where(
-            placed[..., None, None],
-            read(regions.covs.swapaxes(0, 1)),
-            wide + away[..., None] * away[..., None, :],
-        ),
-        moment=head.unit * read(moments.mean.swapaxes(1, 2) * shown[..., None, None]).swapaxes(1, 2),
-        moment_cov=head.unit**2 * (moment_cov + 1e-6 * np.eye(3, dtype=real)),
-        p_active=p,
-        p_count=_counts(p),
-        source=jnp.max(serves * names, axis=2) * on,
-        firm=(firm > 0) & on,
-        log_odds=log_odds * on,
+        position_cov=known * read(covs.swapaxes(0, 1))
+        + (1 - known) * (wide + away[..., None] * away[..., None, :]),
+        moment=head.unit * read(signals.moment.swapaxes(1, 2) * shown[..., None, None]).swapaxes(1, 2),
+        moment_cov=head.unit**2 * (moment_cov + 1e-6 * eye),
+        p_active=p_active,
+        p_count=_counts(beliefs, timeline.p_on[:, None] * is_there[rows], served.shape[1]),
+        source=jnp.max(serves * names, axis=2) * is_on,
+        firm=(firm > 0) & is_on,
+        log_odds=log_odds * is_on,
         log_odds_moving=moving,
-        p_main_mode=jnp.where(on, p_main, 1),
-        power=power * on,
-        unexplained=moments.unexplained,
-        explained=moments.explained,
-        crowded=jnp.sum(p_active >= 0.5, axis=1) > beliefs.at_once,
-        ess=jnp.min(jnp.where(on, ess, n_particles), axis=1),
+        p_main_mode=jnp.where(is_on, p_main, 1),
+        power=power * is_on,
+        unexplained=signals.unexplained,
+        explained=signals.explained,
+        crowded=jnp.sum(p * timeline.p_on >= 0.5, axis=1) > beliefs.at_once,
+        ess=jnp.full(len(on), ess),
+        probability=probability,
+        alternative=(alternative * is_on).astype(jnp.int32),
+        disagreement=spread * is_on,
+        label=(label * is_shown).astype(jnp.int32),
+        head_error=shared,
     )

@@ -1,47 +1,332 @@
-"""The prior of a story: of its sources' places, and that two of them are not one patch of cortex."""
+"""The prior of a source configuration: how many components there are of each kind, where, and of what shape.
 
+A component is a nuisance pattern, a dipole, or a mirrored pair of dipoles. The components of each kind are a
+Poisson process, given that they fit in the slots and that their numbers are allowed. Densities are those of
+the unordered set, so the order of the slots means nothing.
+"""
+
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax.scipy.special import gammaln
+from jax.scipy.stats import norm
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from megjax.inference.model import Scalar
-from megjax.models.tracker.algebra import einsum, ratio
-from megjax.models.tracker.courses import Courses
-from megjax.models.tracker.head import Head
-from megjax.models.tracker.story import MOVING, RIVAL, Story, paths_of
+from megjax.inference.model import Index, Scalar
+from megjax.models.tracker.algebra import normal_draws
+from megjax.models.tracker.beliefs import Beliefs
+from megjax.models.tracker.head import MIRROR, Head, depth_at, mirrored
 
-SOURCE_COST = 3.0  # log evidence, for fitting a source's sizes and orientation
-PATCH_WIDTH = 80.0  # mm, for a misfit of 1
-NARROWEST_PATCH = 8.0  # mm: nearer than this, a second dipole only mends the first one's path
-PLAIN_GAIN = 8.0  # log evidence by which one story is plainly better than another
-CROWDING_COST = 160.0  # log evidence, for two sources in one place
-MOTION_COST = 1.5  # log evidence that a path gains from the noise that the courses picked
-LAPLACE = 1.5 * float(np.log(2 * np.pi))
+# The kinds that are always there. The user's named sources follow them.
+OFF, NUISANCE, SINGLE, PAIR, OUTSIDE, FIRST_NAMED = range(6)
+N_SHAPE = 12  # a moment's three components, and the nine first moments of the current about its centre
 
-
-def log_prior_of_places(head: Head, story: Story) -> Scalar:
-    """A dipole may be anywhere, and a rival on any channel. It includes the constant of Laplace's method."""
-    each = jnp.where(story.dipoles, LAPLACE - head.log_volume - SOURCE_COST, 0)
-    n_rivals = jnp.sum(jnp.any(head.rivals[:, 0] != 0, axis=1), dtype=each.dtype)
-    each -= (story.kinds == RIVAL) * (jnp.log(n_rivals + 1) + SOURCE_COST)
-    return jnp.sum(each + jnp.where(story.kinds == MOVING, story.paths.log_priors - MOTION_COST, 0))
+PAIRED = 0.4  # the share of sources that are mirrored pairs: most senses reach both hemispheres
+NUISANCE_RATE = 0.5  # components in a window
+ASYMMETRY = 5.0  # mm along each axis, between a dipole and the mirror image of its twin
+ALIGNED = 0.9  # the correlation of their orientations, once mirrored
+N_TRIES = 48  # at a place inside a region. A head fills over a third of its box.
+N_PROBES = 8192  # places from which a region's volume is taken, to 1%
+FAR = 1e4  # mm: a radius that holds any head
 
 
-def crowding(
-    courses: Courses, story: Story, moments: Float[Array, "courses slots 3"], misfit: Scalar
-) -> Scalar:
-    """The cost of dipoles within one patch's width while both are on, or within half of it in turn."""
-    powers = jnp.sum(einsum("jb,jki->kbi", courses.synthesis[..., 0], moments) ** 2, axis=2)
-    powers = ratio(powers, jnp.max(powers, axis=1, keepdims=True))
-    powers = ratio(powers, jnp.linalg.norm(powers, axis=1, keepdims=True))
-    both, paths = powers[:, None] * powers + 1e-9, paths_of(story)
-    together = jnp.sum(both, axis=2)
-    squares = (
-        jnp.sum(both * sum((paths[:, None, :, k] - paths[..., k]) ** 2 for k in range(3)), axis=2) / together
+class Places(NamedTuple):
+    """Where some sources may be, and how they may point. Each region is a union of balls of one radius."""
+
+    centres: Float[Array, "n balls 3"]
+    radius: Float[Array, " n"]
+    """`FAR` for anywhere in the head."""
+    turn: Float[Array, "n 3 3"]
+    """Takes a standard normal vector to a moment's direction. The identity leaves that free."""
+    paired: Bool[Array, " n"]
+    """Each has a twin near its mirror image."""
+    count: Int[Array, " n"]
+    """How many such sources there must be. A row of 0 is padding."""
+
+
+class Prior(NamedTuple):
+    """A row for each kind of component."""
+
+    places: Places
+    """A negative radius is all that lies outside the balls."""
+    box: Float[Array, "kinds 2 3"]
+    """The corners between which the region lies."""
+    log_volume: Float[Array, " kinds"]
+    """For a nuisance, the log of the number of patterns."""
+    somewhere: Float[Array, "kinds 3"]
+    """A place in the region."""
+    log_rate: Float[Array, " kinds"]
+    allowed: Bool[Array, "kinds slots+1"]
+    """Which numbers of such components there may be."""
+    log_ahead: Float[Array, "kinds+1 slots+1 slots+1"]
+    """The prior mass of this kind and all later ones, given the sources counted and the slots taken so far."""
+
+    @property
+    def n_slots(self) -> int:
+        return self.allowed.shape[1] - 1
+
+
+class Components(NamedTuple):
+    """One dipole or nuisance pattern in each slot. A pair takes two, and its first holds what they share."""
+
+    kind: Int[Array, " slots"]
+    twin: Int[Array, " slots"]
+    """The slot of a pair's other dipole. Any other slot names itself."""
+    second: Bool[Array, " slots"]
+    position: Float[Array, "slots 3"]
+    """mm."""
+    shape: Float[Array, "slots 12"]
+    """Standard normal under the prior. Its first three numbers give the orientation."""
+    size: Float[Array, " slots"]
+    """The log of its amplitudes' variance, standardised likewise."""
+    pattern: Int[Array, " slots"]
+    """Which of the head's nuisance patterns it is, if it is one."""
+
+    @property
+    def is_dipole(self) -> Bool[Array, " slots"]:
+        return self.kind >= SINGLE
+
+    @property
+    def leads(self) -> Bool[Array, " slots"]:
+        """One slot for each component."""
+        return (self.kind != OFF) & ~self.second
+
+
+def anywhere(n: int = 1, n_balls: int = 1) -> Places:
+    """Rows that confine nothing, and ask for no source."""
+    arrays = np.zeros((n, n_balls, 3)), np.full(n, FAR), np.tile(np.eye(3), (n, 1, 1))
+    return Places._make([*arrays, np.zeros(n, bool), np.zeros(n, np.int32)])
+
+
+def is_allowed(head: Head, places: Places, kind: Index, positions: Float[Array, "n 3"]) -> Bool[Array, " n"]:
+    """Whether these are in the head, and in the region of this kind."""
+    centres, radius = places.centres[kind], places.radius[kind]
+    squares = sum((positions[:, None, axis] - centres[:, axis]) ** 2 for axis in range(3))
+    return (depth_at(head, positions) > 0) & ((jnp.min(squares, axis=1) < radius**2) == (radius > 0))
+
+
+def _with_twin_inside(
+    head: Head, places: Places, kind: Index, positions: Float[Array, "n 3"], twins: Float[Array, "n 3"]
+) -> Bool[Array, " n"]:
+    return is_allowed(head, places, kind, positions) & (~places.paired[kind] | (depth_at(head, twins) > 0))
+
+
+def _steps(paired: Bool[Array, " kinds"]) -> tuple[Int[Array, " kinds"], Int[Array, " kinds"]]:
+    """What a component of each kind adds to the number of sources, and to the slots taken."""
+    kinds = np.arange(len(paired))
+    width = (1 + paired.astype(jnp.int32)) * (kinds != OFF)
+    return width * ((kinds != NUISANCE) & (kinds != OUTSIDE)), width
+
+
+def _log_terms(
+    prior: Prior, kind: Index, ahead: Float[Array, "n n"], counted: Array, taken: Array
+) -> Float[Array, "*batch n"]:
+    """The prior mass of each number of components of this kind, with all that may follow."""
+    numbers, last = np.arange(len(ahead), dtype=np.int32), len(ahead) - 1
+    adds, width = (each[kind] for each in _steps(prior.places.paired))
+    counted, taken = counted[..., None] + adds * numbers, taken[..., None] + width * numbers
+    terms = numbers * prior.log_rate[kind] - gammaln(numbers.astype(ahead.dtype) + 1)
+    terms += ahead[jnp.minimum(counted, last), jnp.minimum(taken, last)]
+    return jnp.where(prior.allowed[kind] & (taken <= last), terms, -jnp.inf)
+
+
+def make_prior(
+    head: Head,
+    beliefs: Beliefs = Beliefs(),  # noqa: B008
+    n_slots: int = 10,
+    *,
+    region: Places | None = None,
+    named: Places | None = None,
+) -> Prior:
+    """The prior of up to `n_slots` dipoles and nuisance components.
+
+    Parameters
+    ----------
+    head
+        From `make_head`.
+    beliefs
+        Its `rate`, `fewest` and `most` count here. A rate of 0 leaves only the named sources.
+    n_slots
+        The most dipoles and nuisance components together. It is a constant under ``jit``.
+    region
+        One row: where sources that are not named may be. Dipoles outside it are fitted, but are no sources.
+    named
+        Sources that must be there.
+
+    Returns
+    -------
+    Prior
+        For `make_model`.
+    """
+    real = head.nodes.dtype
+    named = anywhere(0) if named is None else named
+    n_balls = max(named.centres.shape[1], 1 if region is None else region.centres.shape[1])
+    region = anywhere() if region is None else region
+    rows = [
+        anywhere(2),
+        region,
+        region._replace(paired=np.ones(1, bool)),
+        region._replace(radius=-region.radius),
+    ]
+    rows = [
+        row._replace(centres=jnp.broadcast_to(row.centres, (len(row.radius), n_balls, 3)))
+        for row in (*rows, named)
+    ]
+    places = jax.tree.map(lambda *parts: jnp.concatenate(parts), *rows)
+    places = jax.tree.map(lambda leaf: leaf.astype(real) if leaf.dtype.kind == "f" else leaf, places)
+    kinds, numbers = np.arange(len(places.radius)), np.arange(n_slots + 1)
+
+    reach = jnp.where(places.radius > 0, places.radius, FAR)[:, None]
+    low = jnp.maximum(jnp.min(places.centres, axis=1) - reach, head.box[0])
+    high = jnp.maximum(jnp.minimum(jnp.max(places.centres, axis=1) + reach, head.box[1]), low + 1e-3)
+    # A low-discrepancy sequence (Roberts 2018), so that the volumes need no key.
+    shares = (0.5 + np.arange(N_PROBES)[:, None] / 1.22074408460576 ** np.arange(1, 4)) % 1
+    offsets = ASYMMETRY * np.random.default_rng(0).standard_normal((N_PROBES, 3))
+
+    def measure(kind: Index) -> tuple[Scalar, Float[Array, "3"]]:
+        probes = low[kind] + shares.astype(real) * (high - low)[kind]
+        inside = _with_twin_inside(head, places, kind, probes, mirrored(head, probes) + offsets.astype(real))
+        return jnp.mean(inside, dtype=real) * jnp.prod((high - low)[kind]), probes[jnp.argmax(inside)]
+
+    volume, somewhere = jax.lax.map(measure, jnp.asarray(kinds))
+    volume = volume.at[NUISANCE].set(jnp.sum(jnp.any(head.rivals[:, 0] != 0, axis=1)).astype(real))
+    rates = jnp.ones(len(kinds), real).at[NUISANCE].set(NUISANCE_RATE)
+    rates = rates.at[SINGLE].set(beliefs.rate * (1 - PAIRED))
+    rates = rates.at[PAIR].set(beliefs.rate * PAIRED / 2 * (places.radius[PAIR] >= FAR))
+    rates = rates.at[OUTSIDE].set(beliefs.rate)
+    is_open = (kinds != OFF) & (volume > 0) & (rates > 0)
+    allowed = jnp.where(
+        (kinds >= FIRST_NAMED)[:, None], numbers == places.count[:, None], is_open[:, None] | (numbers == 0)
     )
-    widths = jnp.maximum(PATCH_WIDTH * misfit, NARROWEST_PATCH)
-    overlap = jnp.maximum(1 - (squares / (widths * jnp.minimum(0.5 + together, 1)) ** 2) ** 2, 0)
-    # Either of two neighbours could stand in for the other, so a slight gain would leave both in doubt.
-    nearness = jnp.clip(3 - 2 * jnp.sqrt(squares) / widths, 0, 1)
-    costs = CROWDING_COST * (0.25 + together) * overlap + PLAIN_GAIN * nearness * jnp.minimum(2 * together, 1)
-    return jnp.sum(jnp.triu(costs * story.dipoles * story.dipoles[:, None], 1))
+    by_count = jnp.where((numbers >= beliefs.fewest) & (numbers <= beliefs.most), 0, -jnp.inf).astype(real)
+    last = jnp.broadcast_to(by_count[:, None], (n_slots + 1, n_slots + 1))
+    prior = Prior(
+        places=places,
+        box=jnp.stack([low, high], axis=1),
+        log_volume=jnp.log(jnp.where(volume > 0, volume, 1)),
+        somewhere=somewhere,
+        log_rate=jnp.log(jnp.where(is_open, rates, 1)),
+        allowed=allowed,
+        log_ahead=last[None],
+    )
+
+    def back(ahead: Array, kind: Index) -> tuple[Array, Array]:
+        terms = _log_terms(prior, kind, ahead, *jnp.indices(ahead.shape))
+        return (ahead := jax.nn.logsumexp(terms, axis=-1)), ahead
+
+    ahead = jax.lax.scan(back, last, jnp.asarray(kinds), reverse=True)[1]
+    return prior._replace(log_ahead=jnp.concatenate([ahead, last[None]]))
+
+
+def count_sources(components: Components) -> Index:
+    """The dipoles, but for those outside the user's region."""
+    return jnp.sum(components.is_dipole & (components.kind != OUTSIDE), dtype=jnp.int32)
+
+
+def numbers_are_allowed(prior: Prior, components: Components) -> Bool[Array, ""]:
+    kinds = np.arange(len(prior.allowed))
+    numbers = jnp.sum((components.kind == kinds[:, None]) & components.leads, axis=1)
+    each = jnp.any(prior.allowed & (numbers[:, None] == np.arange(prior.n_slots + 1)), axis=1)
+    return jnp.all(each) & (prior.log_ahead[-1, count_sources(components), 0] == 0)
+
+
+def twin_of(
+    head: Head,
+    position: Float[Array, "*batch 3"],
+    shape: Float[Array, "*batch 12"],
+    noise: Float[Array, "*batch 15"],
+) -> tuple[Float[Array, "*batch 3"], Float[Array, "*batch 12"]]:
+    """The position and shape of a pair's second dipole, from its first and standard normal noise."""
+    direction = ALIGNED * MIRROR * shape[..., :3] + (1 - ALIGNED**2) ** 0.5 * noise[..., 3:6]
+    return mirrored(head, position) + ASYMMETRY * noise[..., :3], jnp.concatenate(
+        [direction, noise[..., 6:]], -1
+    )
+
+
+def shape_prior(components: Components) -> tuple[Float[Array, "slots 12"], Float[Array, "slots 12"]]:
+    """The mean and variance of each slot's shape, given its twin's."""
+    tied = (components.twin != np.arange(len(components.kind)))[:, None] & (np.arange(N_SHAPE) < 3)
+    mean = ALIGNED * np.resize(MIRROR, N_SHAPE) * components.shape[components.twin]
+    return jnp.where(tied, mean, 0), jnp.where(tied, 1 - ALIGNED**2, 1).astype(mean.dtype)
+
+
+def log_shapes(components: Components) -> Float[Array, " slots"]:
+    """Of each slot's shape: a second dipole's given its first's."""
+    mean, variance = shape_prior(components)
+    second = components.second[:, None]
+    return jnp.sum(
+        norm.logpdf(components.shape, mean * second, jnp.where(second, variance, 1) ** 0.5), axis=1
+    )
+
+
+def log_places(
+    head: Head, prior: Prior, components: Components, slots: Int[Array, " n"]
+) -> Float[Array, " n"]:
+    """Of the position, or the nuisance pattern, of these slots: a second dipole's given its first's."""
+    kind, second, position = components.kind[slots], components.second[slots], components.position[slots]
+    offset = position - mirrored(head, components.position[components.twin[slots]])
+    inside = jax.vmap(lambda kind, place: is_allowed(head, prior.places, kind, place[None])[0])(
+        jnp.where(second, OFF, kind), position
+    )
+    exists = jnp.any(head.rivals[components.pattern[slots], 0] != 0, axis=1)
+    density = jnp.where(second, jnp.sum(norm.logpdf(offset, 0, ASYMMETRY), axis=1), -prior.log_volume[kind])
+    return jnp.where(
+        kind == OFF, 0, jnp.where(jnp.where(kind == NUISANCE, exists, inside), density, -jnp.inf)
+    )
+
+
+def log_prior_of_components(head: Head, prior: Prior, components: Components) -> Scalar:
+    each = jnp.where(components.leads, prior.log_rate[components.kind] + norm.logpdf(components.size), 0)
+    each += log_places(head, prior, components, jnp.arange(prior.n_slots))
+    each += jnp.where(components.kind != OFF, log_shapes(components), 0)
+    return jnp.where(
+        numbers_are_allowed(prior, components), jnp.sum(each) - prior.log_ahead[0, 0, 0], -jnp.inf
+    )
+
+
+def sample_components(key: PRNGKeyArray, head: Head, prior: Prior) -> Components:
+    n, n_kinds, real = prior.n_slots, len(prior.allowed), head.nodes.dtype
+    slots, (adds, widths) = np.arange(n, dtype=np.int32), _steps(prior.places.paired)
+    shapes = (n_kinds,), (n, N_TRIES, 6), (n, N_SHAPE), (n, N_SHAPE + 3), (n,), (n,)
+    counts, tries, shape, noise, size, pattern = normal_draws(key, shapes, real)
+
+    def pick_from(weights: Array, deviate: Array) -> Array:
+        cumulative = jnp.cumsum(weights)
+        return jnp.sum(
+            cumulative < jnp.clip(norm.cdf(deviate), 1e-6, 1 - 1e-6) * cumulative[-1], dtype=jnp.int32
+        )
+
+    def add_kind(carry: tuple[Array, Array], kind: Index) -> tuple[tuple[Array, Array], Array]:
+        terms = _log_terms(prior, kind, prior.log_ahead[kind + 1], *carry)
+        number = pick_from(jax.nn.softmax(terms), counts[kind])
+        return (carry[0] + number * adds[kind], carry[1] + number * widths[kind]), carry[1] + number * widths[
+            kind
+        ]
+
+    ends = jax.lax.scan(add_kind, (jnp.int32(0), jnp.int32(0)), jnp.arange(n_kinds))[1]
+    kind = jnp.sum(ends <= slots[:, None], axis=1, dtype=jnp.int32) % n_kinds
+    paired = prior.places.paired[kind]
+    second = paired & ((ends[kind] - slots) % 2 == 1)
+    twin = slots + jnp.where(second, -1, 1).astype(jnp.int32) * paired
+
+    def place(kind: Index, tries: Float[Array, "tries 6"]) -> tuple[Array, Array]:
+        low, high = prior.box[kind]
+        firsts = low + norm.cdf(tries[:, :3]) * (high - low)
+        seconds = mirrored(head, firsts) + ASYMMETRY * tries[:, 3:]
+        inside = _with_twin_inside(head, prior.places, kind, firsts, seconds)
+        spare = jnp.stack([prior.somewhere[kind], mirrored(head, prior.somewhere[kind])])
+        return tuple(jnp.where(jnp.any(inside), jnp.stack([firsts, seconds])[:, jnp.argmax(inside)], spare))
+
+    firsts, seconds = jax.vmap(place)(kind, tries)
+    exists = jnp.any(head.rivals[:, 0] != 0, axis=1).astype(real)
+    return Components(
+        kind=kind,
+        twin=twin,
+        second=second,
+        position=jnp.where(second[:, None], seconds[twin], firsts),
+        shape=jnp.where(second[:, None], twin_of(head, firsts, shape[twin], noise)[1], shape),
+        size=jnp.where(second, size[twin], size),
+        pattern=jax.vmap(pick_from, (None, 0))(exists, pattern),
+    )

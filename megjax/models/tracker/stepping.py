@@ -1,41 +1,36 @@
-"""The tracker as a filter: each step takes some blocks into a window, and finds that window's story.
+"""The tracker as a filter: each step takes some blocks into a window, and samples that window's posterior.
 
-A smoother's windows are long and overlap little, so each is searched afresh. A filter's window moves on by
-one block, so it carries its story along and tries only a few changes to it.
+A smoother's windows are long, and each is sampled afresh from the prior. An average fits in one. A filter's
+window moves on by one block, so it keeps its particles and only moves them.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from megjax.inference.filtering import Filter, FilterState
 from megjax.inference.mapping import Mapper
 from megjax.inference.model import Index, Scalar
-from megjax.models.tracker.activity import find_activity, lead_over_time
-from megjax.models.tracker.algebra import select
-from megjax.models.tracker.courses import Courses, find_courses
-from megjax.models.tracker.fitting import Fit, blank_fit
+from megjax.inference.tempering import Schedule
+from megjax.models.tracker.basis import find_basis
+from megjax.models.tracker.beliefs import Beliefs
 from megjax.models.tracker.head import Head
 from megjax.models.tracker.identity import Register, assign_dipoles, name_sources, no_register
-from megjax.models.tracker.misfit import SURELY_SEEN, allowed_misfit, noise_evidence, share_left
-from megjax.models.tracker.moments import fit_moments
-from megjax.models.tracker.posterior import Posterior, choose, to_posterior
-from megjax.models.tracker.regions import find_regions
-from megjax.models.tracker.search import Progress, no_progress, search, verdict
-from megjax.models.tracker.story import RIVAL, Beliefs, Story, no_story, paths_of
+from megjax.models.tracker.model import SKULL_DOUBT, Configuration, make_model, sample_prior
+from megjax.models.tracker.posterior import Posterior, choose, deviations, to_posterior
+from megjax.models.tracker.prior import SINGLE, Prior, count_sources
+from megjax.models.tracker.sampling import log_evidence_of_noise, sample
+from megjax.models.tracker.sources import find_sources
+from megjax.models.tracker.timeline import fit_signals, follow_sources
 from megjax.models.tracker.timing import Timing
+from megjax.models.verdict import LISTED
 
 N_DIPOLES = 8
 LOUDEST = 100.0  # times the noise. Past that, the table's error hides the noise, and rounding would too.
-STRICT = 1 / 16  # of the misfit, in the search that asks whether the data are exact
-FINEST = 0.04  # the least misfit in a search: no path is fitted more closely
-ASKING, SEARCHING, PLACING = range(3)
-BUDGETS, RUNNING_BUDGETS = (20, 150, 0), (3, 2, 0)  # changes that may fail, in each of those stages
-STEPS_BETWEEN_ASKING = 3
-NEARLY_EXACT = 0.4  # of the misfit: a filter that allows less need not ask
-RELAXING = 1.3  # the most by which the misfit that a filter allows grows in a step
+LONGEST_WINDOW = 400  # blocks. Its cost grows as the cube.
 
 
 class Layout(NamedTuple):
@@ -47,13 +42,14 @@ class Layout(NamedTuple):
     lag: int
     """How many later ones a block's window holds, at least."""
     n_slots: int
-    """For a window's sources and rivals."""
-    n_courses: int
+    """For a window's dipoles and nuisance components."""
+    n_basis: int
     n_iterations: int
-    """Of the power method, for each course. Any orthonormal courses are valid, so it need not converge."""
-    settled: float
-    """The log evidence that a step of a refit must gain, for another to follow."""
-    n_particles: int = 128
+    """Of the power method for each basis function, and of the fit of a path."""
+    n_particles: int
+    schedule: Schedule
+    least_listed: float
+    """The probability from which a source is in the result."""
 
     @property
     def running(self) -> bool:
@@ -64,15 +60,55 @@ class Layout(NamedTuple):
         """The most blocks that a step takes."""
         return 1 if self.running else self.window
 
+    def with_particles(self, n: int | None) -> "Layout":
+        """About so many, in whole groups."""
+        groups = self.schedule.n_groups
+        return self if n is None else self._replace(n_particles=groups * -(-n // groups))
 
-SMOOTHER = Layout(window=100, advance=80, lag=10, n_slots=10, n_courses=10, n_iterations=8, settled=0.1)
-FILTER = Layout(window=20, advance=1, lag=0, n_slots=6, n_courses=6, n_iterations=4, settled=0.5)
+    def holding(self, n_blocks: int) -> "Layout":
+        """With a window that takes all of so many blocks, if there is one. Its sizes are few, and so shared."""
+        window = int(min(self.window * 2 ** max(np.ceil(np.log2(n_blocks / self.window)), 0), LONGEST_WINDOW))
+        return self._replace(
+            window=window,
+            advance=window - 2 * self.lag,
+            n_basis=self.n_basis * (1 + (window > 2 * self.window)),
+        )
 
 
-class Model(NamedTuple):
+FULL = Layout(
+    100,
+    80,
+    10,
+    n_slots=10,
+    n_basis=8,
+    n_iterations=8,
+    n_particles=128,
+    schedule=Schedule(),
+    least_listed=LISTED,
+)
+QUICK = FULL._replace(
+    n_particles=16, schedule=Schedule(1, growth=1.5, n_settling=3, n_kept=4), least_listed=0.5
+)
+FILTER = Layout(
+    20,
+    1,
+    0,
+    n_slots=6,
+    n_basis=4,
+    n_iterations=3,
+    n_particles=8,
+    schedule=Schedule(1, n_moves=1, n_settling=0, n_kept=2),
+    least_listed=0.5,
+)
+
+
+class Tracker(NamedTuple):
+    """All that stays the same from window to window."""
+
     head: Head
     timing: Timing
     beliefs: Beliefs
+    prior: Prior
 
 
 class Intake(NamedTuple):
@@ -90,11 +126,8 @@ class Memory(NamedTuple):
     """What a step hands on."""
 
     blocks: Float[Array, "window samples directions"]
-    story: Story
-    lead: Float[Array, "slots 3 directions"]
-    progress: Progress
-    allowed: Scalar
-    names: Int[Array, " slots"]
+    particles: Configuration | None
+    """A filter's."""
     register: Register
 
 
@@ -102,8 +135,16 @@ class Report(NamedTuple):
     """What a step gives: the posterior in its whole window, of which only the blocks that were due hold."""
 
     posterior: Posterior
-    rivals: Int[Array, " slots"]
-    """Those that were set aside, or -1."""
+    served: Int[Array, "blocks dipoles"]
+    """Which of the window's sources each dipole serves, or -1."""
+    deviations: Float[Array, "draws sources 3"]
+    """Of each one's place from its position, whitened by the Cholesky factor of its covariance."""
+    thresholds: Float[Array, "draws sources"]
+    """A source is on in a draw while its chance of being on, given that it is there, is above this."""
+    nuisances: Int[Array, " nuisances"]
+    """The patterns that were set aside, or -1."""
+    numbers: Float[Array, " slots+1"]
+    """The share of the draws with each number of dipoles."""
 
 
 def schedule(
@@ -111,7 +152,7 @@ def schedule(
 ) -> tuple[int, int, int] | None:
     """The next step's `n_new`, `first` and `stop`, once enough blocks are waiting or the data have ended."""
     wanted = layout.advance if n_taken else layout.intake
-    # A smoother's full window may be the last, and would then be searched twice.
+    # A smoother's full window may be the last, and would then be sampled twice.
     if n_waiting >= wanted + (not layout.running):
         n_new, lag = wanted, layout.lag
     elif ended and n_taken + n_waiting > n_given:
@@ -122,152 +163,99 @@ def schedule(
     return n_new, stop - max(n_taken + n_new - lag - n_given, 0), stop
 
 
-def _moved_on(story: Story, n_new: Index) -> Story:
-    """A path is held where it ended, until it is fitted again."""
-    n_blocks = story.paths.offsets.shape[1]
-    offsets = story.paths.offsets[:, jnp.minimum(jnp.arange(n_blocks) + n_new, n_blocks - 1)]
-    # The courses are new, so nothing is known of any source's size in them.
-    parameters = story.parameters._replace(sizes=jnp.zeros_like(story.parameters.sizes))
-    return story._replace(parameters=parameters, paths=story.paths._replace(offsets=offsets))
+def quietened(head: Head, blocks: Float[Array, "*shape"]) -> tuple[Head, Float[Array, "*shape"], Scalar]:
+    """The head and the blocks, as if the noise were no fainter than `LOUDEST` allows, and by how much."""
+    scale = jnp.nanmax(jnp.abs(blocks), initial=LOUDEST) / LOUDEST
+    return head._replace(unit=head.unit * scale), blocks / scale, scale
 
 
-class _Judged(NamedTuple):
-    fit: Fit
-    progress: Progress
-    allowed: Scalar
-    """The misfit that the story is judged under."""
-    log_evidence: Scalar
-
-
-def _judge(model: Model, layout: Layout, courses: Courses, memory: Memory, t: Index) -> _Judged:
-    """Ask whether dipoles fit exactly, search for the story, and refit it under the misfit seen alone.
-
-    The last places its sources best. A filter asks only now and then, and else goes by its last window.
-    """
-    head, timing, beliefs = model
-    misfit = jnp.asarray(beliefs.misfit, courses.fields.dtype)
-    allowed = jnp.minimum(memory.allowed, misfit)
-    asks = allowed**2 * jnp.max(courses.powers) > SURELY_SEEN
-    if layout.running:
-        asks &= (t % STEPS_BETWEEN_ASKING == 0) & (allowed > NEARLY_EXACT * misfit)
-    budgets = jnp.array(RUNNING_BUDGETS if layout.running else BUDGETS)
-    start = _Judged(
-        fit=blank_fit(memory.story, courses)._replace(lead=memory.lead),
-        progress=memory.progress,
-        allowed=allowed,
-        log_evidence=0 * misfit,
-    )
-
-    def run(stage: Index, before: _Judged) -> _Judged:
-        searched = jnp.where(stage == ASKING, STRICT * misfit, jnp.maximum(before.allowed, FINEST))
-        staged = beliefs._replace(
-            misfit=jnp.where(stage == PLACING, 0, searched),
-            # A spare dipole would fit noise, and earn its count a lower misfit than the right count gets.
-            fewest=beliefs.fewest * (stage != ASKING),
-            may_move=beliefs.may_move & (stage != ASKING),
-            must_move=beliefs.must_move & (stage == PLACING),
-        )
-        fit, progress = search(
-            head, timing, courses, staged, before.fit, before.progress, budgets[stage], layout.settled
-        )
-        seen = allowed_misfit(courses, fit.seen, before.allowed)
-        after = _Judged(
-            fit=fit,
-            progress=progress,
-            allowed=jnp.where(stage == ASKING, seen, before.allowed),
-            log_evidence=jnp.where(stage == SEARCHING, fit.log_evidence, before.log_evidence),
-        )
-        # A filter has no time to prune what a strict search added.
-        return select(layout.running & (stage == ASKING), before._replace(allowed=after.allowed), after)
-
-    judged = jax.lax.fori_loop(jnp.where(asks, ASKING, SEARCHING), PLACING + 1, run, start)
-    return judged._replace(log_evidence=judged.log_evidence - noise_evidence(head, courses, judged.allowed))
-
-
-def tracker_filter(model: Model, layout: Layout, map_particles: Mapper = jax.vmap) -> Filter:
+def tracker_filter(tracker: Tracker, layout: Layout, map_particles: Mapper = jax.vmap) -> Filter:
     """A filter of `Intake`s, for `run_filter`. Its steps give a `Report`."""
-    head, timing, beliefs = model
-    real = head.nodes.dtype
-
-    def no_memory() -> Memory:
-        return Memory(
-            blocks=jnp.full((layout.window, timing.basis.shape[1], len(head.present)), jnp.nan, real),
-            story=no_story(head, layout.n_slots, layout.window, layout.n_courses),
-            lead=jnp.zeros((layout.n_slots, 3, len(head.present)), real),
-            progress=no_progress(layout.n_slots, real),
-            allowed=jnp.ones((), real),
-            names=jnp.zeros(layout.n_slots, jnp.int32),
-            register=no_register(N_DIPOLES, real),
-        )
+    _, timing, beliefs, prior = tracker
+    real = tracker.head.nodes.dtype
 
     def init(key: PRNGKeyArray) -> FilterState:
-        return FilterState(no_memory(), jnp.zeros(1, real), jnp.zeros((), real), jnp.zeros((), jnp.int32))
+        particles = None
+        if layout.running:
+            model = make_model(tracker.head, prior, jnp.ones(layout.n_basis, real))
+            particles = jax.vmap(sample_prior, (0, None))(jax.random.split(key, layout.n_particles), model)
+        shape = layout.window, timing.basis.shape[1], len(tracker.head.present)
+        memory = Memory(jnp.full(shape, jnp.nan, real), particles, no_register(N_DIPOLES, real))
+        return FilterState(memory, jnp.zeros(1, real), jnp.zeros((), real), jnp.zeros((), jnp.int32))
 
     def work(key: PRNGKeyArray, state: FilterState, intake: Intake) -> tuple[FilterState, Report]:
-        memory = state.particles
+        memory, (key, last_key) = state.particles, jax.random.split(key)
         both = jnp.concatenate([memory.blocks, intake.blocks])
         blocks = jax.lax.dynamic_slice_in_dim(both, intake.n_new, layout.window)
-        scale = jnp.nanmax(jnp.abs(blocks), initial=LOUDEST) / LOUDEST
-        head, scaled = model.head._replace(unit=model.head.unit * scale), blocks / scale
-        memory = memory._replace(story=_moved_on(memory.story, intake.n_new))
-        if not layout.running:
-            memory = no_memory()._replace(register=memory.register)
-        courses = find_courses(head, timing, scaled, layout.n_courses, layout.n_iterations)
-        fit, progress, allowed, log_evidence = _judge(model, layout, courses, memory, state.t)
-        judged = verdict(fit, progress)
-        next_allowed = allowed_misfit(courses, fit.seen, RELAXING * jnp.maximum(allowed, FINEST))
+        head, scaled, scale = quietened(tracker.head, blocks)
+        basis = find_basis(head, timing, scaled, layout.n_basis, layout.n_iterations)
+        model = make_model(head, prior, basis.powers * basis.used, beliefs)
+        draws = sample(
+            key,
+            model,
+            basis.fields,
+            layout.n_particles,
+            layout.schedule,
+            start=memory.particles,
+            map_particles=map_particles,
+        )
 
-        story = fit.story
-        paths = paths_of(story)
-        lead = lead_over_time(head, story, paths)
-        regions = find_regions(key, head, fit, beliefs.misfit, layout.n_particles, map_particles)
-        p_active, shown = choose(beliefs, judged, find_activity(head, beliefs, courses, story, lead))
-        moments = fit_moments(
-            head,
-            beliefs,
-            courses,
-            fit,
-            lead,
-            scaled,
-            timing.sample_variance,
-            shown | (p_active >= 0.5),
-            shown,
+        sources = find_sources(model, draws, layout.n_slots, beliefs.fewest)
+        p, skull = sources.probability, SKULL_DOUBT * jnp.mean(draws.configurations.skull)
+        is_given = (np.arange(layout.n_slots) < beliefs.fewest) | (sources.label > 0)
+        listed = (p >= layout.least_listed) | (is_given & (sources.fitted > 0))
+        timeline = follow_sources(
+            head, timing, beliefs, basis, sources, skull, listed, layout.n_particles, layout.n_iterations
         )
-        due = (jnp.arange(layout.window) >= intake.first) & (jnp.arange(layout.window) < intake.stop)
-        register, names = name_sources(
-            memory.register, paths, regions.covs, shown & due[:, None], memory.names
-        )
+        on, shown = choose(beliefs, sources, timeline, listed, p)
+        explaining = shown & ((p * timeline.p_on >= 0.5) | (beliefs.fewest > 0))
+        signals = fit_signals(head, timing, beliefs, basis, sources, timeline, scaled, on | shown, explaining)
+
+        due = (np.arange(layout.window) >= intake.first) & (np.arange(layout.window) < intake.stop)
+        covs = timeline.cov[:, None] + timeline.placed.path_cov
+        register, names = name_sources(memory.register, timeline.placed.path, covs, shown & due[:, None])
         register, served = assign_dipoles(register, names, shown, intake.first, intake.stop, beliefs.at_once)
         posterior = to_posterior(
             head,
             beliefs,
-            judged,
-            allowed=allowed,
-            left=share_left(courses, fit.seen),
-            paths=paths,
-            regions=regions,
-            moments=moments,
-            p_active=p_active,
+            sources,
+            timeline,
+            signals,
+            on=on,
             shown=shown,
             names=names,
             served=served,
-            n_particles=layout.n_particles,
+            log_cost=prior.log_volume[SINGLE] - prior.log_rate[SINGLE],
+            ess=draws.ess,
+            n_groups=layout.schedule.n_groups,
         )
-        # Windows overlap, so each counts for its new blocks alone.
-        share = jnp.minimum(intake.n_new / jnp.maximum(jnp.sum(courses.present[:, 0]), 1), 1).astype(real)
-        state = FilterState(
-            particles=Memory(blocks, story, fit.lead, progress, next_allowed, names, register),
-            log_weights=state.log_weights,
-            log_evidence=state.log_evidence + share * log_evidence,
-            t=state.t + 1,
-        )
-        rivals = jnp.where(story.kinds == RIVAL, story.rivals, -1)
         posterior = posterior._replace(
             power=scale**2 * posterior.power,
             unexplained=scale**2 * posterior.unexplained,
             explained=scale * posterior.explained,
         )
-        return state, Report(posterior, rivals)
+
+        particles = None
+        if layout.running:  # Particles that are only moved give no evidence, so it is the sources' own.
+            particles = jax.tree.map(
+                lambda leaf: leaf[layout.schedule.n_kept - 1 :: layout.schedule.n_kept], draws.configurations
+            )
+            log_evidence = jnp.sum(timeline.placed.gain)
+        else:
+            log_evidence = jax.nn.logsumexp(draws.log_evidences) - float(np.log(layout.schedule.n_groups))
+            log_evidence -= log_evidence_of_noise(model, basis.fields)
+        # Windows overlap, so each counts for its new blocks alone.
+        share = jnp.minimum(intake.n_new / jnp.maximum(jnp.sum(basis.present[:, 0]), 1), 1).astype(real)
+        state = FilterState(
+            Memory(blocks, particles, register),
+            state.log_weights,
+            state.log_evidence + share * log_evidence,
+            state.t + 1,
+        )
+        counts = jax.vmap(count_sources)(draws.configurations.components)
+        numbers = jnp.mean(counts[:, None] == np.arange(layout.n_slots + 1), axis=0, dtype=real)
+        spread = deviations(last_key, beliefs, sources, timeline, layout.n_particles)
+        return state, Report(posterior, served, *spread, sources.nuisances, numbers)
 
     def step(key: PRNGKeyArray, state: FilterState, intake: Intake) -> tuple[FilterState, Report]:
         # Tracing is a third of a first call, so the work is traced once, for its shapes and for the branch.

@@ -9,11 +9,12 @@ from megjax.inference.filtering import FilterState, run_filter
 from megjax.inference.mapping import on_own_device
 from megjax.inference.model import Scalar
 from megjax.models.tracker.algebra import einsum
+from megjax.models.tracker.beliefs import Beliefs
 from megjax.models.tracker.head import Head
 from megjax.models.tracker.posterior import Posterior
-from megjax.models.tracker.stepping import FILTER, SMOOTHER, Intake, Model, schedule, tracker_filter
-from megjax.models.tracker.story import Beliefs
-from megjax.models.tracker.timing import make_timing
+from megjax.models.tracker.prior import make_prior
+from megjax.models.tracker.stepping import FILTER, FULL, Intake, Tracker, schedule, tracker_filter
+from megjax.models.tracker.timing import Timing, make_timing
 
 
 def track(
@@ -27,12 +28,34 @@ def track(
     autocovariance: Float[np.ndarray, " lags"] | None = None,
     n_particles: int = 128,
 ) -> tuple[Posterior, Scalar]:
-    """The posterior of up to 8 dipoles in each block of samples, and the log evidence over noise alone.
+    """The posterior of up to 8 dipoles in each block of samples.
 
-    The samples are white across channels, or become so by the head's whitener. NaN marks a missing one, and
-    fills up the last block. In time their noise has unit variance and no memory, or else the
-    `autocovariance`. A block should last about 10 ms. Unless `smooth`, later blocks do not inform earlier
-    ones. The arguments after `beliefs` are constants: under ``jit``, close over them.
+    The arguments after `beliefs` are constants: under ``jit``, close over them.
+
+    Parameters
+    ----------
+    key
+        A JAX key.
+    head
+        From `make_head`.
+    samples
+        They are white across channels, or become so by the head's whitener. NaN marks a missing one.
+    beliefs
+        The priors.
+    block_size
+        Samples that share a position. They should last about 10 ms.
+    smooth
+        Whether later blocks inform earlier ones.
+    autocovariance
+        Of the noise, by lag in samples. By default it has unit variance and no memory.
+    n_particles
+        How many particles sample each window.
+
+    Returns
+    -------
+    posterior : Posterior
+    log_evidence : Array
+        Over noise alone.
     """
     if samples.ndim != 2 or samples.shape[1] != head.directions.shape[1] or not len(samples):
         raise ValueError(f"samples must have the shape (n, {head.directions.shape[1]}), got {samples.shape}.")
@@ -40,8 +63,8 @@ def track(
         raise ValueError(
             f"block_size must be at least 1 and n_particles 2, got {block_size} and {n_particles}."
         )
-    layout = (SMOOTHER if smooth else FILTER)._replace(n_particles=n_particles)
     n_blocks, real = -(-len(samples) // block_size), head.nodes.dtype
+    layout = (FULL.holding(n_blocks) if smooth else FILTER).with_particles(n_particles)
     timing = make_timing(
         layout.window, block_size, autocovariance=autocovariance, n_filled=n_blocks if smooth else None
     )
@@ -56,13 +79,18 @@ def track(
     blocks = padded.reshape(n_blocks, block_size, -1)[
         np.minimum(starts[:, None] + np.arange(layout.intake), n_blocks - 1)
     ]
-    model = Model(head, jax.tree.map(lambda array: jnp.asarray(array, real), timing), beliefs)
+    timing = jax.tree.map(lambda array: jnp.asarray(array, real), timing)
     intakes = Intake(blocks, *map(jnp.asarray, (n_new, first, stop)))
 
-    def scan(key: PRNGKeyArray, model: Model, intakes: Intake) -> tuple[FilterState, Posterior]:
-        return run_filter(key, tracker_filter(model, layout), intakes, collect=lambda _, step: step.posterior)
+    def scan(
+        key: PRNGKeyArray, head: Head, timing: Timing, beliefs: Beliefs, intakes: Intake
+    ) -> tuple[FilterState, Posterior]:
+        tracker = Tracker(head, timing, beliefs, make_prior(head, beliefs, layout.n_slots))
+        return run_filter(
+            key, tracker_filter(tracker, layout), intakes, collect=lambda _, step: step.posterior
+        )
 
-    state, posteriors = on_own_device(scan)(key, model, intakes)
+    state, posteriors = on_own_device(scan)(key, head, timing, beliefs, intakes)
     due = np.nonzero(
         (np.arange(layout.window) >= first[:, None]) & (np.arange(layout.window) < stop[:, None])
     )

@@ -30,6 +30,8 @@ MOST_RESIDUAL_SEGMENTS = 12
 STEADY = 0.05  # s: noise is compared by the variance of its mean over this long
 LOUDER = 1.6  # than the baseline by this much, the residual is believed: estimates differ less by chance
 LIKELY_SOURCES = 2  # weak ones do not stand out, and must not pass for noise that is louder
+SLOW_NOISE = 0.6  # s: ongoing activity this slow looks like a response
+UNKNOWN_PATTERNS = 1.5  # the share by which a covariance with no patterns at all understates a dipole's noise
 UNMEASURED = "covariance alone, as white noise"
 
 
@@ -49,6 +51,8 @@ class NoiseModel:
     offsets: Float[np.ndarray, "trials channels"]
     offset_variance: float
     """Of the error that removing a mean leaves in every sample, along each of the `directions`."""
+    doubt: float
+    """How much ongoing activity this model may have missed, over the noise that it has."""
     description: dict[str, Any]
 
 
@@ -85,6 +89,8 @@ def estimate_noise(
         turned = scan.basis @ spatial.held_out if is_own else scan.rotation @ enough_trials(quiet[source])
         if (parts := segments(turned, round(LONGEST_SEGMENT * sfreq))) is not None:
             measured = Measured(source, spectrum.estimate(parts, sfreq), parts)
+            if source == "trials":
+                measured = measured._replace(constant=_constant(parts, measured.spectrum))
     elif is_noisy:
         rest = _residual(evidence.data, scan, sfreq, has_offsets=not drift_window)
         measured = rest or _few_samples(evidence.data, scan) or measured
@@ -104,7 +110,7 @@ def estimate_noise(
         offset_variance = max(offset_variance, measured.spectrum.variance_of_mean(evidence.n_corrected))
 
     # A short baseline misses slow drift, and an empty room misses the brain. The residual shows both.
-    if quiet and evidence.ongoing is None:
+    if quiet and evidence.ongoing is None and "trials" not in quiet:
         rest = _residual(
             evidence.after_baseline - removed.values[..., None],
             scan,
@@ -134,6 +140,10 @@ def estimate_noise(
     found = measured.spectrum._replace(levels=np.maximum(measured.spectrum.levels, spatial.distrusted))
     variance, parts, shown = float(found.autocovariance(1)[0]), measured.segments, np.linspace(0, 0.5, 101)
     directions = scan.rotation / np.sqrt(found.levels)[:, None]
+    seconds = 0.0 if parts is None else len(parts) * parts.shape[-1] / sfreq
+    # Noise that is slower than the stretch which showed it is unknown, and so are the patterns that were too
+    # few to estimate.
+    doubt = SLOW_NOISE / (SLOW_NOISE + seconds) + UNKNOWN_PATTERNS * spatial.shrinkage
     return NoiseModel(
         projector=spatial.projector,
         whitener=spatial.whitener,
@@ -142,13 +152,15 @@ def estimate_noise(
         spectrum=found,
         offsets=removed.values,
         offset_variance=offset_variance,
+        doubt=doubt,
         description={
             "covariance_from": spatial.source,
             "shrinkage": spatial.shrinkage,
             "rank": spatial.rank,
             "patterns_set_aside": spatial.rank - len(spatial.whitener),
             "level_and_memory_from": measured.source,
-            "seconds_used": 0.0 if parts is None else len(parts) * parts.shape[-1] / sfreq,
+            "seconds_used": seconds,
+            "doubt": doubt,
             "covariance_scale": scale,
             "variance_where_sources_are_seen": variance,
             "correlation_time_s": float(found.power[0] / variance / sfreq),
@@ -186,13 +198,16 @@ def _residual(
     )
     residuals, kept = np.stack(left), np.mean(shares, axis=0)
     found = spectrum.estimate(residuals, sfreq, kept)
+    return Measured("residual", found, residuals, _constant(residuals, found, kept))
+
+
+def _constant(
+    parts: Segments, found: Spectrum, kept: Float[np.ndarray, " directions"] | float = 1.0
+) -> float:
+    """The variance of the segments' means, beyond what their spectrum gives."""
     visible = slice(spectrum.N_VISIBLE)
-    constant = (
-        np.mean(residuals.mean(axis=-1) ** 2, axis=0)[visible].sum() / (kept * found.levels)[visible].sum()
-    )
-    return Measured(
-        "residual", found, residuals, max(constant - found.variance_of_mean(residuals.shape[-1]), 0)
-    )
+    seen = np.mean(parts.mean(axis=-1) ** 2, axis=0)[visible].sum() / (kept * found.levels)[visible].sum()
+    return max(seen - found.variance_of_mean(parts.shape[-1]), 0)
 
 
 def _few_samples(trials: Trials, scan: Scan) -> Measured | None:

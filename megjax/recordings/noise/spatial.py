@@ -129,6 +129,7 @@ def noise_sources(evidence: Evidence) -> dict[str, Trials]:
 
     floor = NOISELESS * power(evidence.data)
     named = {
+        "trials": evidence.trial_noise,
         "baseline": evidence.baseline,
         "noise recording": evidence.room,
         "ongoing data": evidence.ongoing,
@@ -189,8 +190,10 @@ def _covariance(evidence: Evidence, array: Array, remarks: Remarks) -> Covarianc
     if evidence.cov is not None:
         source, scatter = "given", _evened(evidence.cov, evidence, array, remarks)
     elif quiet := noise_sources(evidence):
-        source = list(quiet)[-1]
-        noise = centred(quiet[source] if source == "ongoing data" else enough_trials(quiet[source]))
+        source = "trials" if "trials" in quiet else list(quiet)[-1]
+        noise = quiet[source] if source in ("trials", "ongoing data") else enough_trials(quiet[source])
+        # What is slower than a trial stays in the average too.
+        noise = noise if source == "trials" else centred(noise)
         scatter = scatter_of(noise)
     else:
         source, scatter = "guessed from the data", Scatter(_sensor_noise(evidence, array), np.inf)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.fft import irfft, rfft
 from scipy.linalg import solve_triangular
 
 from megjax.recordings.cleaning.rank import Rank, Subspace
@@ -13,6 +14,7 @@ from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, columns, 
 __all__ = ["Rank", "Whitening", "estimated", "given"]
 
 N_FOLDS = 4
+MOST_TRIALS = 16  # from which the correlation in time is taken
 SHRINKAGES = np.array([0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1.0])
 AMPLE = 8  # samples for each direction, from which on only the data can show a need to shrink
 MOST_ALIKE = 10  # neighbouring samples that count as one, after a low-pass
@@ -80,6 +82,14 @@ def given(
     return Whitening(_inverse_root(_shrunk(values, shrinkage, subspace.ridge), vectors) @ reduce, shrinkage)
 
 
+def independent_samples(noise: Trials) -> float:
+    """How many independent samples these are worth to a covariance (Bartlett 1946). They have zero mean."""
+    n, length = known(noise).sum(), noise.shape[-1]
+    spectra = rfft(np.nan_to_num(noise[:: -(-len(noise) // MOST_TRIALS)]), 2 * length)
+    lagged = irfft(np.sum(np.abs(spectra) ** 2, axis=(0, 1)))[:length]
+    return float(n / (2 * np.sum((lagged / lagged[0]) ** 2) - 1))
+
+
 def estimated(subspace: Subspace, sizes: Float[np.ndarray, " channels"], noise: Trials) -> Whitening:
     """Whiten by the covariance of noise with zero mean, shrunk as far as best predicts held-out stretches."""
     reduce, ridge = _levelled(subspace.features, sizes), subspace.ridge
@@ -96,7 +106,11 @@ def estimated(subspace: Subspace, sizes: Float[np.ndarray, " channels"], noise: 
         losses += np.sum(
             np.log(shrunk) + np.sum(scatter @ vectors * vectors, axis=0) / fold.shape[1] / shrunk, axis=1
         )
-    best = float(SHRINKAGES[np.argmin(losses)])
+    # Neighbouring stretches share their slow noise, so they flatter an estimate from few independent samples.
+    best = max(
+        float(SHRINKAGES[np.argmin(losses)]),
+        len(samples) / (len(samples) + independent_samples(reduce @ noise)),
+    )
     held_out = np.full((len(reduce), len(noise), noise.shape[-1]), np.nan)
     held_out[:, known(noise)] = np.hstack(
         [

@@ -1,8 +1,7 @@
-"""The few time courses that hold a window's signal.
+"""A window's temporal basis: the few time courses that hold its signal.
 
 Still sources are fixed patterns, so the window's leading singular vectors keep all that it says of them.
-Misfit is the same from one block to the next, so it lies in the same courses, and does not average away
-within them.
+Misfit is the same from one block to the next, so it lies in the same basis, and does not average away there.
 """
 
 from typing import NamedTuple
@@ -24,22 +23,25 @@ LOUD, LOUD_ALONG = (1.5, 4.5), (3.0, 12.0)
 BAND = 16  # directions that share a level of noise
 LOUDEST = 4.0  # a level any higher is a steady signal's
 LEAST_WEIGHT = 0.01
+PLAIN = 60.0  # the power in a time course that noise alone hardly gives
 FAINTEST = 10.0  # the power that a course is given where it cannot be told from noise
 
 
-class Courses(NamedTuple):
-    """A window, as its columns and as the field that goes with each course."""
+class TemporalBasis(NamedTuple):
+    """A window, as its columns and as the field that goes with each basis function."""
 
     columns: Float[Array, "blocks cosines directions"]
     present: Bool[Array, "blocks cosines"]
-    fields: Float[Array, "courses directions"]
+    fields: Float[Array, "basis directions"]
     """Their noise is white."""
-    used: Bool[Array, " courses"]
-    powers: Float[Array, " courses"]
-    """Of the signal in each."""
-    analysis: Float[Array, "courses blocks cosines"]
-    """Takes columns to courses."""
-    synthesis: Float[Array, "courses blocks cosines"]
+    used: Bool[Array, " basis"]
+    powers: Float[Array, " basis"]
+    """Of the signal in each, and at least `FAINTEST`."""
+    signal: Float[Array, " basis"]
+    """The same, or 0 where noise could account for it."""
+    analysis: Float[Array, "basis blocks cosines"]
+    """Takes columns to basis functions."""
+    synthesis: Float[Array, "basis blocks cosines"]
     """Takes them back."""
 
 
@@ -84,14 +86,14 @@ def _gate(scores: Float[Array, "blocks cosines"], quiet: float, loud: float) -> 
     return jnp.clip((jnp.max(jnp.stack(pooled), axis=0).ravel() - quiet) / (loud - quiet), LEAST_WEIGHT, 1)
 
 
-def find_courses(
+def find_basis(
     head: Head,
     timing: Timing,
     blocks: Float[Array, "blocks samples directions"],
-    n_courses: int,
+    n_basis: int,
     n_iterations: int,
-) -> Courses:
-    """Whiten the window in time, and take its courses one by one, each from the loudest moment that is left.
+) -> TemporalBasis:
+    """Whiten the window in time, and take its time courses one by one, each from the loudest moment that is left.
 
     A course keeps to the columns in which its pattern stands out, so that a brief source gathers little
     noise.
@@ -128,9 +130,9 @@ def find_courses(
         rest -= course[:, None] * einsum("c,cd->d", course, rest)
         return rest, found.at[j].set(course), widths.at[j].set(width)
 
-    blanks = jnp.zeros((n_courses, len(flat)), flat.dtype), jnp.zeros(n_courses, flat.dtype)
+    blanks = jnp.zeros((n_basis, len(flat)), flat.dtype), jnp.zeros(n_basis, flat.dtype)
     _, found, widths = jax.lax.fori_loop(
-        0, jnp.minimum(n_courses, jnp.sum(kept)), next_course, (white, *blanks)
+        0, jnp.minimum(n_basis, jnp.sum(kept)), next_course, (white, *blanks)
     )
     analysis = einsum("jc,ce->je", found, timing.whitener) * kept
     synthesis = einsum("jc,ce->je", analysis, timing.cov)
@@ -138,22 +140,22 @@ def find_courses(
     scales = jnp.where(variances > 1e-6, jax.lax.rsqrt(variances), 0)
     fields = einsum("jc,cd->jd", scales * analysis, flat)
     noise = jnp.maximum(einsum("jc,cd,d->j", found**2, levels, head.present / rank), 1)
-    return Courses(
+    powers = noise * _signal_power(jnp.sum(fields**2, axis=1) / noise, rank, widths)
+    return TemporalBasis(
         columns=columns,
         present=present,
         fields=fields,
         used=scales[:, 0] > 0,
-        powers=noise * _signal_power(jnp.sum(fields**2, axis=1) / noise, rank, widths),
+        powers=powers + noise * FAINTEST,
+        signal=jnp.where(powers > PLAIN * noise, powers, 0),
         analysis=(scales * analysis).reshape(-1, *present.shape),
         synthesis=(scales * synthesis * kept).reshape(-1, *present.shape),
     )
 
 
 def _signal_power(
-    seen: Float[Array, " courses"], rank: Float[Array, ""], n: Float[Array, " courses"]
-) -> Float[Array, " courses"]:
+    seen: Float[Array, " basis"], rank: Float[Array, ""], n: Float[Array, " basis"]
+) -> Float[Array, " basis"]:
     """A signal of power P among n columns of noise is seen with (P + rank)(P + n) / P (a spiked matrix)."""
     half = 0.5 * jnp.maximum(seen - rank - n, 1e-3)
-    return FAINTEST + jnp.where(
-        half**2 > rank * n, half * (1 + jnp.sqrt(jnp.maximum(1 - rank * n / half**2, 0))), 0
-    )
+    return jnp.where(half**2 > rank * n, half * (1 + jnp.sqrt(jnp.maximum(1 - rank * n / half**2, 0))), 0)

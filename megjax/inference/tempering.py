@@ -1,0 +1,130 @@
+"""Sequential Monte Carlo from a prior to its posterior, by tempering (Del Moral, Doucet and Jasra 2006).
+
+The likelihood's power β grows by a fixed factor from stage to stage. Each stage reweights the particles,
+resamples them, and moves them by a Markov kernel that leaves the tempered posterior unchanged. The particles
+form groups that never mix, so the scatter between groups is the sampler's own error.
+
+BlackJAX's tempered SMC multiplies one log-likelihood by β. Here a model may integrate out variables after
+tempering, and fit its proposals to each group.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from megjax.inference.mapping import Mapper
+from megjax.inference.model import Index, Scalar
+from megjax.inference.resampling import systematic
+from megjax.inference.weights import normalise, weights_ess
+
+
+class Tempering(NamedTuple):
+    """What a model offers. All but `adapt` are functions of one particle."""
+
+    log_likelihood: Callable[[PyTree, Scalar], Scalar]
+    """``(particle, β) -> log`` of the tempered likelihood, which is 0 at β = 0."""
+    adapt: Callable[[PRNGKeyArray, PyTree, Scalar], PyTree]
+    """``(key, a group's particles, β) -> proposal``"""
+    move: Callable[[PRNGKeyArray, PyTree, PyTree, Scalar], PyTree]
+    """``(key, particle, proposal, β) -> particle``"""
+
+
+class Schedule(NamedTuple):
+    """How much work is done. These are constants under ``jit``."""
+
+    n_groups: int = 4
+    growth: float = 1.25
+    """Of β, from one stage to the next."""
+    n_moves: int = 2
+    """In each stage."""
+    n_settling: int = 4
+    """Stages at β = 1 before any is kept."""
+    n_kept: int = 6
+    """Stages at β = 1 after which every particle is a draw."""
+
+
+class Tempered(NamedTuple):
+    """The posterior, as equally weighted draws. Groups lie one after another along the particles' axis."""
+
+    draws: PyTree[Float[Array, "kept particles *rest"]]
+    log_evidences: Float[Array, " groups"]
+    ess: Scalar
+    """The least effective sample size of any stage, summed over the groups."""
+    n_stages: Int[Array, ""]
+
+
+def run_tempering(
+    key: PRNGKeyArray,
+    model: Tempering,
+    particles: PyTree[Array],
+    first: Scalar,
+    schedule: Schedule = Schedule(),  # noqa: B008
+    *,
+    from_prior: bool = True,
+    map_particles: Mapper = jax.vmap,
+) -> Tempered:
+    """Take draws of the prior to the posterior. β starts at about `first`, where the data hardly count.
+
+    Unless `from_prior`, the particles are near the posterior already, and are only moved.
+    """
+    n, n_groups = len(jax.tree.leaves(particles)[0]), schedule.n_groups
+    if n % n_groups:
+        raise ValueError(f"The {n} particles do not divide into {n_groups} groups. Give a multiple of that.")
+    size, real = n // n_groups, jnp.asarray(first).dtype
+    groups = np.repeat(np.arange(n_groups, dtype=np.int32), size)
+    log_growth = float(np.log(schedule.growth))
+    n_rising = 1 + jnp.ceil(-jnp.log(jnp.clip(first, 1e-9, 1)) / log_growth).astype(jnp.int32)
+    n_rising = n_rising if from_prior else jnp.int32(0)
+
+    def power(stage: Index) -> Scalar:
+        return jnp.exp(log_growth * jnp.minimum(stage + 1 - n_rising, 0).astype(real))
+
+    def reweigh(key: PRNGKeyArray, stage: Index, carry: tuple) -> tuple:
+        particles, log_evidences, ess = carry
+        powers = jnp.stack([power(stage - 1) * (stage > 0), power(stage)])
+        both = jax.lax.map(
+            lambda beta: map_particles(lambda one: model.log_likelihood(one, beta))(particles), powers
+        )
+        log_weights, log_sums = jax.vmap(normalise)((both[1] - both[0]).reshape(n_groups, size))
+        chosen = jax.vmap(lambda key, weights: systematic(key, weights, size))(
+            jax.random.split(key, n_groups), jnp.exp(log_weights)
+        )
+        return (
+            jax.tree.map(lambda leaf: leaf[chosen.ravel() + size * groups], particles),
+            log_evidences + log_sums - float(np.log(size)),
+            jnp.minimum(ess, jnp.sum(jax.vmap(weights_ess)(log_weights))),
+        )
+
+    def run_stage(stage: Index, carry: tuple) -> tuple:
+        state, draws = carry
+        keys, beta = jax.random.split(jax.random.fold_in(key, stage), n + 2), power(stage)
+        if from_prior:
+            state = jax.lax.cond(stage < n_rising, reweigh, lambda *all_: all_[2], keys[n], stage, state)
+        by_group = jax.tree.map(lambda leaf: leaf.reshape(n_groups, size, *leaf.shape[1:]), state[0])
+        proposals = jax.vmap(model.adapt, (0, 0, None))(
+            jax.random.split(keys[n + 1], n_groups), by_group, beta
+        )
+
+        def move(key: PRNGKeyArray, particle: PyTree, group: Index) -> PyTree:
+            proposal = jax.tree.map(lambda leaf: leaf[group], proposals)
+            return jax.lax.scan(
+                lambda one, key: (model.move(key, one, proposal, beta), None),
+                particle,
+                jax.random.split(key, schedule.n_moves),
+            )[0]
+
+        particles = map_particles(move)(keys[:n], state[0], jnp.asarray(groups))
+        row = jnp.maximum(stage - n_rising - schedule.n_settling, 0)
+        return (particles, *state[1:]), jax.tree.map(
+            lambda kept, new: kept.at[row].set(new), draws, particles
+        )
+
+    n_stages = n_rising + schedule.n_settling + schedule.n_kept
+    start = particles, jnp.zeros(n_groups, real), jnp.asarray(n, real)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((schedule.n_kept, *leaf.shape), leaf.dtype), particles)
+    (_, log_evidences, ess), draws = jax.lax.fori_loop(jnp.int32(0), n_stages, run_stage, (start, blank))
+    return Tempered(draws, log_evidences, ess, n_stages)

@@ -1,0 +1,42 @@
+"""What is believed before the data are seen. These are numbers, not shapes, so a change compiles nothing."""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, Bool, Float
+
+from megjax.inference.model import Index, Scalar
+
+
+class Beliefs(NamedTuple):
+    """The priors that a user may set. Lengths are in mm."""
+
+    misfit: float | Scalar = 0.4
+    """How far the data may be from point dipoles, as a share of the field's size. 0 says that they are exact.
+
+    It sets a source's extent, the weak activity elsewhere, and the head model's error.
+    """
+    at_once: int | Index = 5
+    """How many dipoles of the result may be on at one time."""
+    fewest: int | Index = 0
+    """How many sources a window must have. With `at_once` the same, that is the number of dipoles."""
+    most: int | Index = 99
+    """How many it may have, one after another."""
+    p_birth: float | Scalar = 0.02
+    """That a source comes on in a block."""
+    p_end: float | Scalar = 0.033
+    may_move: bool | Bool[Array, ""] = True
+    must_move: bool | Bool[Array, ""] = False
+    moment: float | Scalar = 0.0
+    """The standard deviation of each component, in the lead field's unit. 0 leaves it to the data."""
+    weak_moment: float | Scalar = 0.0
+    """In that unit too: a dipole that is never stronger than this is ongoing activity, and no source."""
+    huge_moment: float | Scalar = 1e30
+    """A stronger one is an artefact."""
+    rate: float | Scalar = 2.0
+    """The expected number of sources in a window."""
+    noise_doubt: float | Scalar = 0.0
+    """How much ongoing brain activity the noise model may have missed, over the noise that it has."""
+    head_error: tuple[float, float] | Float[Array, "2"] = (0.0, 0.0)
+    """How far the head's position and model shift all sources along each axis: low in the head, and high."""
+    error_heights: tuple[float, float] | Float[Array, "2"] = (0.0, 1.0)
+    """The values of z that are low and high."""

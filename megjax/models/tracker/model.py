@@ -1,0 +1,331 @@
+"""The generative model of a window's fields, given its temporal basis. docs/method.md explains each part.
+
+The field that goes with basis function j is
+
+    yⱼ = Σₖ aⱼₖ fₖ + eⱼ,    aⱼₖ ~ N(0, γⱼₖ),    eⱼ ~ N(0, σⱼ² I + κⱼ C).
+
+A source's pattern fₖ is a dipole's field, plus the first moments of its current about its centre, which are
+its extent. A nuisance component's pattern is a channel's, or the room's. σⱼ² is the noise. C is the covariance
+of weak dipoles all over the brain, and κⱼ the power of that misfit. The amplitudes are integrated out.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from megjax.forward.table import stencil
+from megjax.inference.model import Index, Scalar
+from megjax.models.tracker.algebra import einsum, eliminate, normal_draws, total
+from megjax.models.tracker.beliefs import Beliefs
+from megjax.models.tracker.head import MIRROR, Head, through_skull
+from megjax.models.tracker.prior import (
+    N_SHAPE,
+    NUISANCE,
+    Components,
+    Prior,
+    log_prior_of_components,
+    sample_components,
+)
+
+# Shares and lengths for a misfit of 1. Each shrinks with the misfit.
+EXTENT = 4.0  # mm: each first moment of a patch's current, over its net moment
+OWN_MISFIT = 0.25  # of a basis function's power, that is neither dipoles nor their extent
+CLUTTER = 0.04  # of the strongest one's power: weak activity elsewhere may follow any
+
+TABLE_ERROR = 0.005  # the least misfit: even exact data meet an interpolated lead field
+SKULL_DOUBT = float(np.log(1.5))  # the standard deviation of its log conductivity
+EXCESS = -1.5, 0.9  # mean and standard deviation of the log of the share by which a level passes its least
+SIZES = -1.0, 2.0  # the same for a source's variance, over the strongest basis function's power
+HEADROOM = 4.0  # times a basis function's power: the most variance that a source has in it
+IN_STEP = 0.8  # the correlation of a pair's amplitudes
+CHANCE = 55.0  # the power that well-known noise gives its best dipole, in a basis that was chosen to be loud
+TAIL = 0.15  # of that power: each such step past it makes a dipole e times less likely to be noise
+
+
+class Model(NamedTuple):
+    """All that is given of a window, but for its fields. Powers are in units of the noise."""
+
+    head: Head
+    prior: Prior
+    used: Bool[Array, " basis"]
+    """The others are padding."""
+    powers: Float[Array, " basis"]
+    """Of the signal in each basis function."""
+    least_misfit: Float[Array, " basis"]
+    extent: Scalar
+    """mm."""
+    ongoing: Scalar
+    """The power of a dipole that is as likely to be ongoing activity as a source."""
+
+
+class Configuration(NamedTuple):
+    """A particle: everything that is unknown, but for the amplitudes."""
+
+    components: Components
+    levels: Float[Array, "2 basis"]
+    """Of the noise and the misfit. They are standard normal under the prior, as the skull is."""
+    skull: Scalar
+
+
+def make_model(
+    head: Head,
+    prior: Prior,
+    powers: Float[Array, " basis"],
+    beliefs: Beliefs = Beliefs(),  # noqa: B008
+) -> Model:
+    """The model of a window.
+
+    Parameters
+    ----------
+    head, prior
+        From `make_head` and `make_prior`.
+    powers
+        The signal's power in each temporal basis function, in units of the noise. 0 marks one that is unused.
+    beliefs
+        Its `misfit` and `noise_doubt` count here.
+
+    Returns
+    -------
+    Model
+        For `simulate`, `log_density` and `sample`.
+    """
+    real = head.nodes.dtype
+    used, powers = jnp.asarray(powers) > 0, jnp.maximum(jnp.asarray(powers, real), 1)
+    misfit = jnp.asarray(beliefs.misfit, real)
+    least = misfit**2 * (OWN_MISFIT * powers + CLUTTER * jnp.max(powers)) + TABLE_ERROR**2 * jnp.max(powers)
+    doubt = jnp.asarray(beliefs.noise_doubt, real)
+    return Model(
+        head=head,
+        prior=prior,
+        used=used,
+        powers=powers,
+        least_misfit=least + 1,
+        extent=EXTENT * misfit,
+        ongoing=CHANCE * (1 + doubt),
+    )
+
+
+def variances(model: Model, levels: Float[Array, "2 basis"]) -> Float[Array, "basis directions"]:
+    """Of the noise and the misfit together."""
+    noise, misfit = 1 + jnp.exp(EXCESS[0] + EXCESS[1] * levels)
+    return noise[:, None] + (misfit * model.least_misfit)[:, None] * model.head.misfit_shape
+
+
+def counted(model: Model) -> Bool[Array, "basis directions"]:
+    return model.used[:, None] & model.head.present
+
+
+def log_variance_of(model: Model, size: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    return jnp.log(jnp.max(model.powers)) + SIZES[0] + SIZES[1] * size
+
+
+def amplitude_sd(model: Model, size: Float[Array, " slots"]) -> Float[Array, "slots basis"]:
+    """√γ: a source is no stronger in a basis function than it is at all, nor than the signal there."""
+    return jax.lax.rsqrt(jnp.exp(-log_variance_of(model, size))[:, None] + 1 / (HEADROOM * model.powers))
+
+
+def amplitude_precision(
+    components: Components, real: jnp.dtype
+) -> tuple[Float[Array, "slots slots"], Float[Array, " slots"]]:
+    """The inverse of the amplitudes' correlation matrix, and each slot's part in its log-determinant."""
+    slots = np.arange(len(components.kind))
+    link = (IN_STEP * (components.twin != slots)).astype(real)
+    matrix = np.eye(len(slots), dtype=real) - link[:, None] * (components.twin[:, None] == slots)
+    return matrix / (1 - link**2)[:, None], -0.5 * jnp.log1p(-(link**2))
+
+
+def turns(model: Model, components: Components) -> Float[Array, "slots 3 3"]:
+    """Takes the first three numbers of each slot's shape to its moment, of length about 1."""
+    flip = jnp.where(components.second[:, None], MIRROR, 1)
+    return model.prior.places.turn[components.kind] * flip[:, None] * flip[..., None] / 3**0.5
+
+
+def to_weights(model: Model, components: Components, slot: Index) -> Float[Array, "12 12"]:
+    """Takes this slot's shape to the weights of its `unit_fields`."""
+    is_dipole, eye = components.is_dipole[slot], np.eye(N_SHAPE, dtype=model.powers.dtype)
+    turn = jnp.where(
+        is_dipole, turns(model, components)[slot], eye[:3, :3] * (components.kind[slot] == NUISANCE)
+    )
+    return jnp.pad(turn, (0, 9)) + model.extent * is_dipole * eye * (np.arange(N_SHAPE) >= 3)
+
+
+def _nodes(
+    model: Model, components: Components, slot: Index, position: Float[Array, "3"]
+) -> tuple[Float[Array, "4 nodes"], Float[Array, "nodes 3 directions"]]:
+    """The rows of the table that this slot would read here, after their weights in its field and slopes."""
+    table, is_nuisance = model.head.fields, components.kind[slot] == NUISANCE
+    rows, weights = stencil(table, position)
+    rows = jnp.where(is_nuisance, components.pattern[slot], rows)  # The table begins with those patterns.
+    weights = jnp.where(is_nuisance, np.eye(4, 1, dtype=weights.dtype) / len(rows), weights)
+    return weights, jnp.take(table.values, rows, axis=0, mode="clip")
+
+
+def _under_skull(
+    model: Model, state: Configuration, slot: Index, fields: Float[Array, "*batch directions"]
+) -> Array:
+    return through_skull(model.head, fields, SKULL_DOUBT * state.skull * state.components.is_dipole[slot])
+
+
+def unit_fields(
+    model: Model, state: Configuration, slot: Index, position: Float[Array, "3"]
+) -> Float[Array, "12 directions"]:
+    """This slot's lead field were it here, and then that of each first moment of its current."""
+    fields = einsum("an,nid->aid", *_nodes(model, state.components, slot, position))
+    return _under_skull(model, state, slot, fields.reshape(N_SHAPE, -1))
+
+
+def patterns_of(model: Model, state: Configuration, slots: Int[Array, " n"]) -> Float[Array, "n directions"]:
+    """fₖ of these slots."""
+    components = state.components
+
+    def one(slot: Index) -> Float[Array, " directions"]:
+        weights, values = _nodes(model, components, slot, components.position[slot])
+        mix = jnp.sum(to_weights(model, components, slot) * components.shape[slot], axis=1).reshape(4, 3)
+        return _under_skull(
+            model,
+            state,
+            slot,
+            einsum(
+                "m,md->d", einsum("an,ai->ni", weights, mix).ravel(), values.reshape(-1, values.shape[-1])
+            ),
+        )
+
+    return jax.vmap(one)(slots)
+
+
+def weights_of(
+    model: Model, levels: Float[Array, "2 basis"], beta: float | Scalar
+) -> Float[Array, "basis directions"]:
+    """The precision of noise and misfit, under the likelihood to the power `beta`."""
+    return jnp.where(counted(model), beta / variances(model, levels), 0)
+
+
+def inner_products(
+    some: Float[Array, "n directions"],
+    patterns: Float[Array, "slots directions"],
+    weights: Float[Array, "basis directions"],
+    fields: Float[Array, "basis directions"],
+) -> Float[Array, "n slots+1 basis"]:
+    """Of some patterns with each of the others, and last with the fields."""
+    gram = einsum("kld,jd->klj", some[:, None] * patterns, weights)
+    return jnp.concatenate([gram, einsum("kd,jd->kj", some, weights * fields)[:, None]], axis=1)
+
+
+class Amplitudes(NamedTuple):
+    """Their posterior, given a configuration."""
+
+    log_likelihood: Scalar
+    """With them integrated out, and without the noise's normalising constant."""
+    draw: Float[Array, "slots basis"]
+
+
+def integrate(
+    model: Model,
+    components: Components,
+    patterns: Float[Array, "slots directions"],
+    weights: Float[Array, "basis directions"],
+    fields: Float[Array, "basis directions"],
+    products: Float[Array, "slots slots+1 basis"],
+    noise: Float[Array, "slots basis"],
+) -> Amplitudes:
+    """Integrate out the amplitudes, given the patterns' `inner_products`. `noise` makes the draw."""
+    sd = amplitude_sd(model, components.size)
+    prior, log_dets = amplitude_precision(components, sd.dtype)
+    mean, deviation, log_det = eliminate(
+        prior[..., None] + sd[:, None] * products[:, :-1] * sd, sd * products[:, -1], noise
+    )
+    # From the residual: in single precision, the power explained would round away what a move changes.
+    deviance = total(weights * (fields - field_of(sd * mean, patterns)) ** 2)
+    deviance += jnp.sum(prior[..., None] * mean[:, None] * mean) + jnp.sum(log_det - jnp.sum(log_dets))
+    return Amplitudes(-0.5 * deviance, sd * (mean + deviation))
+
+
+def field_of(amplitudes: Float[Array, "slots basis"], patterns: Float[Array, "slots directions"]) -> Array:
+    return einsum("kj,kd->jd", amplitudes, patterns)
+
+
+def tempered_likelihood(
+    model: Model,
+    state: Configuration,
+    patterns: Float[Array, "slots directions"],
+    fields: Float[Array, "basis directions"],
+    beta: float | Scalar = 1.0,
+) -> Scalar:
+    """The log of the likelihood to the power `beta`, with the amplitudes then integrated out."""
+    weights = weights_of(model, state.levels, beta)
+    products = inner_products(patterns, patterns, weights, fields)
+    found = integrate(model, state.components, patterns, weights, fields, products, 0 * products[:, -1])
+    logs = jnp.where(counted(model), jnp.log(2 * np.pi * variances(model, state.levels)), 0)
+    return found.log_likelihood - 0.5 * beta * total(logs)
+
+
+def log_prior(model: Model, state: Configuration) -> Scalar:
+    of_levels = jnp.sum(norm.logpdf(state.levels)) + norm.logpdf(state.skull)
+    return log_prior_of_components(model.head, model.prior, state.components) + of_levels
+
+
+def log_density(
+    model: Model, configuration: Configuration, fields: Float[Array, "basis directions"]
+) -> Scalar:
+    """The log of the joint density of a configuration and the fields. It is normalised, and has a gradient.
+
+    Parameters
+    ----------
+    model
+        From `make_model`.
+    configuration
+        One particle. The density is that of the unordered set of its components, with positions in mm.
+    fields
+        The whitened field of each temporal basis function, in the head's directions.
+
+    Returns
+    -------
+    Array
+        A scalar. It is -inf for a configuration that the prior rules out.
+    """
+    patterns = patterns_of(model, configuration, jnp.arange(model.prior.n_slots))
+    return log_prior(model, configuration) + tempered_likelihood(model, configuration, patterns, fields)
+
+
+def sample_prior(key: PRNGKeyArray, model: Model) -> Configuration:
+    first, second = jax.random.split(key)
+    levels, skull = normal_draws(first, [(2, len(model.powers)), ()], model.powers.dtype)
+    return Configuration(sample_components(second, model.head, model.prior), levels, skull)
+
+
+def simulate(key: PRNGKeyArray, model: Model) -> tuple[Configuration, Float[Array, "basis directions"]]:
+    """Draw a configuration from the prior, and its fields.
+
+    Parameters
+    ----------
+    key
+        A JAX key.
+    model
+        From `make_model`.
+
+    Returns
+    -------
+    configuration : Configuration
+    fields : Array
+        Of shape (basis, directions), whitened.
+    """
+    first, second = jax.random.split(key)
+    state, n_slots = sample_prior(first, model), model.prior.n_slots
+    components, spread = state.components, variances(model, state.levels)
+    own, noise = normal_draws(second, [(n_slots, len(spread)), spread.shape], spread.dtype)
+    linked = IN_STEP * own[components.twin] + (1 - IN_STEP**2) ** 0.5 * own
+    amplitudes = amplitude_sd(model, components.size) * jnp.where(components.second[:, None], linked, own)
+    signal = field_of(amplitudes, patterns_of(model, state, jnp.arange(n_slots)))
+    return state, (signal + jnp.sqrt(spread) * noise) * counted(model)
+
+
+def log_odds_of_source(model: Model, power: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """That a dipole whose field has this power is a source, and not the brain's ongoing activity.
+
+    That activity is dipolar too, and a noise model knows it only roughly. So size alone tells them apart.
+    """
+    return (power / model.ongoing - 1) / TAIL

@@ -1,0 +1,225 @@
+"""Reading sources from the draws: which dipoles, in different draws, are one and the same source.
+
+Dipoles of one draw that lie within a patch's width of each other are one source, which is wide or moves. The
+densest place of all the draws is then a source, and takes from each draw the nearest dipole within reach. Its
+probability is the share of draws that have one, each counted by the chance that it is no ongoing activity.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from megjax.inference.model import Index
+from megjax.models.tracker.algebra import einsum, ratio
+from megjax.models.tracker.model import Model, log_odds_of_source, turns, variances
+from megjax.models.tracker.prior import FAR, FIRST_NAMED, NUISANCE, PAIR, SINGLE, Components, Places
+from megjax.models.tracker.sampling import Draws
+from megjax.models.verdict import ELSEWHERE, OR_ONE, OR_TWO
+
+ONE_SOURCE = 19.0  # mm: dipoles nearer than this are parts of one patch, or of one path
+REACH = 25.0  # mm from a source's centre, times the head's `blur`, within which a dipole is that source
+BANDWIDTH = 8.0  # mm, of the density whose peaks are the sources
+N_PROBED, N_COUNTED = 32, 256  # draws at whose dipoles that density is taken, and that it is taken from
+N_NUISANCES = 3  # that are read from the draws
+
+
+class Sources(NamedTuple):
+    """Statistics are given that the source is there. Named ones come first, and then the likeliest."""
+
+    label: Int[Array, " sources"]
+    """0, or for a named one 1 + twice its row in the named places, + 1 for the right of a pair."""
+    is_there: Float[Array, "draws sources"]
+    """The chance that each draw has it."""
+    fitted: Float[Array, " sources"]
+    """The share of draws with such a dipole, be it a source or ongoing activity."""
+    log_odds_by_size: Float[Array, " sources"]
+    places: Float[Array, "draws sources 3"]
+    position: Float[Array, "sources 3"]
+    cov: Float[Array, "sources 3 3"]
+    field: Float[Array, "sources basis directions"]
+    others: Float[Array, "sources basis directions"]
+    """The field of all other components."""
+    course: Float[Array, "sources basis"]
+    """Its main time course, of length 1."""
+    moments: Float[Array, "draws sources 3"]
+    """Along that."""
+    together: Float[Array, "sources sources"]
+    """The share of one's draws that have the other."""
+    nuisances: Int[Array, " nuisances"]
+    """The likely ones among the head's patterns, or -1."""
+    variances: Float[Array, "basis directions"]
+    """Of the noise and the misfit."""
+
+    @property
+    def probability(self) -> Float[Array, " sources"]:
+        return jnp.mean(self.is_there, axis=0)
+
+    @property
+    def shares(self) -> Float[Array, "draws sources"]:
+        """Each draw's part in a source's statistics."""
+        return ratio(self.is_there, jnp.sum(self.is_there, axis=0))
+
+
+def _squares(
+    first: Float[Array, "*batch n 3"], second: Float[Array, "*batch m 3"]
+) -> Float[Array, "*batch n m"]:
+    return jnp.asarray(sum((first[..., :, None, k] - second[..., None, :, k]) ** 2 for k in range(3)))
+
+
+def _join_neighbours(
+    kind: Int[Array, " slots"], position: Float[Array, "slots 3"], fewest: int | Index
+) -> Bool[Array, "slots slots"]:
+    """The dipoles of one draw that make each source, in the row of the first. There stay at least `fewest`."""
+    free, alone = (kind == SINGLE) | (kind == PAIR), np.eye(len(kind), dtype=bool)
+    near = (free & free[:, None] & (_squares(position, position) < ONE_SOURCE**2)) | alone
+    for _ in range(2):  # which joins chains of up to five
+        near = jnp.any(near[:, :, None] & near, axis=1)
+    counts = free | (kind >= FIRST_NAMED)
+    first = ~jnp.any(jnp.tril(near, -1), axis=1) & counts
+    return jnp.where(jnp.sum(first) >= fewest, near & first[:, None], alone & counts)
+
+
+def _labels(
+    places: Places, components: Components, powers: Float[Array, "draws slots"], n_sources: int
+) -> tuple[Int[Array, "draws slots"], Int[Array, " sources"], Int[Array, " sources"]]:
+    """The label of each dipole and of each source, and the label among which each source is sought.
+
+    A named source that could be any is the plainest one: the likeliest dipole, or each draw's strongest pair.
+    """
+    kinds, kind = np.arange(len(places.radius)), components.kind
+    is_free = (places.radius >= FAR) & jnp.all(places.turn == np.eye(3), axis=(1, 2))
+    is_any = is_free & (kinds >= FIRST_NAMED) & (places.count > 0)
+    pool = places.paired[kind] & is_free[kind]
+    strengths = powers + jnp.take_along_axis(powers, components.twin, axis=1)
+    ranks = jnp.sum(
+        (pool & ~components.second)[:, None] & (strengths[:, None] > strengths[..., None]), axis=2
+    )
+    takes = (is_any & places.paired) & (jnp.cumsum(is_any & places.paired) == ranks[..., None] + 1)
+    kind = jnp.where(pool, jnp.max(takes * kinds, axis=2), jnp.where(is_any[kind], SINGLE, kind))
+    across = components.position[..., 0]
+    is_right = across > jnp.take_along_axis(across, components.twin, axis=1)
+    labels = jnp.where(kind >= FIRST_NAMED, 1 + 2 * (kind - FIRST_NAMED) + is_right, 0)
+
+    count, paired = places.count[FIRST_NAMED:], places.paired[FIRST_NAMED:]
+    ends = jnp.cumsum(jnp.stack([count, count * paired], axis=1).ravel())
+    wanted = jnp.sum(ends <= np.arange(n_sources)[:, None], axis=1, dtype=jnp.int32)
+    is_lone = (is_any & ~places.paired)[jnp.minimum(FIRST_NAMED + wanted // 2, kinds[-1])]
+    wanted = jnp.where(wanted < len(ends), wanted + 1, 0)
+    return labels, wanted, jnp.where(is_lone, 0, wanted)
+
+
+def _leading(rows: Float[Array, "*batch n m"]) -> Float[Array, "*batch n"]:
+    """The leading left singular vector."""
+    gram = einsum("...id,...jd->...ij", rows, rows)
+    powers = jnp.sum(gram * np.eye(gram.shape[-1], dtype=gram.dtype), axis=-1)
+    gram = ratio(gram, jnp.max(powers, axis=-1)[..., None, None])
+
+    def iterate(_: Index, vector: Array) -> Array:
+        vector = jnp.sum(gram * vector[..., None, :], axis=-1)
+        return ratio(vector, jnp.linalg.norm(vector, axis=-1, keepdims=True))
+
+    return jax.lax.fori_loop(
+        0, 6, iterate, jax.nn.one_hot(jnp.argmax(powers, axis=-1), gram.shape[-1], dtype=gram.dtype)
+    )
+
+
+def find_sources(model: Model, draws: Draws, n_sources: int, fewest: int | Index = 0) -> Sources:
+    """The `n_sources` likeliest."""
+    components, head, prior = draws.configurations.components, model.head, model.prior
+    (n, n_slots), real = components.kind.shape, draws.patterns.dtype
+    amplitudes, slots = draws.amplitudes * model.used, np.arange(n_slots)
+    powers = jnp.sum(amplitudes**2, axis=2) * jnp.sum(draws.patterns**2, axis=2) + 1e-6
+    parts = jax.vmap(_join_neighbours, (0, 0, None))(components.kind, components.position, fewest)
+    totals = jnp.sum(parts * powers[:, None], axis=2)
+    points = ratio(
+        jnp.sum((parts * powers[:, None])[..., None] * components.position[:, None], axis=2),
+        totals[..., None],
+    )
+    log_odds = log_odds_of_source(model, totals)
+    chances = jax.nn.sigmoid(log_odds)
+
+    labels, wanted, sought = _labels(prior.places, components, powers, n_sources)
+
+    probed, seen = (slice(None, None, -(-n // most)) for most in (N_PROBED, N_COUNTED))
+    probes = points[probed].reshape(-1, 3)
+    kernel = jnp.exp(-0.5 * _squares(probes, points[seen].reshape(-1, 3)) / (BANDWIDTH * head.blur) ** 2)
+
+    def next_source(free: Bool[Array, "draws slots"], label: Index) -> tuple[Array, Array]:
+        eligible = free & (labels == label)
+        weights = eligible * (chances + 1e-3) * (1 + 0.02 * jnp.log1p(totals))
+        density = einsum("pq,q->p", kernel, weights[seen].ravel()) * eligible[probed].ravel()
+        reach = jnp.where(label > 0, jnp.inf, REACH * head.blur)
+
+        def gather(_: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            squares = jnp.where(eligible, jnp.sum((points - carry[0]) ** 2, axis=2), jnp.inf)
+            taken = (slots == jnp.argmin(squares, axis=1, keepdims=True)) & (squares < reach**2)
+            shares = ratio(taken * weights, jnp.sum(taken * weights))
+            return einsum("nk,nki->i", shares, points), taken
+
+        taken = jax.lax.fori_loop(0, 3, gather, (probes[jnp.argmax(density)], jnp.zeros_like(free)))[1]
+        return free & ~taken, taken
+
+    taken = jax.lax.scan(next_source, jnp.any(parts, axis=2), sought)[1].astype(real)
+    has, is_there = jnp.sum(taken, axis=2).T, jnp.sum(taken * (chances + 1e-6), axis=2).T.clip(max=1)
+    shares = ratio(is_there, jnp.sum(is_there, axis=0))
+    member = einsum("snk,nkl->nsl", taken, parts.astype(real))
+    places = einsum("snk,nki->nsi", taken, points)
+    position = einsum("ns,nsi->si", shares, places) + (jnp.sum(has, axis=0) == 0)[:, None] * head.nodes[0]
+
+    def mean_field(weights: Float[Array, "draws sources slots"]) -> Float[Array, "sources basis directions"]:
+        scaled = (shares[..., None] * weights)[..., None] * amplitudes[:, None]
+        return einsum("nskj,nkd->sjd", scaled, draws.patterns)
+
+    field = mean_field(member)
+    course = _leading(field)
+    directions = jnp.sum(
+        jax.vmap(turns, (None, 0))(model, components) * components.shape[..., None, :3], axis=-1
+    )
+    is_nuisance = (components.kind == NUISANCE).astype(real)
+    votes = jnp.zeros(len(head.rivals), real).at[components.pattern.ravel()].add(is_nuisance.ravel() / n)
+    return Sources(
+        label=wanted,
+        is_there=is_there,
+        fitted=jnp.mean(has, axis=0),
+        log_odds_by_size=jnp.sum(shares * jnp.sum(taken * log_odds, axis=2).T, axis=0),
+        places=places,
+        position=position,
+        cov=einsum("ns,nsi,nsj->sij", shares, places - position, places - position),
+        field=field,
+        others=mean_field(1 - member),
+        course=course,
+        moments=einsum("nsk,nki->nsi", member * einsum("sj,nkj->nsk", course, amplitudes), directions),
+        together=einsum("ns,nt->st", shares, has),
+        nuisances=_first_few(votes > 0.5),
+        variances=variances(model, jnp.mean(draws.configurations.levels, axis=0)),
+    )
+
+
+def _first_few(flags: Bool[Array, " n"]) -> Int[Array, " nuisances"]:
+    found = (jnp.cumsum(flags) == 1 + np.arange(N_NUISANCES)[:, None]) & flags
+    return jnp.where(jnp.any(found, axis=1), jnp.argmax(found, axis=1), -1).astype(jnp.int32)
+
+
+def alternatives(sources: Sources) -> tuple[Int[Array, " sources"], Float[Array, " sources"]]:
+    """What the draws have in each source's stead, and its share of the probability of it or that."""
+    p, n = sources.probability, len(sources.position)
+    # One stands in for another if it is far likelier where that is absent.
+    rivals = (
+        (sources.together < 0.5 * sources.fitted) & ~np.eye(n, dtype=bool) & (p > 0.05) & (p[:, None] > 0.05)
+    )
+    instead = einsum("ns,nt->st", (sources.is_there == 0).astype(p.dtype), sources.is_there) / len(
+        sources.is_there
+    )
+    offsets = sources.position - sources.position[:, None]
+    between = (
+        rivals[:, :, None]
+        & rivals[:, None]
+        & (sources.together > 0.5)
+        & (einsum("sti,sui->stu", offsets, offsets) < 0)
+    )
+    code = jnp.where(jnp.any(between, axis=(0, 2)), OR_ONE, jnp.any(rivals, axis=1) * ELSEWHERE)
+    code = jnp.where(jnp.any(between, axis=(1, 2)), OR_TWO, code).astype(jnp.int32)
+    return code, jnp.where(p > 0, ratio(p, p + jnp.max(instead * rivals, axis=1)), 1)

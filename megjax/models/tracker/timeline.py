@@ -1,0 +1,198 @@
+"""Each of a window's sources over time: where it is, when it is on, and its moment at every sample."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from megjax.inference.model import Index, Scalar
+from megjax.models.tracker.activity import find_activity
+from megjax.models.tracker.algebra import einsum, invert_positive, nth, put, ratio, times, trace
+from megjax.models.tracker.basis import TemporalBasis
+from megjax.models.tracker.beliefs import Beliefs
+from megjax.models.tracker.head import Head, look_up
+from megjax.models.tracker.moments import audible, solve_moments
+from megjax.models.tracker.motion import Placed, place_source
+from megjax.models.tracker.sources import Sources
+from megjax.models.tracker.timing import Timing
+
+LAPLACE_WORTH = 4.0  # draws, in a region's covariance. It matters only where the draws are few.
+TURNING = 0.03  # the share of a source's power that its moment may have across its orientation
+BREADTH = 25.0  # a moment's prior variance over the greatest seen: it restrains only near-silent mixtures
+
+
+class Timeline(NamedTuple):
+    """Statistics are given that the source is there. Moments are in the head's `unit`."""
+
+    placed: Placed
+    """With a leading axis of sources. A still one's path stays at its position."""
+    cov: Float[Array, "sources 3 3"]
+    """Of the position, without the path's own."""
+    p_on: Float[Array, "blocks sources"]
+    alone: Float[Array, "blocks sources"]
+    """The power that each would explain, were it the only dipole."""
+    lead: Float[Array, "blocks slots 3 directions"]
+    """Of the sources, in the orientations that the sensors see, and then of the nuisance components."""
+    silent: Float[Array, "blocks sources 3 3"]
+    """Projects on the other orientations."""
+    moment: Float[Array, "sources 3"]
+    """Along each one's main time course."""
+    relative_cov: Float[Array, "sources 3 3"]
+    """Of that between the draws, over its square."""
+
+
+def _with_nuisances(sources: Sources, flags: Bool[Array, "*batch sources"]) -> Bool[Array, "*batch slots"]:
+    return jnp.concatenate(
+        [flags, jnp.broadcast_to(sources.nuisances >= 0, (*flags.shape[:-1], len(sources.nuisances)))], -1
+    )
+
+
+def _company(
+    sources: Sources, listed: Bool[Array, " sources"]
+) -> tuple[Bool[Array, " slots"], Bool[Array, "slots slots"]]:
+    """The sources that most draws have, and for each source those of them that most of its draws have."""
+    n, usual = len(listed), listed & (sources.fitted > 0.5)
+    beside = _with_nuisances(sources, usual & (sources.together > 0.5) & ~np.eye(n, dtype=bool))
+    return _with_nuisances(sources, usual), jnp.pad(beside, ((0, len(sources.nuisances)), (0, 0)))
+
+
+def follow_sources(
+    head: Head,
+    timing: Timing,
+    beliefs: Beliefs,
+    basis: TemporalBasis,
+    sources: Sources,
+    skull: Scalar,
+    listed: Bool[Array, " sources"],
+    n_independent: int,
+    n_iterations: int,
+) -> Timeline:
+    """Of the sources that are `listed`. The others cost nothing. `n_independent` counts the particles."""
+    n, (n_blocks, _, n_directions), real = len(listed), basis.columns.shape, basis.columns.dtype
+    jointly, beside = _company(sources, listed)
+    nuisances = head.rivals[sources.nuisances] * (sources.nuisances >= 0)[:, None, None]
+    patterns = einsum("sj,sjd->sd", sources.course, sources.field)
+    may_move = jnp.asarray(beliefs.may_move) | beliefs.must_move
+
+    def place(k: Index, carry: tuple[Placed, Array]) -> tuple[Placed, Array]:
+        index = nth(listed, k)
+        others = jnp.concatenate([patterns * beside[index, :n, None], nuisances.reshape(-1, n_directions)])
+        one = place_source(head, timing, basis, sources, skull, others, index, may_move, n_iterations)
+        moves = may_move & ((one.log_odds_moving > 0) | beliefs.must_move)
+        one = one._replace(path=jnp.where(moves, one.path, one.position), path_cov=one.path_cov * moves)
+        placed = jax.tree.map(lambda every, new: put(every, index, new), carry[0], one)
+        return placed, put(carry[1], index, look_up(head, one.path, skull)[:, 0], axis=1)
+
+    blank = Placed(
+        position=sources.position,
+        laplace=jnp.tile(jnp.eye(3, dtype=real), (n, 1, 1)),
+        gain=jnp.zeros(n, real),
+        path=jnp.tile(sources.position[:, None], (1, n_blocks, 1)),
+        path_cov=jnp.zeros((n, n_blocks, 3, 3), real),
+        log_odds_moving=jnp.zeros(n, real),
+    )
+    placed, lead = jax.lax.fori_loop(
+        0, jnp.sum(listed), place, (blank, jnp.zeros((n_blocks, n, 3, n_directions), real))
+    )
+    seen = audible(lead)
+    lead = jnp.concatenate(
+        [times(seen, lead), jnp.broadcast_to(nuisances, (n_blocks, *nuisances.shape))], axis=1
+    )
+
+    moments = times(sources.moments[:, :, None], jnp.mean(seen, axis=0))[:, :, 0]
+    moment = einsum("ns,nsi->si", sources.shares, moments)
+    squares = jnp.sum(moment**2, axis=1)[:, None, None]
+    scatter = einsum("ns,nsi,nsj->sij", sources.shares, moments - moment, moments - moment)
+    spreads = (
+        moment[..., None] * moment[:, None] + scatter + (TURNING * squares + 0.1) * np.eye(3, dtype=real)
+    )
+    of_nuisances = jnp.broadcast_to(np.eye(3, dtype=real) / jnp.max(basis.powers), (len(nuisances), 3, 3))
+    priors = jnp.concatenate([invert_positive(spreads)[0], of_nuisances])
+    usual = jnp.sum(sources.variances * basis.used[:, None], axis=0) / jnp.maximum(jnp.sum(basis.used), 1)
+    solved = solve_moments(lead, head.present / jnp.maximum(usual, 1), priors, basis.columns, jointly, beside)
+
+    matches = einsum("bsid,bcd->bsci", lead[:, :n], basis.columns)
+    own = einsum("bsid,bsjd->bsij", lead[:, :n], lead[:, :n])
+    own = invert_positive(own + (1e-4 * trace(own)[..., None, None] + 1e-9) * np.eye(3, dtype=real))[0]
+    counted, away = n_independent * sources.fitted[:, None, None], sources.position - placed.position
+    return Timeline(
+        placed=placed,
+        cov=(counted * (sources.cov + away[..., None] * away[:, None]) + LAPLACE_WORTH * placed.laplace)
+        / (counted + LAPLACE_WORTH),
+        p_on=find_activity(beliefs, solved.mean[:, :, :n], solved.cov[:, :n], priors[:n], basis.present)
+        * listed,
+        alone=jnp.sum(times(matches, own) * matches, axis=(2, 3)),
+        lead=lead,
+        silent=np.eye(3, dtype=real) - seen,
+        moment=moment,
+        relative_cov=ratio(scatter, squares + trace(scatter)[:, None, None]),
+    )
+
+
+class Signals(NamedTuple):
+    """In the head's `unit`."""
+
+    moment: Float[Array, "blocks samples sources 3"]
+    moment_cov: Float[Array, "blocks sources 3 3"]
+    explained: Float[Array, "blocks samples directions"]
+    power: Float[Array, "blocks sources"]
+    """Of each one's field, above the noise."""
+    unexplained: Float[Array, " blocks"]
+
+
+def fit_signals(
+    head: Head,
+    timing: Timing,
+    beliefs: Beliefs,
+    basis: TemporalBasis,
+    sources: Sources,
+    timeline: Timeline,
+    blocks: Float[Array, "blocks samples directions"],
+    on: Bool[Array, "blocks sources"],
+    explaining: Bool[Array, "blocks sources"],
+) -> Signals:
+    """Least squares of all that are `on`, as in MNE. Only those `explaining` count toward the fit."""
+    n, n_samples, real = on.shape[1], blocks.shape[1], blocks.dtype
+    jointly, beside = _company(sources, jnp.any(on, axis=0))
+    lead, eye = timeline.lead * _with_nuisances(sources, on)[..., None, None], np.eye(3, dtype=real)
+    variance = BREADTH * jnp.maximum(jnp.sum(timeline.moment**2, axis=1), 1)
+    variance = jnp.where(
+        beliefs.moment > 0, (beliefs.moment / head.unit) ** 2 / timing.sample_variance, variance
+    )
+    variance = jnp.append(variance, jnp.full(len(sources.nuisances), BREADTH * jnp.max(basis.powers)))
+    data = jnp.concatenate([jnp.nan_to_num(blocks), basis.columns], axis=1)
+    solved = solve_moments(
+        lead, head.present.astype(real), eye / variance[:, None, None], data, jointly, beside
+    )
+    moment, of_columns = solved.mean[:, :n_samples, :n], solved.mean[:, n_samples:]
+    seen = eye - timeline.silent
+    cov = times(times(seen, solved.cov[:, :n]), seen)
+
+    own = einsum("bsid,bsjd->bsij", lead[:, :n], lead[:, :n])
+    columns = of_columns[:, :, :n].swapaxes(1, 2)
+    profiles = jnp.sum(times(columns, own) * columns, axis=3) - jnp.sum(own * cov, axis=(2, 3))[..., None]
+    profiles = (jnp.sum(jnp.maximum(profiles, 0), axis=2) + 1e-6) * on
+    # Powers are measured in the temporal basis, whose noise is white.
+    power = jnp.sum(sources.field**2, axis=(1, 2)) * ratio(profiles, jnp.sum(profiles, axis=0))
+    fitted = einsum(
+        "bcsi,bsid->bcd", of_columns * _with_nuisances(sources, explaining)[:, None, :, None], lead
+    )
+    left = basis.fields - einsum("jbc,bcd->jd", basis.analysis, fitted)
+    left = jnp.clip(jnp.sum(left**2 - basis.fields**2, axis=1) + basis.signal, 0, basis.signal)
+    when = jnp.sum(basis.analysis * basis.synthesis, axis=2).clip(0)
+
+    squares = jnp.sum(moment**2, axis=3)
+    squares = ratio(jnp.sum(squares, axis=1), jnp.sum(squares > 0, axis=1, dtype=real))[..., None, None]
+    cov = timing.sample_variance * cov
+    # Of a silent orientation nothing is known, but that it is hardly larger than the rest.
+    unseen = (squares + trace(cov)[..., None, None]) * (timeline.silent + 1e-4 * eye)
+    cov += squares * timeline.relative_cov + unseen
+    return Signals(
+        moment=moment,
+        moment_cov=0.5 * (cov + cov.mT),
+        explained=einsum("btsi,bsid->btd", moment * explaining[:, None, :, None], lead[:, :n]),
+        power=power * explaining,
+        unexplained=einsum("j,jb->b", left, ratio(when, jnp.sum(when, axis=1, keepdims=True))),
+    )

@@ -1,0 +1,14 @@
+"""What firm means. It imports nothing, so that a result can be read without JAX."""
+
+LISTED = 0.2  # the probability from which an average's source has a row
+FIRM_PROBABILITY = 0.95
+FIRM_RADIUS = 25.0  # mm, of the 95% region: a wider one spans more than a gyrus and its neighbours
+
+# What the draws without a source have instead.
+ALONE, ELSEWHERE, OR_TWO, OR_ONE = range(4)
+INSTEAD = {
+    ALONE: "",
+    ELSEWHERE: "the data also fit a source elsewhere",
+    OR_TWO: "the data also fit two lateral sources instead",
+    OR_ONE: "the data also fit one deep source instead of two",
+}

@@ -1,0 +1,28 @@
+"""How long a position is held: briefly enough for the signal's own time scale."""
+
+import numpy as np
+from scipy.fft import dct
+
+from megjax.models.tracker.stepping import LONGEST_WINDOW
+from megjax.models.tracker.timing import N_COSINES
+from megjax.recordings.cleaning.scan import N_VISIBLE
+from megjax.recordings.preparation import Prepared
+
+FEWEST_BLOCKS = 6  # in a window, if its samples allow
+KEPT_SHARE = 0.9  # of the loudest block's power, that its slowest cosines must hold
+LOUD = 10.0  # times the median block's power in the faster cosines: that is then a signal's
+
+
+def fitting_block(prepared: Prepared, window: range, usual: int) -> int:
+    """Samples in a block of this average: the `usual` number, or fewer for a brief window or a fast signal."""
+    shortest = min(max(N_COSINES, -(-len(window) // (LONGEST_WINDOW - 1))), usual)
+    size = int(np.clip(len(window) // FEWEST_BLOCKS, shortest, usual))
+    samples = np.nan_to_num(prepared.noise.directions[:N_VISIBLE] @ prepared.read(window)[0])
+    while size > shortest:
+        padded = np.pad(samples, ((0, 0), (0, -len(window) % size)), mode="edge")
+        powers = np.sum(dct(padded.reshape(len(samples), -1, size), norm="ortho") ** 2, axis=0)
+        whole, fast = powers.sum(axis=1), powers[:, N_COSINES:].sum(axis=1)
+        if fast.max() < max((1 - KEPT_SHARE) * whole.max(), LOUD * np.median(fast)):
+            break
+        size = max(size // 2, shortest)
+    return size

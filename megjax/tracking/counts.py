@@ -1,0 +1,90 @@
+"""Comparing numbers of dipoles."""
+
+import numbers
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import mne
+import numpy as np
+from jaxtyping import Float
+from scipy.special import logit, softmax
+
+from megjax.checks import check_range, checked
+from megjax.files import Conductor, Instance, PathLike, Trans
+from megjax.problems import InputError
+from megjax.tracking.job import Job
+from megjax.tracking.opening import open_request
+from megjax.tracking.options import Options
+from megjax.tracking.plan import with_counts
+from megjax.tracking.settings import MOST_DIPOLES
+from megjax.tracking.threads import one_blas_thread
+from megjax.verbosity import Verbose, log_level
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+RESOLVED = 0.01  # the least share of the draws that gives the odds of a count
+
+
+def _sampled(job: Job, count: int) -> tuple[float, Float[np.ndarray, " windows"], float]:
+    """Allow this count and one fewer. The evidence, this count's share of the draws, and its prior log odds."""
+    plan = with_counts(job.plan, count - 1, count)
+    stretches = list(replace(job, plan=plan).stretches(np.arange(1)))
+    rows = [stretch.rows[0] for stretch in stretches]
+    shares = np.concatenate([row.numbers[np.unique(row.steps), count] for row in rows])
+    fewer, more = (
+        float(with_counts(job.plan, n, n).tracker.prior.log_ahead[0, 0, 0]) for n in (count - 1, count)
+    )
+    return stretches[-1].checkpoint.totals[0].log_evidence, shares, more - fewer
+
+
+@checked
+def compare_counts(
+    inst: Instance | PathLike,
+    cov: mne.Covariance | PathLike | None = None,
+    bem: Conductor | None = None,
+    trans: Trans | None = None,
+    *,
+    max_dipoles: int = 5,
+    verbose: Verbose = None,
+    **options: Any,
+) -> "pd.DataFrame":
+    """The evidence for each number of dipoles in the window.
+
+    Each number is sampled together with the one below it, and their shares of the draws give their odds. Where
+    the lower is never drawn, the sampler's own estimate of the evidence serves.
+
+    Parameters
+    ----------
+    inst, cov, bem, trans, verbose
+        As in `track_dipoles`.
+    max_dipoles
+        The largest number, from 1 to 8.
+    **options
+        Those of `track_dipoles`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by ``n_dipoles``, from 0. It has ``log_evidence``, over no dipole, and ``probability``, if all
+        numbers were equally likely beforehand.
+    """
+    import pandas as pd
+
+    check_range("max_dipoles", max_dipoles, 1, MOST_DIPOLES, "", numbers.Integral)
+    if options.get("sources") is not None:
+        raise InputError("Named sources fix the count. Compare the log_evidence of two tracks instead.")
+    with log_level(verbose), one_blas_thread():
+        job = open_request(
+            inst, Options(cov=cov, bem=bem, trans=trans, n_dipoles=max_dipoles, **options)
+        ).job()
+        log_evidence = [0.0]
+        for count in range(1, max_dipoles + 1):
+            both, shares, prior_odds = _sampled(job, count)
+            by_draws = log_evidence[-1] + float(
+                np.sum(logit(shares.clip(RESOLVED, 1 - RESOLVED)) - prior_odds)
+            )
+            by_sampler = both + len(shares) * np.logaddexp(0, -prior_odds)
+            log_evidence.append(max(by_draws, by_sampler) if shares.max() > 1 - RESOLVED else by_draws)
+    columns = {"log_evidence": log_evidence, "probability": softmax(log_evidence)}
+    return pd.DataFrame(columns).rename_axis("n_dipoles")

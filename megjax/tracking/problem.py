@@ -1,0 +1,101 @@
+"""From MNE's objects to the arrays of the pure layer."""
+
+from typing import Any, NamedTuple
+
+import jax
+import mne
+import numpy as np
+from jaxtyping import Array, Float
+
+from megjax.checks import checked
+from megjax.files import Conductor, Instance, PathLike, Trans
+from megjax.models.tracker.basis import find_basis
+from megjax.models.tracker.model import Model, make_model
+from megjax.models.tracker.stepping import Layout, Tracker, quietened
+from megjax.problems import InputError
+from megjax.tracking.compiling import compiled
+from megjax.tracking.opening import open_request
+from megjax.tracking.options import Options
+from megjax.tracking.threads import one_blas_thread
+from megjax.verbosity import Verbose, log_level
+
+
+class Problem(NamedTuple):
+    """One window of a recording, for `megjax.models.tracker`."""
+
+    model: Model
+    fields: Float[Array, "basis directions"]
+    """Whitened: the data of `log_density` and `sample`."""
+    time_courses: Float[np.ndarray, "basis samples"]
+    """A·m. Amplitudes times these are a source's waveform, for a moment of length 1."""
+    times: Float[np.ndarray, " samples"]
+    """s."""
+
+
+@compiled("layout")
+def _reduced(tracker: Tracker, blocks: Float[Array, "window samples directions"], *, layout: Layout) -> tuple:
+    head, blocks, _ = quietened(tracker.head, blocks)
+    basis = find_basis(head, tracker.timing, blocks, layout.n_basis, layout.n_iterations)
+    return (
+        make_model(head, tracker.prior, basis.powers * basis.used, tracker.beliefs),
+        basis.fields,
+        basis.synthesis,
+    )
+
+
+@checked
+def make_problem(
+    inst: Instance | PathLike,
+    cov: mne.Covariance | PathLike | None = None,
+    bem: Conductor | None = None,
+    trans: Trans | None = None,
+    *,
+    verbose: Verbose = None,
+    **options: Any,
+) -> Problem:
+    """The model and the whitened fields that `track_dipoles` would sample, as JAX arrays.
+
+    Parameters
+    ----------
+    inst, cov, bem, trans, verbose
+        As in `track_dipoles`. The window may be up to 4 s long.
+    **options
+        Those of `track_dipoles`.
+
+    Returns
+    -------
+    Problem
+        A named tuple of ``model``, ``fields``, ``time_courses`` and ``times``. Positions in the model are in
+        mm and the head frame.
+
+    Examples
+    --------
+    >>> from megjax.models import tracker
+    >>> problem = megjax.make_problem(evoked, cov)
+    >>> draws = jax.jit(tracker.sample)(jax.random.key(0), problem.model, problem.fields)
+    """
+    with log_level(verbose), one_blas_thread():
+        job = open_request(inst, Options(cov=cov, bem=bem, trans=trans, **{"method": "smc"} | options)).job()
+        plan, timeline = job.plan, job.timeline
+        layout, size, window, basis = plan.layout, plan.block_size, timeline.window, plan.tracker.timing.basis
+        if timeline.n_blocks > layout.window:
+            raise InputError(
+                f"The window is longer than {layout.window * plan.block_seconds:g} s. Narrow tmin and tmax."
+            )
+        first = (layout.window - timeline.n_blocks) * size + window.start - timeline.origin
+        samples, own = (
+            np.full((layout.window * size, len(plan.directions)), np.nan),
+            slice(first, first + len(window)),
+        )
+        samples[own] = (plan.directions @ plan.prepared.read(window)[0]).T
+        blocks = np.pad(
+            samples.reshape(layout.window, size, -1), ((0, 0), (0, basis.shape[1] - size), (0, 0))
+        )
+        model, fields, synthesis = _reduced(
+            plan.tracker, jax.numpy.asarray(blocks, basis.dtype), layout=layout
+        )
+    courses = (np.asarray(synthesis) @ np.linalg.pinv(np.asarray(basis)[:, :size]).T).reshape(
+        len(fields), -1
+    )[:, own]
+    unit = plan.moment_unit * float(model.head.unit)
+    return Problem(model, fields, unit * courses, timeline.times_of(np.array(window)))
