@@ -115,6 +115,18 @@ def track(
             help="How far the data may be from point dipoles, from 0 to 1. 0 suits a phantom.",
         ),
     ] = None,
+    sources: Annotated[
+        list[str] | None,
+        Option(
+            "--source",
+            metavar="SPEC",
+            help="A source that must be in the fit, such as 'A1; at=-47,10,51; radius=30; mirrored', in mm. It "
+            "also takes label=FILE and along=X,Y,Z. Or give a sources.csv, for its rows. Repeat it for more.",
+        ),
+    ] = None,
+    others: Annotated[
+        bool, Option(help="Whether further sources may be found beside the named ones.")
+    ] = True,
     seed: Seed = 0,
     baseline: Annotated[
         tuple[float, float] | None,
@@ -145,7 +157,10 @@ def track(
     ] = False,
     rank: Annotated[int | None, Option(metavar="N", help="The noise's rank.")] = None,
     n_particles: Annotated[
-        int | None, Option("--particles", metavar="N", help="How many particles. By default, 128.")
+        int | None,
+        Option(
+            "--particles", metavar="N", help="How many particles. By default, 128 for smc and 16 for map."
+        ),
     ] = None,
     head_error_mm: Annotated[
         float, Option(metavar="MM", help="Widen the regions for the head's position.")
@@ -165,6 +180,7 @@ def track(
     """Track a recording. Writes track.h5, track.csv, .dip files, the waveforms and report.html."""
     arguments = dict(locals())
     with running(quiet, _number_or_word(devices), resumable=True):
+        from megjax.cli.named import parse_sources
         from megjax.recordings.head.geometry import sphere_at
         from megjax.tracking.options import Options
         from megjax.tracking.streaming import track_file
@@ -186,6 +202,7 @@ def track(
                 ),
                 devices=_number_or_word(devices),
                 bads=tuple(bad or ()),
+                sources=parse_sources(sources or ()),
             )
             load_drawing()
             _finish(workspace, track_file(file, options, workspace), options)

@@ -36,6 +36,10 @@ def _identity(opened: Opened) -> dict[str, Any]:
         "skip": opened.options.skipped,
         "versions": versions(),
     }
+    identity["sources"] = [
+        opened.settings.describe()["sources"],
+        np.asarray(opened.settings.places.centres).round(3).tolist(),
+    ]
     identity["origin"] = opened.sensing.head.origin.round(6).tolist()
     if not isinstance(identity["bem"], Path):
         identity["bem"] = None  # a sphere, which its origin stands for
