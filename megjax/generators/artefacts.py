@@ -1,4 +1,8 @@
-"""What recurs but is no spike in the brain: heartbeats, blinks, a faulty channel, a rhythm's bursts."""
+"""What recurs but is no spike in the brain: heartbeats, blinks, a faulty channel, a rhythm's bursts.
+
+The cleaning has taken out what is loud in a sample of the recording. What is left is faint or rare, and shows
+only in a mean of events, so it is told by their timing, width and place.
+"""
 
 from enum import Enum
 

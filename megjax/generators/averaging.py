@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from megjax.generators.patterns import BEFORE, Series, spread
 from megjax.generators.screening import SEPARATION, SPAN
-from megjax.generators.stream import Stream, bridged
+from megjax.generators.stream import Stream, filled
 
 MOST_AVERAGED = 100  # events. By then the head model's error is all that is left.
 
@@ -31,7 +31,7 @@ def average_events(stream: Stream, series: Series) -> Average:
     chosen, half = spread(len(peaks), MOST_AVERAGED), reach + slack
     mean = np.zeros((stream.directions.shape[1], 2 * half + 1))
     for peak, sign in zip(peaks[chosen], np.sign(series.strengths[chosen]), strict=True):
-        mean += sign / len(chosen) * bridged(stream.channels(peak - half, peak + half + 1))[0]
+        mean += sign / len(chosen) * filled(stream.channels(peak - half, peak + half + 1))[0]
     n_baseline = half - round(BEFORE * stream.sfreq)
     mean -= mean[:, :n_baseline].mean(axis=1, keepdims=True)
     # The filters' peak can lie beside the field's.

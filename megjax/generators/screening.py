@@ -13,6 +13,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from scipy.optimize import isotonic_regression
@@ -51,13 +52,14 @@ def spectrum_of(
     stream: Stream, series: Iterable[Float[np.ndarray, "rows steps"]], valid: Iterable[np.ndarray]
 ) -> Float[np.ndarray, " frequencies"]:
     """The power at the frequencies of a filter's taps: the median over segments, which events hardly move."""
+    from scipy.signal import periodogram  # takes a second to import, and an average has no use for it
+
     n, powers = 2 * stream.steps(SPAN) + 1, []
     for rows, good in zip(series, valid, strict=True):
-        for first in range(0, len(good) - n + 1, n // 2):
-            if good[first : first + n].all():
-                segment = rows[:, first : first + n]
-                segment = (segment - segment.mean(axis=1, keepdims=True)) * np.hanning(n)
-                powers.append(np.mean(np.abs(fft.rfft(segment)) ** 2, axis=0))
+        # Not `welch`, which cannot leave out the segments that hold a gap.
+        if len(starts := n // 2 * np.flatnonzero(sliding_window_view(good, n)[:: n // 2].all(axis=1))):
+            segments = sliding_window_view(rows, n, axis=1)[:, starts]
+            powers += list(periodogram(segments, window="hann")[1].mean(axis=0))
     return uniform_filter1d(np.median(powers, axis=0), 3) if powers else np.ones(n // 2 + 1)
 
 
@@ -82,7 +84,8 @@ def _covariance(
     """With the variances that its eigenvectors have on data held out, so that few samples do not mislead.
 
     The stream's directions may have been whitened by these very samples, events included. None would
-    then be truly held out, so this works in the sensors' own terms.
+    then be truly held out, so this works in the sensors' own terms. It is not shrunk toward a
+    diagonal, as the tracker's is: that would let the brain's own strongest patterns pass for events.
     """
     root = stream.sensor_noise
     folds = np.array_split(np.linalg.solve(root, samples), N_FOLDS, axis=1)

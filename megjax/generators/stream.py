@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import fft
 from scipy.ndimage import minimum_filter1d
 
 N_DIRECTIONS = 96  # the leading ones of the lead field, which hold nearly all of any dipole's field
@@ -27,7 +26,7 @@ class Chunk(NamedTuple):
     """Valid, and not in the margins, which belong to other chunks."""
 
 
-def bridged(data: Float[np.ndarray, "rows n"]) -> tuple[Float[np.ndarray, "rows n"], Bool[np.ndarray, " n"]]:
+def filled(data: Float[np.ndarray, "rows n"]) -> tuple[Float[np.ndarray, "rows n"], Bool[np.ndarray, " n"]]:
     """The data with a straight line across each gap, so that no filter rings, and where they are real."""
     known = np.isfinite(data).all(axis=0)
     if not known.any():
@@ -43,9 +42,9 @@ def convolved(
     data: Float[np.ndarray, "*rows n"], taps: Float[np.ndarray, " taps"]
 ) -> Float[np.ndarray, "*rows n"]:
     """Filtered by an odd number of taps, whose middle one is at lag 0."""
-    n, length = data.shape[-1], fft.next_fast_len(data.shape[-1] + len(taps), real=True)
-    product = fft.rfft(data, length) * fft.rfft(taps.astype(data.dtype), length)
-    return fft.irfft(product, length)[..., len(taps) // 2 : len(taps) // 2 + n]
+    from scipy.signal import fftconvolve  # takes a second to import, and an average has no use for it
+
+    return fftconvolve(data, np.array(taps, data.dtype, ndmin=data.ndim), "same", axes=-1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,14 +113,14 @@ class Stream:
 
     def _read(self, start: int, n_steps: int) -> Chunk:
         """These steps, with their margins."""
+        from scipy.signal import resample_poly
+
         margin = self.steps(MARGIN)
-        first, n = start - margin, fft.next_fast_len(n_steps + 2 * margin, real=True)
-        data, known = bridged(self.channels(first * self.factor, (first + n) * self.factor, self.directions))
-        # The line between the ends is drift. Left in, it would wrap round as a step.
+        first, n = start - margin, n_steps + 2 * margin
+        data, known = filled(self.channels(first * self.factor, (first + n) * self.factor, self.directions))
+        # The line between the ends is drift. Left in, it would be a step where a filter pads with zeros.
         data = (data - np.linspace(data[:, 0], data[:, -1], data.shape[1], axis=1)).astype(np.float32)
-        if self.factor > 1:
-            roll_off = np.clip(np.linspace(5, 0, n // 2 + 1, dtype=np.float32), 0, 1) / self.factor
-            data = fft.irfft(fft.rfft(data)[:, : n // 2 + 1] * roll_off, n)
+        data = resample_poly(data, 1, self.factor, axis=1)
         valid = minimum_filter1d(known.reshape(n, -1).all(axis=1), 2 * self.steps(NEAR_A_GAP) + 1)
         inner = (np.arange(n) >= margin) & (np.arange(n) < margin + n_steps)
         return Chunk(first, data, valid, valid & inner)

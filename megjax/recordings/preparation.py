@@ -4,28 +4,23 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import mne
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from megjax.problems import Remarks, listed
-from megjax.recordings.cleaning.lines import Lines, find_lines
-from megjax.recordings.cleaning.outliers import brief_artefacts
+from megjax.problems import Remarks
 from megjax.recordings.cleaning.outside import Family
 from megjax.recordings.cleaning.rank import Rank, check_rank
 from megjax.recordings.cleaning.samples import (
     Evidence,
     gather,
-    only_noise,
-    rough_sizes,
-    times_listed,
     without_gaps,
 )
-from megjax.recordings.cleaning.scan import Scan, rough_scan, thinned
+from megjax.recordings.cleaning.scan import thinned
 from megjax.recordings.cleaning.screening import side_by_side, sound_channels
-from megjax.recordings.cleaning.trends import Trends, shows_drift
+from megjax.recordings.cleaning.temporal import blank, clean_in_time
+from megjax.recordings.cleaning.trends import Trends
 from megjax.recordings.head.geometry import HeadModel
 from megjax.recordings.head.lead_field import LeadField, tabulate
 from megjax.recordings.head.sensing import Sensing
@@ -34,7 +29,7 @@ from megjax.recordings.inputs.baseline import Baseline
 from megjax.recordings.inputs.inspection import inspected
 from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.inputs.runs import check_head_positions
-from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, enough_trials, known
+from megjax.recordings.inputs.stretches import Trials, enough_trials
 from megjax.recordings.inputs.units import check_units
 from megjax.recordings.noise.model import NoiseModel, estimate_noise
 from megjax.recordings.noise.spatial import NANO, Array, Spatial, find_subspace, whiten
@@ -44,7 +39,6 @@ from megjax.verbosity import log_level
 __all__ = ["NANO", "Baseline", "Prepared", "inspect", "prepare"]
 
 Chosen = Bool[np.ndarray, " channels"]
-Sizes = Float[np.ndarray, " channels"]
 
 
 @dataclass(frozen=True)
@@ -73,12 +67,7 @@ class Prepared:
         """These trials' samples, from number `first` on, less all that was set aside."""
         cleaned = self.trends.remove(samples, first, trials)
         cleaned -= self.noise.offsets[trials][..., None]
-        return _blank(cleaned, first, self.blanked)
-
-
-def _blank(samples: Trials, first: int, blanked: Int[np.ndarray, " n"]) -> Trials:
-    samples[..., blanked[(blanked >= first) & (blanked < first + samples.shape[-1])] - first] = np.nan
-    return samples
+        return blank(cleaned, first, self.blanked)
 
 
 @log_level()
@@ -100,40 +89,35 @@ def prepare(
     check_rank(rank, sensing.info.get_channel_types())
     evidence = gather(sensing, recording, window, baseline)
     array = Array(sensing, tabulate(sensing.info, sensing.head), evidence.names)
-    evidence, array = _keep(
-        evidence, array, _good_channels(evidence, array, recording, window, skip, remarks), recording
-    )
+
+    good = _good_channels(evidence, array, recording, window, skip, remarks)
+    evidence, array = _keep(good, evidence, array, recording.label)
     evidence = without_gaps(evidence, recording, window, remarks)
     _check_runs(recording, array, remarks)
-
-    # In time, judged by a rough whitener.
-    sizes = rough_sizes(evidence, array.projector, array.types)
-    scan = rough_scan(array.projector, sizes, evidence.cov and evidence.cov.matrix, array.node_fields)
-    hum = Lines.none(len(sizes)) if "hum" in skip else _hum(evidence, array, sizes, scan, remarks)
-    drifts = "drift" not in skip and not live and _drifts(evidence, recording, window, scan)
-    # A fit in time needs later samples, so live tones are set aside by their patterns instead.
-    trends = Trends(recording, array.names, sizes, hum.frequencies[: 0 if live else None], drifts)
-    evidence, blanked = _detrended(evidence, trends), np.zeros(0, int)
-    if "stimulus_artefact" not in skip:
-        blanked = _stimulus_artefact(evidence, array, recording, sizes, scan, remarks)
-        evidence = _blanked(evidence, blanked)
-    if "noise_outliers" not in skip:
-        evidence = only_noise(evidence, recording, array.projector, sizes, scan, array.node_fields, remarks)
+    evidence, (trends, blanked, hum) = clean_in_time(
+        evidence,
+        recording,
+        window,
+        array.info,
+        array.projector,
+        array.node_fields,
+        remarks,
+        skip=skip,
+        live=live,
+    )
     _say_what_is_noise(evidence, recording, window, remarks)
 
-    # Across the channels: what earlier cleaning emptied, and the patterns of the eyes and the heart.
     guessed = _sparing(array, STEPS if "ica" in skip else ())
     kept, cov, subspace = find_subspace(evidence, guessed, rank, recording.is_raw, remarks)
-    evidence, array = _keep(evidence, array, kept, recording)
-    patterns = hum.patterns[: None if live else 0, kept]
-    spatial = whiten(evidence, _sparing(array, skip), cov, subspace, patterns, recording.is_raw, remarks)
+    evidence, array = _keep(kept, evidence, array, recording.label)
+    spatial = whiten(evidence, _sparing(array, skip), cov, subspace, hum[:, kept], recording.is_raw, remarks)
     return Prepared(
         info=array.info,
         head=sensing.head,
         lead_field=array.lead_field,
         columns=array.columns,
         noise=_noise(evidence, spatial, recording.info["sfreq"], trends.window_length, skip, remarks),
-        trends=trends if kept.all() else replace(trends, names=array.names, sizes=sizes[kept]),
+        trends=trends if kept.all() else replace(trends, names=array.names, sizes=trends.sizes[kept]),
         blanked=blanked,
     )
 
@@ -166,11 +150,11 @@ def _all_but(phrase: str, remarks: Remarks) -> Iterator[Remarks]:
                 say(text)
 
 
-def _keep(evidence: Evidence, array: Array, kept: Chosen, recording: Recording) -> tuple[Evidence, Array]:
+def _keep(kept: Chosen, evidence: Evidence, array: Array, label: str) -> tuple[Evidence, Array]:
     if kept.all():
         return evidence, array
     evidence = evidence.of(kept)
-    return evidence, replace(array, names=channels.enough(evidence.names, recording.label))
+    return evidence, replace(array, names=channels.enough(evidence.names, label))
 
 
 def _fullest(trials: Trials) -> Float[np.ndarray, "channels samples"]:
@@ -196,7 +180,7 @@ def _good_channels(
         keep_noisy="bad_channels" in skip,
     )
     check_units(_fullest(evidence.with_baseline), array.types, recording.label, remarks)
-    good = sound(side_by_side(seen), evidence.cov and evidence.cov.matrix)
+    good = sound(side_by_side(seen), evidence.cov and evidence.cov.matrix, trial_noise=evidence.trial_noise)
     if evidence.room is not None:
         check_units(_fullest(evidence.room), array.types, "The noise recording", remarks)
         good &= sound(side_by_side(evidence.room), None, where=" in the noise recording")
@@ -208,69 +192,6 @@ def _check_runs(recording: Recording, array: Array, remarks: Remarks) -> None:
         remarks.note(f"The recording is joined from {n_runs} runs. No filter or fit crosses a join.")
         if (array.types != "eeg").any():
             check_head_positions(recording.inst, remarks)
-
-
-def _hum(evidence: Evidence, array: Array, sizes: Sizes, scan: Scan, remarks: Remarks) -> Lines:
-    lines = find_lines(evidence.around, array.info, array.projector, sizes, scan, evidence.quiet is not None)
-    if len(lines.frequencies):
-        shown = listed([f"{frequency:.1f}" for frequency in lines.frequencies], 12)
-        remarks.note(f"Set aside steady interference at {shown} Hz, such as mains hum or head coils.")
-    return lines
-
-
-def _drifts(evidence: Evidence, recording: Recording, window: range, scan: Scan) -> bool:
-    return recording.is_raw and (
-        evidence.ongoing is not None
-        or (len(recording.runs_in(window)) > 1 and not evidence.shows_every_run)
-        or shows_drift(evidence.around, scan, len(recording.runs) > 1)
-    )
-
-
-def _detrended(evidence: Evidence, trends: Trends) -> Evidence:
-    around, baseline, trials = (
-        trends.remove_from_each(evidence.around),
-        evidence.baseline,
-        evidence.trial_noise,
-    )
-    if baseline is not None and evidence.quiet is not None:
-        baseline = trends.remove(baseline, evidence.quiet.start)
-    return replace(
-        evidence,
-        data=trends.remove(evidence.data, evidence.stretch.start),
-        baseline=baseline,
-        around=around,
-        ongoing=None if evidence.ongoing is None else around,
-        trial_noise=None if trials is None else trends.remove_from_each(trials),
-    )
-
-
-def _stimulus_artefact(
-    evidence: Evidence, array: Array, recording: Recording, sizes: Sizes, scan: Scan, remarks: Remarks
-) -> Int[np.ndarray, " samples"]:
-    if recording.is_raw or len(evidence.stretch) < FEWEST_SAMPLES:
-        return np.zeros(0, int)
-    good = known(evidence.data)[:, None]
-    counts = np.where(good.any(axis=0), good.sum(axis=0), np.nan)
-    average = np.sum(evidence.data, axis=0, where=good, keepdims=True) / counts
-    loud = brief_artefacts(array.projector @ average, sizes, scan, recording.info["sfreq"])
-    if loud.any():
-        remarks.note(
-            f"Treated {times_listed(recording, loud, evidence.stretch)} as a gap: it is brief, huge "
-            "and unlike any source, as a stimulus artefact is."
-        )
-    return evidence.stretch.start + np.flatnonzero(loud)
-
-
-def _blanked(evidence: Evidence, blanked: Int[np.ndarray, " samples"]) -> Evidence:
-    if not len(blanked):
-        return evidence
-    places = {"data": evidence.stretch, "trial_noise": evidence.stretch, "baseline": evidence.quiet}
-    parts: dict[str, Any] = {
-        name: _blank(part.copy(), samples.start, blanked)
-        for name, samples in places.items()
-        if samples is not None and (part := getattr(evidence, name)) is not None
-    }
-    return replace(evidence, **parts)
 
 
 def _say_what_is_noise(evidence: Evidence, recording: Recording, window: range, remarks: Remarks) -> None:

@@ -6,15 +6,16 @@ import pytest
 
 import megjax
 from megjax.recordings.cleaning.outside import outside_families
-from megjax.recordings.head.simulation import canonical_helmet
+from megjax.recordings.head.simulation import canonical_helmet, mne_lead_field
 from megjax.recordings.preparation import prepare
 from megjax.steps import STEPS
 from megjax.tracking.opening import open_request
 from megjax.tracking.options import Options
-from tests.simulated import NOISE, ORIGIN, SPHERE, noise_cov
+from tests.simulated import LEFT, NOISE, ORIGIN, SPHERE, moments_at, noise_cov
 
 INFO = canonical_helmet()
 SIZES = np.array([NOISE[kind] for kind in INFO.get_channel_types()])[:, None]
+COV = noise_cov(INFO)
 TIMES = np.arange(-200, 200) / 1000
 PATTERN = SIZES * np.random.default_rng(1).standard_normal(SIZES.shape)
 
@@ -27,9 +28,9 @@ def evoked(added):
     return mne.EvokedArray(noise() + added, INFO, TIMES[0], verbose="error")
 
 
-def prepared(inst, skip=(), as_epochs=False):
+def prepared(inst, skip=(), as_epochs=False, cov=COV):
     with mne.use_log_level("error"):
-        options = Options(cov=noise_cov(INFO), bem=SPHERE, skip=skip)
+        options = Options(cov=cov, bem=SPHERE, skip=skip)
         opened = open_request(inst, options, as_epochs=as_epochs)
         found = prepare(
             opened.sensing,
@@ -107,3 +108,46 @@ def test_an_unknown_step_is_refused_with_the_list():
     with pytest.raises(megjax.InputError, match=", ".join(STEPS)):
         megjax.track_dipoles(evoked(0), skip=["hum", "eyes"])
     assert all(f'"{step}"' in megjax.track_dipoles.__doc__ for step in STEPS)
+
+
+def steady(hertz, times=TIMES):
+    field = moments_at(LEFT, 60e-9) @ mne_lead_field(INFO, SPHERE, LEFT[None])[0]
+    return field, np.outer(field, np.sin(2 * np.pi * hertz * times))
+
+
+@pytest.mark.parametrize("hertz", [40, 80])
+@pytest.mark.parametrize("is_raw", [False, True])
+def test_a_steady_response_is_neither_hum_nor_noise(hertz, is_raw):
+    times = np.arange(4000) / 1000 if is_raw else TIMES
+    field, response = steady(hertz, times)
+    inst = mne.io.RawArray(noise(4000) + response, INFO, verbose="error") if is_raw else evoked(response)
+    found, said = prepared(inst, cov=None)
+    assert f"steady signal at {hertz}.0 Hz" in said
+    assert not len(found.trends.frequencies)
+    strength = np.linalg.norm(found.noise.whitener @ field)
+    assert strength == pytest.approx(np.linalg.norm(field / SIZES[:, 0]), rel=0.25)
+
+
+@pytest.mark.parametrize(("hertz", "phrase"), [(10, "counts as noise"), (50, "keep it"), (293, "keep it")])
+def test_what_could_be_a_response_is_set_aside_only_with_a_warning(hertz, phrase):
+    assert phrase in prepared(evoked(steady(hertz)[1]), cov=None)[1]
+
+
+def test_a_burst_is_no_steady_response():
+    burst = steady(20)[1] * np.cos(np.pi * TIMES / 0.5) ** 2
+    assert "steady" not in prepared(evoked(burst), cov=None)[1]
+
+
+@pytest.mark.parametrize(("rank", "is_warned"), [(76, False), (120, True)])
+def test_movement_compensation_may_raise_the_rank_to_the_whole_expansion(rank, is_warned):
+    """Each head position keeps other components of the 80, and the header lists the first one's."""
+    basis = np.linalg.qr(np.random.default_rng(2).standard_normal((306, rank)))[0]
+    mixing = SIZES * basis @ basis.T / SIZES.T
+    inst = mne.EvokedArray(mixing @ noise(), INFO, TIMES[0], verbose="error")
+    expansion = {"in_order": 8, "components": np.arange(95) < 70}
+    with inst.info._unlock():
+        inst.info["proc_history"] = [{"max_info": {"sss_info": expansion}}]
+    cov = mne.Covariance(mixing @ COV.data @ mixing.T, INFO.ch_names, [], [], 10_000)
+    found, said = prepared(inst, cov=cov)
+    assert found.noise.description["rank"] == rank
+    assert ("header implies" in said) == is_warned

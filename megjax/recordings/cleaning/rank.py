@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import mne
 import numpy as np
@@ -60,11 +61,20 @@ def check_rank(rank: Rank, types: Sequence[str]) -> None:
             raise InputError(f"{what} a number from {LEAST_RANK} to {most}, got {value!r}.")
 
 
-def _maxfilter_rank(info: mne.Info) -> int | None:
+class Expansion(NamedTuple):
+    """MaxFilter's components inside the head, as the header counts them."""
+
+    kept: int
+    """At the first head position. With movement compensation, each later one keeps others."""
+    whole: int
+
+
+def _expansion(info: mne.Info) -> Expansion | None:
     for record in info["proc_history"]:
-        expansion = record.get("max_info", {}).get("sss_info", {})
-        if "in_order" in expansion:
-            return int(np.sum(expansion["components"][: (expansion["in_order"] + 1) ** 2 - 1]))
+        sss = record.get("max_info", {}).get("sss_info", {})
+        if "in_order" in sss:
+            whole = int(sss["in_order"] + 1) ** 2 - 1
+            return Expansion(int(np.sum(sss["components"][:whole])), whole)
     return None
 
 
@@ -128,10 +138,8 @@ class Search:
 
     def _of_kind(self, kind: str, types: np.ndarray, found: Subspace) -> Features:
         own = np.isin(types, KINDS[kind])
-        rows, header = (
-            self.projector[own] / self.sizes[own, None],
-            _maxfilter_rank(self.info) if kind == "meg" else None,
-        )
+        rows, expansion = self.projector[own] / self.sizes[own, None], _expansion(self.info)
+        header = expansion.kept if expansion and kind == "meg" else None
         if header is None and self._is_full and len(set(types[own])) > 1:
             rows = rows / _noise_floors(rows, types[own], self.cov)[:, None]
         asked = self.rank if isinstance(self.rank, dict) else {}
@@ -171,23 +179,23 @@ class Search:
         most, suspects, fades = len(features), [], False
         if header is not None and header >= most:
             return features, most
-        for witness in (self.cov, self.data) if self._is_full else (self.data,):
-            if witness is self.cov:
+        for scatter in (self.cov, self.data) if self._is_full else (self.data,):
+            if scatter is self.cov:
                 parted = self._split_by_cov(label, features, header, found)
                 fades = parted.fades
             else:
-                parted = subspaces.split(features, witness, exact=True)
+                parted = subspaces.split(features, scatter, exact=True)
             if parted.rank == len(features):
                 continue
             if label == "EEG" or (header is None and parted.rank >= (1 - MOST_BY_ICA) * len(features)):
                 suspects += self._name_causes(label, features, parted, found)
-                is_untouched = self._is_full and witness is self.data and not fades
+                is_untouched = self._is_full and scatter is self.data and not fades
                 before = self.cov.matrix if is_untouched else None
                 if self.families:
                     features = subspaces.undo_ica(features, parted, self.fields, before)
                 else:
                     features = parted.vectors[:, : parted.rank].T @ features
-            elif header is not None or witness is self.cov or witness.n_samples > 2 * most:
+            elif header is not None or scatter is self.cov or scatter.n_samples > 2 * most:
                 found.ridge = MAXFILTER_RIDGE
                 features = parted.vectors[:, : parted.rank].T @ features
                 if header is None and not isinstance(self.rank, int | np.integer | dict):
@@ -208,14 +216,20 @@ class Search:
 
     def _split_by_cov(self, label: str, features: Features, header: int | None, found: Subspace) -> Split:
         parted = subspaces.split(features, self.cov, exact=header is not None)
-        if header is not None and parted.rank > header:
+        if header is not None and parted.rank > header and (expansion := _expansion(self.info)):
             # Part of a helmet has no cliff, but next to nothing beyond MaxFilter's rank.
-            if parted.values[header] > subspaces.FAINT**2 * np.median(parted.values[:header]):
+            floor = subspaces.FAINT**2 * np.median(parted.values[:header])
+            ends = [n for n in expansion if n >= parted.rank or parted.values[n] <= floor]
+            if not ends:
                 found.warnings.append(self._disagreement(label, header, parted.rank))
             elif self.cov.n_samples > 2 * header:
-                parted = parted._replace(rank=header)
+                parted = parted._replace(rank=min(ends[0], parted.rank))
         if self._not_empty_in_data(features, parted):
-            found.warnings.append(self._disagreement(label, header or len(features), parted.rank))
+            if label == "EEG" and not self.cov.is_given:
+                # A short baseline after a low-pass has fewer independent samples than there are electrodes.
+                parted = parted._replace(rank=len(features), fades=True)
+            else:
+                found.warnings.append(self._disagreement(label, header or len(features), parted.rank))
         found.ridge = max(found.ridge, FADING_RIDGE * parted.fades)
         return parted
 

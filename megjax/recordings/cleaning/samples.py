@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from megjax.forward.scanning import Fields
 from megjax.problems import InputError, Remarks, listed
 from megjax.recordings.cleaning import outliers
-from megjax.recordings.cleaning.scan import Matrix, Scan, rough_scan
+from megjax.recordings.cleaning.scan import Matrix, Rough, rough_scan
 from megjax.recordings.cleaning.subspaces import Scatter
 from megjax.recordings.head.sensing import Sensing
 from megjax.recordings.inputs import channels
@@ -99,7 +99,7 @@ def _covariance(sensing: Sensing, nave: float) -> Scatter | None:
             f"{sensing.cov_label} holds NaN, or is zero. Compute it again, without bad stretches."
         )
     # MNE writes 0, 1 or -1 where no samples were counted.
-    return Scatter(matrix / nave, sensing.cov["nfree"] if sensing.cov["nfree"] > 1 else np.inf)
+    return Scatter(matrix / nave, sensing.cov["nfree"] if sensing.cov["nfree"] > 1 else np.inf, is_given=True)
 
 
 def _widened(samples: range, length: int, recording: Recording) -> range:
@@ -239,14 +239,12 @@ def rough_sizes(evidence: Evidence, projector: Matrix, types: np.ndarray) -> Flo
 def only_noise(
     evidence: Evidence,
     recording: Recording,
-    projector: Matrix,
-    sizes: Float[np.ndarray, " channels"],
-    scan: Scan,
+    rough: Rough,
     node_fields: Fields,
     remarks: Remarks,
 ) -> Evidence:
     """Leave out of each source of noise the samples that stand out of it, and say so."""
-    sfreq = recording.info["sfreq"]
+    sfreq, (projector, sizes, scan) = recording.info["sfreq"], rough
 
     def checked(
         trials: Trials | None, say: Callable[[np.ndarray, str], str], *, rhythms: bool

@@ -30,6 +30,15 @@ class Scan(NamedTuple):
     """The share of the lead field's power that is outside these directions."""
 
 
+class Rough(NamedTuple):
+    """How samples are judged before the noise is known."""
+
+    projector: Matrix
+    sizes: Float[np.ndarray, " channels"]
+    """Each channel's usual size."""
+    scan: Scan
+
+
 def gram(fields: Fields) -> Float[np.ndarray, "directions directions"]:
     """The covariance of dipoles all over the head, each counted alike. Its trace is 1."""
     unit = (fields / np.linalg.norm(fields, axis=(1, 2), keepdims=True)).reshape(-1, fields.shape[-1])
@@ -55,7 +64,10 @@ def make_scan(whitener: Float[np.ndarray, "rank channels"], node_fields: Fields,
 def rough_scan(
     projector: Matrix, sizes: Float[np.ndarray, " channels"], cov: Matrix | None, node_fields: Fields
 ) -> Scan:
-    """A scan for the checks that come before the noise is known. `sizes` are the channels' usual sizes."""
+    """A scan for the checks that come before the noise is known. `sizes` are the channels' usual sizes.
+
+    Its ridge is fixed: the whitener's own shrinkage needs the rank, which is found after these checks.
+    """
     whitener = projector / sizes[:, None]
     if cov is not None:
         scaled = whitener @ cov @ whitener.T

@@ -5,17 +5,15 @@ from jaxtyping import Bool, Float
 
 from megjax.forward.scanning import Fields, apply, explained_power, orthonormal
 from megjax.problems import Remarks, listed
-from megjax.recordings.cleaning.scan import Matrix, gram
-from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials
+from megjax.recordings.cleaning.electrodes import find_faults, smoothness
+from megjax.recordings.cleaning.scan import Matrix
+from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, columns, enough_trials
 
 WILD = 6.0  # times the usual noise of that sensor type, relative to what the covariance expects
 LOUD = 5.0  # the same, where the covariance knows of it and so makes it harmless
 RELATED = 0.9  # a brain source's strongest channel correlates at least this well with some other
 FAINTLY_RELATED, FEWEST_RELATED = 0.5, 4  # and this well with so many; a fault can span a chip's 3 channels
-OUT_OF_PLACE = (
-    3.0  # times the usual misfit to its neighbours: a flat electrode beyond it is not the reference
-)
-ROUGHNESS = 0.02  # of an electrode's variance that its neighbours cannot predict
+OUT_OF_PLACE = 3.0  # times the usual misfit to its neighbours: no reference electrode has more
 LIKE_A_SOURCE = 0.8  # share of one sample that a dipole must explain, for a lone peak to be the brain's
 
 Samples = Float[np.ndarray, "channels samples"]
@@ -51,13 +49,12 @@ def _is_reference(data: Samples, flat: Chosen, electrodes: Chosen, fields: Field
     """Whether the one flat electrode is what the others were measured against, or is broken."""
     if (flat & electrodes).sum() != 1:
         return False
-    potentials, centring = data[electrodes], _centring(electrodes[electrodes])
+    potentials = data[electrodes]
     if np.linalg.norm(potentials.sum(axis=0)) < 1e-4 * np.linalg.norm(potentials):
         return False  # their mean is the reference
     if fields is None:
         return True
-    smooth = gram(apply(centring, fields[..., electrodes])) + ROUGHNESS / len(centring) * centring
-    precision = np.linalg.pinv(smooth, 1e-6, hermitian=True)
+    precision = smoothness(fields[..., electrodes])
     misfits = np.linalg.norm(precision @ potentials, axis=1) / np.sqrt(np.diag(precision))
     # One sample's misfits are as scattered as any normal numbers are.
     return bool(misfits[flat[electrodes]][0] < OUT_OF_PLACE * (1 + 1 / data.shape[1]) * np.median(misfits))
@@ -88,6 +85,20 @@ def _lone_peaks(scaled: Samples, fields: Fields | None) -> Chosen:
     return lone
 
 
+def _agreeing(
+    names: list[str], potentials: Samples, electrodes: Chosen, fields: Fields, remarks: Remarks, where: str
+) -> Chosen:
+    """All but the electrodes that disagree with their neighbours."""
+    agrees, numbers = np.ones(len(names), bool), np.flatnonzero(electrodes)
+    for culprits, fault in find_faults(potentials, fields[..., electrodes]):
+        agrees[numbers[culprits]] = False
+        remarks.warn(
+            f"Left out {' and '.join(names[k] for k in numbers[culprits])}: judged by the neighbouring "
+            f"electrodes{where}, {fault}. Check the cap and its wiring, or mark such channels bad."
+        )
+    return agrees
+
+
 def sound_channels(
     names: list[str],
     types: np.ndarray,
@@ -97,11 +108,13 @@ def sound_channels(
     where: str = "",
     fields: Fields | None = None,
     *,
+    trial_noise: Trials | None = None,
     keep_noisy: bool = False,
 ) -> Chosen:
     """Which channels to keep. One that is empty, flat or wild would bend the fit, so it is named and goes.
 
-    `cov` is a covariance or its diagonal, and `fields` the lead field all over the head.
+    `cov` is a covariance or its diagonal, and `fields` the lead field all over the head. Electrodes are
+    compared with their neighbours in `trial_noise` if there is any, which has more samples than an average.
     """
 
     def report(faulty: np.ndarray, fault: str, outcome: str = "Left out") -> None:
@@ -131,8 +144,13 @@ def sound_channels(
     if keep_noisy:
         return ~empty & ~flat
 
+    sound = ~empty & ~flat
+    if fields is not None and (judged := electrodes & sound).any():
+        seen = data[judged] if trial_noise is None else columns(enough_trials(trial_noise)[:, judged])
+        sound &= _agreeing(names, seen, judged, fields, remarks, where)
+
     # Electrodes are judged under their mean, so that the reference does not matter.
-    centring, sound = _centring(electrodes & ~flat), ~empty & ~flat
+    centring = _centring(electrodes & sound)
     data = centring @ data if electrodes.any() else data
     expected = np.ones(len(names))
     if cov is not None:

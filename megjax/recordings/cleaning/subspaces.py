@@ -34,10 +34,12 @@ Features = Float[np.ndarray, "features channels"]
 
 
 class Scatter(NamedTuple):
-    """A covariance, as a witness to what is empty."""
+    """A sample covariance, and how many samples it is from."""
 
     matrix: Matrix
     n_samples: float
+    is_given: bool = False
+    """The user computed it."""
 
     def of(self, kept: Bool[np.ndarray, " channels"]) -> "Scatter":
         return self._replace(matrix=self.matrix[np.ix_(kept, kept)])
