@@ -10,7 +10,7 @@ import megjax
 from experiments.benchmarks import scenarios
 from experiments.benchmarks.lifelike_scoring import fit_columns, side_channels
 
-COLUMNS = ["peak_ms", "x_mm", "y_mm", "z_mm", "radius_mm", "amplitude_nAm", "motion"]
+COLUMNS = ["peak_ms", "x_mm", "y_mm", "z_mm", "radius_mm", "amplitude_nAm", "amplitude_sd_nAm", "motion"]
 Rows = list[dict[str, Any]]
 
 
@@ -21,12 +21,18 @@ class Average(NamedTuple):
     trans: mne.Transform | None = None
     noise: mne.Evoked | None = None
 
-    def firm(self, **options: Any) -> Rows:
-        """The firm sources, with default settings but for `options`."""
+    def _rows(self, query: str, options: dict[str, Any]) -> Rows:
         table = megjax.track_dipoles(
             self.evoked, self.cov, self.bem, self.trans, noise=self.noise, verbose="error", **options
         ).sources()
-        return table[table["firm"]][COLUMNS].to_dict("records")
+        return table.query(query)[COLUMNS].to_dict("records")
+
+    def firm(self, **options: Any) -> Rows:
+        """The firm sources, with default settings but for `options`."""
+        return self._rows("firm", options)
+
+    def likely(self, **options: Any) -> Rows:
+        return self._rows("probability >= 0.5", options)
 
     def half(self, odd: bool) -> "Average":
         """With every second sensor marked bad. Channels at one place go together."""

@@ -34,7 +34,7 @@ from megjax.models.tracker.prior import (
 # Shares and lengths for a misfit of 1. Each shrinks with the misfit.
 EXTENT = 4.0  # mm: each first moment of a patch's current, over its net moment
 OWN_MISFIT = 0.25  # of a basis function's power, that is neither dipoles nor their extent
-CLUTTER = 0.04  # of the strongest one's power: weak activity elsewhere may follow any
+CLUTTER = 0.05  # of the strongest one's power: weak activity elsewhere may follow any
 
 TABLE_ERROR = 0.005  # the least misfit: even exact data meet an interpolated lead field
 SKULL_DOUBT = float(np.log(1.5))  # the standard deviation of its log conductivity

@@ -14,12 +14,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from megjax.inference.model import Index
 from megjax.models.tracker.algebra import einsum, ratio
+from megjax.models.tracker.beliefs import Beliefs
 from megjax.models.tracker.model import Model, log_odds_of_source, turns, variances
 from megjax.models.tracker.prior import FAR, FIRST_NAMED, NUISANCE, PAIR, SINGLE, Components, Places
 from megjax.models.tracker.sampling import Draws
 from megjax.models.verdict import ELSEWHERE, OR_ONE, OR_TWO
 
 ONE_SOURCE = 19.0  # mm: dipoles nearer than this are parts of one patch, or of one path
+WIDER_IN_STEP = 30.0  # mm, for a misfit of 1: an active area is so much wider if its parts keep time
 REACH = 25.0  # mm from a source's centre, times the head's `blur`, within which a dipole is that source
 BANDWIDTH = 8.0  # mm, of the density whose peaks are the sources
 N_PROBED, N_COUNTED = 32, 256  # draws at whose dipoles that density is taken, and that it is taken from
@@ -70,16 +72,23 @@ def _squares(
 
 
 def _join_neighbours(
-    kind: Int[Array, " slots"], position: Float[Array, "slots 3"], fewest: int | Index
+    kind: Int[Array, " slots"],
+    position: Float[Array, "slots 3"],
+    amplitudes: Float[Array, "slots basis"],
+    beliefs: Beliefs,
 ) -> Bool[Array, "slots slots"]:
     """The dipoles of one draw that make each source, in the row of the first. There stay at least `fewest`."""
     free, alone = (kind == SINGLE) | (kind == PAIR), np.eye(len(kind), dtype=bool)
-    near = (free & free[:, None] & (_squares(position, position) < ONE_SOURCE**2)) | alone
+    courses = ratio(amplitudes, jnp.linalg.norm(amplitudes, axis=1, keepdims=True))
+    widths = ONE_SOURCE + WIDER_IN_STEP * beliefs.misfit * jnp.abs(
+        jnp.sum(courses[:, None] * courses, axis=2)
+    )
+    near = (free & free[:, None] & (_squares(position, position) < widths**2)) | alone
     for _ in range(2):  # which joins chains of up to five
         near = jnp.any(near[:, :, None] & near, axis=1)
     counts = free | (kind >= FIRST_NAMED)
     first = ~jnp.any(jnp.tril(near, -1), axis=1) & counts
-    return jnp.where(jnp.sum(first) >= fewest, near & first[:, None], alone & counts)
+    return jnp.where(jnp.sum(first) >= beliefs.fewest, near & first[:, None], alone & counts)
 
 
 def _labels(
@@ -126,13 +135,15 @@ def _leading(rows: Float[Array, "*batch n m"]) -> Float[Array, "*batch n"]:
     )
 
 
-def find_sources(model: Model, draws: Draws, n_sources: int, fewest: int | Index = 0) -> Sources:
+def find_sources(model: Model, draws: Draws, n_sources: int, beliefs: Beliefs = Beliefs()) -> Sources:  # noqa: B008
     """The `n_sources` likeliest."""
     components, head, prior = draws.configurations.components, model.head, model.prior
     (n, n_slots), real = components.kind.shape, draws.patterns.dtype
     amplitudes, slots = draws.amplitudes * model.used, np.arange(n_slots)
     powers = jnp.sum(amplitudes**2, axis=2) * jnp.sum(draws.patterns**2, axis=2) + 1e-6
-    parts = jax.vmap(_join_neighbours, (0, 0, None))(components.kind, components.position, fewest)
+    parts = jax.vmap(_join_neighbours, (0, 0, 0, None))(
+        components.kind, components.position, amplitudes, beliefs
+    )
     totals = jnp.sum(parts * powers[:, None], axis=2)
     points = ratio(
         jnp.sum((parts * powers[:, None])[..., None] * components.position[:, None], axis=2),
