@@ -4,8 +4,8 @@ OLDEST_PYTHON ?= python3.11
 EXTRAS ?= dev
 BIN = .venv/bin
 READY = .venv/ready-$(EXTRAS)
-PAPER = case1 case2 real_data learning scaling
-BENCHMARKS = people eeg waveforms generators accuracy sources calibration speed streaming paper_speed agreement
+PAPER = case1 case2 real_data learning scaling sampler
+BENCHMARKS = honesty people eeg waveforms generators accuracy sources calibration speed streaming paper_speed agreement
 
 .PHONY: demo test lint floors paper benchmarks $(PAPER) $(BENCHMARKS)
 .NOTPARALLEL:

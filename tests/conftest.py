@@ -15,9 +15,11 @@ gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
+    + " --xla_cpu_experimental_ynn_fusion_type=individual_dot"
     + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)),
 )
 jax.config.update("jax_num_cpu_devices", 4)
+SAMPLED_LONG = ("test_learning.py", "test_sampler.py", "test_tracker.py")
 RUN_ONCE = ("forward", "inference", "experiments", "models")
 
 
@@ -40,7 +42,7 @@ def pytest_configure(config):
 
 def pytest_runtest_setup(item):
     """The lower layers' tests run each small program once, so their time would go into optimising it."""
-    brief = item.path.parent.name in RUN_ONCE and item.path.name != "test_learning.py"
+    brief = item.path.parent.name in RUN_ONCE and item.path.name not in SAMPLED_LONG
     jax.config.update("jax_disable_most_optimizations", brief)
 
 

@@ -69,7 +69,7 @@ def run_tempering(
 ) -> Tempered:
     """Take draws of the prior to the posterior. β starts at about `first`, where the data hardly count.
 
-    Unless `from_prior`, the particles are near the posterior already, and are only moved.
+    Unless `from_prior`, the particles are draws at β = `first`, and one stage takes them to 1.
     """
     n, n_groups = len(jax.tree.leaves(particles)[0]), schedule.n_groups
     if n % n_groups:
@@ -78,14 +78,14 @@ def run_tempering(
     groups = np.repeat(np.arange(n_groups, dtype=np.int32), size)
     log_growth = float(np.log(schedule.growth))
     n_rising = 1 + jnp.ceil(-jnp.log(jnp.clip(first, 1e-9, 1)) / log_growth).astype(jnp.int32)
-    n_rising = n_rising if from_prior else jnp.int32(0)
+    n_rising = n_rising if from_prior else jnp.int32(1)
 
     def power(stage: Index) -> Scalar:
         return jnp.exp(log_growth * jnp.minimum(stage + 1 - n_rising, 0).astype(real))
 
     def reweigh(key: PRNGKeyArray, stage: Index, carry: tuple) -> tuple:
         particles, log_evidences, ess = carry
-        powers = jnp.stack([power(stage - 1) * (stage > 0), power(stage)])
+        powers = jnp.stack([jnp.where(stage > 0, power(stage - 1), 0 if from_prior else first), power(stage)])
         both = jax.lax.map(
             lambda beta: map_particles(lambda one: model.log_likelihood(one, beta))(particles), powers
         )
@@ -102,8 +102,7 @@ def run_tempering(
     def run_stage(stage: Index, carry: tuple) -> tuple:
         state, draws = carry
         keys, beta = jax.random.split(jax.random.fold_in(key, stage), n + 2), power(stage)
-        if from_prior:
-            state = jax.lax.cond(stage < n_rising, reweigh, lambda *all_: all_[2], keys[n], stage, state)
+        state = jax.lax.cond(stage < n_rising, reweigh, lambda *all_: all_[2], keys[n], stage, state)
         by_group = jax.tree.map(lambda leaf: leaf.reshape(n_groups, size, *leaf.shape[1:]), state[0])
         proposals = jax.vmap(model.adapt, (0, 0, None))(
             jax.random.split(keys[n + 1], n_groups), by_group, beta
@@ -118,12 +117,12 @@ def run_tempering(
             )[0]
 
         particles = map_particles(move)(keys[:n], state[0], jnp.asarray(groups))
-        row = jnp.maximum(stage - n_rising - schedule.n_settling, 0)
+        row = jnp.maximum(stage - (n_stages - schedule.n_kept), 0)
         return (particles, *state[1:]), jax.tree.map(
             lambda kept, new: kept.at[row].set(new), draws, particles
         )
 
-    n_stages = n_rising + schedule.n_settling + schedule.n_kept
+    n_stages = n_rising - 1 + schedule.n_settling + schedule.n_kept
     start = particles, jnp.zeros(n_groups, real), jnp.asarray(n, real)
     blank = jax.tree.map(lambda leaf: jnp.zeros((schedule.n_kept, *leaf.shape), leaf.dtype), particles)
     (_, log_evidences, ess), draws = jax.lax.fori_loop(jnp.int32(0), n_stages, run_stage, (start, blank))

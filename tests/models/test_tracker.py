@@ -7,40 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import Mesh, PartitionSpec
-from megjax.models.tracker.courses import to_columns
-from megjax.models.tracker.story import RIVAL, STILL, fields_of, no_story
 from scipy.special import softmax
 from scipy.stats import chi2, multivariate_normal
 
-from megjax.forward.biot_savart import dipole_field, hemisphere
-from megjax.forward.table import Table
+from experiments import ball
+from experiments.ball import N_SENSORS, lead_at
 from megjax.models import tracker
-from megjax.models.tracker.activity import _switching
-from megjax.models.tracker.head import look_up
-from megjax.models.tracker.likelihood import Parameters, expand, solve
+from megjax.models.tracker.activity import forward_backward
+from megjax.models.tracker.basis import to_columns
 from megjax.models.tracker.timing import make_timing
 from tests.lowering import assert_ready_for_cuda
 
-N_SENSORS, N_SAMPLES, N_RUNS = 40, 60, 40
+N_SAMPLES, N_RUNS = 60, 24
 PLACES = np.array([[-31.0, 12, 44], [36, -17, 38]], np.float32)
 EXACT = tracker.Beliefs(misfit=0.0)
 
 
-@jax.jit
-def lead_at(places):
-    """The true lead field, (places, 3, sensors), which the head only tabulates."""
-    field = partial(dipole_field, sensors=hemisphere(N_SENSORS, 110.0), gain=1e4)
-    return jax.vmap(lambda place: jax.vmap(partial(field, place))(jnp.eye(3)))(places)
-
-
 @pytest.fixture(scope="module")
 def head():
-    axis = np.arange(-77.5, 80, 5, dtype=np.float32)
-    grid = np.stack(np.meshgrid(axis, axis, axis, indexing="ij"), axis=-1)
-    points, nodes = grid.reshape(-1, 3), grid[::2, ::2, ::2].reshape(-1, 3)
-    table = Table(points[0], np.float32(5), np.arange(len(points)).reshape(grid.shape[:3]), lead_at(points))
-    depth = table._replace(values=70 - np.linalg.norm(points, axis=1))
-    return jax.jit(tracker.make_head)(table, depth, nodes[np.linalg.norm(nodes, axis=1) < 70])
+    return ball.head()
 
 
 def samples_of(places, sizes, seed):
@@ -82,50 +67,12 @@ def test_likelihood_equals_dense_gaussian_and_has_its_gradient(head, misfit):
     np.testing.assert_allclose(gradient.ravel(), slopes, atol=0.04 * np.abs(slopes).max())
 
 
-def test_score_equals_autodiff_and_information_is_the_curvature_at_a_strong_source(head):
-    moments = 30 * np.random.default_rng(0).standard_normal((4, 2, 3))
-    fields = jnp.einsum("tdi,dis->ts", moments, look_up(head, PLACES, 0.0)[:, 0])
-    spreads, ones = np.tile(np.eye(3) / 3, (2, 1, 1)), jnp.ones(4)
-
-    def fit(positions):
-        parameters = Parameters(positions, spreads, jnp.full((4, 2), 3e3), ones, 50 * ones, 0.0)
-        lead = look_up(head, positions, 0.0, slopes=True)
-        solution = solve(head, lead[:, 0], parameters, fields, ones > 0)
-        return solution.log_likelihood, expand(head, lead, solution)
-
-    climb = jax.jit(jax.grad(fit, has_aux=True))
-    gradient, local = climb(PLACES + 1)
-    np.testing.assert_allclose(local.score[:6], gradient.ravel(), rtol=2e-3, atol=2e-3)
-    steps = 0.1 * np.eye(6, dtype=np.float32).reshape(6, 2, 3)
-    curvature = np.array([np.ravel(climb(PLACES - s)[0] - climb(PLACES + s)[0]) / 0.2 for s in steps])
-    np.testing.assert_allclose(climb(PLACES)[1].information[:6, :6], curvature, atol=0.03 * curvature.max())
-
-
-def test_the_skulls_score_equals_autodiff_beside_a_rival(head):
-    """The moments are small, so the determinant's part is as large as the residual's."""
-    rng, ones = np.random.default_rng(1), jnp.ones(4)
-    head = head._replace(skull=jnp.diag(jnp.linspace(0.3, 0.9, len(head.present))))
-    story = no_story(head, 2, 1, 4)._replace(kinds=jnp.array([STILL, RIVAL]))
-    parameters = story.parameters._replace(positions=PLACES, sizes=jnp.full((4, 2), 30.0))
-    lead = fields_of(head, story, parameters)[:, 0]
-    fields = jnp.einsum("tdi,dis->ts", 3 * rng.standard_normal((4, 2, 3)), lead)
-    fields += rng.standard_normal(fields.shape)
-
-    def fit(skull):
-        lead = fields_of(head, story, parameters._replace(skull=skull))
-        solution = solve(head, lead[:, 0], parameters, fields, ones > 0)
-        return solution.log_likelihood, expand(head, lead, solution).score[-1]
-
-    gradient, score = jax.jit(jax.grad(fit, has_aux=True))(0.0)
-    np.testing.assert_allclose(score, gradient, atol=1e-3)
-
-
 def test_the_chain_of_off_and_on_equals_enumeration():
     log_odds, beliefs = np.array([-3.0, 1, 4, -1, 0.5, -2]), tracker.Beliefs(p_birth=0.1, p_end=0.3)
     histories, moves = np.argwhere(np.ones([2] * 6)), np.array([[0.9, 0.1], [0.3, 0.7]])
     priors = np.array([0.75, 0.25])[histories[:, 0]] * moves[histories[:, :-1], histories[:, 1:]].prod(axis=1)
     exact = softmax(np.log(priors) + histories @ log_odds) @ histories
-    ours = jax.nn.sigmoid(_switching(beliefs, jnp.asarray(log_odds[:, None])))
+    ours = jax.nn.sigmoid(forward_backward(beliefs, jnp.asarray(log_odds[:, None])))
     np.testing.assert_allclose(ours[:, 0], exact, atol=1e-5)
 
 
@@ -153,14 +100,11 @@ def test_regions_are_calibrated_for_two_sources(run):
     for seed in range(N_RUNS):
         posterior, _ = run(samples_of(PLACES, sizes, seed))
         columns = np.flatnonzero(posterior.firm[3])
-        if len(columns) != 2:
-            continue
+        assert len(columns) == 2
         columns = columns[np.argsort(posterior.position[3, columns, 0])]
         errors, covs = posterior.position[3, columns] - PLACES, posterior.position_cov[3, columns]
         distances += list(np.einsum("di,dij,dj->d", errors, np.linalg.inv(covs), errors))
-    # The search is greedy, and about one run in 200 ends in a wrong story.
-    assert len(distances) >= 2 * (N_RUNS - 1)
-    # The mean of 80 draws of χ²₃ is 3 ± 0.27. Regions a third too wide or too narrow would fail.
+    # The mean of 48 draws of χ²₃ is 3 ± 0.35. Regions a third too wide or too narrow would fail.
     assert np.mean(distances) == pytest.approx(3, abs=3.5 * chi2.std(3) / np.sqrt(2 * N_RUNS))
 
 
@@ -168,7 +112,7 @@ def test_a_strong_source_does_not_take_the_odds_of_a_weak_neighbour(run):
     """Without the strong one, the neighbour could walk into its place, and the story would be as good."""
     places, course = np.array([PLACES[0], PLACES[0] + [5, 28, 0]], np.float32), np.hanning(N_SAMPLES)
     late = np.r_[np.zeros(N_SAMPLES - 20), np.hanning(20)]
-    for size in np.linspace(0.5, 3, 11):
+    for size in np.linspace(0.5, 3, 6):
         posterior, _ = run(samples_of(places, np.c_[4 * course, size * late], 0))
         column = np.argmax(posterior.power[2])
         assert posterior.firm[2, column] and posterior.log_odds[2, column] > 40

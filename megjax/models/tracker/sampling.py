@@ -24,6 +24,7 @@ from megjax.models.tracker.moves import Particle, sweep
 from megjax.models.tracker.scan import Candidates, scan_residual
 
 FIRST_GAIN = 3.0  # nats that the data are worth at the first stage
+KNOWN = 0.8  # the share of a window's likelihood that particles from the last window are taken to have seen
 PARTICLES_PER_SCAN, MOST_SCANS = 16, 4  # in each group
 N_NODES = 24  # along each level, in the integral for noise alone
 
@@ -88,7 +89,7 @@ def sample(
     n_particles, schedule
         How much work is done. They are constants under ``jit``.
     start
-        Particles that are near the posterior already. They are only moved, and give no evidence.
+        Draws for a window that overlaps this one. They need one stage, are approximate, and give no evidence.
     map_particles
         ``jax.vmap``, or a `mapper` that shares the particles among devices.
 
@@ -136,7 +137,7 @@ def sample(
         key,
         tempering,
         map_particles(particle_of)(states),
-        FIRST_GAIN / (worth + FIRST_GAIN * n_basis),
+        FIRST_GAIN / (worth + FIRST_GAIN * n_basis) if start is None else jnp.asarray(KNOWN, fields.dtype),
         schedule,
         from_prior=start is None,
         map_particles=map_particles,

@@ -1,7 +1,7 @@
 """The tracker as a filter: each step takes some blocks into a window, and samples that window's posterior.
 
 A smoother's windows are long, and each is sampled afresh from the prior. An average fits in one. A filter's
-window moves on by one block, so it keeps its particles and only moves them.
+window moves on by one block, so it goes on from its last particles.
 """
 
 from typing import NamedTuple
@@ -30,6 +30,7 @@ from megjax.models.verdict import LISTED
 
 N_DIPOLES = 8
 LOUDEST = 100.0  # times the noise. Past that, the table's error hides the noise, and rounding would too.
+LEAST_RUNNING_MISFIT = 0.25  # a filter has too few moves in a step to follow a sharper posterior
 LONGEST_WINDOW = 400  # blocks. Its cost grows as the cube.
 
 
@@ -97,7 +98,7 @@ FILTER = Layout(
     n_basis=4,
     n_iterations=3,
     n_particles=8,
-    schedule=Schedule(1, n_moves=1, n_settling=0, n_kept=2),
+    schedule=Schedule(1, n_moves=1, n_settling=0, n_kept=1),
     least_listed=0.5,
 )
 
@@ -188,8 +189,9 @@ def tracker_filter(tracker: Tracker, layout: Layout, map_particles: Mapper = jax
         both = jnp.concatenate([memory.blocks, intake.blocks])
         blocks = jax.lax.dynamic_slice_in_dim(both, intake.n_new, layout.window)
         head, scaled, scale = quietened(tracker.head, blocks)
+        sampled = beliefs._replace(misfit=jnp.maximum(beliefs.misfit, LEAST_RUNNING_MISFIT * layout.running))
         basis = find_basis(head, timing, scaled, layout.n_basis, layout.n_iterations)
-        model = make_model(head, prior, basis.powers * basis.used, beliefs)
+        model = make_model(head, prior, basis.powers * basis.used, sampled)
         draws = sample(
             key,
             model,
@@ -236,7 +238,7 @@ def tracker_filter(tracker: Tracker, layout: Layout, map_particles: Mapper = jax
         )
 
         particles = None
-        if layout.running:  # Particles that are only moved give no evidence, so it is the sources' own.
+        if layout.running:  # Particles from another window give no evidence, so it is the sources' own.
             particles = jax.tree.map(
                 lambda leaf: leaf[layout.schedule.n_kept - 1 :: layout.schedule.n_kept], draws.configurations
             )

@@ -1,0 +1,149 @@
+"""The tracker's generative model and its sampler, against dense algebra, a grid and the model's own draws."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.stats import multivariate_normal, norm
+
+from experiments import ball, sampler
+from megjax.models import tracker
+from megjax.models.tracker import model as parts
+from megjax.models.tracker.moves import Particle, sweep
+from megjax.models.tracker.prior import NUISANCE, OFF, PAIR, SINGLE
+from megjax.models.tracker.sampling import log_evidence_of_noise
+from megjax.models.tracker.scan import scan_residual
+
+N_SIMULATED = 4000
+
+
+@pytest.fixture(scope="module")
+def model():
+    return sampler.make_model(ball.head(), tracker.Beliefs(), sampler.POWERS)
+
+
+@pytest.fixture(scope="module")
+def simulated(model):
+    keys = jax.random.split(jax.random.key(0), N_SIMULATED)
+    return jax.device_get(jax.jit(jax.vmap(tracker.simulate, (0, None)))(keys, model))
+
+
+def one(tree, index):
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def test_the_likelihood_of_a_pair_and_a_channel_is_a_dense_gaussians(model, simulated):
+    own = simulated[0].components
+    is_wanted = np.all(
+        [np.sum(own.kind == kind, axis=1) == n for kind, n in ((PAIR, 2), (NUISANCE, 1), (OFF, 1))], axis=0
+    )
+    state, fields = one(simulated, np.argmax(is_wanted))
+    own, head = state.components, jax.device_get(model.head)
+    patterns = np.zeros((len(own.kind), ball.N_SENSORS))
+    for slot in np.flatnonzero(own.kind == PAIR):
+        steps = 0.5 * np.r_[np.zeros((1, 3)), np.eye(3), -np.eye(3)]
+        lead = head.unit * np.asarray(ball.lead_at(own.position[slot] + steps), float) @ head.directions.T
+        first_moments = model.extent * own.shape[slot, 3:] @ (lead[1:4] - lead[4:]).reshape(9, -1)
+        patterns[slot] = own.shape[slot, :3] @ lead[0] / 3**0.5 + first_moments
+    (channel,) = np.flatnonzero(own.kind == NUISANCE)
+    patterns[channel] = own.shape[channel, 0] * head.directions[:, own.pattern[channel]]
+    correlation = np.where(
+        np.eye(len(patterns)), 1, parts.IN_STEP * np.outer(own.kind == PAIR, own.kind == PAIR)
+    )
+    sds, variances = (
+        np.asarray(parts.amplitude_sd(model, own.size)).T,
+        np.asarray(parts.variances(model, state.levels)),
+    )
+    dense = sum(
+        multivariate_normal(
+            cov=np.diag(noise) + patterns.T * sd @ correlation @ (sd[:, None] * patterns)
+        ).logpdf(field)
+        for field, sd, noise in zip(fields, sds, variances, strict=True)
+    )
+    ours = jax.jit(lambda: tracker.log_density(model, state, fields) - parts.log_prior(model, state))()
+    assert ours == pytest.approx(dense, abs=0.1)  # the table's error
+
+
+def test_the_prior_is_normalised_as_simulate_draws_it(model, simulated):
+    """With no component its density is a probability. With one dipole, it is one for each mm³."""
+    states, log_prior = simulated[0], jax.jit(parts.log_prior)
+    for n_singles, volume in ((0, 1), (1, 4 / 3 * np.pi * ball.RADIUS**3)):
+        kinds = states.components.kind
+        chosen = (np.sum(kinds == SINGLE, axis=1) == n_singles) & (np.sum(kinds != OFF, axis=1) == n_singles)
+        state = one(states, np.argmax(chosen))
+        on = state.components.is_dipole
+        normals = np.r_[
+            state.levels.ravel(), state.skull, state.components.shape[on].ravel(), state.components.size[on]
+        ]
+        p = volume * np.exp(log_prior(model, state) - norm.logpdf(normals).sum())
+        assert chosen.mean() == pytest.approx(p, abs=4 * np.sqrt(p * (1 - p) / N_SIMULATED))
+
+
+def test_the_evidence_of_noise_is_the_mean_over_its_levels(model, simulated):
+    fields = simulated[1][np.argmax(np.all(simulated[0].components.kind == OFF, axis=1))]
+    variances = np.asarray(jax.vmap(parts.variances, (None, 0))(model, simulated[0].levels), float)
+    each = np.exp(norm.logpdf(fields, 0, np.sqrt(variances)).sum(axis=2))
+    error = np.sqrt(np.sum(each.var(axis=0) / each.mean(axis=0) ** 2) / N_SIMULATED)
+    assert jax.jit(log_evidence_of_noise)(model, fields) == pytest.approx(
+        np.log(each.mean(axis=0)).sum(), abs=4 * error
+    )
+
+
+def test_sweeps_leave_the_posterior_unchanged(model, simulated):
+    """A simulated truth is an exact posterior draw, so after any moves it is still a draw of the prior."""
+
+    @jax.jit
+    def moved(model, keys, states, fields):
+        def run(key, state, fields):
+            candidates = scan_residual(model, fields, 1.0, 0.5)
+            start = Particle(
+                state, parts.patterns_of(model, state, jnp.arange(sampler.N_SLOTS)), jnp.zeros((4, 2))
+            )
+            keys = jax.random.split(key, 25)
+            end, _ = jax.lax.scan(
+                lambda one, key: (sweep(key, model, fields, one, candidates, 1.0), None), start, keys
+            )
+            return jax.vmap(sampler.statistics, (None, 0, None))(
+                model, jax.tree.map(lambda *both: jnp.stack(both), state, end.state), fields
+            )
+
+        return jax.lax.map(lambda each: run(*each), (keys, states, fields), batch_size=100)
+
+    values = np.asarray(moved(model, jax.random.split(jax.random.key(1), N_SIMULATED), *simulated), float)
+    changes = values[:, 1] - values[:, 0]
+    assert (np.mean(changes != 0, axis=0) > 0.2).all()
+    np.testing.assert_array_less(np.abs(changes.mean(axis=0)), 4 * changes.std(axis=0) / np.sqrt(N_SIMULATED))
+
+
+def test_the_truth_ranks_evenly_among_the_draws_unless_the_sampler_is_told_a_wrong_prior():
+    assert min(sampler.uniformity(sampler.ranks(jax.random.key(2), 63)).values()) > 1e-4
+    assert (
+        min(sampler.uniformity(sampler.ranks(jax.random.key(3), 18, tracker.Beliefs(rate=200.0))).values())
+        < 1e-4
+    )
+
+
+def test_one_dipole_equals_a_grid():
+    model, fields = sampler.small_case()
+    exact = sampler.on_a_grid(model, fields)
+    runs = [sampler.by_smc(key, model, fields) for key in jax.random.split(jax.random.key(4), 12)]
+    found = np.array([np.r_[places.mean(axis=0), places.std(axis=0), evidence] for places, evidence in runs])
+    errors = found.std(axis=0, ddof=1) / np.sqrt(len(runs))
+    assert (errors < 0.2).all()
+    # The grid's own quasi-random error is about 0.05.
+    expected = np.r_[exact["mean_mm"], exact["sd_mm"], exact["log_evidence"]]
+    np.testing.assert_array_less(np.abs(found.mean(axis=0) - expected), 4.5 * np.hypot(errors, 0.05))
+
+
+def test_the_density_has_the_gradient_of_its_differences(model, simulated):
+    state, fields = one(simulated, np.argmax(np.sum(simulated[0].components.kind == SINGLE, axis=1) == 2))
+
+    def log_density(shape):
+        return tracker.log_density(
+            model, state._replace(components=state.components._replace(shape=shape)), fields
+        )
+
+    shape, both = state.components.shape, jax.jit(jax.value_and_grad(log_density))
+    step = 0.01 * np.random.default_rng(0).standard_normal(shape.shape, np.float32)
+    change = (both(shape + step)[0] - both(shape - step)[0]) / 2
+    assert np.sum(both(shape)[1] * step) == pytest.approx(change, rel=0.03, abs=1e-3)
