@@ -1,5 +1,6 @@
 """Tracks with a known story, for testing what is made of a result without running the tracker."""
 
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -75,7 +76,7 @@ def made_up_track(
     sd = np.full((*shape, 3), np.sqrt(OFF_VARIANCE))
     p_active = np.full(shape, 0.01 if n_dipoles == "auto" else 1.0)
     source, firm = np.zeros(shape, np.int32), np.zeros(shape, bool)
-    log_odds, log_odds_moving, firm_places = np.zeros(shape), np.zeros(shape), {}
+    log_odds, log_odds_moving, places = np.zeros(shape), np.zeros(shape), {}
     for index, burst in enumerate(bursts):
         where, phase = np.s_[burst.first : burst.last + 1, burst.column], _phases(burst)
         pos[where] = burst.pos + (phase - 0.5) * burst.drift
@@ -85,8 +86,7 @@ def made_up_track(
         source[where] = identity = burst.identity or 10 * len(bursts) - 3 * index  # not the rows' numbers
         firm[where], log_odds[where] = burst.firm, 80.0 if burst.firm else 4.0
         log_odds_moving[where] = burst.log_odds_moving
-        if burst.firm:
-            firm_places[identity] = burst.pos
+        places[identity] = burst.pos
     on = p_active >= 0.5
     is_missing = np.isin(np.arange(n_samples), missing)
 
@@ -134,7 +134,7 @@ def made_up_track(
         source=source,
         firm=firm,
         log_odds=log_odds,
-        probability=np.where(firm, 0.999, 0.7) * (source > 0),
+        p_source=np.where(firm, 0.999, 0.7) * (source > 0),
         alternative=np.zeros_like(source),
         disagreement=np.zeros(shape),
         named=np.zeros_like(source),
@@ -142,11 +142,20 @@ def made_up_track(
         log_odds_moving=log_odds_moving,
         power=((1e9 * moment) ** 2).sum(axis=-1),
         unexplained=np.zeros(n_samples),
-        field_sources=np.array(list(firm_places), np.int32),
-        fields=lead_fields(info, np.reshape(list(firm_places.values()), (-1, 3))),
+        field_sources=np.array(list(places), np.int32),
+        fields=lead_fields(info, np.reshape(list(places.values()), (-1, 3))),
         whitener=np.diag(1 / noise_sd[:, 0]),
     )
     return DipoleTrack(**made_up | fields)
+
+
+def with_name(track, column, name):
+    """The track as if the user had named the source in this column."""
+    given = dict(name=name, center=None, radius=None, label=None, orientation=None, mirrored=False)
+    named = (track.source > 0) * (np.arange(track.source.shape[1]) == column)
+    return replace(
+        track, named=named.astype(np.int32), settings=track.settings | {"sources": [given], "others": True}
+    )
 
 
 def lead_fields(info, places):

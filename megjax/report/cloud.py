@@ -14,7 +14,7 @@ from PIL import Image
 from megjax.atomic import replacing
 from megjax.checks import checked
 from megjax.problems import InputError
-from megjax.report.selection import evenly, nearest_sample, strongest_first
+from megjax.report.selection import evenly, names_served, nearest_sample, strongest_first
 from megjax.report.style import dipole_colour, new_figure
 from megjax.report.views import AROUND_VIEWS, VIEWS, head_views
 from megjax.results.clock import clock_of
@@ -28,7 +28,24 @@ FRAME_DPI = 90
 
 @checked
 def plot_cloud(track: DipoleTrack, time: float | None = None) -> Figure:
-    """Posterior draws of the dipoles that are on at `time` (s), or at the strongest source's peak."""
+    """Posterior draws of the dipoles that are on at `time` (s), or at the strongest source's peak.
+
+    Parameters
+    ----------
+    track : DipoleTrack
+        A result, as from `track_dipoles` or `read_track`.
+    time : float, optional
+        In s.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A figure that pyplot does not manage. Save it with ``savefig``.
+
+    Examples
+    --------
+    >>> megjax.plot_cloud(track, time=0.1)
+    """
     _require_draws(track)
     frame = peak_frame(track) if time is None else nearest_sample(track.draw_times, time, "draws")
     figure, title, dots = _empty_cloud(track)
@@ -38,7 +55,17 @@ def plot_cloud(track: DipoleTrack, time: float | None = None) -> Figure:
 
 @checked
 def save_animation(track: DipoleTrack, path: str | Path, *, overwrite: bool = False) -> None:
-    """Write `plot_cloud` over time as a GIF of up to 120 frames."""
+    """Write `plot_cloud` over time as a GIF of up to 120 frames.
+
+    Parameters
+    ----------
+    track : DipoleTrack
+        A result, as from `track_dipoles` or `read_track`.
+    path : path
+        The file to write. Its name ends in ``.gif``.
+    overwrite : bool
+        Whether to replace a file that exists.
+    """
     if Path(path).suffix.lower() != ".gif":
         raise InputError(f"The animation is a GIF, but {path} is not named so. End its name in .gif.")
     _require_draws(track)
@@ -77,7 +104,8 @@ def _empty_cloud(track: DipoleTrack) -> tuple[Figure, Text, dict[int, list[Line2
         ]
         for column in np.flatnonzero(is_on(track).any(axis=0)).tolist()
     }
-    keys = [Line2D([], [], ls="", marker="o", color=dipole_colour(c), label=f"Dipole {c + 1}") for c in dots]
+    names = names_served(track)
+    keys = [Line2D([], [], ls="", marker="o", color=dipole_colour(c), label=names[c]) for c in dots]
     if keys:
         figure.legend(handles=keys, loc="lower center", ncols=8, frameon=False, columnspacing=0.5)
     return figure, figure.suptitle("0 ms"), dots

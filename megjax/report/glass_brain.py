@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path as Curve
 from mne.transforms import apply_trans
 
-from megjax.report.selection import evenly, labelled, leading_sources
+from megjax.report.selection import evenly, labelled, leading_sources, name_of, placed_sources
 from megjax.report.style import GREY, Margins, dipole_colour, new_figure, panels, set_title
 from megjax.report.tracks import draw_mark, draw_regions
 from megjax.report.views import VIEWS, View
@@ -41,8 +41,8 @@ PATH_POINTS = 100
 
 
 def plot_glass_brain(track: DipoleTrack) -> Figure:
-    """The firm sources at their peaks, in four views. The track must have some, and MNI coordinates."""
-    figure, sources = new_figure(2.9), leading_sources(track)
+    """The firm sources, or else the others, in four views. The track must have some, and MNI coordinates."""
+    figure, sources = new_figure(2.9), leading_sources(track) or placed_sources(track)
     row = panels(figure, 1, len(PANELS), Margins(left=0, right=0, top=0.25, bottom=0.2, between_columns=0))[0]
     for axes, (view, side) in zip(row, PANELS, strict=True):
         (left, bottom), (right, top) = CENTRE[view.plane] - REACH, CENTRE[view.plane] + REACH
@@ -99,7 +99,7 @@ def _draw_sources(axes: Axes, view: View, side: int, track: DipoleTrack, sources
     colours = to_rgba_array([dipole_colour(source.column) for source in sources.values()])
     if not shown.any():
         return
-    fills = colours[shown] * (1, 1, 1, 0.55)
+    fills = colours[shown] * (1, 1, 1, 0.55 if leading_sources(track) else 0.15)
     draw_regions(
         axes, view, centres[shown], covs[shown], facecolors=fills, edgecolors=colours[shown], zorder=3
     )
@@ -116,4 +116,4 @@ def _draw_sources(axes: Axes, view: View, side: int, track: DipoleTrack, sources
             kept = evenly(len(source.samples), PATH_POINTS)
             path = 1e3 * apply_trans(to_mni, track.pos[source.samples[kept], source.columns[kept]])
             axes.plot(*path[:, view.plane].T, color=colours[i], lw=2)
-        draw_mark(axes, view, centres[i], turn @ track.moment[peak], f"S{number}", "black")
+        draw_mark(axes, view, centres[i], turn @ track.moment[peak], name_of(track, number, source), "black")

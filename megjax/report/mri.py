@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from megjax.checks import checked
 from megjax.files import PathLike, Trans
-from megjax.report.selection import leading_sources, localised_sources
+from megjax.report.selection import leading_sources, placed_sources
 from megjax.report.style import add_colour_bar, new_figure, panels, set_title
 from megjax.report.tracks import draw_sources, time_colours
 from megjax.report.views import AROUND_VIEWS, VIEWS, View, frame_view, head_box
@@ -35,13 +35,29 @@ def plot_tracks_on_mri(
 
     Each has a row of three slices through its position at its peak, with its whole path projected on them.
     If none is firm, the others are shown.
+
+    Parameters
+    ----------
+    track : DipoleTrack
+        A result, as from `track_dipoles` or `read_track`.
+    trans : mne.Transform or path
+        The transform between head and MRI, in either direction.
+    subject : str
+        The name of the FreeSurfer subject.
+    subjects_dir : path, optional
+        The folder that holds the subject. By default it is MNE's ``SUBJECTS_DIR``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A figure that pyplot does not manage. Save it with ``savefig``.
     """
     volume, mri_to_voxel = read_t1(subject, subjects_dir)
     track = _in_mri_frame(track, head_to_mri(trans))
     centre, reach = head_box(track)
     reach *= SCALP
     white = DIMMING * np.percentile(volume[::4, ::4, ::4], 99.5)
-    sources = dict(sorted(islice((leading_sources(track) or localised_sources(track)).items(), MOST_ROWS)))
+    sources = dict(sorted(islice((leading_sources(track) or placed_sources(track)).items(), MOST_ROWS)))
     cuts = [1e3 * track.pos[source.peak, source.column] for source in sources.values()] or [centre]
     figure = new_figure(3.05 * len(cuts))
     rows = panels(figure, len(cuts), 3, AROUND_VIEWS)

@@ -26,17 +26,17 @@ from megjax.report import mri, tables
 from megjax.report.generators import generator_figures, generators_html
 from megjax.report.glass_brain import plot_glass_brain
 from megjax.report.health import plot_health, plot_noise_spectrum
-from megjax.report.selection import leading_sources, localised_sources
+from megjax.report.selection import leading_sources, placed_sources
 from megjax.report.shares import plot_shares
-from megjax.report.signals import plot_field_maps, plot_signals
+from megjax.report.signals import mapped_sources, plot_field_maps, plot_signals, plot_source_maps
 from megjax.report.slider import slider_html
 from megjax.report.time_courses import plot_activity, plot_time_courses
 from megjax.report.tracks import plot_tracks
 from megjax.report.waveforms import plot_waveforms
 from megjax.results.anatomy import IN_DEVICE_FRAME, has_mni, head_to_mri, is_approximate, locate_head
 from megjax.results.fields import is_judged
-from megjax.results.sources import find_sources, is_on, total_power
-from megjax.results.summary import others_text, source_rows
+from megjax.results.sources import find_sources, has_waveform, is_likely, is_on, total_power
+from megjax.results.summary import leading, others_text, source_rows
 from megjax.results.track import DipoleTrack
 from megjax.results.unmixing import unmix
 from megjax.verbosity import log_level
@@ -53,12 +53,13 @@ CAPTIONS = {
     "approximate": " Without the person's MRI the places are approximate: the dotted line allows for that.",
     "mri": "Slices of the MRI through each source's peak, in MRI (surface RAS) coordinates, with its 95% "
     "region and the current's direction. Its whole path is projected on them.",
-    "others": "Such a one may be weak, or only take up what the model misses of the firm ones. The figures "
-    "name it in brackets.",
-    "waveforms": "The firm sources, solved together at fixed places. Positive is the way that the current "
-    "flows at the source's peak. The band is a 95% interval for the noise; an error in depth would scale the "
-    "whole curve too. Where a curve is grey the source was not found on, and it may show activity from "
-    "elsewhere.",
+    "others": "Such a one may be weak, may be one of several explanations, or may take up what the model "
+    "misses of the firm ones. The figures name it in brackets.",
+    "waveforms": "These sources, solved together at fixed places and orientations, as by "
+    "track.waveforms(evoked, sources={}). Positive is the way that the current flows at the source's peak. "
+    "The band is a 95% interval for the noise. The black dot is the table's moment, whose interval also "
+    "allows for an error in depth. Where a curve is grey the source was not found on, and it may show "
+    "activity from elsewhere.",
     "shares": "The whitened power above the noise, by what explains it. Much that is unexplained points to "
     "activity that is too spread out for a dipole, to an artefact, or to an error in the head model.",
     "tracks": "Dots are positions, and ellipses the outlines of their 95% regions; vaguer ones are fainter. "
@@ -66,18 +67,20 @@ CAPTIONS = {
     "The grey shape is where dipoles may lie.",
     "close-up": "S{} close up. A path that stays within its regions is no sign of motion.",
     "time courses": "Bands are 95% intervals. The moment is a size, so a current that reverses dips to zero. "
-    "A position is drawn only while its dipole is on and localised. Dotted curves are not firm.",
-    "activity": "A dipole counts as on above the dotted line. It can serve several sources in turn.",
+    "A position is drawn only while its source is on and localised. Dotted curves are not firm.",
+    "activity": "A source counts as on above the dotted line. Sources that take turns can share a colour.",
     "signals": "Where the dipoles explain the data, the residual looks like noise throughout. "
-    "The dashed line is the time of the maps below.",
+    "Dashed lines are the times of the maps below.",
     "maps": "Seen from above. Red is a field that leaves the head, or a positive potential; gradients are "
     "the root mean square of each pair. A clear pattern in the residual points to a missed source, or to an "
     "error in the head model.",
+    "alone": " A source's own field is drawn before any projector.",
     "cloud": "Each dot is one draw from the posterior. A tight cloud is a sure position, and separate clouds "
     "of one colour are rival explanations.",
-    "health": "Places are drawn around each source's fit, and weighed. If their effective number stays near "
-    "1, the region is poorly known: run again with more particles. A share well under 1 means that other "
-    "places are plausible too.",
+    "health": "The sampler moves its particles from the prior to the posterior in stages. Top: the fewest "
+    "that counted at any stage, out of all (dotted). Middle: how far independent groups of particles differ "
+    "on a source's probability. If the first is near 1, or the second over 0.5, run again with "
+    "more particles.",
     "noise": "Where the curve is above the dotted line, the noise is stronger than white noise would be, "
     "and the data count for less.",
 }
@@ -98,6 +101,25 @@ def save_report(
 
     `trans` adds MRI coordinates. With a FreeSurfer `subject` too, the sources are shown on that MRI, and
     it gives their MNI coordinates and labels.
+
+    Parameters
+    ----------
+    track : DipoleTrack
+        A result, as from `track_dipoles` or `read_track`.
+    path : path
+        The file to write. Its name ends in ``.html``.
+    overwrite : bool
+        Whether to replace a file that exists.
+    trans : mne.Transform or path, optional
+        The transform between head and MRI, in either direction.
+    subject : str, optional
+        The name of the FreeSurfer subject.
+    subjects_dir : path, optional
+        The folder that holds the subject. By default it is MNE's ``SUBJECTS_DIR``.
+
+    Examples
+    --------
+    >>> megjax.save_report(track, "report.html")
     """
     path = Path(path)
     if path.suffix.lower() not in (".html", ".htm"):
@@ -148,8 +170,8 @@ def _page(sections: list[tuple[str, str]]) -> str:
 def _answer(
     track: DipoleTrack, trans: Trans | None, subject: str | None, subjects_dir: PathLike | None
 ) -> Iterator[tuple[str, str]]:
-    """The firm sources in a brain, the warnings, the other sources, and the waveforms."""
-    sources, leading = find_sources(track), leading_sources(track)
+    """The sources in a brain, the warnings, the signals and field maps, and the waveforms."""
+    sources, placed = find_sources(track), leading_sources(track) or placed_sources(track)
     rows = source_rows(track, sources)
     first = [row for row in rows if row["firm"] or not is_judged(track)]
     others = [row for row in rows if not row["firm"] and is_judged(track)]
@@ -157,40 +179,62 @@ def _answer(
     in_mri = None if trans is None else 1e3 * apply_trans(head_to_mri(trans), places)
 
     brain = ""
-    if leading and subject is not None and trans is not None:
+    if placed and subject is not None and trans is not None:
         brain = _picture(mri.plot_tracks_on_mri(track, trans, subject, subjects_dir), CAPTIONS["mri"])
-    if has_mni(track) and len(leading) > (mri.MOST_ROWS if brain else 0):
+    if has_mni(track) and len(placed) > (mri.MOST_ROWS if brain else 0):
         caption = CAPTIONS["glass brain"] + CAPTIONS["approximate"] * is_approximate(track)
         brain = _picture(plot_glass_brain(track), caption) + brain
-    opening = tables.verdict_html(track, sources) + tables.sources_html(track, first, in_mri) + brain
+    opening = tables.verdict_html(track, sources) + tables.sources_html(track, first) + brain
     if track.recurrence:
         figures = "".join(_picture(figure, caption) for figure, caption in generator_figures(track))
         yield "Generators", generators_html(track) + figures
     yield "Sources", opening + (tables.legend_html(track) if first else "")
     yield "Warnings", tables.warnings_html(track.warnings) or "<p>None.</p>"
     if others:
-        table = tables.sources_html(track, others, in_mri) + ("" if first else tables.legend_html(track))
+        table = tables.sources_html(track, others) + ("" if first else tables.legend_html(track))
         yield "Not firm", f"<p>{others_text(len(others))} {CAPTIONS['others']}</p>{table}"
-    if first and is_judged(track) and len(track.signal_times):
-        yield "Waveforms", _waveforms(track)
+    if len(track.signal_times):
+        yield "Signals and field maps", _signals(track)
+        if numbers := _with_waveforms(track):
+            yield "Waveforms", _waveforms(track, numbers)
     if total_power(track):
         yield "What is unexplained", _picture(plot_shares(track), CAPTIONS["shares"])
+    if rows:
+        yield "Numbers for a paper", tables.numbers_html(track, leading(first) + leading(others), in_mri)
+    yield "Methods", f"<p>{tables.escaped(track.methods())}</p>"
 
 
-def _waveforms(track: DipoleTrack) -> str:
+def _signals(track: DipoleTrack) -> str:
+    signals = _picture(plot_signals(track), CAPTIONS["signals"])
+    if mapped_sources(track):
+        return signals + _picture(plot_source_maps(track), CAPTIONS["maps"] + CAPTIONS["alone"])
+    return signals + _picture(plot_field_maps(track), CAPTIONS["maps"])
+
+
+def _with_waveforms(track: DipoleTrack) -> list[int]:
+    """The named rows, and all that the table's moments were solved with, so that the two agree."""
+    kept = set(track.field_sources.tolist())
+    return [
+        number
+        for number, source in enumerate(find_sources(track), 1)
+        if source.identity in kept and (is_likely(track, source) or has_waveform(track, source))
+    ]
+
+
+def _waveforms(track: DipoleTrack, numbers: list[int]) -> str:
     remarks = Remarks()
     try:
         with log_level("error"):  # The page shows the warnings.
-            unmixing = unmix(track, track.info, remarks)
+            unmixing = unmix(track, track.info, remarks, numbers)
     except InputError as error:
         return tables.warnings_html([str(error)])
     return tables.warnings_html(remarks.warnings) + _picture(
-        plot_waveforms(track, unmixing), CAPTIONS["waveforms"]
+        plot_waveforms(track, unmixing), CAPTIONS["waveforms"].format(unmixing.numbers)
     )
 
 
 def _details(track: DipoleTrack) -> Iterator[tuple[str, str]]:
-    if sources := localised_sources(track):
+    if sources := placed_sources(track):
         with_paths = (
             number
             for number, source in (leading_sources(track) or sources).items()
@@ -205,9 +249,6 @@ def _details(track: DipoleTrack) -> Iterator[tuple[str, str]]:
         yield "Time courses", _picture(plot_time_courses(track), CAPTIONS["time courses"])
     if tables.is_counted(track):
         yield "Number of dipoles", _picture(plot_activity(track), CAPTIONS["activity"])
-    if len(track.signal_times):
-        signals = _picture(plot_signals(track), CAPTIONS["signals"])
-        yield "Fit to the data", signals + _picture(plot_field_maps(track), CAPTIONS["maps"])
     if len(track.draw_times) and is_on(track).any():
         yield "Posterior cloud", f"{slider_html(track)}{_caption(CAPTIONS['cloud'])}"
     yield "Sampler's health", _picture(plot_health(track), CAPTIONS["health"])

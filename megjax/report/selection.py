@@ -7,9 +7,9 @@ from jaxtyping import Float, Int
 from scipy.spatial.distance import cdist
 
 from megjax.problems import InputError
-from megjax.report.views import sensor_places
 from megjax.results.fields import is_judged
-from megjax.results.sources import Source, find_sources, unit_vectors
+from megjax.results.sensors import sensor_places
+from megjax.results.sources import Source, find_sources, is_placed, unit_vectors
 from megjax.results.track import DipoleTrack
 
 MOST_LABELS = 10
@@ -47,14 +47,26 @@ def name_of(track: DipoleTrack, number: int, source: Source) -> str:
     return f"(S{number})" if is_doubtful(track, source) else f"S{number}"
 
 
+def names_served(track: DipoleTrack) -> dict[int, str]:
+    """For a legend: the sources that each dipole serves, and whose colour it gives."""
+    names: dict[int, list[str]] = {column: [] for column in range(track.pos.shape[1])}
+    for number, source in enumerate(find_sources(track), 1):
+        for column in np.unique(source.columns).tolist():
+            names[column].append(name_of(track, number, source))
+    return {
+        column: ", ".join(own[:LABELS_IN_A_CROWD]) + ", …" * (len(own) > LABELS_IN_A_CROWD) or "No source"
+        for column, own in names.items()
+    }
+
+
 def leading_sources(track: DipoleTrack) -> dict[int, Source]:
-    """The localised sources that are not doubtful, the strongest first."""
-    return {n: source for n, source in localised_sources(track).items() if not is_doubtful(track, source)}
+    """The sources that have a place and are not doubtful, the strongest first."""
+    return {n: source for n, source in placed_sources(track).items() if not is_doubtful(track, source)}
 
 
-def localised_sources(track: DipoleTrack) -> dict[int, Source]:
-    """The sources that have a place, the firm and strongest first."""
-    return {number: source for number, source in strongest_first(track).items() if source.localised}
+def placed_sources(track: DipoleTrack) -> dict[int, Source]:
+    """The sources that have a place, however wide its region, the firm and strongest first."""
+    return {number: source for number, source in strongest_first(track).items() if is_placed(track, source)}
 
 
 def labelled(sources: dict[int, Source]) -> dict[int, Source]:

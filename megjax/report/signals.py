@@ -1,5 +1,6 @@
 """What the sensors measured, what the dipoles explain of it, and what is left."""
 
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -13,17 +14,19 @@ from scipy.spatial import ConvexHull
 from scipy.spatial.distance import cdist
 
 from megjax.checks import checked
-from megjax.report.selection import evenly, nearest_sample
+from megjax.report.selection import evenly, leading_sources, nearest_sample
 from megjax.report.style import BAR_MARGIN, GREY, Margins, add_colour_bar, new_figure, panels, set_title
-from megjax.report.views import sensor_places
 from megjax.results.clock import clock_of
-from megjax.results.sources import unit_vectors
+from megjax.results.sensors import sensor_places, signal_samples
+from megjax.results.sources import Source, unit_vectors
 from megjax.results.track import DipoleTrack
 
 PARTS = ("Measured", "Explained", "Residual")
 MOST_SAMPLES = 330  # the pixels across a panel
 SAME_PLACE = 0.005  # m. Closer sensors are the axes of one unit.
+MOST_MAPPED = 6  # sources
 MAP_PIXELS = 64
+MARK = "#d55e00"
 SMOOTHING = 1e-3
 # MNE counts axial gradiometers as "mag", so the labels name the quantity and not the sensor.
 QUANTITIES = {"mag": ("Field (fT)", 1e15), "grad": ("Gradient (fT/cm)", 1e13), "eeg": ("Potential (µV)", 1e6)}
@@ -48,12 +51,22 @@ def plot_signals(track: DipoleTrack) -> Figure:
     """Butterfly plots of the measured, explained and residual signal, on one scale for each sensor type.
 
     Potentials are against the average of the electrodes.
+
+    Parameters
+    ----------
+    track : DipoleTrack
+        A result, as from `track_dipoles` or `read_track`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A figure that pyplot does not manage. Save it with ``savefig``.
     """
     types, clock = _sensor_types(track), clock_of(track)
     figure = new_figure(0.75 + 2.0 * len(types))
     rows = panels(figure, len(types), 3, Margins(top=0.3), sharex=True, sharey="row")
-    peak = _peak_sample(track)
-    kept = np.union1d(evenly(len(track.signal_times), MOST_SAMPLES), [peak])
+    marks = {f"S{n}": sample for n, (_, sample) in mapped_sources(track).items()} or {"": _peak_sample(track)}
+    kept = np.union1d(evenly(len(track.signal_times), MOST_SAMPLES), list(marks.values()))
     times = clock.per_second * track.signal_times[kept]
     for row, kind in zip(rows, types, strict=True):
         for axes, signal in zip(row, _parts(track, kind, kept), strict=True):
@@ -63,7 +76,11 @@ def plot_signals(track: DipoleTrack) -> Figure:
             )
             if len(times) == 1:
                 axes.plot(*lines[:, 0].T, "k_", alpha=0.4)
-            axes.axvline(clock.per_second * track.signal_times[peak], color="#d55e00", lw=0.8, ls="--")
+            for i, (name, sample) in enumerate(marks.items()):
+                time, height = clock.per_second * track.signal_times[sample], 0.93 - 0.09 * i
+                axes.axvline(time, color=MARK, lw=0.8, ls="--")
+                if axes is rows[0, 1]:
+                    axes.text(time, height, f" {name}", transform=axes.get_xaxis_transform(), color=MARK)
             axes.spines[["top", "right"]].set_visible(False)
             axes.margins(x=0)
         row[0].set_ylabel(f"{kind.label}\n{len(kind.channels)} channels")
@@ -84,29 +101,88 @@ def plot_field_maps(track: DipoleTrack, time: float | None = None) -> Figure:
     They are seen from above, with the nose up. Red is a field that leaves the head, or a positive potential.
     Planar gradiometers show the root mean square of each pair. Of several sensors at one place, the most
     radial is shown.
+
+    Parameters
+    ----------
+    track : DipoleTrack
+        A result, as from `track_dipoles` or `read_track`.
+    time : float, optional
+        In s.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A figure that pyplot does not manage. Save it with ``savefig``.
+
+    Examples
+    --------
+    >>> megjax.plot_field_maps(track, time=0.1)
     """
     sample = _peak_sample(track) if time is None else nearest_sample(track.signal_times, time, "signals")
     types = _sensor_types(track)
     figure = new_figure(0.3 + 2.5 * len(types))
     rows = panels(figure, len(types), 3, Margins(left=0.5, right=BAR_MARGIN, top=0.3, bottom=0.1))
     for row, kind in zip(rows, types, strict=True):
-        places, values = _by_place(
-            track, kind, np.nan_to_num(_parts(track, kind, np.array([sample]))[..., 0])
-        )
-        limit = np.abs(values).max() or 1.0
-        colours, lowest = ("Reds", 0.0) if kind.planar else ("RdBu_r", -limit)
-        grid, maps, edge = _interpolate(places, values)
-        levels = np.linspace(lowest, limit, 11 if kind.planar else 22)
-        for axes, field in zip(row, np.clip(maps, lowest, limit), strict=True):
-            filled = axes.contourf(grid, grid, field, levels, cmap=colours)
-            filled.set_clip_path(Polygon(edge, transform=axes.transData))
-            axes.plot(*places.T, ".", color="black", ms=1.5, alpha=0.6)
-            _draw_head(axes, grid[-1])
-        ticks = MaxNLocator(5, symmetric=not kind.planar)
-        add_colour_bar(figure, filled, row[-1], kind.label, ticks=ticks)
+        _draw_maps(figure, row, track, kind, _parts(track, kind, np.array([sample]))[..., 0])
     for axes, title in zip(rows[0], PARTS, strict=True):
         set_title(axes, f"{title}, {clock_of(track).text(track.signal_times[sample])}")
     return figure
+
+
+def mapped_sources(track: DipoleTrack) -> dict[int, tuple[Source, int]]:
+    """The strongest firm sources whose field and signals are kept, each with its peak in `signal_times`."""
+    sources = leading_sources(track)
+    peaks = signal_samples(track, np.array([source.peak for source in sources.values()], int))
+    known = (
+        (number, (source, int(peak)))
+        for (number, source), peak in zip(sources.items(), peaks, strict=True)
+        if peak >= 0 and source.identity in track.field_sources
+    )
+    return dict(sorted(islice(known, MOST_MAPPED)))
+
+
+def plot_source_maps(track: DipoleTrack) -> Figure:
+    """At each of `mapped_sources`' peaks: the measured field, the source's own, all sources' and the rest."""
+    sources, types = mapped_sources(track), _sensor_types(track)
+    if any(kind.name == "mag" for kind in types):  # Gradients have no sign, and would double the figure.
+        types = [kind for kind in types if not kind.planar]
+    figure = new_figure(0.1 + 2.2 * len(sources) * len(types))
+    margins = Margins(left=0.3, right=BAR_MARGIN, top=0.3, bottom=0.1, between_rows=0.3)
+    rows = iter(panels(figure, len(sources) * len(types), 4, margins))
+    for number, (source, sample) in sources.items():
+        lead_field = track.fields[track.field_sources.tolist().index(source.identity)]
+        time = clock_of(track).text(track.times[source.peak])
+        for kind, row in zip(types, rows, strict=False):
+            own = kind.scale * track.moment[source.peak, source.column] @ lead_field[:, kind.channels]
+            parts = _parts(track, kind, np.array([sample]))[..., 0]
+            _draw_maps(
+                figure, row, track, kind, np.insert(parts, 1, own - own.mean() * (kind.name == "eeg"), 0)
+            )
+            titles = f"Measured at S{number}'s peak, {time}", f"S{number} alone", "All sources", "Residual"
+            for axes, title in zip(row, titles, strict=True):
+                set_title(axes, title)
+    return figure
+
+
+def _draw_maps(
+    figure: Figure,
+    row: np.ndarray,
+    track: DipoleTrack,
+    kind: SensorType,
+    fields: Float[np.ndarray, "maps channels"],
+) -> None:
+    """A map in each of these axes, on one scale."""
+    places, values = _by_place(track, kind, np.nan_to_num(fields))
+    limit = np.abs(values).max() or 1.0
+    colours, lowest = ("Reds", 0.0) if kind.planar else ("RdBu_r", -limit)
+    grid, maps, edge = _interpolate(places, values)
+    levels = np.linspace(lowest, limit, 11 if kind.planar else 22)
+    for axes, field in zip(row, np.clip(maps, lowest, limit), strict=True):
+        filled = axes.contourf(grid, grid, field, levels, cmap=colours)
+        filled.set_clip_path(Polygon(edge, transform=axes.transData))
+        axes.plot(*places.T, ".", color="black", ms=1.5, alpha=0.6)
+        _draw_head(axes, grid[-1])
+    add_colour_bar(figure, filled, row[-1], kind.label, ticks=MaxNLocator(5, symmetric=not kind.planar))
 
 
 def _sensor_types(track: DipoleTrack) -> list[SensorType]:
@@ -142,8 +218,8 @@ def _peak_sample(track: DipoleTrack) -> int:
 
 
 def _by_place(
-    track: DipoleTrack, kind: SensorType, signals: Float[np.ndarray, "3 channels"]
-) -> tuple[Float[np.ndarray, "places 2"], Float[np.ndarray, "3 places"]]:
+    track: DipoleTrack, kind: SensorType, signals: Float[np.ndarray, "maps channels"]
+) -> tuple[Float[np.ndarray, "places 2"], Float[np.ndarray, "maps places"]]:
     """One value for each place, and the places flattened so that the head's equator is the unit circle."""
     pos, normals = (vectors[kind.channels] for vectors in sensor_places(track))
     outwards = unit_vectors(pos - track.head_origin)
@@ -160,9 +236,9 @@ def _by_place(
 
 
 def _interpolate(
-    places: Float[np.ndarray, "places 2"], values: Float[np.ndarray, "3 places"]
+    places: Float[np.ndarray, "places 2"], values: Float[np.ndarray, "maps places"]
 ) -> tuple[
-    Float[np.ndarray, " pixels"], Float[np.ndarray, "3 pixels pixels"], Float[np.ndarray, "corners 2"]
+    Float[np.ndarray, " pixels"], Float[np.ndarray, "maps pixels pixels"], Float[np.ndarray, "corners 2"]
 ]:
     """Smooth maps on a square grid, NaN far from any sensor, and the edge of the array."""
     gaps = np.sort(cdist(places, places), axis=1)[:, 1:2]

@@ -6,7 +6,7 @@ from importlib.resources import files
 import numpy as np
 
 from megjax.report.cloud import clouds, peak_frame
-from megjax.report.selection import evenly
+from megjax.report.selection import evenly, names_served
 from megjax.report.style import dipole_colour
 from megjax.report.views import VIEWS, head_box, outline
 from megjax.results.clock import clock_of
@@ -40,8 +40,9 @@ def slider_html(track: DipoleTrack) -> str:
             for cloud in shown
         ],
     }
+    names = names_served(track)
     keys = "".join(
-        f'<span><span style="color:{dipole_colour(column)}">●</span> Dipole {column + 1}</span>'
+        f'<span><span style="color:{dipole_colour(column)}">●</span> {names[column]}</span>'
         for column in np.flatnonzero(is_on(track).any(axis=0)).tolist()
     )
     return f"""

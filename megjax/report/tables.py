@@ -1,6 +1,7 @@
 """The report's words and tables, as HTML. All text of a user's passes through `escaped`."""
 
 import html
+import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
@@ -8,16 +9,18 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS
 from megjax.report.style import dipole_colour
 from megjax.results import summary
 from megjax.results.anatomy import anatomy_text, has_mni, is_approximate
 from megjax.results.clock import clock_of
 from megjax.results.fields import is_judged
-from megjax.results.sources import LOCALISED_RADIUS, Z_95, Source
+from megjax.results.sources import LOCALISED_RADIUS, Z_95, Source, total_power
 from megjax.results.summary import Row, counted
 from megjax.results.track import DipoleTrack
 
 MOST_ITEMS = 40  # of a list among the settings
+LONGEST_CONDITION = 90  # characters. MNE's name for a mean of many events runs to thousands.
 ONE_MODE = 0.8  # With less of the posterior in its main mode, the others are worth a mention.
 
 
@@ -33,35 +36,56 @@ def verdict_html(track: DipoleTrack, sources: list[Source]) -> str:
         verdict += f' <a class="danger" href="#warnings">{counted(len(track.warnings), "warning")} below.</a>'
     return (
         f'<p class="verdict">{verdict}</p><p>{escaped(summary.shares_text(track, sources))}</p>'
-        f'<p class="muted">{_recording(track)}</p>'
+        + '<p class="note">The signal is the power on all channels, weighted by the noise and summed '
+        "over time, less what noise alone would give. So 100% leaves only noise.</p>"
+        * (total_power(track) > 0)
+        + f'<p class="muted">{_recording(track)}</p>'
     )
 
 
-def sources_html(track: DipoleTrack, rows: list[Row], mri: Float[np.ndarray, "sources 3"] | None) -> str:
-    """A table of these sources. `mri` adds all sources' positions in the MRI's frame, in mm."""
+def _table(cells: list[dict[str, str]], remarks: Sequence[str]) -> str:
+    """Each row's remark, if it has one, runs under it."""
+    headings, body = "".join(f"<th>{heading}</th>" for heading in cells[0]), ""
+    for row, remark in zip(cells, remarks, strict=True):
+        body += f"<tr>{''.join(f'<td>{cell}</td>' for cell in row.values())}</tr>"
+        if remark:
+            body += f'<tr class="why"><td></td><td colspan="{len(row) - 1}">{escaped(remark)}</td></tr>'
+    table = f'<table class="megjax-sources"><thead><tr>{headings}</tr></thead><tbody>{body}</tbody></table>'
+    return f'<div class="wide">{table}</div>'
+
+
+def sources_html(track: DipoleTrack, rows: list[Row]) -> str:
+    """When, where, how strong and how sure these sources are, and why any is not firm."""
     if not rows:
         return ""
-    cells = [_cells(track, row, mri) for row in summary.leading(rows)]
-    headings = "".join(f"<th>{heading}</th>" for heading in cells[0])
-    body = "".join(f"<tr>{''.join(f'<td>{cell}</td>' for cell in row.values())}</tr>" for row in cells)
-    table = f'<table class="megjax-sources"><thead><tr>{headings}</tr></thead><tbody>{body}</tbody></table>'
+    cells = [_cells(track, row) for row in summary.leading(rows)]
+    reasons = [
+        f"Why not firm: {row['why_not_firm']}." if row["why_not_firm"] and is_judged(track) else ""
+        for row in summary.leading(rows)
+    ]
+    table = _table(cells, reasons)
     remarks = []
     if len(rows) > len(cells):
         remarks.append(
             f"These are the {len(cells)} {'strongest' if is_judged(track) else 'best localised'}, in order. "
             f"<code>track.sources()</code> also lists the other {len(rows) - len(cells):,}."
         )
-    if " *<" in body:
+    if " *<" in table:
         remarks.append("* Other places are plausible too: see the posterior cloud.")
-    return f'<div class="wide">{table}</div>' + "".join(f'<p class="note">{text}</p>' for text in remarks)
+    return table + "".join(f'<p class="note">{text}</p>' for text in remarks)
 
 
-def _cells(track: DipoleTrack, row: Row, mri: Float[np.ndarray, "sources 3"] | None) -> dict[str, str]:
+def _name(row: Row, tag: str) -> str:
+    dot = f'<span style="color:{dipole_colour(row["dipole"] - 1)}">●</span>'
+    given = f'<div class="label">{escaped(row["name"])}</div>' if row["name"] else ""
+    return f"<{tag}>S{row['source']}</{tag}> {dot}{given}"
+
+
+def _cells(track: DipoleTrack, row: Row) -> dict[str, str]:
     clock, is_placed = clock_of(track), np.isfinite(row["x_mm"])
     start, peak, end = (clock.number(row[f"{name}_ms"] / 1e3) for name in ("start", "peak", "end"))
     cells = {
-        "Source": f"<b>S{row['source']}</b>",
-        "Dipole": f'<span style="color:{dipole_colour(row["dipole"] - 1)}">●</span> {row["dipole"]}',
+        "Source": _name(row, "b"),
         f"When<br>({clock.unit})": f"{start} to {end}",
         f"Peak<br>({clock.unit})": peak,
     }
@@ -70,34 +94,75 @@ def _cells(track: DipoleTrack, row: Row, mri: Float[np.ndarray, "sources 3"] | N
         cells["Label"] = f'<div class="label">{escaped(row["label"])}<span class="muted">{away}</span></div>'
     if has_mni(track):
         cells[f"MNI x, y, z<br>(mm{', approximate' * is_approximate(track)})"] = summary.mni_text(row)
-    if mri is not None:
-        place = dict(zip(("x_mm", "y_mm", "z_mm"), mri[row["source"] - 1], strict=True))
-        cells["MRI x, y, z<br>(mm)"] = summary.place_text(place, decimals=0) if is_placed else ""
     cells |= {
         "Head x, y, z<br>(mm)": summary.place_text(row),
         "95%<br>radius<br>(mm)": f"{row['radius_mm']:.1f}"
         + " *" * bool(is_placed and row["p_main_mode"] < ONE_MODE),
         "Moment<br>(nAm)": _with_margin(row["amplitude_nAm"], Z_95 * row["amplitude_sd_nAm"]),
-        "Fit<br>(%)": f"{row['gof_percent']:z.0f}" if np.isfinite(row["gof_percent"]) else "no data",
     }
+    if np.isfinite(row["probability"]):
+        cells["Probability"] = escaped(summary.probability_text(row["probability"]))
     if is_judged(track):
-        cells["Share<br>(%)"] = f"{row['share_percent']:.0f}"
-        cells["Log<br>odds"] = f"{row['log_odds']:z,.0f}".replace("-", "−")
+        cells["Share of<br>signal (%)"] = f"{row['share_percent']:.0f}"
     else:
         cells["Probability<br>of being on"] = f"{row['p_active']:.2f}" if is_counted(track) else "given"
-    return cells | {"Still or<br>moving": row["motion"] if is_placed else ""}
+    return cells | {"Still or<br>moving": f'<div class="words">{row["motion"]}</div>' if is_placed else ""}
+
+
+def numbers_html(track: DipoleTrack, rows: list[Row], mri: Float[np.ndarray, "sources 3"] | None) -> str:
+    """The further numbers that a paper needs. `mri` adds all sources' positions in the MRI's frame, in mm."""
+    clock, cells = clock_of(track), []
+    for row in rows:
+        ends = [row["peak_low_ms"] / 1e3, row["peak_high_ms"] / 1e3]
+        own = {
+            "Source": _name(row, "strong"),
+            f"Peak's 95%<br>interval ({clock.unit})": " to ".join(map(clock.number, ends))
+            if np.isfinite(ends).all()
+            else "",
+        }
+        if mri is not None:
+            place = dict(zip(("x_mm", "y_mm", "z_mm"), mri[row["source"] - 1], strict=True))
+            own["MRI x, y, z<br>(mm)"] = (
+                summary.place_text(place, decimals=0) if np.isfinite(row["x_mm"]) else ""
+            )
+        cells.append(
+            own
+            | {
+                "Orientation<br>x, y, z": ", ".join(
+                    filter(None, (_number(row[f"ori_{axis}"], 2) for axis in "xyz"))
+                ),
+                "95% volume<br>(mm³)": _number(row["volume_mm3"]),
+                "without the<br>head's error": _number(row["volume_without_head_error_mm3"]),
+                "Goodness<br>of fit (%)": _number(row["gof_percent"]),
+                "on nearby<br>sensors": _number(row["local_gof_percent"]),
+                "Log<br>odds": _number(row["log_odds"], 1),
+            }
+        )
+    return _table(cells, [""] * len(cells)) + (
+        '<p class="note">The goodness of fit is MNE’s: of all sources together, at this one’s peak. It '
+        "counts the noise as misfit, so for a weak response it is low even where all the signal above the "
+        "noise is explained. The nearby sensors are the nearest quarter, not whitened. The log odds are the "
+        "evidence for the source. The orientation is in head coordinates.</p>"
+    )
+
+
+def _number(value: float, decimals: int = 0) -> str:
+    return f"{value:z,.{decimals}f}".replace("-", "−") if np.isfinite(value) else ""
 
 
 def legend_html(track: DipoleTrack) -> str:
     """How to read the tables of sources."""
     judged = (
-        "A firm source is one that megjax stands behind. Its share is of all the signal above the noise, and "
-        "its log odds are the evidence for it, with the other sources fitted again without it."
+        f"A source is firm if the probability that it is there is at least {FIRM_PROBABILITY}, and its 95% "
+        f"radius at most {FIRM_RADIUS:g} mm. Its share is of all the signal above the noise."
     )
+    if np.isnan(track.p_source).any():
+        judged = "An earlier megjax judged what is firm. A share is of all the signal above the noise."
     earlier = "The regions take the head and dipole models as true. “Still or moving” weighs a whole dipole."
     return (
         f'<p class="note">{escaped(anatomy_text(track))} {judged if is_judged(track) else earlier} '
-        f"“When” spans the samples at which its 95% radius is {1e3 * LOCALISED_RADIUS:g} mm or less. Other "
+        f"“When” spans the samples at which it is on with a 95% radius of up to "
+        f"{1e3 * LOCALISED_RADIUS:g} mm, or all at which it is on if it is always wider. Other "
         "values are at its peak, and ± is a 95% interval. Head coordinates run to the right (x), to the nose "
         "(y) and up (z).</p>"
     )
@@ -128,7 +193,7 @@ def _recording(track: DipoleTrack) -> str:
     clock, settings = clock_of(track), track.settings
     facts = [
         PurePath(str(settings.get("file") or "")).name,
-        settings.get("condition"),
+        textwrap.shorten(str(settings.get("condition") or ""), LONGEST_CONDITION, placeholder=" …"),
         f"{clock.number(track.times[0])} to {clock.text(track.times[-1])}",
         counted(len(track.info["chs"]), "channel"),
         "number of dipoles inferred"
@@ -154,6 +219,8 @@ def _flat(facts: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any
     for name, value in facts.items():
         if isinstance(value, Mapping):
             yield from _flat(value, f"{prefix}{name}.")
+        elif isinstance(value, list) and value and all(isinstance(item, Mapping) for item in value):
+            yield from _flat({str(i): item for i, item in enumerate(value, 1)}, f"{prefix}{name}.")
         else:
             yield f"{prefix}{name}", value
 

@@ -7,7 +7,14 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from megjax.checks import checked
-from megjax.report.selection import is_doubtful, labelled, localised_sources, name_of, strongest_first
+from megjax.report.selection import (
+    is_doubtful,
+    labelled,
+    name_of,
+    names_served,
+    placed_sources,
+    strongest_first,
+)
 from megjax.report.style import (
     BAR_MARGIN,
     GREY,
@@ -21,7 +28,7 @@ from megjax.report.style import (
     time_rows,
 )
 from megjax.results.clock import clock_of
-from megjax.results.sources import Z_95, is_localised, is_on, spread_along, unit_vectors
+from megjax.results.sources import LOCALISED_RADIUS, Z_95, is_localised, is_on, spread_along, unit_vectors
 from megjax.results.track import DipoleTrack
 
 WORTH_A_CURVE = 0.05  # A dipole that is never this likely to be on is a spare.
@@ -35,15 +42,26 @@ def plot_time_courses(track: DipoleTrack) -> Figure:
 
     A dipole's moment is drawn while it is on, and its position while it is also localised. While it serves
     no firm source, it is dotted and has no band.
+
+    Parameters
+    ----------
+    track : DipoleTrack
+        A result, as from `track_dipoles` or `read_track`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A figure that pyplot does not manage. Save it with ``savefig``.
     """
     figure = new_figure(7.5)
     labels = ["Moment (nAm)", "x (mm)\nleft → right", "y (mm)\nback → front", "z (mm)\nbottom → top"]
     moment_axes, *position_axes, fit_axes = time_rows(figure, track, [*labels, "Goodness\nof fit (%)"])
     times = clock_of(track).per_second * track.times
-    on, localised, sources = is_on(track), is_localised(track), localised_sources(track)
+    on, localised, sources = is_on(track), is_localised(track), placed_sources(track)
     amplitude = np.linalg.norm(1e9 * track.moment, axis=-1)
     amplitude_sd = 1e9 * spread_along(track.moment_cov, unit_vectors(track.moment))
     doubtful = [source.identity for source in strongest_first(track).values() if is_doubtful(track, source)]
+    names = names_served(track)
     sure = on & ~np.isin(track.source, doubtful)
     for column in np.flatnonzero(on.any(axis=0)).tolist():
         _draw_band(
@@ -54,6 +72,7 @@ def plot_time_courses(track: DipoleTrack) -> Figure:
             on[:, column],
             sure[:, column],
             column,
+            names[column],
         )
         # A sample that is not shown goes before each source, so that no line joins two of them.
         onsets = np.flatnonzero(np.diff(track.source[:, column])) + 1
@@ -70,11 +89,14 @@ def plot_time_courses(track: DipoleTrack) -> Figure:
     if on.any():
         scaled_by = next(samples for samples in (localised & sure, localised, on) if samples.any())
         moment_axes.set_ylim(0, 1.1 * _limits(amplitude[scaled_by], amplitude_sd[scaled_by])[1])
-    for i, axes in enumerate(position_axes if sources else []):
+    for i, axes in enumerate(position_axes if localised.any() else []):
         axes.set_ylim(_limits(1e3 * track.pos[localised, i], 1e3 * np.sqrt(track.pos_cov[localised, i, i])))
-    if not sources:
+    if not localised.any():
         for axes in position_axes if on.any() else [moment_axes, *position_axes]:
-            say(axes, "No source was localised" if on.any() else "No dipole was found")
+            say(
+                axes,
+                f"No region is within {1e3 * LOCALISED_RADIUS:g} mm" if on.any() else "No dipole was found",
+            )
             axes.set_yticks([])
     draw_curve(fit_axes, times, track.gof, np.isfinite(track.gof), GREY)
     fit_axes.set_ylim(-3, 103)
@@ -87,17 +109,27 @@ def plot_activity(track: DipoleTrack) -> Figure:
     """The probability that each dipole is on, and that of each number of dipoles.
 
     A track of more than 2,000 samples is averaged over 200 stretches.
+
+    Parameters
+    ----------
+    track : DipoleTrack
+        A result, as from `track_dipoles` or `read_track`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A figure that pyplot does not manage. Save it with ``savefig``.
     """
     figure = new_figure(3.6)
     on_axes, count_axes = time_rows(
         figure, track, ["Probability\nof being on", "Number\nof dipoles"], right=BAR_MARGIN
     )
-    scale = clock_of(track).per_second
+    scale, names = clock_of(track).per_second, names_served(track)
     times, p_active, p_count = (
         _coarse(track, v) for v in (scale * track.times, track.p_active, track.p_count)
     )
     for column in np.flatnonzero((track.p_active >= WORTH_A_CURVE).any(axis=0)).tolist():
-        always, label = np.ones(len(times), bool), f"Dipole {column + 1}"
+        always, label = np.ones(len(times), bool), names[column]
         draw_curve(on_axes, times, p_active[:, column], always, dipole_colour(column), label)
     on_axes.axhline(0.5, color=GREY, lw=0.8, ls=":")
     on_axes.set_ylim(-0.04, 1.04)
@@ -139,6 +171,7 @@ def _draw_band(
     shown: Bool[np.ndarray, " T"],
     sure: Bool[np.ndarray, " T"],
     column: int,
+    label: str | None = None,
 ) -> None:
     colour, low, high = dipole_colour(column), mean - Z_95 * sd, mean + Z_95 * sd
     # Each stretch is outlined too, so that a lone sample gets an error bar.
@@ -148,6 +181,6 @@ def _draw_band(
     bands = [np.concatenate([lower[stretch], upper[stretch][::-1]]) for stretch in stretches]
     if bands:
         axes.add_collection(PolyCollection(bands, color=colour, alpha=0.22, linewidths=0.6), autolim=False)
-    draw_curve(axes, times, mean, shown & sure, colour, f"Dipole {column + 1}")
+    draw_curve(axes, times, mean, shown & sure, colour, label)
     if (shown & ~sure).any():
         draw_curve(axes, times, mean, shown & ~sure, colour, style=":")

@@ -13,7 +13,7 @@ from matplotlib.patheffects import withStroke
 
 from megjax.checks import checked
 from megjax.problems import InputError
-from megjax.report.selection import evenly, is_doubtful, labelled, localised_sources, name_of
+from megjax.report.selection import evenly, is_doubtful, labelled, name_of, placed_sources
 from megjax.report.style import GREY, add_colour_bar, new_figure, say
 from megjax.report.views import VIEWS, View, head_views
 from megjax.results.clock import clock_of
@@ -35,8 +35,24 @@ def plot_tracks(track: DipoleTrack, source: int | None = None) -> Figure:
     The black outline and the arrow are the region and the current's direction at a source's peak. A source
     that is not firm is faint, and named in brackets. Give `source`, a number from `DipoleTrack.sources`, for
     a close-up of that one.
+
+    Parameters
+    ----------
+    track : DipoleTrack
+        A result, as from `track_dipoles` or `read_track`.
+    source : int, optional
+        The source to show close up.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A figure that pyplot does not manage. Save it with ``savefig``.
+
+    Examples
+    --------
+    >>> megjax.plot_tracks(track).savefig("tracks.pdf")
     """
-    sources, box = localised_sources(track), None
+    sources, box = placed_sources(track), None
     if source is not None:
         if source not in sources:
             raise InputError(f"There is no localised source {source}. Give a number from track.sources().")

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import mne
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
@@ -10,7 +9,6 @@ from matplotlib.figure import Figure
 from scipy.spatial import ConvexHull
 
 from megjax.report.style import BAR_MARGIN, GREY, Margins, panels, set_title
-from megjax.results.sources import unit_vectors
 from megjax.results.track import DipoleTrack
 
 MARGIN = 1.18  # Room around the head for the names of its sides.
@@ -36,18 +34,6 @@ def outline(track: DipoleTrack, view: View) -> Float[np.ndarray, "points 2"]:
     """The edge of the space that dipoles stay inside."""
     points = 1e3 * track.head_surface[:, view.plane]
     return points[ConvexHull(points, qhull_options="QJ").vertices]
-
-
-def sensor_places(
-    track: DipoleTrack,
-) -> tuple[Float[np.ndarray, "channels 3"], Float[np.ndarray, "channels 3"]]:
-    """Each channel's position, in m, and its normal, in the head frame. An electrode faces outwards."""
-    locations = np.array([channel["loc"] for channel in track.info["chs"]])
-    to_head = track.info["dev_head_t"] or np.eye(4)
-    is_eeg = np.array(track.info.get_channel_types())[:, None] == "eeg"
-    pos = np.where(is_eeg, locations[:, :3], mne.transforms.apply_trans(to_head, locations[:, :3]))
-    normals = mne.transforms.apply_trans(to_head, locations[:, 9:12], move=False)
-    return pos, np.where(is_eeg, unit_vectors(pos - track.head_origin), normals)
 
 
 def head_box(track: DipoleTrack) -> tuple[Float[np.ndarray, " 3"], float]:

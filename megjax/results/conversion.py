@@ -10,18 +10,21 @@ import numpy as np
 from jaxtyping import Float
 from mne.io.constants import FIFF
 
-from megjax.models.verdict import LISTED
 from megjax.problems import InputError
 from megjax.results.anatomy import head_to_mri, is_approximate, label_columns, mni_columns, mri_to_mni
 from megjax.results.fields import Fields
+from megjax.results.latency import latency_intervals
+from megjax.results.sensors import local_fits
 from megjax.results.sources import (
     Z_95,
     Source,
     describe_motion,
     find_sources,
     is_on,
+    is_placed,
     name_of,
     region_radius,
+    region_volume,
     spread_along,
     total_power,
     unit_vectors,
@@ -44,17 +47,20 @@ def source_table(track: Fields) -> pd.DataFrame:
 
 def source_columns(track: Fields, sources: list[Source]) -> dict[str, Any]:
     """The columns of the table of sources. Where, how strong and how sure are at each one's peak."""
-    column, first, peak, last, localised = (
-        np.array([(s.column, s.samples[0], s.peak, s.samples[-1], s.localised) for s in sources], int)
+    column, first, peak, last, placed = (
+        np.array([(s.column, s.samples[0], s.peak, s.samples[-1], is_placed(track, s)) for s in sources], int)
         .reshape(-1, 5)
         .T
     )
-    # A source that was sampled has a centre however wide its region, unless it is a given dipole with no signal.
-    is_placed = localised | (track.probability[peak, column] >= LISTED) | (track.named[peak, column] > 0)
-    pos = np.where(is_placed[:, None], track.pos[peak, column], np.nan)
+    pos = np.where(placed[:, None], track.pos[peak, column], np.nan)
     moment = track.moment[peak, column].astype(float)
     log_odds_moving = track.log_odds_moving[peak, column]
     power = np.array([source.power for source in sources])
+    orientation = np.where(moment.any(axis=1, keepdims=True), unit_vectors(moment), np.nan)
+    cov, latencies = track.pos_cov[peak, column].astype(float), latency_intervals(track, sources)
+    own_cov = cov - track.head_error[peak, column, None, None] * np.eye(3)
+    # On the cortex a region can be narrower than the head's error, which then cannot be taken out.
+    has_own = np.linalg.eigvalsh(np.nan_to_num(own_cov))[:, 0] > 0
     return {
         "dipole": column + 1,
         "start_ms": 1e3 * track.times[first],
@@ -75,9 +81,15 @@ def source_columns(track: Fields, sources: list[Source]) -> dict[str, Any]:
         **mni_columns(track, pos),
         **label_columns(track, pos),
         "name": [name_of(track, source) for source in sources],
-        "probability": track.probability[peak, column],
+        "probability": track.p_source[peak, column],
         "why_not_firm": [why_not_firm(track, source) for source in sources],
         "disagreement": track.disagreement[peak, column],
+        **{f"ori_{axis}": orientation[:, i] for i, axis in enumerate("xyz")},
+        "volume_mm3": 1e9 * region_volume(cov),
+        "volume_without_head_error_mm3": np.where(has_own, 1e9 * region_volume(own_cov), np.nan),
+        "peak_low_ms": 1e3 * latencies[:, 0],
+        "peak_high_ms": 1e3 * latencies[:, 1],
+        "local_gof_percent": local_fits(track, sources),
     }
 
 
@@ -141,7 +153,7 @@ def _dipole(track: Fields, column: int) -> mne.Dipole:
     across[radial] = np.cross(np.eye(3)[np.abs(along[radial]).argmin(axis=-1)], along[radial])
     across = unit_vectors(across)
     conf = {
-        "vol": 4 / 3 * np.pi * region_radius(pos_cov) ** 3,
+        "vol": region_volume(pos_cov),
         "depth": Z_95 * spread_along(pos_cov, np.cross(along, across)),
         "long": Z_95 * spread_along(pos_cov, along),
         "trans": Z_95 * spread_along(pos_cov, across),

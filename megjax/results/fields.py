@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 PER_SAMPLE_AND_DIPOLE = (
     *("pos", "pos_cov", "moment", "moment_cov", "p_active", "p_moving", "p_main_mode"),
     *("source", "firm", "log_odds", "log_odds_moving", "power"),
-    *("probability", "alternative", "disagreement", "named", "head_error"),
+    *("p_source", "alternative", "disagreement", "named", "head_error"),
 )
 PER_SAMPLE = ("times", *PER_SAMPLE_AND_DIPOLE, "p_count", "gof", "ess", "missing", "unexplained")
 PER_DRAW_TIME = ("draw_times", "draws")
@@ -88,20 +88,20 @@ class Fields:
     """The whitened power of the dipole's field above the noise. 0 where it is off."""
     unexplained: Float[np.ndarray, " T"]
     """The whitened power above the noise that no dipole explains."""
-    probability: Float[np.ndarray, "T D"]
-    """That there is such a source. NaN in a result of format 1 or 2."""
+    p_source: Float[np.ndarray, "T D"]
+    """Probability that there is such a source. NaN in a result of format 1 or 2."""
     alternative: Int[np.ndarray, "T D"]
-    """What may be there instead: 0 nothing, 1 a source elsewhere, 2 one on either side, 3 one for it and another."""
+    """What may be there instead: 0 nothing, 1 a source elsewhere, 2 two lateral ones, 3 one deep one."""
     disagreement: Float[np.ndarray, "T D"]
-    """The range of `probability` between the sampler's independent groups of particles."""
+    """The range of `p_source` between the sampler's independent groups of particles."""
     named: Int[np.ndarray, "T D"]
     """0, or which of the user's named sources it is."""
     head_error: Float[np.ndarray, "T D"]
     """m². The part of `pos_cov` along each axis that comes from the head's position and model."""
     field_sources: Int[np.ndarray, " F"]
-    """The identities of the sources in `fields`."""
+    """The identities of the sources in `fields`: all, or with method map the firm ones."""
     fields: Float[np.ndarray, "F 3 channels"]
-    """T, T/m or V for 1 A·m, before projectors: each source's lead field at its peak. With method map, the firm ones'."""
+    """T, T/m or V for 1 A·m, before projectors: the lead field at each source's peak."""
     whitener: Float[np.ndarray, "rank channels"]
     """Applies the projectors and all cleaning, and leaves the tracked data's noise with variance 1."""
     anatomy: dict[str, Any] = field(default_factory=dict)

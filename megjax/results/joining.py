@@ -29,7 +29,8 @@ class _Signals:
 
     def add(self, part: DipoleTrack) -> None:
         times = part.signal_times
-        if self._pieces and not len(times):
+        # The parts of a saved track all carry the same signals.
+        if self._pieces and not (times > self._end).any():
             return
         peak = float(np.fmax.reduce(np.abs(part.explained), axis=None, initial=0))
         adjoins = (times[:1] - self._end < 1.5 / part.info["sfreq"]).all()

@@ -1,4 +1,4 @@
-"""Opening results of earlier formats. In format 1 sources were never judged, and in 2 they had no probability."""
+"""Opening earlier formats. In format 1 sources were never judged, and in 2 they had no probability."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -47,7 +47,7 @@ def from_format_2(old: Mapping[str, Any]) -> dict[str, Any]:
         np.zeros(old["p_active"].shape, np.int32),
     )
     return {
-        "probability": unknown,
+        "p_source": unknown,
         "alternative": none,
         "disagreement": unknown.copy(),
         "named": none.copy(),

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS, INSTEAD
+from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS, INSTEAD, LISTED
 from megjax.results.fields import Fields
 
 ON = 0.5  # the probability from which a dipole counts as on
@@ -45,6 +45,11 @@ def region_radius(cov: Float[np.ndarray, "*batch 3 3"]) -> Float[np.ndarray, "*b
     xx, xy, xz, yy, yz, zz = (cov[..., i, j].astype(float) for i, j in zip(*np.triu_indices(3), strict=True))
     determinant = xx * (yy * zz - yz**2) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
     return np.sqrt(CHI2_95) * np.abs(determinant) ** (1 / 6)
+
+
+def region_volume(cov: Float[np.ndarray, "*batch 3 3"]) -> Float[np.ndarray, "*batch"]:
+    """Volume of the 95% ellipsoid."""
+    return 4 / 3 * np.pi * region_radius(cov) ** 3
 
 
 def is_localised(track: Fields) -> Bool[np.ndarray, "T D"]:
@@ -108,15 +113,31 @@ def name_of(track: Fields, source: Source) -> str:
     return f"{given['name']} {('left', 'right')[side]}" if given["mirrored"] else given["name"]
 
 
+def is_placed(track: Fields, source: Source) -> bool:
+    """A sampled source has a centre however wide its region, unless it is a given dipole with no signal."""
+    at = source.peak, source.column
+    return source.localised or bool(track.p_source[at] >= LISTED or track.named[at])
+
+
+def is_likely(track: Fields, source: Source) -> bool:
+    """Whether it is among those that the moments were solved with, and that explain the signal."""
+    return source.firm or bool(track.p_source[source.peak, source.column] >= ON)
+
+
+def has_waveform(track: Fields, source: Source) -> bool:
+    """Whether it gets one unasked: it is firm, or the user named it."""
+    return source.firm or bool(track.named[source.peak, source.column])
+
+
 def why_not_firm(track: Fields, source: Source) -> str:
     """A few plain words. Empty where it is firm."""
     at = source.peak, source.column
     if source.firm:
         return ""
-    if np.isnan(track.probability[at]):
+    if np.isnan(track.p_source[at]):
         return "from an earlier megjax, which gave no reason"
     is_unsure, is_wide = (
-        track.probability[at] < FIRM_PROBABILITY,
+        track.p_source[at] < FIRM_PROBABILITY,
         1e3 * region_radius(track.pos_cov[at]) > FIRM_RADIUS,
     )
     reasons = [f"probability under {FIRM_PROBABILITY}"] * bool(is_unsure)

@@ -22,6 +22,7 @@ from megjax.verbosity import log_level
 FORMAT = "megjax track"
 FORMAT_VERSION = 3
 
+DATASETS = {name: name for name in PER_SAMPLE} | {"p_source": "probability"}  # of the fields with samples
 ROWS_PER_CHUNK = {"sample": 1024, "draw time": 16}
 IN_USE = ("unable to lock file", "already open")  # HDF5's words, where it gives no error number
 
@@ -31,8 +32,8 @@ def write_fields(path: Path, parts: Iterable[dict[str, Any]], *, overwrite: bool
     with replacing(path, overwrite=overwrite) as scratch, created(scratch) as (file, check):
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
         for part in parts:
-            for name in PER_SAMPLE:
-                _append(file, name, part[name], ROWS_PER_CHUNK["sample"])
+            for name, dataset in DATASETS.items():
+                _append(file, dataset, part[name], ROWS_PER_CHUNK["sample"])
             for name in PER_DRAW_TIME:
                 _append(file, name, part[name], ROWS_PER_CHUNK["draw time"])
             check()
@@ -137,7 +138,7 @@ def _totals(file: h5py.File) -> dict[str, Any]:
 
 def _with_rows(file: h5py.File, totals: dict[str, Any], rows: slice) -> dict[str, Any]:
     absent, times = _absent(file), file["times"]
-    datasets = {name: file[name] for name in PER_SAMPLE if name not in absent}
+    datasets = {name: file[dataset] for name, dataset in DATASETS.items() if dataset not in absent}
     if any(len(dataset) != len(times) for dataset in datasets.values()):
         raise EOFError("the fields differ in length")
     first, stop, _ = rows.indices(len(times))

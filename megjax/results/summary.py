@@ -55,7 +55,7 @@ def verdict_text(track: Fields, sources: list[Source]) -> str:
 
 
 def others_text(count: int) -> str:
-    return f"Not firm: {counted(count, 'source')} that the fit used, but that megjax does not stand behind."
+    return f"Not firm: {counted(count, 'source')} whose presence or place the data leave in doubt."
 
 
 def shares_text(track: Fields, sources: list[Source]) -> str:
@@ -86,6 +86,11 @@ def place_text(row: Row, prefix: str = "", decimals: int = 1) -> str:
     return ", ".join(f"{value:z.{decimals}f}" for value in place).replace("-", "−")
 
 
+def probability_text(probability: float) -> str:
+    """Rounded down, so that none shows as firm that is not. Draws cannot show certainty."""
+    return ">0.99" if probability > 0.995 else f"{np.floor(100 * probability + 1e-4) / 100:.2f}"
+
+
 def mni_text(row: Row) -> str:
     if np.isnan(row["mni_x_mm"]):
         return ""
@@ -105,11 +110,15 @@ def _cells(track: Fields, row: Row) -> dict[str, str]:
     }
     if is_judged(track):
         cells["share"] = f"{row['share_percent']:.0f}%"
+    if np.isfinite(row["probability"]):
+        cells["probability"] = probability_text(row["probability"])
     cells["motion"] = row["motion"]
     if has_mni(track):
         cells["MNI (approx.)" if is_approximate(track) else "MNI (mm)"] = mni_text(row)
     if "segmentation" in track.anatomy:
         cells["label"] = row["label"]
+    if track.settings.get("sources"):
+        cells["name"] = "".join(letter if letter.isprintable() else "?" for letter in row["name"])
     return cells
 
 
@@ -120,11 +129,16 @@ def _table(track: Fields, rows: list[Row]) -> list[str]:
     lines = [list(cells[0]), *(list(row.values()) for row in cells)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     more = [f"and {len(rows) - len(cells):,} more, which track.sources() lists."] * (len(rows) > len(cells))
-    return ["  ".join(map(str.rjust, line, widths)) for line in lines] + more
+    reasons = [
+        textwrap.fill(f"S{row['source']}: {row['why_not_firm']}.", LINE)
+        for row in leading(rows)
+        if row["why_not_firm"] and np.isfinite(row["probability"])
+    ]
+    return ["  ".join(map(str.rjust, line, widths)).rstrip() for line in lines] + more + reasons
 
 
 def summary_text(track: Fields) -> str:
-    """The firm sources, the others, and what is unexplained, as ASCII text for a terminal."""
+    """The firm sources, the others, and what is unexplained, for a terminal. All but names is ASCII."""
     sources = find_sources(track)
     rows = source_rows(track, sources)
     first = [row for row in rows if row["firm"] or not is_judged(track)]

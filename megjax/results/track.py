@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
@@ -13,16 +14,18 @@ from jaxtyping import Float
 import megjax
 from megjax.checks import checked
 from megjax.files import Instance
-from megjax.results import conversion, generators, storage, waveforms
+from megjax.results import conversion, generators, methods, places, storage, waveforms
 from megjax.results.fields import Fields
+from megjax.results.unmixing import Choice
 from megjax.verbosity import log_level
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+    from nibabel import Nifti1Image
 
 
-@dataclass(frozen=True, repr=False, eq=False)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class DipoleTrack(Fields):
     """The posterior of D dipoles at T samples, in SI units and MNE's head frame.
 
@@ -30,6 +33,11 @@ class DipoleTrack(Fields):
     given that it is on. Where it is surely off, `pos` is the head's centre, `pos_cov` spans the head and
     `moment` is zero.
     """
+
+    def __init__(self, *args: Any, **fields: Any) -> None:
+        if "probability" in fields:  # The tracker's name for `p_source`, which here is that of a method.
+            fields["p_source"] = fields.pop("probability")
+        super().__init__(*args, **fields)
 
     def __repr__(self) -> str:
         if not len(self.times):
@@ -44,17 +52,102 @@ class DipoleTrack(Fields):
     @checked
     @log_level()
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
-        """Write an HDF5 file that `read_track` opens. It appears whole or not at all."""
+        """Write an HDF5 file that `read_track` opens. It appears whole or not at all.
+
+        Parameters
+        ----------
+        path : path
+            The file to write, such as ``track.h5``.
+        overwrite : bool
+            Whether to replace a file that exists.
+
+        Examples
+        --------
+        >>> track.save("track.h5")
+        """
         storage.write_fields(Path(path), [vars(self)], overwrite=overwrite)
 
     def sources(self) -> pd.DataFrame:
-        """One row for each source: when, where, how strong, and whether it is firm. In ms, mm and nAm."""
+        """One row for each source: when, where, how strong, and whether it is firm. In ms, mm and nAm.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by the source's number, from 1 in order of onset. Values are at the source's peak, and
+            each column's name ends in its unit. docs/report.md lists the columns.
+
+        Examples
+        --------
+        >>> track.sources().query("firm")[["peak_ms", "x_mm", "y_mm", "z_mm", "radius_mm", "probability"]]
+        """
         return conversion.source_table(self)
+
+    @checked
+    @log_level()
+    def probability(
+        self,
+        center: Sequence[float] | None = None,
+        radius: float | None = None,
+        *,
+        label: mne.Label | str | Path | None = None,
+        tmin: float | None = None,
+        tmax: float | None = None,
+        trans: mne.Transform | str | Path | None = None,
+    ) -> float:
+        """The posterior probability that a source lies in a ball or a label, at some time in a span.
+
+        Parameters
+        ----------
+        center : array of shape (3,), optional
+            The ball's centre, in m and the head frame.
+        radius : float, optional
+            In m: the ball's radius, by default 0.015, or how near to a label's vertices counts as in it, by
+            default 0.01.
+        label : mne.Label or path, optional
+            In place of `center`.
+        tmin, tmax : float, optional
+            The span, in s. By default it is the whole track.
+        trans : mne.Transform or path, optional
+            The transform between head and MRI, which places a label. By default it is the one that was
+            tracked with.
+
+        Returns
+        -------
+        float
+            The share of the 128 posterior draws that have such a source. Sources too unlikely for a row of
+            `sources` are not counted.
+
+        Examples
+        --------
+        >>> track.probability(center=(-0.05, 0.01, 0.055), radius=0.02, tmin=0.08, tmax=0.12)
+        >>> track.probability(label=mne.read_label("Aud-lh.label"), trans="sample-trans.fif")
+        """
+        return places.probability(self, center, radius, label, tmin, tmax, trans)
+
+    def methods(self) -> str:
+        """A paragraph for a paper, with what COBIDAS-MEEG asks of a source analysis.
+
+        Returns
+        -------
+        str
+            The data, head model and conductivities, noise, priors, sampler and versions. Square brackets
+            mark what only you know. Add how the data were recorded and cleaned before they were tracked.
+
+        Examples
+        --------
+        >>> print(track.methods())
+        """
+        return methods.methods_text(self)
 
     def generators(self) -> pd.DataFrame:
         """One row for each place that fires again and again in a `Raw`, the busiest first. In mm, s and nAm.
 
         It is empty for any other recording. docs/generators.md lists the columns.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Positions are in the head frame, and each column's name ends in its unit.
         """
         return generators.generator_table(self)
 
@@ -62,33 +155,77 @@ class DipoleTrack(Fields):
         """The peak of each generator's events, as "generator 1" and so on, for ``raw.set_annotations``.
 
         Each has its ``strength`` and ``amplitude_nAm`` among its ``extras``.
+
+        Returns
+        -------
+        mne.Annotations
+            Onsets are in s, on the clock of the recording's own annotations.
         """
         return generators.event_annotations(self)
 
     @checked
     @log_level()
-    def waveforms(self, inst: Instance | str | Path) -> Instance:
-        """Each firm source's signal in an `Evoked`, `Epochs` or `Raw` of the same session.
+    def waveforms(self, inst: Instance | str | Path, *, sources: Choice = "firm") -> Instance:
+        """Each source's signal in an `Evoked`, `Epochs` or `Raw` of the same session.
 
-        Returns the same kind of object, with a ``dipole`` channel in A·m for each firm source, named S1, S2,
-        … after its row of `sources`. Positive is the way that the current flows at the source's peak. The
-        sources are solved together, and the bad channels, projectors and reference of `inst` are honoured.
-        `inst` is left unchanged, and need not be loaded. docs/waveforms.md has the details.
+        Positive is the way that the current flows at the source's peak. The sources are solved together, and
+        the bad channels, projectors and reference of `inst` are honoured. docs/waveforms.md has the details.
+
+        Parameters
+        ----------
+        inst : mne.Evoked, mne.Epochs, mne.io.Raw or path
+            It is left unchanged, and need not be loaded.
+        sources : "firm", "all" or list of int
+            The firm and the named sources, every row of `sources`, or the rows with these numbers.
+
+        Returns
+        -------
+        mne.Evoked, mne.Epochs or mne.io.Raw
+            Of the same kind as `inst`, with a ``dipole`` channel in A·m for each source, named S1, S2, …
+            after its row.
+
+        Examples
+        --------
+        >>> track.waveforms(epochs)["loud"].average(picks="dipole").plot()
+        >>> track.waveforms(evoked, sources=[1, 3])
         """
-        return waveforms.waveforms(self, inst)
+        return waveforms.waveforms(self, inst, sources)
 
     def to_data_frame(self) -> pd.DataFrame:
-        """One row for each sample and dipole. Position and moment are NaN where the dipole is off."""
+        """One row for each sample and dipole. Position and moment are NaN where the dipole is off.
+
+        Returns
+        -------
+        pandas.DataFrame
+            In ms, mm and nAm, and the head frame. docs/report.md lists the columns.
+        """
         return conversion.data_frame(self)
 
     def to_dipoles(self) -> list[mne.Dipole]:
-        """An `mne.Dipole` for each dipole that is ever on, at those samples, with 95% confidence limits."""
+        """An `mne.Dipole` for each dipole that is ever on, at those samples, with 95% confidence limits.
+
+        Returns
+        -------
+        list of mne.Dipole
+            In s, m and A·m, and the head frame.
+        """
         return list(conversion.dipoles(self).values())
 
     @checked
     @log_level()
     def to_mri(self, trans: mne.Transform | str | Path) -> Float[np.ndarray, "T D 3"]:
-        """`pos` in the MRI (surface RAS) frame, in m. NaN where the dipole is off."""
+        """`pos` in the MRI (surface RAS) frame, in m. NaN where the dipole is off.
+
+        Parameters
+        ----------
+        trans : mne.Transform or path
+            The transform between head and MRI, in either direction.
+
+        Returns
+        -------
+        array of shape (samples, dipoles, 3)
+            In m.
+        """
         return conversion.mri_positions(self, trans)
 
     @checked
@@ -96,7 +233,22 @@ class DipoleTrack(Fields):
     def to_mni(
         self, trans: mne.Transform | str | Path, subject: str, subjects_dir: str | Path | None = None
     ) -> Float[np.ndarray, "T D 3"]:
-        """`pos` in MNI coordinates, in mm as is usual. NaN where the dipole is off."""
+        """`pos` in MNI coordinates, in mm as is usual. NaN where the dipole is off.
+
+        Parameters
+        ----------
+        trans : mne.Transform or path
+            The transform between head and MRI, in either direction.
+        subject : str
+            The name of the FreeSurfer subject.
+        subjects_dir : path, optional
+            The folder that holds the subject. By default it is MNE's ``SUBJECTS_DIR``.
+
+        Returns
+        -------
+        array of shape (samples, dipoles, 3)
+            In mm.
+        """
         return conversion.mni_positions(self, trans, subject, subjects_dir)
 
     @checked
@@ -104,15 +256,70 @@ class DipoleTrack(Fields):
     def to_stc(
         self, src: mne.SourceSpaces, trans: mne.Transform | str | Path | None = None
     ) -> mne.VolSourceEstimate:
-        """The expected number of dipoles at each point of a volume source space, at `draw_times`."""
+        """The expected number of dipoles at each point of a volume source space, at `draw_times`.
+
+        Parameters
+        ----------
+        src : mne.SourceSpaces
+            A volume source space, as from `mne.setup_volume_source_space`.
+        trans : mne.Transform or path, optional
+            The transform between head and MRI. It is needed unless `src` is in the head frame.
+
+        Returns
+        -------
+        mne.VolSourceEstimate
+            Without a unit. Its sum over the points is the expected number of dipoles at that time.
+
+        Examples
+        --------
+        >>> track.to_stc(src, trans).plot(src, "sample", subjects_dir)
+        """
         return conversion.source_estimate(self, src, trans)
 
+    @checked
+    def to_nifti(
+        self, *, radius: float = 0.01, tmin: float | None = None, tmax: float | None = None
+    ) -> Nifti1Image:
+        """The posterior as a volume: at each voxel, the probability that a source lies within `radius` of it.
+
+        Parameters
+        ----------
+        radius : float
+            In m, from 0.002 to 0.03.
+        tmin, tmax : float, optional
+            The span, in s. By default it is the whole track.
+
+        Returns
+        -------
+        nibabel.Nifti1Image
+            Probabilities on a grid of 2 mm: in MNI space if the track has MNI coordinates, and else in the
+            track's own frame. The header's ``descrip`` says which.
+
+        Examples
+        --------
+        >>> nilearn.plotting.plot_glass_brain(track.to_nifti(tmin=0.08, tmax=0.12))
+        >>> track.to_nifti().to_filename("posterior.nii.gz")
+        """
+        return places.to_nifti(self, radius, tmin, tmax)
+
     def plot(self) -> Figure:
-        """The tracks in three views of the head: `megjax.plot_tracks`."""
+        """The tracks in three views of the head: `megjax.plot_tracks`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A figure that pyplot does not manage. Save it with ``savefig``.
+        """
         return megjax.plot_tracks(self)
 
     def plot_time_courses(self) -> Figure:
-        """Position, moment and goodness of fit over time: `megjax.plot_time_courses`."""
+        """Position, moment and goodness of fit over time: `megjax.plot_time_courses`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A figure that pyplot does not manage. Save it with ``savefig``.
+        """
         return megjax.plot_time_courses(self)
 
 
@@ -121,5 +328,24 @@ class DipoleTrack(Fields):
 def read_track(
     path: str | Path, *, tmin: float | None = None, tmax: float | None = None, decim: int = 1
 ) -> DipoleTrack:
-    """Open a saved track. For a long one, read only `tmin` to `tmax` (s), or every `decim`-th sample."""
+    """Open a saved track. For a long one, read only `tmin` to `tmax` (s), or every `decim`-th sample.
+
+    Parameters
+    ----------
+    path : path
+        A ``track.h5``, written by this or any earlier megjax.
+    tmin, tmax : float, optional
+        The span to read, in s.
+    decim : int
+        Read every so many samples.
+
+    Returns
+    -------
+    DipoleTrack
+        In SI units and the head frame.
+
+    Examples
+    --------
+    >>> track = megjax.read_track("result/track.h5", tmin=120, tmax=122)
+    """
     return DipoleTrack(**storage.read_fields(Path(path), tmin, tmax, decim))

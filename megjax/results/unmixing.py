@@ -1,4 +1,4 @@
-"""The weights that turn a recording's channels into the firm sources' waveforms.
+"""The weights that turn a recording's channels into the sources' waveforms.
 
 With whitener W and the sources' fields as the columns of L, the weights are (W L)⁺ W: generalised least
 squares, which passes each source with a gain of 1 and the others with 0. Whatever was done to a recording and
@@ -9,7 +9,9 @@ The size of a source's potentials is in doubt, which counts as more noise. So wi
 sets the size of what it sees. With one kind that changes nothing.
 """
 
-from typing import NamedTuple
+import numbers
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
 
 import mne
 import numpy as np
@@ -18,9 +20,10 @@ from mne.io.constants import FIFF
 from mne.transforms import apply_trans
 
 from megjax.channel_names import locate
+from megjax.checks import is_number, refusal
 from megjax.problems import InputError, Remarks, listed
 from megjax.results.fields import Fields, is_judged
-from megjax.results.sources import Source, find_sources, unit_vectors
+from megjax.results.sources import Source, find_sources, has_waveform, unit_vectors
 
 NEGLIGIBLE = 1e-4  # of a pattern or a singular value. Files keep projectors to about seven digits.
 ALIKE = 0.9  # correlation with the others' fields, at which noise and model error are 2.3 times as large
@@ -33,9 +36,11 @@ ALIGN = (
     "destination=track.info['dev_head_t']), or track this recording itself."
 )
 
+Choice = Literal["firm", "all"] | int | Sequence[int]
+
 
 class Unmixing(NamedTuple):
-    """The firm sources, in the order of `DipoleTrack.sources`, and how to read them off a recording."""
+    """Some rows of `DipoleTrack.sources`, and how to read them off a recording."""
 
     numbers: list[int]
     picks: Int[np.ndarray, " channels"]
@@ -45,16 +50,16 @@ class Unmixing(NamedTuple):
     """A·m: the waveforms' noise, for data as noisy as those that were tracked."""
 
 
-def unmix(track: Fields, info: mne.Info, remarks: Remarks) -> Unmixing:
-    """The weights for a recording with this `info`."""
-    sources = _firm_sources(track)
+def unmix(track: Fields, info: mne.Info, remarks: Remarks, choice: Choice = "firm") -> Unmixing:
+    """The weights for a recording with this `info`. The firm and named sources are always solved for too."""
+    sources, chosen = _solved_sources(track, choice, remarks)
     pos = np.array([track.pos[source.peak, source.column] for source in sources.values()], float)
     picks, usable = _match_channels(track.info, info)
     _check_placement(track.info, info, picks, usable, pos, remarks)
     whitener = _without(track.whitener.astype(float), _unknown_patterns(track.info, info, usable))[:, usable]
     if len(sources) >= len(whitener):
         raise InputError(
-            f"{len(whitener)} independent channels cannot separate {len(sources)} firm sources. Give a "
+            f"{len(whitener)} independent channels cannot separate {len(sources)} sources. Give a "
             "recording with more good channels, or read a shorter window of the track, with tmin and tmax."
         )
     lead_fields = dict(zip(track.field_sources.tolist(), track.fields.astype(float), strict=True))
@@ -69,29 +74,56 @@ def unmix(track: Fields, info: mne.Info, remarks: Remarks) -> Unmixing:
     potentials = (fields * _is_eeg(track.info)[:, None])[usable]
     discount = _discounting(whitener @ potentials * POTENTIALS_DOUBT * peaks)
     inverse = np.linalg.pinv(discount @ seen / sizes, rtol=NEGLIGIBLE) @ discount / sizes[:, None]
+    inverse = inverse[[list(sources).index(number) for number in chosen]]
     return Unmixing(
-        numbers=list(sources),
+        numbers=chosen,
         picks=picks[usable],
         weights=inverse @ whitener,
         sd=np.linalg.norm(inverse, axis=1),
     )
 
 
-def _firm_sources(track: Fields) -> dict[int, Source]:
+def _solved_sources(track: Fields, choice: Choice, remarks: Remarks) -> tuple[dict[int, Source], list[int]]:
+    """The sources to solve for, by their numbers, and the numbers of those that were asked for."""
     if not is_judged(track):
         raise InputError(
             "This result is from an earlier megjax (format 1), which kept neither firm sources nor their "
             "fields, so it gives no waveforms. Track the recording again."
         )
-    sources = {i + 1: source for i, source in enumerate(find_sources(track)) if source.firm}
-    if not sources:
+    rows = dict(enumerate(find_sources(track), 1))
+    usual = [number for number, source in rows.items() if has_waveform(track, source)]
+    chosen = (
+        {"firm": usual, "all": list(rows)}.get(choice) if isinstance(choice, str) else _numbers(choice, rows)
+    )
+    if chosen is None:
+        raise refusal(
+            "sources", f"'firm', 'all' or numbers of the {len(rows)} rows of track.sources()", choice
+        )
+    if not chosen:
+        others = " Or ask for the others, with sources='all'." * bool(rows)
         raise InputError(
             "This track has no firm source, so there are no waveforms. Track an average of more trials, or a "
-            "window that holds the response."
+            f"window that holds the response.{others}"
         )
-    if lacking := [f"S{i}" for i, source in sources.items() if source.identity not in track.field_sources]:
-        raise InputError(f"This track lacks the field of {listed(lacking)}. Track the recording again.")
-    return sources
+    kept = set(track.field_sources.tolist())
+    if lacking := [number for number in chosen if rows[number].identity not in kept]:
+        text = (
+            f"This track lacks the field of {listed([f'S{number}' for number in lacking])}, and so the "
+            "waveform. Track the recording again with method='smc', which keeps every row's."
+        )
+        if not isinstance(choice, str) or lacking == chosen or any(rows[number].firm for number in lacking):
+            raise InputError(text)
+        remarks.warn(text)
+    solved = {number: rows[number] for number in sorted({*usual, *chosen}) if rows[number].identity in kept}
+    return solved, [number for number in chosen if number in solved]
+
+
+def _numbers(choice: Choice, rows: dict[int, Source]) -> list[int] | None:
+    """None unless the choice is one or more of these rows."""
+    given = np.atleast_1d(np.asarray(choice, object)).tolist()
+    if given and all(is_number(number, numbers.Integral) and number in rows for number in given):
+        return list(dict.fromkeys(map(int, given)))
+    return None
 
 
 def _direction(

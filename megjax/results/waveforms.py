@@ -1,4 +1,4 @@
-"""The firm sources' waveforms, as MNE objects like the recording that they are read from."""
+"""The sources' waveforms, as MNE objects like the recording that they are read from."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -11,7 +11,7 @@ from jaxtyping import Float
 from megjax.files import Instance, PathLike, as_instance
 from megjax.problems import InputError, Remarks
 from megjax.results.fields import Fields
-from megjax.results.unmixing import Unmixing, unmix
+from megjax.results.unmixing import Choice, Unmixing, unmix
 
 SAMPLES_AT_ONCE = 5000  # of all channels: about 12 MB
 FILE_NAMES = {"average": "waveforms-ave.fif", "raw": "waveforms_raw.fif"}
@@ -19,14 +19,14 @@ FILE_NAMES = {"average": "waveforms-ave.fif", "raw": "waveforms_raw.fif"}
 Reader = Callable[[range], Float[np.ndarray, "channels samples"]]
 
 
-def waveforms(track: Fields, source: Instance | PathLike) -> Instance:
+def waveforms(track: Fields, source: Instance | PathLike, choice: Choice) -> Instance:
     """`DipoleTrack.waveforms`."""
     inst = as_instance(source)
     if isinstance(inst, mne.Evoked) and inst.kind != "average":
         raise InputError(
             "This Evoked is a standard error, which does not add up as fields do. Give the epochs."
         )
-    unmixing = unmix(track, inst.info, Remarks())
+    unmixing = unmix(track, inst.info, Remarks(), choice)
     weights, picks, info = unmixing.weights, unmixing.picks, _info(unmixing, inst.info)
     if isinstance(inst, mne.Evoked):
         return _evoked(weights @ inst.data[picks], info, inst, 0)

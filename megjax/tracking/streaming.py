@@ -17,8 +17,9 @@ from megjax.results import storage
 from megjax.results.generators import write_generators
 from megjax.results.joining import ever_on, only_columns, strongest_signals
 from megjax.results.long_files import read_overview, read_parts
-from megjax.results.sources import find_sources
-from megjax.results.text_files import write_csv, write_dips
+from megjax.results.places import VOLUME
+from megjax.results.sources import find_sources, has_waveform
+from megjax.results.text_files import SOURCES, write_csv, write_dips, write_sources
 from megjax.results.track import DipoleTrack
 from megjax.results.waveforms import write_waveforms
 from megjax.tracking.assembly import versions
@@ -73,7 +74,7 @@ def _write_waveforms(opened: Opened, prepared: Prepared, track: DipoleTrack, fol
     def read(samples: range) -> Float[np.ndarray, "channels samples"]:
         return prepared.read(samples)[0]
 
-    if any(source.firm for source in find_sources(track)):
+    if any(has_waveform(track, source) for source in find_sources(track)):
         try:
             write_waveforms(track, opened.recording.inst, opened.window, read, folder, opened.remarks)
         except InputError as error:
@@ -81,7 +82,7 @@ def _write_waveforms(opened: Opened, prepared: Prepared, track: DipoleTrack, fol
 
 
 def track_file(file: Path, options: Options, workspace: Workspace) -> Path:
-    """Track, and write the track, its text files and its waveforms. Returns the folder that holds them."""
+    """Track, and write the track, its tables, volume and waveforms. Returns the folder that holds them."""
     opened = open_request(file, options, in_memory=False)
     workspace.check(_identity(opened))
     job, trials = opened.job(), np.arange(1)
@@ -106,7 +107,9 @@ def track_file(file: Path, options: Options, workspace: Workspace) -> Path:
     overview = read_overview(path)
     for text in overview.warnings:
         opened.remarks.warn(text)
+    write_sources(overview, staging / SOURCES)
     with writing(f"in {workspace.out}"):
+        overview.to_nifti().to_filename(staging / VOLUME)
         write_generators(overview, staging)
         _write_waveforms(opened, job.plan.prepared, overview, staging)
     return staging

@@ -20,7 +20,7 @@ from filelock import Timeout
 from megjax.atomic import NO_ROOM, replacing, writing
 from megjax.locks import locked
 from megjax.problems import InputError
-from megjax.results import generators
+from megjax.results import generators, places, text_files
 from megjax.results.track import DipoleTrack, read_track
 from megjax.tracking import publishing
 from megjax.tracking.engine import Checkpoint
@@ -30,6 +30,8 @@ RESULTS = (
     TRACK,
     TABLE,
     REPORT,
+    text_files.SOURCES,
+    places.VOLUME,
     "dipole-[0-9].dip",
     generators.TABLE,
     generators.ANNOTATIONS,

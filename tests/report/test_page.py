@@ -21,6 +21,7 @@ from tests.made_up import (
     helmet,
     made_up_track,
     made_up_trans,
+    with_name,
     write_subject,
 )
 
@@ -60,7 +61,7 @@ def full_report(tmp_path_factory):
     )
     track.settings.update(condition=HOSTILE, file="<i>\udcff-ave.fif", priors={HOSTILE: [HOSTILE, 0.123456]})
     track.noise["from"] = track.versions["megjax"] = HOSTILE
-    track.save(folder / "track.h5")
+    with_name(replace(track, alternative=2 * (track.source > 0)), 2, HOSTILE).save(folder / "track.h5")
     write_subject(folder, (0, 0, 0))
     anatomy = {"trans": made_up_trans(), "subject": "someone", "subjects_dir": folder}
     megjax.save_report(megjax.read_track(folder / "track.h5"), folder / "report.html", **anatomy)
@@ -75,7 +76,7 @@ def shown(browser, full_report):
 def test_the_page_loads_offline_with_the_answer_first(shown, full_report):
     page, faults = shown
     titles = page.locator("#toc-navbar a").all_inner_texts()
-    assert titles[:5] == ["Sources", "Warnings", "Not firm", "Waveforms", "What is unexplained"]
+    assert titles[:5] == ["Sources", "Warnings", "Not firm", "Signals and field maps", "Waveforms"]
     assert page.locator(".verdict").inner_text() == "2 firm sources. 2 warnings below."
     assert page.locator("#sources td b").all_inner_texts() == ["S1", "S2"]
     assert page.locator("#not-firm td b").all_inner_texts() == ["S3"]
@@ -93,6 +94,17 @@ def test_the_page_loads_offline_with_the_answer_first(shown, full_report):
     assert min(widths) > 1000
     page.locator("#toc-navbar a").last.click()
     assert faults == []
+
+
+def test_a_doubt_is_explained_and_no_table_is_clipped(shown):
+    page, _ = shown
+    assert "also fit two lateral sources" in page.locator("#not-firm .why").inner_text()
+    assert "Dipole 1" not in page.locator("#content").inner_text()
+    page.set_viewport_size({"width": 1200, "height": 900})
+    assert (
+        page.locator(".wide").evaluate_all("all => all.map(one => one.scrollWidth - one.clientWidth)")
+        == [0] * 3
+    )
 
 
 def test_the_slider_moves_the_cloud_and_plays(shown):
@@ -127,7 +139,8 @@ def test_a_users_text_stays_text(shown):
     page, faults = shown
     assert page.locator(".alert").all_inner_texts() == [HOSTILE, "Too noisy."]
     text = page.locator("#content").inner_text()
-    assert text.count(HOSTILE) == 8
+    # Of these, the name is in two tables and the settings, and the methods repeat three texts.
+    assert text.count(HOSTILE) == 14
     assert "<i>?-ave.fif" in text
     assert (page.title(), faults) == ("megjax dipole report", [])
 
@@ -197,7 +210,7 @@ def test_a_long_recording_with_thousands_of_sources_stays_small(tmp_path):
     )
     assert len(page) < 3e6
     assert page.count("<td><b>S") == 20
-    for words in "<b>S1235</b>", "the other 1,090", "one sample in 30", "cannot separate 1100":
+    for words in "<b>S1235</b>", "the other 1,090", "one sample in 30", "cannot separate 2200":
         assert words in page
 
 

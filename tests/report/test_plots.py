@@ -15,6 +15,7 @@ from megjax import InputError
 from megjax.problems import Remarks
 from megjax.report import glass_brain
 from megjax.report.shares import plot_shares
+from megjax.report.signals import plot_source_maps
 from megjax.report.waveforms import plot_waveforms
 from megjax.results.unmixing import unmix
 from tests.made_up import (
@@ -98,8 +99,11 @@ def test_activity_shows_the_probabilities(track):
 
 
 def test_health_shows_the_effective_sample_size_and_the_radius(track):
-    ess_axes, _, radius_axes = megjax.plot_health(track).axes
+    ess_axes, group_axes, radius_axes = megjax.plot_health(
+        replace(track, disagreement=track.disagreement + 0.3)
+    ).axes
     assert_allclose(ess_axes.lines[0].get_ydata(), track.ess)
+    assert np.nanmax(group_axes.lines[0].get_ydata()) == 0.3
     assert np.nanmin(radius_axes.lines[0].get_ydata()) == pytest.approx(track.sources().radius_mm[1])
 
 
@@ -252,6 +256,17 @@ def test_planar_gradiometers_peak_over_the_source():
     figure = megjax.plot_field_maps(made_up_track([FORWARDS], info=only("grad")), time=0.025)
     assert figure.axes[1].get_title() == "Explained, 25 ms"
     assert_allclose(extreme(figure.axes[1], -1), [0, 0], atol=0.15)
+
+
+def test_each_firm_source_is_mapped_alone_at_its_own_peak():
+    other = RIGHT._replace(pos=(0.06, 0, 0.06), moment=(0, -2e-7, 0), first=40, last=80)
+    axes = plot_source_maps(made_up_track([FORWARDS, other])).axes
+    assert [axes[i].get_title() for i in (0, 4)] == [
+        "Measured at S1's peak, 30 ms",
+        "Measured at S2's peak, 40 ms",
+    ]
+    assert_allclose(extreme(axes[1], -1), [-0.25, 0], atol=0.15)
+    assert extreme(axes[5], -1)[0] > 0.5
 
 
 def test_a_kit_helmet_is_mapped(data_dir):

@@ -60,6 +60,27 @@ def test_a_source_that_fires_twice_in_two_columns_is_one_row_judged_at_its_peak(
     assert_allclose([row.start_ms, row.peak_ms, row.end_ms, row.amplitude_nAm], [10, 67, 74, 50])
 
 
+def test_the_table_has_the_orientation_and_the_volume_with_and_without_the_heads_error(track):
+    table = replace(track, head_error=np.full((100, 3), 0.75e-6)).sources()
+    assert_allclose(table[["ori_x", "ori_y", "ori_z"]], [[0, 1, 0], [0, -0.6, -0.8]], atol=1e-12)
+    ball = 4 / 3 * np.pi * 7.815**1.5
+    assert_allclose(table.volume_mm3, ball * 1 * 2 * 3)
+    assert_allclose(table.volume_without_head_error_mm3, ball * np.sqrt(0.25 * 3.25 * 8.25))
+    assert (
+        replace(track, head_error=np.full((100, 3), 5e-6))
+        .sources()
+        .volume_without_head_error_mm3.isna()
+        .all()
+    )
+
+
+def test_the_local_fit_is_of_the_sensors_on_the_sources_own_side(track):
+    is_left = np.array([channel["loc"][0] < 0.02 for channel in track.info["chs"]])[:, None]
+    far_apart = made_up_track([LEFT._replace(pos=(-0.07, 0, 0.04)), RIGHT._replace(pos=(0.07, 0, 0.04))])
+    halved = replace(far_apart, explained=far_apart.measured * np.where(is_left, 0.5, 1))
+    assert_allclose(halved.sources().local_gof_percent, [75, 100], atol=0.1)
+
+
 def test_shares_are_of_all_the_signal_explained_or_not(track):
     # The half sines' mean square is half their peak's: 41 samples of 30 and of 20 nAm.
     left, right, unexplained = 41 * 30**2 / 2, 41 * 20**2 / 2, 5000
@@ -67,10 +88,11 @@ def test_shares_are_of_all_the_signal_explained_or_not(track):
     assert_allclose(table.share_percent, 100 * np.array([left, right]) / (left + right + unexplained))
 
 
-def test_a_source_that_is_never_localised_has_no_position():
-    vague = Burst(0, 5, 5, ORIGIN, sd=(0.02, 0.02, 0.02), firm=False)
-    (row,) = made_up_track([vague]).sources().itertuples()
-    assert np.isnan([row.x_mm, row.y_mm, row.z_mm]).all()
+def test_a_wide_source_has_a_position_unless_it_is_unlikely():
+    track = made_up_track([Burst(0, 5, 5, ORIGIN, sd=(0.02, 0.02, 0.02), firm=False)])
+    assert replace(track, p_source=0.1 * track.p_source).sources().x_mm.isna().all()
+    (row,) = track.sources().itertuples()
+    assert_allclose([row.x_mm, row.y_mm, row.z_mm], 1e3 * ORIGIN)
     assert row.radius_mm == pytest.approx(20 * np.sqrt(7.815))
 
 

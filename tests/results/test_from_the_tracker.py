@@ -5,7 +5,9 @@ import sys
 from pathlib import Path
 
 import mne
+import nibabel
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from typer.testing import CliRunner
@@ -68,5 +70,9 @@ def test_the_command_gives_waveforms_and_anatomy(epochs, tmp_path, monkeypatch):
     assert "Slices of the MRI" in Path("out/report.html").read_text(encoding="utf-8")
     mni = megjax.read_track("out/track.h5").sources().query("firm")[["mni_x_mm", "mni_y_mm", "mni_z_mm"]]
     assert_allclose(mni, mne.head_to_mni([LEFT, RIGHT], "someone", made_up_trans(), tmp_path), atol=2)
+    assert_allclose(pd.read_csv("out/sources.csv").query("firm")[list(mni)], mni, atol=1e-3)
+    volume = nibabel.load("out/posterior.nii.gz")
+    voxels = np.rint(mne.transforms.apply_trans(np.linalg.inv(volume.affine), mni.to_numpy())).astype(int)
+    assert volume.get_fdata()[tuple(voxels.T)].min() > 0.9
     (waveforms,) = mne.read_evokeds("out/waveforms-ave.fif", verbose="error")
     assert_allclose(waveforms.data, 30e-9 * COURSES, atol=3e-9)

@@ -38,6 +38,16 @@ def test_format_1_opens_whole():
     assert track.info["nchan"] == len(track.measured) == track.noise["rank"]
 
 
+@pytest.mark.parametrize("path", [FORMAT_1, FORMAT_2])
+def test_an_old_result_answers_the_new_questions(path):
+    track = megjax.read_track(path)
+    assert track.probability(SIMULATED, 0.01) > 0.9
+    assert track.probability(SIMULATED * [-1, 1, 1], 0.01) == 0
+    assert track.to_nifti().get_fdata().max() > 0.9
+    assert "earlier version" in track.methods()
+    assert track.sources().volume_without_head_error_mm3.isna().all()
+
+
 def test_format_2_opens_whole_with_its_verdicts_anatomy_and_waveforms():
     track = megjax.read_track(FORMAT_2)
     with h5py.File(FORMAT_2) as file:

@@ -10,7 +10,7 @@ from megjax.problems import Remarks
 from megjax.results import long_files
 from megjax.results.anatomy import locate_head
 from megjax.results.summary import summary_text
-from tests.made_up import LEFT, ORIGIN, RIGHT, Burst, as_format_1, cap, made_up_track
+from tests.made_up import LEFT, ORIGIN, RIGHT, Burst, as_format_1, cap, made_up_track, with_name
 
 
 def words(track):
@@ -34,6 +34,16 @@ def test_firm_sources_come_first_and_the_unexplained_is_timed():
     ]
     places = [text.index(part) for part in expected]
     assert places == sorted(places)
+
+
+def test_a_name_a_probability_and_a_rival_explanation_are_shown():
+    track = made_up_track([LEFT._replace(firm=False), RIGHT])
+    text = words(with_name(replace(track, alternative=2 * (track.source > 0)), 0, "A1\x1b[2J"))
+    assert ">0.99 still" in text
+    assert (
+        "0.70 moving A1?[2J S1: probability under 0.95; the data also fit two lateral sources instead."
+        in text
+    )
 
 
 def test_no_source_no_firm_source_and_no_verdict_are_told_apart(tmp_path):

@@ -9,13 +9,26 @@ import pytest
 from numpy.testing import assert_allclose
 
 from megjax.results.fields import PER_SAMPLE
-from megjax.results.text_files import write_csv, write_dips
-from tests.made_up import LEFT, RIGHT, made_up_track, made_up_trans, write_subject
+from megjax.results.text_files import write_csv, write_dips, write_sources
+from tests.made_up import LEFT, RIGHT, made_up_track, made_up_trans, with_name, write_subject
 
 
 @pytest.fixture(scope="module")
 def track():
     return made_up_track([LEFT, RIGHT._replace(column=2)], n_samples=1500, missing=[33])
+
+
+@pytest.mark.parametrize(
+    ("name", "cell"),
+    [("=1+1", "'=1+1"), (" @A1", "' @A1"), ("-x", "'-x"), ("\t=2", "'\t=2"), ('ä, "b"\r=3', 'ä, "b"\r=3')],
+)
+def test_the_sources_file_is_the_table_and_a_name_stays_text(tmp_path, name, cell):
+    track = with_name(made_up_track([LEFT, RIGHT._replace(firm=False)]), 0, name)
+    write_sources(track, tmp_path / "sources.csv")
+    read, table = pd.read_csv(tmp_path / "sources.csv", index_col="source"), track.sources()
+    assert (list(read), read.name[1], list(read.firm)) == (list(table), cell, [True, False])
+    numbers = table.select_dtypes("number")
+    assert_allclose(read[list(numbers)], numbers, rtol=1e-5)
 
 
 def in_parts(track, cuts=(0, 40, 40, 41, 60, None)):

@@ -15,7 +15,7 @@ from megjax import InputError
 from megjax.problems import Remarks
 from megjax.results import waveforms
 from megjax.results.unmixing import unmix
-from tests.made_up import LEFT, RIGHT, Burst, as_format_1, cap, lead_fields, made_up_track
+from tests.made_up import LEFT, RIGHT, Burst, as_format_1, cap, lead_fields, made_up_track, with_name
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -59,6 +59,22 @@ def test_an_average_gives_each_firm_source_without_the_other(track, evoked, tmp_
     assert (result.comment, result.nave, result.info["lowpass"]) == ("Tone", 17, evoked.info["lowpass"])
     assert_allclose(result.times, evoked.times, rtol=0, atol=1e-12)
     assert_array_equal(evoked.data, before)
+
+
+def test_rows_that_are_not_firm_get_a_waveform_if_asked_for_or_named(track):
+    doubtful = 1e-8 * np.sin(np.arange(600))
+    field = lead_fields(track.info, np.array([DOUBTFUL.pos]))[0, 1]
+    evoked = mne.EvokedArray(measured(track.info) + np.outer(field, doubtful), track.info)
+    for result in track.waveforms(evoked, sources="all"), with_name(track, 2, "V1").waveforms(evoked):
+        assert result.ch_names == ["S1", "S2", "S3"]
+        assert_true(result.data, [TRUTH[0], doubtful, TRUTH[1]])
+    assert_true(track.waveforms(evoked, sources=[2]).data, [doubtful])  # The firm ones do not leak into it.
+    for wrong in "some", [4], [], [1.5], True, None:
+        with pytest.raises(InputError, match="numbers of the 3 rows"):
+            track.waveforms(evoked, sources=wrong)
+    lacking = replace(track, field_sources=track.field_sources[::2], fields=track.fields[::2])
+    with pytest.raises(InputError, match="lacks the field of S2"):
+        lacking.waveforms(evoked, sources=[2])
 
 
 def test_positive_is_the_current_at_the_peak(track, evoked):
