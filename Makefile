@@ -7,7 +7,7 @@ READY = .venv/ready-$(EXTRAS)
 PAPER = case1 case2 real_data learning scaling sampler
 BENCHMARKS = honesty people eeg waveforms generators accuracy sources calibration speed streaming paper_speed agreement
 
-.PHONY: demo test lint floors paper benchmarks $(PAPER) $(BENCHMARKS)
+.PHONY: demo test lint docs floors paper benchmarks $(PAPER) $(BENCHMARKS)
 .NOTPARALLEL:
 
 demo: $(READY)
@@ -21,6 +21,9 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(READY)
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs results/docs
 
 floors: $(READY)
 	.ci/floors $(BIN)/uv $(OLDEST_PYTHON)

@@ -23,7 +23,22 @@ class Sensors(NamedTuple):
 
 
 def hemisphere(n_sensors: int, radius: float, *, radial: bool = True) -> Sensors:
-    """Sensors spread evenly over the upper half of a sphere. They point outward, or else all along z."""
+    """Sensors spread evenly over the upper half of a sphere. They point outward, or else all along z.
+
+    Parameters
+    ----------
+    n_sensors
+        How many.
+    radius
+        Of the sphere, in the unit that dipoles' positions will have.
+    radial
+        Whether they point outward.
+
+    Returns
+    -------
+    Sensors
+        About the origin.
+    """
     height = (np.arange(n_sensors) + 0.5) / n_sensors
     angle = np.pi * (3 - np.sqrt(5)) * np.arange(n_sensors)
     ring = np.sqrt(1 - height**2)
@@ -38,7 +53,29 @@ def dipole_field(
     sensors: Sensors,
     gain: float | Float[Array, ""] = MU0_OVER_4PI,
 ) -> Float[Array, " sensors"]:
-    """gain · (q × (r − p)) · e / |r − p|³ at each sensor. With the default gain, m and A·m give T."""
+    """gain · (q × (r − p)) · e / ‖r − p‖³ at each sensor. With the default gain, m and A·m give T.
+
+    Parameters
+    ----------
+    position
+        p, of shape (3,), in the sensors' unit of length.
+    moment
+        q, of shape (3,).
+    sensors
+        Their positions r and directions e.
+    gain
+        μ₀/4π in the units in use.
+
+    Returns
+    -------
+    Array
+        Of shape (sensors,). It is in T for SI units.
+
+    Examples
+    --------
+    >>> sensors = hemisphere(64, radius=0.11)
+    >>> field = dipole_field(jnp.array([0.0, 0.0, 0.07]), jnp.array([20e-9, 0.0, 0.0]), sensors)
+    """
     # Components are written out because XLA fuses neither a cross product nor a sum over three items.
     x, y, z = (sensors.positions[axis] - position[axis] for axis in range(3))
     ex, ey, ez = sensors.directions

@@ -1,7 +1,7 @@
 """The field of a current dipole in a spherically symmetric conductor (Sarvas 1987), through real coils.
 
 With the dipole q at r₀ and a point r outside, both from the centre, a = r - r₀ and
-F = |a| (|r||a| + r·a), the field along n is
+F = ‖a‖ (‖r‖ ‖a‖ + r·a), the field along n is
 
     B·n = μ₀/4π (q × r₀)·(n / F - r (∇F·n) / F²).
 
@@ -31,7 +31,22 @@ class Coils(NamedTuple):
 def sphere_lead_field(
     position: Float[Array, "3"], origin: Float[Array, "3"], coils: Coils
 ) -> Float[Array, "3 channels"]:
-    """Each channel's reading of a 1 A·m dipole along x, y and z. Positions are in m."""
+    """Each channel's reading of a 1 A·m dipole along x, y and z. Positions are in m.
+
+    Parameters
+    ----------
+    position
+        Of the dipole, in m and the coils' frame.
+    origin
+        The sphere's centre, likewise.
+    coils
+        The sensor array.
+
+    Returns
+    -------
+    Array
+        Of shape (3, channels), in T or T/m for each A·m.
+    """
     x, y, z = source = position - origin
     r = coils.points - origin[:, None, None]
     n = coils.normals

@@ -55,6 +55,22 @@ def interpolate(
     """The value at a position, and its derivatives along x, y and z. Past the grid's edge it extrapolates.
 
     It is exact for a quadratic. Unless `curved` it is trilinear: less accurate, but continuous.
+
+    Parameters
+    ----------
+    table
+        The tabulated function.
+    position
+        Of shape (3,), in the table's unit of length.
+    curved
+        Whether the curvature along each axis is added.
+
+    Returns
+    -------
+    value : Array
+        Of the shape of one row of the table.
+    slopes : Array
+        With a leading axis of 3, per unit of length.
     """
     rows, weights = stencil(table, position, curved=curved)
     values = jnp.take(table.values, rows, axis=0, mode="clip")

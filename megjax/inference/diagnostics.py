@@ -71,21 +71,56 @@ def _spectrum_at_zero(chain: np.ndarray) -> float:
 
 
 def autocorrelation(chain: ArrayLike, max_lag: int) -> Float[np.ndarray, " lags"]:
-    """The sample autocorrelation of one chain, at lags 0 to `max_lag`."""
+    """The sample autocorrelation of one chain, at lags 0 to `max_lag`.
+
+    Parameters
+    ----------
+    chain
+        The draws of one scalar, of shape (draws,).
+    max_lag
+        In draws.
+
+    Returns
+    -------
+    numpy.ndarray
+        Of shape (max_lag + 1,).
+    """
     chain = _checked(chain, 1)
     covariances = _autocovariance(chain, max_lag)
     return covariances / (covariances[0] if np.ptp(chain) > 0 else np.nan)
 
 
 def effective_size(chain: ArrayLike) -> float:
-    """The ESS of one chain, from its autocorrelation. It cannot see that shuffled draws are copies."""
+    """The ESS of one chain, from its autocorrelation. It cannot see that shuffled draws are copies.
+
+    Parameters
+    ----------
+    chain
+        The draws of one scalar, of shape (draws,).
+
+    Returns
+    -------
+    float
+        In draws. It is 0 for a stuck chain.
+    """
     chain = _checked(chain, 1)
     spectrum = _spectrum_at_zero(chain)
     return float(len(chain) * chain.var(ddof=1) / spectrum) if spectrum else 0.0
 
 
 def gelman_rubin(chains: ArrayLike) -> float:
-    """The potential scale reduction of (chains, draws), with Brooks and Gelman's correction."""
+    """The potential scale reduction of (chains, draws), with Brooks and Gelman's correction.
+
+    Parameters
+    ----------
+    chains
+        Of shape (chains, draws).
+
+    Returns
+    -------
+    float
+        It nears 1 as the chains come to agree.
+    """
     chains = _checked(chains, 2)
     m, n = chains.shape
     if m < 2:
@@ -106,7 +141,20 @@ def gelman_rubin(chains: ArrayLike) -> float:
 
 
 def geweke(chain: ArrayLike, first: float = 0.1, last: float = 0.5) -> float:
-    """The z-score of the difference in mean between the `first` and `last` fractions of one chain."""
+    """The z-score of the difference in mean between the `first` and `last` fractions of one chain.
+
+    Parameters
+    ----------
+    chain
+        The draws of one scalar, of shape (draws,).
+    first, last
+        Shares of the chain, at its start and its end. They must not overlap.
+
+    Returns
+    -------
+    float
+        It is standard normal for a stationary chain.
+    """
     chain = _checked(chain, 1)
     if not (first > 0 and last > 0 and first + last <= 1):
         raise ValueError(f"first and last are fractions that must not overlap, got {first} and {last}.")
@@ -127,7 +175,20 @@ def _cramer_von_mises_tail(statistic: float) -> float:
 
 
 def heidelberger_welch(chain: ArrayLike, level: float = 0.05) -> Stationarity:
-    """Test one chain for stationarity. While it fails, drop another tenth, short of half the chain."""
+    """Test one chain for stationarity. While it fails, drop another tenth, short of half the chain.
+
+    Parameters
+    ----------
+    chain
+        The draws of one scalar, of shape (draws,).
+    level
+        The p-value at or under which the test fails.
+
+    Returns
+    -------
+    Stationarity
+        ``passed``, ``n_discarded`` and ``p_value``.
+    """
     chain = _checked(chain, 1)
     n = len(chain)
     spectrum = _spectrum_at_zero(chain[math.ceil(n / 2) - 1 :])
@@ -171,6 +232,25 @@ def raftery_lewis(
     """The draws needed to find a `quantile`'s level within `accuracy`, with the given `probability`.
 
     Burn-in lasts until the chain is within `tolerance` of its stationary law.
+
+    Parameters
+    ----------
+    chain
+        The draws of one scalar, of shape (draws,).
+    quantile
+        The level of interest, from 0 to 1.
+    accuracy
+        The error allowed in that level, either way.
+    probability
+        Of reaching that accuracy.
+    tolerance
+        The distance from the stationary law at which burn-in ends.
+
+    Returns
+    -------
+    RunLength
+        ``burn_in``, ``total`` and ``if_independent``, in draws, and ``dependence``, the ratio of the
+        last two.
     """
     chain = _checked(chain, 1)
     precision = (stats.norm.ppf((1 + probability) / 2) / accuracy) ** 2
@@ -194,15 +274,48 @@ def raftery_lewis(
 
 
 def rank_rhat(chains: ArrayLike) -> float:
-    """The rank-normalised split R-hat of (chains, draws) (Vehtari and others 2021)."""
+    """The rank-normalised split R-hat of (chains, draws) (Vehtari and others 2021).
+
+    Parameters
+    ----------
+    chains
+        Of shape (chains, draws).
+
+    Returns
+    -------
+    float
+        It nears 1 as the chains come to agree.
+    """
     return float(jax.jit(blackjax.diagnostics.rhat)(_checked(chains, 2)))
 
 
 def rank_ess(chains: ArrayLike) -> float:
-    """The rank-normalised bulk ESS of (chains, draws), over all the chains."""
+    """The rank-normalised bulk ESS of (chains, draws), over all the chains.
+
+    Parameters
+    ----------
+    chains
+        Of shape (chains, draws).
+
+    Returns
+    -------
+    float
+        In draws.
+    """
     return float(jax.jit(blackjax.diagnostics.ess_bulk)(_checked(chains, 2)))
 
 
 def count_distinct(draws: ArrayLike) -> int:
-    """How many different draws there are along the leading axis."""
+    """How many different draws there are along the leading axis.
+
+    Parameters
+    ----------
+    draws
+        Of shape (draws, ...).
+
+    Returns
+    -------
+    int
+        Exact copies count once.
+    """
     return len(np.unique(np.asarray(draws), axis=0))

@@ -90,6 +90,25 @@ def particle_filter(
     """Sequential importance sampling that resamples when the ESS is below ``threshold * n_particles``.
 
     A threshold of 0 never resamples, and 1 always does. The evidence estimate is unbiased.
+
+    Parameters
+    ----------
+    proposal
+        How one particle starts and moves.
+    n_particles
+        How many particles. It is a constant under ``jit``.
+    resampler
+        A scheme of `megjax.inference.resampling`.
+    threshold
+        The share of `n_particles`, from 0 to 1, under which the effective sample size sets off
+        resampling.
+    map_particles
+        ``jax.vmap``, or a `mapper` that shares the particles among devices.
+
+    Returns
+    -------
+    Filter
+        For `run_filter`.
     """
     if n_particles < 1:
         raise ValueError(f"n_particles must be at least 1, got {n_particles}.")
@@ -146,6 +165,31 @@ def run_filter(
     index, so the result does not depend on where the observations were cut.
 
     If every weight vanishes, the evidence is -inf and ``info.failed`` is set. Outside ``jit`` that raises.
+
+    Parameters
+    ----------
+    key
+        A JAX key.
+    sampler
+        A `Filter`, such as `improved_sis` makes.
+    observations
+        A pytree whose leaves have a leading axis of steps.
+    state
+        The last state of an earlier call. None starts from the prior.
+    collect
+        ``(state, info) -> pytree``: what to keep of each step. By default, the whole `History`.
+
+    Returns
+    -------
+    state : FilterState
+        After the last observation. Its ``log_evidence`` is in nats.
+    collected : pytree
+        With a leading axis of steps.
+
+    Examples
+    --------
+    >>> sampler = improved_sis(model, params, n_particles=2000)
+    >>> state, history = run_filter(jax.random.key(0), sampler, observations)
     """
     if state is None:
         state = sampler.init(jax.random.fold_in(key, 0))

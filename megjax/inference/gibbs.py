@@ -48,7 +48,18 @@ class _Chain(NamedTuple):
 
 
 def random_walk(step_sd: Float[Array, " dim"]) -> Move:
-    """Propose N(Jₜ, Σ₃) for one state. The root of Σ₃ is `step_sd`, times a scale tuned for each time."""
+    """Propose N(Jₜ, Σ₃) for one state. The root of Σ₃ is `step_sd`, times a scale tuned for each time.
+
+    Parameters
+    ----------
+    step_sd
+        Of shape (dim,), in the state's units. A component with 0 does not move.
+
+    Returns
+    -------
+    Move
+        For `run_gibbs`.
+    """
 
     def propose(key: PRNGKeyArray, window: Array, start: Index, scale: Scalar) -> tuple[Array, Scalar]:
         block = window[1:-1]
@@ -62,6 +73,18 @@ def hybrid(prior: Autoregression, size: int = 1) -> Move:
     """Propose `size` states from their conditional under `prior`, given the rest of the path.
 
     If that is the model's own prior, the acceptance ratio is the likelihood's alone.
+
+    Parameters
+    ----------
+    prior
+        An `Autoregression` of the whole path.
+    size
+        How many consecutive states are proposed together.
+
+    Returns
+    -------
+    Move
+        For `run_gibbs`.
     """
     if size < 1:
         raise ValueError(f"A block holds at least one state, got size={size}.")
@@ -104,7 +127,39 @@ def run_gibbs(
     n_draws: int,
     map_chains: Mapper = jax.vmap,
 ) -> Chains:
-    """Run a chain from each initial path, such as draws of `sample_path`, and keep a path for each sweep."""
+    """Run a chain from each initial path, such as draws of `sample_path`, and keep a path for each sweep.
+
+    Parameters
+    ----------
+    key
+        A JAX key.
+    model
+        A `StateSpaceModel`.
+    params
+        The model's parameters: any pytree.
+    observations
+        A pytree whose leaves have a leading axis of steps.
+    initial_paths
+        Of shape (chains, steps + 1, dim).
+    move
+        From `random_walk` or `hybrid`.
+    n_warmup
+        Iterations that tune the sampler, and are dropped.
+    n_draws
+        Iterations that are kept, in each chain.
+    map_chains
+        ``jax.vmap``, or a `mapper` that shares the chains among devices.
+
+    Returns
+    -------
+    Chains
+        ``paths``, of shape (chains, draws, steps + 1, dim), and each block's mean ``acceptance``.
+
+    Examples
+    --------
+    >>> move = random_walk(step_sd=jnp.ones(1))
+    >>> chains = run_gibbs(key, model, params, observations, starts, move, n_warmup=300, n_draws=2000)
+    """
     check_run(initial_paths, observations, n_warmup, n_draws)
     n_times = initial_paths.shape[1]
     starts = np.arange(0, n_times, move.size)

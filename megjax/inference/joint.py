@@ -11,7 +11,24 @@ from megjax.inference.model import Index, Scalar, StateSpaceModel
 
 
 def sample_path(key: PRNGKeyArray, model: StateSpaceModel, params: PyTree, n_steps: int) -> PyTree[Array]:
-    """A path from the prior."""
+    """A path from the prior.
+
+    Parameters
+    ----------
+    key
+        A JAX key.
+    model
+        A `StateSpaceModel`.
+    params
+        The model's parameters: any pytree.
+    n_steps
+        How many observations.
+
+    Returns
+    -------
+    pytree
+        States, with a leading axis of ``n_steps + 1``.
+    """
     keys = jax.random.split(key, n_steps + 1)
 
     def step(previous: PyTree, t: Index) -> tuple[PyTree, PyTree]:
@@ -26,7 +43,24 @@ def sample_path(key: PRNGKeyArray, model: StateSpaceModel, params: PyTree, n_ste
 def log_joint(
     model: StateSpaceModel, params: PyTree, path: PyTree[Array], observations: PyTree[Array]
 ) -> Scalar:
-    """log p(path, observations) (Yao and Eddy 2014, eq. 4)."""
+    """log p(path, observations) (Yao and Eddy 2014, eq. 4).
+
+    Parameters
+    ----------
+    model
+        A `StateSpaceModel`.
+    params
+        The model's parameters: any pytree.
+    path
+        States, with a leading axis of steps + 1.
+    observations
+        A pytree whose leaves have a leading axis of steps.
+
+    Returns
+    -------
+    Array
+        A scalar, in nats.
+    """
 
     def log_step(previous: PyTree, state: PyTree, observation: PyTree, t: Index) -> Scalar:
         log_transition = model.log_transition(params, previous, state, t)

@@ -54,6 +54,30 @@ def estimate_score(
     ``to_params(free)`` gives the model's parameters. ``make_filter(params)`` gives a filter whose particles
     are the model's states. The states' support must not depend on `free`: this cannot learn a bound, or how
     a component with no noise moves.
+
+    Parameters
+    ----------
+    key
+        A JAX key.
+    model
+        A `StateSpaceModel`.
+    to_params
+        ``free -> params``. It chooses what is learned, and keeps it valid.
+    free
+        A pytree of unconstrained numbers, at which the gradient is taken.
+    observations
+        A pytree whose leaves have a leading axis of steps.
+    make_filter
+        ``params -> Filter``, whose particles are the model's states.
+    n_paths
+        How many smoothed paths each gradient is averaged over.
+
+    Returns
+    -------
+    log_evidence : Array
+        The filter's estimate, in nats.
+    gradient : pytree
+        Shaped like `free`.
     """
     if n_paths < 1:
         raise ValueError(f"n_paths must be at least 1, got {n_paths}.")
@@ -96,6 +120,39 @@ def learn(
 
     The default optimiser is Adam, with a step that decays to a tenth. Outside ``jit``, it raises if no step
     could be taken in the last quarter of the iterations.
+
+    Parameters
+    ----------
+    key
+        A JAX key.
+    model
+        A `StateSpaceModel`.
+    to_params
+        ``free -> params``. It chooses what is learned, and keeps it valid.
+    free
+        The start: a pytree of numbers of order one.
+    observations
+        A pytree whose leaves have a leading axis of steps.
+    make_filter
+        ``params -> Filter``, whose particles are the model's states.
+    n_paths
+        How many smoothed paths each gradient is averaged over.
+    n_iterations
+        Each runs the filter and the smoother once.
+    optimizer
+        An optax transformation that needs only gradients.
+
+    Returns
+    -------
+    Learned
+        The estimate ``free``, and for each iteration its ``iterates``, ``log_evidence`` and
+        ``skipped``.
+
+    Examples
+    --------
+    >>> make_filter = functools.partial(improved_sis, model, n_particles=300)
+    >>> to_params = lambda free: {"rho": jnp.tanh(free), "sd": 0.3}
+    >>> to_params(learn(key, model, to_params, 0.5, observations, make_filter).free)
     """
     if n_iterations < 1:
         raise ValueError(f"n_iterations must be at least 1, got {n_iterations}.")

@@ -24,6 +24,22 @@ def mapper(devices: Sequence[Any] | None = None, batch_size: int | None = None) 
     """A drop-in for ``jax.vmap`` that splits the items among `devices`, at most `batch_size` at once on each.
 
     Every device ends with all the results. The count of items need not divide evenly.
+
+    Parameters
+    ----------
+    devices
+        Some of ``jax.devices()``. None stays on one device.
+    batch_size
+        None takes all of a device's items at once.
+
+    Returns
+    -------
+    callable
+        It maps a function over the leading axis of all its arguments.
+
+    Examples
+    --------
+    >>> sampler = improved_sis(model, params, 1500, map_particles=mapper(jax.devices()))
     """
     if batch_size is not None and batch_size < 1:
         raise ValueError(f"batch_size must be at least 1, or None for all at once, got {batch_size}.")
@@ -55,6 +71,18 @@ def everywhere(function: Callable[..., PyTree], devices: Sequence[Any]) -> Calla
 
     JAX cannot index an array that lies on several devices from within a mapped function that closes over it.
     An array that is passed in here can be.
+
+    Parameters
+    ----------
+    function
+        It takes pytrees of arrays, by position.
+    devices
+        Some of ``jax.devices()``.
+
+    Returns
+    -------
+    callable
+        With the same arguments and result.
     """
 
     def run(*args: PyTree) -> PyTree:

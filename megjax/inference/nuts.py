@@ -43,6 +43,37 @@ def run_nuts(
     Only the components listed in `free` move, so leave out those with no variance. A component with two
     finite `bounds` is sampled through the logistic function. A single bound stays a wall, and a trajectory
     that meets it counts as a divergence. A draw costs at most 2 ** `max_doublings` gradients.
+
+    Parameters
+    ----------
+    key
+        A JAX key.
+    model
+        A `StateSpaceModel`.
+    params
+        The model's parameters: any pytree.
+    observations
+        A pytree whose leaves have a leading axis of steps.
+    initial_paths
+        Of shape (chains, steps + 1, dim).
+    n_warmup
+        Iterations that tune the sampler, and are dropped.
+    n_draws
+        Iterations that are kept, in each chain.
+    free
+        Indices of the components that move. None is all.
+    bounds
+        Lower and upper, of shape (2, dim), in the state's units.
+    max_doublings
+        Of a trajectory's length.
+    map_chains
+        ``jax.vmap``, or a `mapper` that shares the chains among devices.
+
+    Returns
+    -------
+    NutsChains
+        ``paths``, of shape (chains, draws, steps + 1, dim), and each chain's ``acceptance`` and
+        ``divergences``.
     """
     check_run(initial_paths, observations, n_warmup, n_draws)
     if n_warmup < 1:

@@ -32,24 +32,84 @@ def invert(weights: Float[Array, " particles"], points: Float[Array, "*shape"]) 
 
 
 def multinomial(key: PRNGKeyArray, weights: Float[Array, " particles"], n: int) -> Int[Array, " n"]:
-    """Independent draws."""
+    """Independent draws.
+
+    Parameters
+    ----------
+    key
+        A JAX key.
+    weights
+        Of shape (particles,). They are not negative, and need not sum to 1.
+    n
+        How many ancestors to draw.
+
+    Returns
+    -------
+    Array
+        Indices of particles, of shape (n,).
+    """
     return invert(weights, jax.random.uniform(key, (n,), weights.dtype))
 
 
 def stratified(key: PRNGKeyArray, weights: Float[Array, " particles"], n: int) -> Int[Array, " n"]:
-    """One independent draw in each of n equal strata (Kitagawa 1996)."""
+    """One independent draw in each of n equal strata (Kitagawa 1996).
+
+    Parameters
+    ----------
+    key
+        A JAX key.
+    weights
+        Of shape (particles,). They are not negative, and need not sum to 1.
+    n
+        How many ancestors to draw.
+
+    Returns
+    -------
+    Array
+        Indices of particles, of shape (n,).
+    """
     return invert(weights, (jnp.arange(n) + jax.random.uniform(key, (n,), weights.dtype)) / n)
 
 
 def systematic(key: PRNGKeyArray, weights: Float[Array, " particles"], n: int) -> Int[Array, " n"]:
-    """n evenly spaced points with one random offset. It counts them, and needs no search."""
+    """n evenly spaced points with one random offset. It counts them, and needs no search.
+
+    Parameters
+    ----------
+    key
+        A JAX key.
+    weights
+        Of shape (particles,). They are not negative, and need not sum to 1.
+    n
+        How many ancestors to draw.
+
+    Returns
+    -------
+    Array
+        Indices of particles, of shape (n,).
+    """
     cumulative = _cumulate(weights)
     below = jnp.ceil(cumulative / cumulative[-1] * n - jax.random.uniform(key, (), weights.dtype))
     return _repeat_until(jnp.where(cumulative < cumulative[-1], below.astype(jnp.int32), n), n)
 
 
 def residual(key: PRNGKeyArray, weights: Float[Array, " particles"], n: int) -> Int[Array, " n"]:
-    """⌊n·wᵢ⌋ copies of each particle, and independent draws for the rest (Liu and Chen 1998)."""
+    """⌊n·wᵢ⌋ copies of each particle, and independent draws for the rest (Liu and Chen 1998).
+
+    Parameters
+    ----------
+    key
+        A JAX key.
+    weights
+        Of shape (particles,). They are not negative, and need not sum to 1.
+    n
+        How many ancestors to draw.
+
+    Returns
+    -------
+    Array
+        Indices of particles, of shape (n,).
+    """
     expected = n * weights / jnp.sum(weights)
     copies = jnp.floor(expected)
     filled = jnp.cumsum(copies.astype(jnp.int32))

@@ -70,7 +70,26 @@ def plain_sis(
     trial: Trial | None = None,
     map_particles: Mapper = jax.vmap,
 ) -> Filter:
-    """Sequential importance sampling that never resamples (section 3.2). Its weights skew as steps pass."""
+    """Sequential importance sampling that never resamples (section 3.2). Its weights skew as steps pass.
+
+    Parameters
+    ----------
+    model
+        A `StateSpaceModel`.
+    params
+        The model's parameters: any pytree.
+    n_particles
+        How many particles. It is a constant under ``jit``.
+    trial
+        The trial distribution. None proposes from the model's transition.
+    map_particles
+        ``jax.vmap``, or a `mapper` that shares the particles among devices.
+
+    Returns
+    -------
+    Filter
+        For `run_filter`.
+    """
     proposal = sis_proposal(model, params, trial)
     return particle_filter(proposal, n_particles, threshold=0, map_particles=map_particles)
 
@@ -85,7 +104,31 @@ def improved_sis(
     threshold: float = 1.0,
     map_particles: Mapper = jax.vmap,
 ) -> Filter:
-    """SIS with resampling (section 3.4): at every step, or when the ESS is below a lower `threshold`."""
+    """SIS with resampling (section 3.4): at every step, or when the ESS is below a lower `threshold`.
+
+    Parameters
+    ----------
+    model
+        A `StateSpaceModel`.
+    params
+        The model's parameters: any pytree.
+    n_particles
+        How many particles. It is a constant under ``jit``.
+    trial
+        The trial distribution. None proposes from the model's transition.
+    resampler
+        A scheme of `megjax.inference.resampling`.
+    threshold
+        The share of `n_particles`, from 0 to 1, under which the effective sample size sets off
+        resampling.
+    map_particles
+        ``jax.vmap``, or a `mapper` that shares the particles among devices.
+
+    Returns
+    -------
+    Filter
+        For `run_filter`.
+    """
     proposal = sis_proposal(model, params, trial)
     return particle_filter(
         proposal, n_particles, resampler=resampler, threshold=threshold, map_particles=map_particles
@@ -116,6 +159,24 @@ def rejection_sis(
     go on until `n_particles` are accepted, or ``info.capped`` says that `max_rounds` did not suffice. A
     stream's weight is its share of the acceptances. One with none becomes a copy of another, and the copies
     share that one's weight. The bound c is the largest f in the first round, so the step is approximate.
+
+    Parameters
+    ----------
+    model
+        A `StateSpaceModel`.
+    params
+        The model's parameters: any pytree.
+    n_particles
+        How many particles. It is a constant under ``jit``.
+    max_rounds
+        The most rounds of proposals in one step.
+    map_particles
+        ``jax.vmap``, or a `mapper` that shares the particles among devices.
+
+    Returns
+    -------
+    Filter
+        For `run_filter`.
     """
     if max_rounds < 1:
         raise ValueError(f"max_rounds must be at least 1, got {max_rounds}.")
@@ -168,7 +229,18 @@ def rejection_sis(
 
 
 def weighted_paths(history: History) -> WeightedPaths:
-    """Each final particle with its line of ancestors. After resampling, few of the early states differ."""
+    """Each final particle with its line of ancestors. After resampling, few of the early states differ.
+
+    Parameters
+    ----------
+    history
+        What `run_filter` collects by default.
+
+    Returns
+    -------
+    WeightedPaths
+        ``states``, with leaves of shape (steps, paths, ...), and their normalised ``log_weights``.
+    """
 
     def step(indices: Int[Array, " paths"], population: History) -> tuple[Array, PyTree]:
         return population.info.ancestors[indices], take(population.particles, indices)
@@ -178,7 +250,24 @@ def weighted_paths(history: History) -> WeightedPaths:
 
 
 def draw_paths(key: PRNGKeyArray, paths: WeightedPaths, n: int, *, replace: bool = True) -> PyTree[Array]:
-    """`n` equally weighted paths. The paper draws without replacement, which is biased unless n is small."""
+    """`n` equally weighted paths. The paper draws without replacement, which is biased unless n is small.
+
+    Parameters
+    ----------
+    key
+        A JAX key.
+    paths
+        From `weighted_paths`.
+    n
+        How many to draw.
+    replace
+        Whether a path may be drawn again.
+
+    Returns
+    -------
+    pytree
+        With leaves of shape (steps, n, ...).
+    """
     n_paths = paths.log_weights.shape[0]
     if replace:
         chosen = multinomial(key, jnp.exp(paths.log_weights), n)

@@ -72,7 +72,28 @@ def backward_sample(
     *,
     n_candidates: int = 8,
 ) -> PyTree[Array]:
-    """Equally weighted paths given all the observations, with leaves of shape (steps, paths, ...)."""
+    """Equally weighted paths given all the observations, with leaves of shape (steps, paths, ...).
+
+    Parameters
+    ----------
+    key
+        A JAX key.
+    model
+        A `StateSpaceModel`.
+    params
+        The model's parameters: any pytree.
+    history
+        What `run_filter` collects by default.
+    n_paths
+        How many to draw.
+    n_candidates
+        Particles that a path chooses among at each step. More give more distinct paths.
+
+    Returns
+    -------
+    pytree
+        The states x₁, …, x_T of each path.
+    """
     kernel = BackwardKernel(
         lambda particle, later, t: model.log_transition(params, particle, later, t),
         lambda key, particle, later, is_last: particle,

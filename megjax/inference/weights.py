@@ -18,6 +18,17 @@ def normalise(log_weights: Float[Array, " n"]) -> tuple[Float[Array, " n"], Floa
 
 
 def weights_ess(log_weights: Float[Array, " n"]) -> Float[Array, ""]:
-    """Effective sample size (Σw)² / Σw², between 1 and n."""
+    """Effective sample size (Σw)² / Σw², between 1 and n.
+
+    Parameters
+    ----------
+    log_weights
+        Of shape (n,). They need not be normalised.
+
+    Returns
+    -------
+    Array
+        A scalar, in particles.
+    """
     weights = jnp.exp(log_weights - jnp.max(log_weights))
     return jnp.sum(weights) ** 2 / jnp.sum(weights**2)

@@ -50,6 +50,28 @@ def run_workers(
 
     To go on with more observations, pass the same key and the last states. Outside ``jit``, it raises if
     every worker fails.
+
+    Parameters
+    ----------
+    key
+        A JAX key.
+    sampler
+        The `Filter` that each worker runs.
+    observations
+        A pytree whose leaves have a leading axis of steps.
+    n_workers
+        How many.
+    map_workers
+        ``jax.vmap``, or a `mapper` that shares the workers among devices.
+    states
+        The last states of an earlier call. None starts from the prior.
+    collect
+        ``(state, info) -> pytree``: what to keep of each step. By default, the whole `History`.
+
+    Returns
+    -------
+    Workers
+        For `stack` or `average`. Its ``log_evidence`` is the pool's, after each step.
     """
     if n_workers < 1:
         raise ValueError(f"n_workers must be at least 1, got {n_workers}.")
@@ -78,6 +100,18 @@ def stack(workers: Workers, *, by_evidence: bool = True) -> History:
     """The workers' histories as that of one large filter, which can be smoothed like any other.
 
     ``by_evidence=False`` gives the paper's equal shares.
+
+    Parameters
+    ----------
+    workers
+        From `run_workers`.
+    by_evidence
+        Whether each worker counts by its evidence. Otherwise all count alike.
+
+    Returns
+    -------
+    History
+        With all the workers' particles at each step.
     """
     history = workers.collected
     if not isinstance(history, History):
@@ -100,6 +134,18 @@ def average(workers: Workers, *, by_evidence: bool = True) -> PyTree[Array]:
     """Pool collected expectations, such as weighted means, into leaves of shape (steps, ...).
 
     A variance is not an expectation: collect the second moment.
+
+    Parameters
+    ----------
+    workers
+        From `run_workers`.
+    by_evidence
+        Whether each worker counts by its evidence. Otherwise all count alike.
+
+    Returns
+    -------
+    pytree
+        Shaped like what was collected.
     """
 
     def pooled(leaf: Float[Array, "steps workers ..."]) -> Float[Array, "steps ..."]:

@@ -63,7 +63,41 @@ def make_params(
     lower: ArrayLike = -np.inf,
     upper: ArrayLike = np.inf,
 ) -> Params:
-    """Checked parameters. `initial_mean` has six values a dipole; the others have as many, or six, or one."""
+    """Checked parameters. `initial_mean` has six values a dipole; the others have as many, or six, or one.
+
+    Parameters
+    ----------
+    sensors
+        Point magnetometers. Positions in the state have their unit of length.
+    initial_mean
+        The mean of J₀: each dipole's position, and then its moment.
+    rho
+        Each component's autoregressive coefficient.
+    step_sd
+        The standard deviation of each component's step. 0 makes it deterministic.
+    noise_sd
+        Of each sensor's noise, in the field's unit.
+    long_run_mean
+        What an autoregressive move tends to.
+    gain
+        μ₀/4π in the units in use. The default takes m and A·m to T.
+    schedule
+        It repeats over the steps: True for an autoregressive move, False for a random walk.
+    lower, upper
+        Bounds that truncate each move. They may be infinite.
+
+    Returns
+    -------
+    Params
+        For `MODEL`.
+
+    Examples
+    --------
+    >>> start = [1, 1, 5, 3, 3, 3]
+    >>> sensors = hemisphere(40, 10.0)
+    >>> params = make_params(sensors, initial_mean=start, rho=0.9, step_sd=0.1, noise_sd=0.25, gain=12.0)
+    >>> path, observations = simulate(jax.random.key(0), params, 50)
+    """
     start = np.asarray(initial_mean, float).ravel()
     if start.size == 0 or start.size % PER_DIPOLE:
         raise ValueError(f"initial_mean needs six values for each dipole, got {start.size}.")
@@ -102,7 +136,20 @@ def make_params(
 
 
 def field(params: Params, state: State) -> Observation:
-    """B(J), the sum of the dipoles' fields."""
+    """B(J), the sum of the dipoles' fields.
+
+    Parameters
+    ----------
+    params
+        From `make_params`.
+    state
+        Six values for each dipole: its position, and then its moment.
+
+    Returns
+    -------
+    Array
+        Of shape (sensors,), in the unit that ``params.gain`` gives.
+    """
     first, *others = (
         dipole_field(dipole[:3], dipole[3:], params.sensors, params.gain)
         for dipole in state.reshape(-1, PER_DIPOLE)
@@ -117,7 +164,20 @@ def coefficients(params: Params, t: Index) -> tuple[State, State]:
 
 
 def autoregression(params: Params, n_steps: int) -> Autoregression:
-    """The prior of a whole path, but for the bounds. The hybrid Gibbs sampler proposes from it."""
+    """The prior of a whole path, but for the bounds. The hybrid Gibbs sampler proposes from it.
+
+    Parameters
+    ----------
+    params
+        From `make_params`.
+    n_steps
+        How many observations.
+
+    Returns
+    -------
+    Autoregression
+        With a row for each of J₀, …, J_T.
+    """
     offset, slope = jax.vmap(coefficients, (None, 0))(params, jnp.arange(n_steps))
     return Autoregression(
         jnp.concatenate([params.initial_mean[None], offset]),
@@ -185,7 +245,24 @@ MODEL = StateSpaceModel(sample_initial, log_initial, sample_transition, log_tran
 def simulate(
     key: PRNGKeyArray, params: Params, n_steps: int
 ) -> tuple[Float[Array, "steps+1 dim"], Float[Array, "steps sensors"]]:
-    """A path J₀, …, J_T and its observations Y₁, …, Y_T."""
+    """A path J₀, …, J_T and its observations Y₁, …, Y_T.
+
+    Parameters
+    ----------
+    key
+        A JAX key.
+    params
+        From `make_params`.
+    n_steps
+        How many observations.
+
+    Returns
+    -------
+    path : Array
+        Of shape (steps + 1, dim).
+    observations : Array
+        Of shape (steps, sensors), with noise.
+    """
     path_key, noise_key = jax.random.split(key)
     path = sample_path(path_key, MODEL, params, n_steps)
     fields = jax.vmap(field, (None, 0))(params, path[1:])

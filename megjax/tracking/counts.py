@@ -68,6 +68,11 @@ def compare_counts(
     pandas.DataFrame
         Indexed by ``n_dipoles``, from 0. It has ``log_evidence``, over no dipole, and ``probability``, if all
         numbers were equally likely beforehand.
+
+    Examples
+    --------
+    >>> counts = megjax.compare_counts(evoked, cov, tmin=0.07, tmax=0.12, max_dipoles=3)
+    >>> counts["probability"].idxmax()
     """
     import pandas as pd
 

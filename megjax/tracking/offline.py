@@ -179,6 +179,11 @@ def track_epochs(
     -------
     list of DipoleTrack
         One for each trial.
+
+    Examples
+    --------
+    >>> tracks = megjax.track_epochs(epochs, cov, tmin=0.0, tmax=0.3)
+    >>> tables = [track.sources() for track in tracks]
     """
     with log_level(verbose), one_blas_thread():
         opened = open_request(epochs, Options(cov=cov, bem=bem, trans=trans, **options), as_epochs=True)

@@ -40,13 +40,35 @@ LONGEST_LAG = 8.0  # s that may be asked for
 class OnlineTracker:
     """Tracks dipoles through blocks of any size. The result does not depend on how the samples were cut.
 
-    The arguments mean what they do in `track_dipoles`. `noise` is an earlier recording without the sources of
-    interest. `lag` is how many seconds of later data may inform a position, and so adds to the delay.
-    To keep up, it takes 8 particles and holds a position for 20 ms. `n_particles` and `priors` change that.
-
     A channel that fails on the way is named in a warning, and predicted from the others until it recovers.
-
     Making a tracker tabulates the lead field and compiles, so make it before the data flow.
+
+    Parameters
+    ----------
+    info
+        The stream's channels and sampling rate.
+    cov
+        The noise covariance of the stream as it is. With `noise` it may be None.
+    bem, trans, forward
+        The head model, as in `track_dipoles`.
+    noise
+        An earlier recording without the sources of interest.
+    lag
+        How much later data may inform a position, in s. It adds to the delay.
+    n_particles
+        None is 8, which is few so that it keeps up.
+    priors
+        As in `track_dipoles`, but a position is held for 0.02 s unless its ``block`` is given.
+    n_dipoles, seed, rank, head_error_mm, device_frame, devices, ch_type
+        As in `track_dipoles`.
+    subject, subjects_dir, src, skip, verbose
+        As in `track_dipoles`.
+
+    Examples
+    --------
+    >>> tracker = megjax.OnlineTracker(info, cov, sphere)
+    >>> parts = [tracker.update(block) for block in stream]
+    >>> parts.append(tracker.finish())
     """
 
     @checked
@@ -92,7 +114,18 @@ class OnlineTracker:
         self._opening = Opening(info["nchan"], [info.ch_names.index(name) for name in self._sensing.names])
 
     def update(self, block: Float[np.ndarray, "channels samples"]) -> DipoleTrack:
-        """Take samples of all of info's channels, in its order. Returns the track of those now finished."""
+        """Take samples of all of info's channels, in its order. Returns the track of those now finished.
+
+        Parameters
+        ----------
+        block
+            Of shape (channels, samples), in T, T/m or V. It may have any length. NaN marks a lost sample.
+
+        Returns
+        -------
+        DipoleTrack
+            Its times are in s from the stream's first sample. It may be empty.
+        """
         refuse_fork()
         block = self._checked(block)
         if self._closed:
@@ -106,7 +139,13 @@ class OnlineTracker:
         return self._joined(self._push(block))
 
     def finish(self) -> DipoleTrack:
-        """End the recording. Returns the track of all the samples still held back."""
+        """End the recording. Returns the track of all the samples still held back.
+
+        Returns
+        -------
+        DipoleTrack
+            It goes on from the last one that `update` returned.
+        """
         refuse_fork()
         stretches: list[Stretch] = []
         if self._n_samples:
