@@ -1,55 +1,54 @@
-"""How near the tracker's inner loop comes to this machine's limit, which a large matrix product shows."""
+"""What the sampler costs on one window, and how near it comes to a large matrix product's speed."""
 
 import timeit
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
-from megjax.models.tracker.story import STILL, fields_of, no_story
+from jaxtyping import Array
 
-from experiments.benchmarks.scenarios import Case
-from megjax.models.tracker.head import Head
-from megjax.models.tracker.likelihood import expand, solve
-from megjax.models.tracker.stepping import SMOOTHER
-from megjax.tracking.opening import open_request
-from megjax.tracking.options import Options
+import megjax
+from experiments.benchmarks.averages import Average
+from megjax.inference.tempering import Schedule
+from megjax.models import tracker
+from megjax.models.tracker.moves import N_SHIFTS
+from megjax.tracking.compiling import compiled
 
-N_PASSES, SIDE, N_TIMINGS = 200, 2048, 5
+SIDE, N_TIMINGS, N_TOGETHER = 2048, 5, 512
 
 
-def _best_seconds(function: Callable[..., Array], *arguments: Any) -> float:
+def _best_seconds(call: Callable[[], Array], n: int = N_TIMINGS) -> float:
     """The first call compiles, so it is never the best."""
-    compiled = jax.jit(function)
-    return min(timeit.repeat(lambda: compiled(*arguments).block_until_ready(), number=1, repeat=N_TIMINGS))
+    return min(timeit.repeat(lambda: jax.block_until_ready(call()), number=1, repeat=n))
 
 
-def measure(case: Case) -> dict[str, float]:
-    """A pass of a refit looks up the lead fields, integrates the moments out, and takes the derivatives.
+@compiled("n_particles")
+def _sample(model: tracker.Model, fields: Array, *, n_particles: int) -> tracker.Draws:
+    return tracker.sample(jax.random.key(0), model, fields, n_particles)
 
-    All its slots are on. Its arithmetic is as XLA counts it, and that leaves out the loops' later turns in
-    the inversions.
-    """
-    head = open_request(case.evoked, Options(cov=case.cov, bem=case.bem)).job().plan.model.head
-    story = no_story(head, SMOOTHER.n_slots, 1, SMOOTHER.n_courses)
-    story = story._replace(kinds=jnp.full_like(story.kinds, STILL))
-    fields = jax.random.normal(jax.random.key(0), (SMOOTHER.n_courses, len(head.present)))
-    positions = head.nodes[: N_PASSES * SMOOTHER.n_slots].reshape(SMOOTHER.n_slots, -1, 3).swapaxes(0, 1)
 
-    def one_pass(head: Head, places: Float[Array, "slots 3"]) -> Float[Array, ""]:
-        parameters = story.parameters._replace(positions=places)
-        lead = fields_of(head, story, parameters)
-        solution = solve(head, lead[:, 0], parameters, fields, jnp.ones(len(fields), bool))
-        return solution.log_likelihood + sum(map(jnp.sum, expand(head, lead, solution)))
-
-    def passes(head: Head, positions: Float[Array, "passes slots 3"]) -> Float[Array, " passes"]:
-        return jax.lax.map(lambda places: one_pass(head, places), positions)
-
-    counts: Any = jax.jit(one_pass).lower(head, positions[0]).cost_analysis()
-    seconds, square = _best_seconds(passes, head, positions) / N_PASSES, jnp.ones((SIDE, SIDE))
+def measure(average: Average, particles: list[int]) -> dict[str, Any]:
+    """A likelihood looks up every slot's field and integrates the amplitudes out. XLA counts its arithmetic."""
+    model, fields, *_ = megjax.make_problem(average.evoked, average.cov, verbose="error")
+    seconds = {}
+    for n in particles:
+        start = timeit.default_timer()
+        draws = jax.block_until_ready(_sample(model, fields, n_particles=n))
+        first = timeit.default_timer() - start
+        seconds[n] = {"first_call": first, "warm": _best_seconds(partial(_sample, model, fields, n_particles=n), 1)}
+    states = jax.tree.map(lambda leaf: leaf[:N_TOGETHER], draws.configurations)
+    densities = jax.vmap(tracker.log_density, (None, 0, None))
+    counts: Any = jax.jit(densities).lower(model, states, fields).cost_analysis()
+    batch = _best_seconds(partial(compiled()(densities), model, states, fields))
+    square = jnp.ones((SIDE, SIDE))
     return {
-        "ms_a_pass": 1e3 * seconds,
-        "gflops": counts["flops"] / seconds / 1e9,
-        "matrix_product_gflops": 2 * SIDE**3 / _best_seconds(jnp.matmul, square, square) / 1e9,
+        "us_a_likelihood": 1e6 * batch / len(states.skull),
+        "gflops": counts["flops"] / batch / 1e9,
+        "matrix_product_gflops": 2 * SIDE**3 / _best_seconds(partial(jax.jit(jnp.matmul), square, square)) / 1e9,
+        "stages": int(draws.n_stages),
+        "sweeps": int(draws.n_stages) * Schedule().n_moves,
+        "shifts_a_sweep": N_SHIFTS,
+        "seconds_by_particles": seconds,
     }

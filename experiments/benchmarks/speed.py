@@ -12,7 +12,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from experiments.benchmarks import inner_loop, lifelike, scenarios, scoring
+from experiments.benchmarks import averages, inner_loop, lifelike, scenarios, scoring
 from experiments.benchmarks.child import Usage, run_python
 from experiments.benchmarks.scenarios import Case
 from experiments.config import Config, Count
@@ -35,6 +35,7 @@ class Speed(Config):
     """Calls on so many and on twice as many differ by the cost of these samples."""
     n_peer_samples: Count
     n_repeats: Count
+    particles: list[Count] = [256, 1024, 4096]  # noqa: RUF012
 
 
 def _seconds(call: Callable[[], Any]) -> float:
@@ -60,7 +61,7 @@ def _lifelike(seed: int, n: int) -> Case:
 def _one_more_sample(config: Speed, cases: dict[str, Case]) -> dict[str, Any]:
     n, first = config.n_samples, next(iter(cases.values()))
     calls = {
-        name: [partial(scoring.track, case, tmax=(k * n - 1) / scenarios.SFREQ) for k in (1, 2)]
+        name: [partial(scoring.track, case, method="map", tmax=(k * n - 1) / scenarios.SFREQ) for k in (1, 2)]
         for name, case in cases.items()
     }
     samples = scenarios.N_BASELINE + np.arange(config.n_peer_samples + 1)
@@ -87,17 +88,34 @@ def _one_more_sample(config: Speed, cases: dict[str, Case]) -> dict[str, Any]:
     return results
 
 
+def _whole_posterior(config: Speed) -> dict[str, float]:
+    """The textbook's average by default, warm, in the time that fit_dipole takes for a sample of it."""
+    average, n = averages.textbook(), config.n_peer_samples
+    sphere = mne.make_sphere_model("auto", "auto", average.evoked.info, verbose="error")
+    late = average.evoked.copy().apply_baseline(verbose="error").crop(0.08)
+    peer = [
+        partial(mne.fit_dipole, late.copy().crop(None, late.times[last]), average.cov, sphere, verbose="error")
+        for last in (0, n)
+    ]
+    first, ours, theirs = _seconds(average.firm), [], []
+    for _ in range(config.n_repeats):
+        ours.append(_seconds(average.firm))
+        with one_blas_thread():
+            theirs.append((_seconds(peer[1]) - _seconds(peer[0])) / n)
+    seconds, sample = float(np.median(ours)), float(np.median(theirs))
+    return {"first_call_seconds": first, "seconds": seconds, "in_samples_of_fit_dipole": seconds / sample}
+
+
 def _command(n_repeats: int) -> dict[str, Any]:
-    """From the textbook's file to its report, beside a script that fits 20 of its samples."""
+    """From the textbook's file to its report by the fast way, beside a script that fits 20 of its samples."""
     folder = scenarios.data_folder() / "neuromag"
     evoked, cov = str(folder / "left_auditory-ave.fif"), str(folder / "audvis_40hz-cov.fif")
     usages: dict[str, list[Usage]] = {"cold": [], "warm": [], "script": []}
-    for _ in range(n_repeats):
-        with tempfile.TemporaryDirectory() as scratch:
-            for name in ("cold", "warm"):
-                command = "megjax", "track", evoked, f"--cov={cov}", "--quiet", f"--out={scratch}/{name}"
-                usages[name].append(run_python("-W", "ignore", "-m", *command, cache=f"{scratch}/cache"))
-        usages["script"].append(run_python("-W", "ignore", "-c", PEER_SCRIPT, evoked, cov))
+    with tempfile.TemporaryDirectory() as scratch:
+        for turn, name in enumerate(["cold"] + n_repeats * ["warm"]):
+            command = "track", evoked, f"--cov={cov}", "--method=map", "--quiet", f"--out={scratch}/{turn}"
+            usages[name].append(run_python("-W", "ignore", "-m", "megjax", *command, cache=f"{scratch}/cache"))
+            usages["script"].append(run_python("-W", "ignore", "-c", PEER_SCRIPT, evoked, cov))
     seconds = {name: float(np.median([usage.seconds for usage in runs])) for name, runs in usages.items()}
     return {
         name: {
@@ -118,8 +136,9 @@ def run(config: Speed, folder: Path) -> dict[str, Any]:
     }
     return {
         "one_more_sample": _one_more_sample(config, cases),
+        "whole_posterior": _whole_posterior(config),
         "command": _command(config.n_repeats),
-        "inner_loop": inner_loop.measure(cases["lifelike pair"]),
+        "sampler": inner_loop.measure(averages.textbook(), config.particles),
     }
 
 

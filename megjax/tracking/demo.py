@@ -9,6 +9,7 @@ from jaxtyping import Float
 from scipy.signal import butter, sosfiltfilt
 from scipy.stats import chi2
 
+from megjax.atomic import writing
 from megjax.recordings.head.simulation import canonical_helmet, mne_field, mne_lead_field
 from megjax.results.track import DipoleTrack
 
@@ -47,7 +48,7 @@ def simulate(folder: Path, seed: int) -> Truth:
     )
     noise = np.linalg.cholesky(cov) @ slow[:, 300 : 300 + len(times)] / slow[:, 300:-300].std()
     data = mne_field(info, sphere, *truth) + noise / np.sqrt(N_TRIALS)
-    with mne.use_log_level("error"):
+    with mne.use_log_level("error"), writing(folder):
         mne.EvokedArray(data, info, times[0], "demo", N_TRIALS).save(Path(folder, RECORDING))
         mne.Covariance(cov, info.ch_names, [], [], 100_000).save(Path(folder, COVARIANCE))
     return truth

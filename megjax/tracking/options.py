@@ -111,7 +111,7 @@ class Options:
             self.bem,
             self.trans,
             remarks,
-            noise=None if self.noise is None else open_recording(self.noise, band=self.band),
+            noise=None if self.noise is None else open_recording(self.noise, band=self.band, remarks=remarks),
             bads=self.bads,
             ch_type=self.ch_type,
             device_frame=self.device_frame,
