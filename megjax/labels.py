@@ -1,11 +1,30 @@
 """A label's vertices in the head frame."""
 
+from pathlib import Path
+
 import mne
 import numpy as np
 from jaxtyping import Float
 
 from megjax.files import PathLike
 from megjax.problems import InputError
+
+ACROSS = 0.015  # m: a hemisphere's vertices lie no further than this, on average, past the MRI's midline
+
+
+def _on_the_cortex(label: mne.Label) -> Float[np.ndarray, "n 3"]:
+    """mne_analyze stores the positions of the surface that it shows, which is mostly the inflated one."""
+    side = {"lh": -1, "rh": 1}.get(label.hemi, 0)
+    if "mne_analyze" not in (label.comment or "") and side * label.pos[:, 0].mean() > -ACROSS:
+        return label.pos
+    white = Path(label.filename or "").absolute().parent.parent / "surf" / f"{label.hemi}.white"
+    if label.filename and white.is_file():
+        return 1e-3 * mne.read_surface(white, verbose="error")[0][label.vertices]
+    raise InputError(
+        f"The label {label.name!r} holds positions on an inflated surface, not in the MRI. Keep its file in the "
+        f"subject's label folder, beside surf/{label.hemi}.white, or make it anew: "
+        "mne.Label(label.vertices, mne.read_surface(white)[0][label.vertices] / 1000, hemi=label.hemi)."
+    )
 
 
 def label_points(label: mne.Label | PathLike, mri_to_head: mne.Transform | None) -> Float[np.ndarray, "n 3"]:
@@ -21,9 +40,8 @@ def label_points(label: mne.Label | PathLike, mri_to_head: mne.Transform | None)
             raise InputError(
                 f"Cannot read {label} as a FreeSurfer label ({error}). Check the path."
             ) from error
-    points = np.vstack(
-        [part.pos for part in ((label.lh, label.rh) if isinstance(label, mne.BiHemiLabel) else [label])]
-    )
+    parts = (label.lh, label.rh) if isinstance(label, mne.BiHemiLabel) else [label]
+    points = np.vstack([_on_the_cortex(part) for part in parts])
     if not points.any():
         raise InputError(
             f"The label {label.name!r} has no positions for its vertices. Read it with mne.read_label or "

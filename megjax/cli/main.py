@@ -177,7 +177,7 @@ def track(
     overwrite: Overwrite = False,
     quiet: Quiet = False,
 ) -> None:
-    """Track a recording. Writes track.h5, track.csv, .dip files, the waveforms and report.html."""
+    """Track a recording. Writes report.html, sources.csv, track.h5, track.csv, posterior.nii.gz and .dip files."""
     arguments = dict(locals())
     with running(quiet, _number_or_word(devices), resumable=True):
         from megjax.cli.named import parse_sources

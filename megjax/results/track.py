@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import mne
 import numpy as np
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from nibabel import Nifti1Image
 
 
-@dataclass(frozen=True, init=False, repr=False, eq=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class DipoleTrack(Fields):
     """The posterior of D dipoles at T samples, in SI units and MNE's head frame.
 
@@ -33,11 +33,6 @@ class DipoleTrack(Fields):
     given that it is on. Where it is surely off, `pos` is the head's centre, `pos_cov` spans the head and
     `moment` is zero.
     """
-
-    def __init__(self, *args: Any, **fields: Any) -> None:
-        if "probability" in fields:  # The tracker's name for `p_source`, which here is that of a method.
-            fields["p_source"] = fields.pop("probability")
-        super().__init__(*args, **fields)
 
     def __repr__(self) -> str:
         if not len(self.times):

@@ -89,7 +89,7 @@ def to_track(
         firm=of["firm"],
         log_odds=of["log_odds"],
         log_odds_moving=of["log_odds_moving"],
-        probability=of["probability"],
+        p_source=of["probability"],
         alternative=of["alternative"],
         disagreement=of["disagreement"],
         named=of["label"],

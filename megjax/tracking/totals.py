@@ -49,9 +49,10 @@ def field_at(plan: Plan, position: Float[np.ndarray, " 3"]) -> Float[np.ndarray,
 
 
 def _with_fields(plan: Plan, totals: Totals, rows: Rows) -> Totals:
-    """A source's lead field is taken where its moment is largest. A long recording keeps only the firm ones'."""
+    """A source's lead field is taken where its moment is largest. A long recording keeps only firm and named ones'."""
     posterior = rows.posterior
-    is_kept = np.asarray(posterior.firm | (posterior.source > 0) & (plan.layout.least_listed < 0.5))
+    is_short = plan.layout.least_listed < 0.5
+    is_kept = np.asarray(posterior.firm | (posterior.source > 0) & ((posterior.label > 0) | is_short))
     sizes = np.where(is_kept, np.square(posterior.moment).sum(axis=3).max(axis=1), 0)
     sources, peaks, fields = totals.sources, totals.source_peaks, totals.fields
     for name in set(posterior.source[is_kept].tolist()):

@@ -109,7 +109,7 @@ def test_regions_are_calibrated_for_two_sources(run):
 
 
 def test_a_strong_source_does_not_take_the_odds_of_a_weak_neighbour(run):
-    """Without the strong one, the neighbour could walk into its place, and the story would be as good."""
+    """Without the strong one, the neighbour could walk into its place, and the fit would be as good."""
     places, course = np.array([PLACES[0], PLACES[0] + [5, 28, 0]], np.float32), np.hanning(N_SAMPLES)
     late = np.r_[np.zeros(N_SAMPLES - 20), np.hanning(20)]
     for size in np.linspace(0.5, 3, 6):

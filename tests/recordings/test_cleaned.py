@@ -63,13 +63,12 @@ def own_cov(epochs, **options):
     return mne.compute_covariance(epochs, tmax=0, verbose="error", **options)
 
 
-def one_source(inst, cov, within=3, time=PEAK, artefacts=(), **options):
-    """The track, if it has one firm source, at the true place. No other is on, but at the `artefacts`."""
+def one_source(inst, cov, within=3, time=PEAK, **options):
+    """The track, if it has one firm source, at the true place. No other is on."""
     track = megjax.track_dipoles(inst, cov, SPHERE, verbose="error", **options)
     assert track.sources()["firm"].sum() == 1
     sample = np.abs(track.times - time).argmin()
-    on = track.pos[sample, track.p_active[sample] >= 0.5]
-    (place,) = [place for place in on if all(np.linalg.norm(place - other) > 0.015 for other in artefacts)]
+    (place,) = track.pos[sample, track.p_active[sample] >= 0.5]
     assert 1e3 * np.linalg.norm(place - LEFT) < within
     return track
 
@@ -158,7 +157,7 @@ def test_a_blink_is_set_aside(trials, cov):
     eyes = np.array([[-0.03, 0.085, -0.012], [0.03, 0.085, -0.012]])
     field = np.einsum("i,eic->c", [0, 0.5e-6, 1e-6], mne_lead_field(INFO, SPHERE, eyes))
     blink = np.outer(field, np.exp(-0.5 * ((TIMES - 0.09) / 0.03) ** 2))
-    track = one_source(average_of(trials, response() + blink), cov, within=4, artefacts=eyes)
+    track = one_source(average_of(trials, response() + blink), cov, within=4)
     assert "of the eyes" in told(track)
 
 

@@ -73,6 +73,5 @@ def test_reaching_the_most_dipoles_allowed_is_a_warning():
     sizes = 40e-9 + 20e-9 * np.sin(2 * np.pi * np.arange(60)[:, None] / 60 + angles)
     with pytest.warns(RuntimeWarning, match="max_dipoles"):
         megjax.track_dipoles(*sources(ring, sizes), SPHERE)
-    # Exactly in phase, so many may pass for misfit. That is not silent either.
-    with pytest.warns(RuntimeWarning, match="max_dipoles|no dipole fits"):
+    with pytest.warns(RuntimeWarning, match="max_dipoles"):
         megjax.track_dipoles(*sources(ring, np.full((40, 6), 40e-9)), SPHERE)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from megjax.inference.model import Index, Scalar
 from megjax.models.tracker.algebra import (
@@ -25,8 +25,9 @@ from megjax.models.tracker.algebra import (
     trace,
 )
 from megjax.models.tracker.basis import TemporalBasis
+from megjax.models.tracker.beliefs import Beliefs
 from megjax.models.tracker.head import Head, inside, look_up
-from megjax.models.tracker.model import TABLE_ERROR
+from megjax.models.tracker.model import OWN_MISFIT, TABLE_ERROR
 from megjax.models.tracker.sources import Sources
 from megjax.models.tracker.timing import EXCURSION, Timing
 
@@ -139,7 +140,7 @@ def place_source(
     skull: Scalar,
     others: Float[Array, "n directions"],
     index: Index,
-    may_move: Bool[Array, ""],
+    beliefs: Beliefs,
     n_iterations: int,
 ) -> Placed:
     """Of the source with this `index`. `others` are the patterns of all that is there with it."""
@@ -207,7 +208,10 @@ def place_source(
         either = jnp.stack([rest, rest - einsum("jbc,bcd->jd", basis.analysis, added)])
         either -= course[:, None] * einsum("j,hjd->hd", course, either)[:, None]
         own = _beyond(jnp.concatenate([others, lead]), beyond[0] ** 2)
-        misses = jnp.sum(_project(own, either) ** 2 * jnp.maximum(usual, 1) / sources.variances, axis=(1, 2))
+        # The parts of a still patch need not keep time, so its own misfit may follow any time course.
+        untimely = OWN_MISFIT * beliefs.misfit**2 * jnp.sum(sources.field[index] ** 2) * head.misfit_shape
+        weights = jnp.maximum(usual, 1) / (sources.variances + untimely)
+        misses = jnp.sum(_project(own, either) ** 2 * weights, axis=(1, 2))
         log_odds = 0.5 * (misses[0] - misses[1]) + log_prior
         path_cov += steps[..., None] * steps[..., None, :] / 12
         found = still._replace(path=path, path_cov=path_cov, log_odds_moving=log_odds)
@@ -215,4 +219,4 @@ def place_source(
         is_sound = jnp.isfinite(log_odds + jnp.sum(path_cov))
         return jax.tree.map(lambda one, other: jnp.where(is_sound, one, other), found, still)
 
-    return jax.lax.cond(may_move, moving, lambda: still)
+    return jax.lax.cond(jnp.asarray(beliefs.may_move) | beliefs.must_move, moving, lambda: still)

@@ -79,7 +79,7 @@ def follow_sources(
     def place(k: Index, carry: tuple[Placed, Array]) -> tuple[Placed, Array]:
         index = nth(listed, k)
         others = jnp.concatenate([patterns * beside[index, :n, None], nuisances.reshape(-1, n_directions)])
-        one = place_source(head, timing, basis, sources, skull, others, index, may_move, n_iterations)
+        one = place_source(head, timing, basis, sources, skull, others, index, beliefs, n_iterations)
         moves = may_move & ((one.log_odds_moving > 0) | beliefs.must_move)
         one = one._replace(path=jnp.where(moves, one.path, one.position), path_cov=one.path_cov * moves)
         placed = jax.tree.map(lambda every, new: put(every, index, new), carry[0], one)
