@@ -28,7 +28,7 @@ from megjax.models.tracker.prior import NUISANCE, PAIR, SINGLE
 N_SLOTS, N_GROUPS, N_PARTICLES = 4, 8, 128
 POWERS = np.array([300.0, 100.0], np.float32)
 PLACE, FIELD_LENGTH = np.array([-31.0, 12, 44], np.float32), 16.0
-ONE_EXACT = tracker.Beliefs(misfit=0.0, fewest=1, most=1)
+USUAL, ONE_EXACT = tracker.Beliefs(), tracker.Beliefs(misfit=0.0, fewest=1, most=1)
 STATISTICS = ("singles", "pairs", "nuisances", "noise", "misfit", "height", "size", "extent", "log_density")
 
 
@@ -61,10 +61,10 @@ def statistics(
 
 
 def ranks(
-    key: PRNGKeyArray, n: int, told: tracker.Beliefs = tracker.Beliefs()
-) -> Int[np.ndarray, "n statistics"]:  # noqa: B008
-    """The truth's rank among one draw of each group (Talts and others 2018). The sampler is `told` its beliefs."""
-    true, model = (make_model(ball.head(), beliefs, POWERS) for beliefs in (tracker.Beliefs(), told))
+    key: PRNGKeyArray, n: int, told: tracker.Beliefs = USUAL
+) -> Int[np.ndarray, "n statistics"]:
+    """The truth's rank among a draw of each group (Talts and others 2018), if the sampler is `told` this."""
+    true, model = (make_model(ball.head(), beliefs, POWERS) for beliefs in (USUAL, told))
     simulate, measure = jax.jit(tracker.simulate), jax.jit(jax.vmap(statistics, (None, 0, None)))
     rng, found = np.random.default_rng(0), []
     for first, second in jax.random.split(key, (n, 2)):
@@ -97,7 +97,7 @@ def small_case() -> tuple[tracker.Model, Float[np.ndarray, "basis directions"]]:
 
 
 def on_a_grid(model: tracker.Model, fields: Float[np.ndarray, "basis directions"]) -> dict[str, Any]:
-    """The small case by dense algebra with the true lead field: on a grid of places, and quasi-random in the rest."""
+    """The small case with the true lead field: on a grid of places, and quasi-random in the rest."""
     head, axis = jax.device_get(model.head), np.linspace(-13, 13, 15)
     grid = PLACE + np.stack(np.meshgrid(axis, axis, axis), axis=-1).reshape(-1, 3)
     grid = grid[np.linalg.norm(grid, axis=1) < ball.RADIUS]
@@ -136,7 +136,7 @@ def by_smc(
 
 
 def _as_chain(model: tracker.Model, like: tracker.Configuration) -> StateSpaceModel:
-    """The small case for our samplers of paths. The one observed state is position, orientation, size and levels."""
+    """The small case for our samplers of paths. Its state is position, orientation, size and levels."""
     slot = int(np.argmax(like.components.is_dipole))
 
     def log_density(_: None, state: Float[Array, "9"], fields: Array, t: Array) -> Array:

@@ -30,14 +30,17 @@ def _sample(model: tracker.Model, fields: Array, *, n_particles: int) -> tracker
 
 
 def measure(average: Average, particles: list[int]) -> dict[str, Any]:
-    """A likelihood looks up every slot's field and integrates the amplitudes out. XLA counts its arithmetic."""
+    """A likelihood looks up every slot's field and integrates the amplitudes out. XLA counts its flops."""
     model, fields, *_ = megjax.make_problem(average.evoked, average.cov, verbose="error")
     seconds = {}
     for n in particles:
         start = timeit.default_timer()
         draws = jax.block_until_ready(_sample(model, fields, n_particles=n))
         first = timeit.default_timer() - start
-        seconds[n] = {"first_call": first, "warm": _best_seconds(partial(_sample, model, fields, n_particles=n), 1)}
+        seconds[n] = {
+            "first_call": first,
+            "warm": _best_seconds(partial(_sample, model, fields, n_particles=n), 1),
+        }
     states = jax.tree.map(lambda leaf: leaf[:N_TOGETHER], draws.configurations)
     densities = jax.vmap(tracker.log_density, (None, 0, None))
     counts: Any = jax.jit(densities).lower(model, states, fields).cost_analysis()
@@ -46,7 +49,10 @@ def measure(average: Average, particles: list[int]) -> dict[str, Any]:
     return {
         "us_a_likelihood": 1e6 * batch / len(states.skull),
         "gflops": counts["flops"] / batch / 1e9,
-        "matrix_product_gflops": 2 * SIDE**3 / _best_seconds(partial(jax.jit(jnp.matmul), square, square)) / 1e9,
+        "matrix_product_gflops": 2
+        * SIDE**3
+        / _best_seconds(partial(jax.jit(jnp.matmul), square, square))
+        / 1e9,
         "stages": int(draws.n_stages),
         "sweeps": int(draws.n_stages) * Schedule().n_moves,
         "shifts_a_sweep": N_SHIFTS,

@@ -94,7 +94,9 @@ def _whole_posterior(config: Speed) -> dict[str, float]:
     sphere = mne.make_sphere_model("auto", "auto", average.evoked.info, verbose="error")
     late = average.evoked.copy().apply_baseline(verbose="error").crop(0.08)
     peer = [
-        partial(mne.fit_dipole, late.copy().crop(None, late.times[last]), average.cov, sphere, verbose="error")
+        partial(
+            mne.fit_dipole, late.copy().crop(None, late.times[last]), average.cov, sphere, verbose="error"
+        )
         for last in (0, n)
     ]
     first, ours, theirs = _seconds(average.firm), [], []
@@ -114,7 +116,9 @@ def _command(n_repeats: int) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as scratch:
         for turn, name in enumerate(["cold"] + n_repeats * ["warm"]):
             command = "track", evoked, f"--cov={cov}", "--method=map", "--quiet", f"--out={scratch}/{turn}"
-            usages[name].append(run_python("-W", "ignore", "-m", "megjax", *command, cache=f"{scratch}/cache"))
+            usages[name].append(
+                run_python("-W", "ignore", "-m", "megjax", *command, cache=f"{scratch}/cache")
+            )
             usages["script"].append(run_python("-W", "ignore", "-c", PEER_SCRIPT, evoked, cov))
     seconds = {name: float(np.median([usage.seconds for usage in runs])) for name, runs in usages.items()}
     return {

@@ -120,7 +120,7 @@ def track(
         Option(
             "--source",
             metavar="SPEC",
-            help="A source that must be in the fit, such as 'A1; at=-47,10,51; radius=30; mirrored', in mm. It "
+            help="A source to fit, such as 'A1; at=-47,10,51; radius=30; mirrored', in mm. It "
             "also takes label=FILE and along=X,Y,Z. Or give a sources.csv, for its rows. Repeat it for more.",
         ),
     ] = None,
@@ -177,7 +177,7 @@ def track(
     overwrite: Overwrite = False,
     quiet: Quiet = False,
 ) -> None:
-    """Track a recording. Writes report.html, sources.csv, track.h5, track.csv, posterior.nii.gz and .dip files."""
+    """Track a recording. Writes report.html, sources.csv, track.h5 and files for other programs."""
     arguments = dict(locals())
     with running(quiet, _number_or_word(devices), resumable=True):
         from megjax.cli.named import parse_sources

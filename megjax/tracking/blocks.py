@@ -14,7 +14,7 @@ LOUD = 10.0  # times the median block's power in the faster cosines: that is the
 
 
 def fitting_block(prepared: Prepared, window: range, usual: int) -> int:
-    """Samples in a block of this average: the `usual` number, or fewer for a brief window or a fast signal."""
+    """Samples in a block of this average: the `usual` number, or fewer for a brief or fast signal."""
     shortest = min(max(N_COSINES, -(-len(window) // (LONGEST_WINDOW - 1))), usual)
     size = int(np.clip(len(window) // FEWEST_BLOCKS, shortest, usual))
     samples = np.nan_to_num(prepared.noise.directions[:N_VISIBLE] @ prepared.read(window)[0])

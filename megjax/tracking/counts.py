@@ -27,7 +27,7 @@ RESOLVED = 0.01  # the least share of the draws that gives the odds of a count
 
 
 def _sampled(job: Job, count: int) -> tuple[float, Float[np.ndarray, " windows"], float]:
-    """Allow this count and one fewer. The evidence, this count's share of the draws, and its prior log odds."""
+    """Allow this count and one fewer. The evidence, its share of the draws, and its prior log odds."""
     plan = with_counts(job.plan, count - 1, count)
     stretches = list(replace(job, plan=plan).stretches(np.arange(1)))
     rows = [stretch.rows[0] for stretch in stretches]
@@ -51,8 +51,8 @@ def compare_counts(
 ) -> "pd.DataFrame":
     """The evidence for each number of dipoles in the window.
 
-    Each number is sampled together with the one below it, and their shares of the draws give their odds. Where
-    the lower is never drawn, the sampler's own estimate of the evidence serves.
+    Each number is sampled together with the one below it, and their shares of the draws give their odds.
+    Where the lower is never drawn, the sampler's own estimate of the evidence serves.
 
     Parameters
     ----------

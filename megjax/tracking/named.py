@@ -126,7 +126,7 @@ def described(source: Source, number: int) -> dict[str, Any]:
 
 
 def _covering(points: Float[np.ndarray, "n 3"]) -> tuple[Float[np.ndarray, "balls 3"], float]:
-    """Balls of one radius that hold all the points. Each is centred on the point furthest from the last ones."""
+    """Balls of one radius that hold all the points. Each centre is the point furthest from the others."""
     centres, distances = [], np.linalg.norm(points - points.mean(axis=0), axis=1) + 1
     for _ in range(N_BALLS):
         centres.append(points[distances.argmax()])
@@ -153,8 +153,8 @@ def named_places(sources: Sequence[Source], head: HeadModel, trans: Trans | None
         mirror = centres * [-1, 1, 1] + [2 * head.origin[0], 0, 0]
         if min(head.depth(side).max() for side in [centres, mirror][: 1 + source.mirrored]) < -radius / 2:
             raise InputError(
-                f"The source {name!r} lies outside the head{', or its twin does' * bool(source.mirrored)}. Give "
-                "its center in m and the head frame (45 mm is 0.045), or check the label and the transform."
+                f"The source {name!r} lies outside the head{', or its twin does' * bool(source.mirrored)}. "
+                "Give its center in m and the head frame (45 mm is 0.045), or check the label and transform."
             )
         places.centres[row], places.radius[row] = 1e3 * centres, 1e3 * radius
     return places

@@ -49,7 +49,7 @@ def field_at(plan: Plan, position: Float[np.ndarray, " 3"]) -> Float[np.ndarray,
 
 
 def _with_fields(plan: Plan, totals: Totals, rows: Rows) -> Totals:
-    """A source's lead field is taken where its moment is largest. A long recording keeps only firm and named ones'."""
+    """Each source's lead field where its moment is largest. A long recording keeps firm and named ones'."""
     posterior = rows.posterior
     is_short = plan.layout.least_listed < 0.5
     is_kept = np.asarray(posterior.firm | (posterior.source > 0) & ((posterior.label > 0) | is_short))

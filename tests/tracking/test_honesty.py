@@ -44,8 +44,13 @@ def test_a_region_about_a_true_source_does_not_weaken_it():
 
 
 def test_one_dipole_serves_the_stronger_source_at_each_time():
-    positions, sizes = np.tile([LEFT, RIGHT], (100, 1, 1)), np.repeat([[40e-9, 10e-9], [10e-9, 40e-9]], 50, axis=0)
-    track = megjax.track_dipoles(*evoked_of(positions, moments_at(positions, sizes)), SPHERE, n_dipoles=1, verbose="error")
+    positions, sizes = (
+        np.tile([LEFT, RIGHT], (100, 1, 1)),
+        np.repeat([[40e-9, 10e-9], [10e-9, 40e-9]], 50, axis=0),
+    )
+    track = megjax.track_dipoles(
+        *evoked_of(positions, moments_at(positions, sizes)), SPHERE, n_dipoles=1, verbose="error"
+    )
     assert error_mm(track, np.repeat([LEFT, RIGHT], 50, axis=0)).max() < 4
 
 

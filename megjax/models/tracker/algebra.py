@@ -48,7 +48,7 @@ def invert_positive(
 def eliminate(
     precision: Float[Array, "n n *batch"], pull: Float[Array, "n *batch"], noise: Float[Array, "n *batch"]
 ) -> tuple[Float[Array, "n *batch"], Float[Array, "n *batch"], Float[Array, "*batch"]]:
-    """A Gaussian's mean, a draw's deviation from that, and its precision's log-determinant, by Gauss and Jordan.
+    """A Gaussian's mean, a draw's deviation from that, and its precision's log-determinant, by elimination.
 
     The precision is at least the identity, and the mean is its inverse times `pull`. `noise` is standard
     normal. The batch comes last, so that each step is one vectorised loop.

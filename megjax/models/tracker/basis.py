@@ -93,7 +93,7 @@ def find_basis(
     n_basis: int,
     n_iterations: int,
 ) -> TemporalBasis:
-    """Whiten the window in time, and take its time courses one by one, each from the loudest moment that is left.
+    """Whiten the window in time, and take each time course in turn from the loudest moment that is left.
 
     A course keeps to the columns in which its pattern stands out, so that a brief source gathers little
     noise.

@@ -48,7 +48,7 @@ class Head(NamedTuple):
     present: Bool[Array, " directions"]
     """Those past the data's rank are padding."""
     fields: Table
-    """The lead field, (3, directions) at each node, for moments of `unit`. The `rivals` are its first rows."""
+    """The lead field, (3, directions) at each node, for moments of `unit`. Its first rows are `rivals`."""
     unit: Scalar
     """The moment, in the unit of the lead field given, whose field has length 1 at a typical place."""
     misfit_shape: Float[Array, " directions"]
@@ -180,7 +180,7 @@ def make_head(
 
 
 def _grid(places: list[Float[Array, "n 3"]], fields: list[Float[Array, "n 3 scanned"]]) -> Grid:
-    """From the places of single dipoles and of pairs, and the fields of those and of the nuisance patterns."""
+    """From the places of single dipoles and of pairs, and the fields of those and of the nuisances."""
     n_singles, n_pairs, n_patterns = map(len, fields)
     rows, every = np.arange(n_singles + n_pairs + n_patterns, dtype=np.int32), jnp.concatenate(fields)
     gram = einsum("nid,njd->nij", every, every)

@@ -5,8 +5,8 @@ The field that goes with basis function j is
     yⱼ = Σₖ aⱼₖ fₖ + eⱼ,    aⱼₖ ~ N(0, γⱼₖ),    eⱼ ~ N(0, σⱼ² I + κⱼ C).
 
 A source's pattern fₖ is a dipole's field, plus the first moments of its current about its centre, which are
-its extent. A nuisance component's pattern is a channel's, or the room's. σⱼ² is the noise. C is the covariance
-of weak dipoles all over the brain, and κⱼ the power of that misfit. The amplitudes are integrated out.
+its extent. A nuisance component's pattern is a channel's, or the room's. σⱼ² is the noise. C is the
+covariance of weak dipoles all over the brain, and κⱼ that misfit's power. The amplitudes are integrated out.
 """
 
 from typing import NamedTuple

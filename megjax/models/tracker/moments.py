@@ -42,7 +42,7 @@ def solve_moments(
 ) -> Moments:
     """Solve some slots `jointly`. Each of the others is fitted alone, to what is left by those `beside` it.
 
-    Sources that stand in for each other in different draws could not be solved together. `priors` are precisions.
+    Sources that stand in for each other in different draws are solved apart. `priors` are precisions.
     """
     n_blocks, n_slots = lead.shape[:2]
     flat, rows = lead.reshape(n_blocks, 3 * n_slots, -1), jnp.repeat(jointly, 3)

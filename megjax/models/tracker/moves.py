@@ -1,7 +1,7 @@
-"""The Markov moves of one particle. Each leaves the tempered posterior unchanged, and has no loop on the data.
+"""The Markov moves of one particle. Each keeps the tempered posterior, and has no loop on the data.
 
-A jump changes which components there are, with the amplitudes integrated out. The other moves then hold a draw
-of the amplitudes, which makes them cheap. A move takes standard normal deviates, so a sweep needs one key.
+A jump changes which components there are, with the amplitudes integrated out. The other moves then hold a
+draw of them, which makes them cheap. A move takes standard normal deviates, so a sweep needs one key.
 """
 
 from collections.abc import Callable
@@ -261,7 +261,7 @@ def shift(
 
 
 def resize(model: Model, particle: Particle, noise: Float[Array, "2 2 slots"]) -> Particle:
-    """Change every component's size, and then trade its amplitudes against its shape, which leaves its field."""
+    """Change every component's size, and trade its amplitudes against its shape, which keeps its field."""
     components = particle.state.components
     slots = np.arange(len(components.kind))
     first = jnp.where(components.second, components.twin, slots)

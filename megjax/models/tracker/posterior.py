@@ -16,9 +16,8 @@ from megjax.models.tracker.timeline import Signals, Timeline
 from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS
 
 CHI2_95 = 7.815
-SHIFT = (
-    3.0  # mm along each axis, for a misfit of 1: how far a head model shifts all sources, with no residual
-)
+# mm along each axis, for a misfit of 1: how far a head model shifts all sources, with no residual.
+SHIFT = 2.0
 SURE = 1e3  # log odds that stand for certainty
 N_DRAWS = 128  # that a result keeps
 
@@ -54,7 +53,7 @@ class Posterior(NamedTuple):
     probability: Float[Array, "blocks dipoles"]
     """That there is such a source."""
     alternative: Int[Array, "blocks dipoles"]
-    """What may be there instead: 0 nothing, 1 a source elsewhere, 2 one on either side, 3 one for it and another."""
+    """What may be there instead: 0 nothing, 1 a source elsewhere, 2 a lateral pair, 3 one for two."""
     disagreement: Float[Array, "blocks dipoles"]
     """The range of `probability` between the independent groups of particles."""
     label: Int[Array, "blocks dipoles"]
@@ -70,7 +69,7 @@ def choose(
     listed: Bool[Array, " sources"],
     p: Float[Array, " sources"],
 ) -> tuple[Bool[Array, "blocks sources"], Bool[Array, "blocks sources"]]:
-    """Which sources would be on, and which of them the dipoles serve: the likely ones, and the strongest first."""
+    """Which sources would be on, and which the dipoles serve: the likely ones, the strongest first."""
     on, blocks, slots = timeline.p_on >= 0.5, np.arange(len(timeline.p_on)), np.arange(len(listed))
     # A given dipole with nothing to serve waits at the source that is on nearest in time.
     waits = jnp.min(jnp.where(on, np.abs(blocks[:, None] - blocks)[..., None], len(on)), axis=1)

@@ -61,7 +61,7 @@ class Prior(NamedTuple):
     allowed: Bool[Array, "kinds slots+1"]
     """Which numbers of such components there may be."""
     log_ahead: Float[Array, "kinds+1 slots+1 slots+1"]
-    """The prior mass of this kind and all later ones, given the sources counted and the slots taken so far."""
+    """The prior mass of this kind and all later ones, given the sources and the slots taken so far."""
 
     @property
     def n_slots(self) -> int:

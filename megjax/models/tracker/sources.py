@@ -77,7 +77,7 @@ def _join_neighbours(
     amplitudes: Float[Array, "slots basis"],
     beliefs: Beliefs,
 ) -> Bool[Array, "slots slots"]:
-    """The dipoles of one draw that make each source, in the row of the first. There stay at least `fewest`."""
+    """The dipoles of one draw that make each source, in the row of the first. At least `fewest` remain."""
     free, alone = (kind == SINGLE) | (kind == PAIR), np.eye(len(kind), dtype=bool)
     courses = ratio(amplitudes, jnp.linalg.norm(amplitudes, axis=1, keepdims=True))
     widths = ONE_SOURCE + WIDER_IN_STEP * beliefs.misfit * jnp.abs(

@@ -67,7 +67,7 @@ class Layout(NamedTuple):
         return self if n is None else self._replace(n_particles=groups * -(-n // groups))
 
     def holding(self, n_blocks: int) -> "Layout":
-        """With a window that takes all of so many blocks, if there is one. Its sizes are few, and so shared."""
+        """With a window that takes all of so many blocks, if there is one. Few sizes are compiled."""
         window = int(min(self.window * 2 ** max(np.ceil(np.log2(n_blocks / self.window)), 0), LONGEST_WINDOW))
         return self._replace(
             window=window,
