@@ -21,8 +21,8 @@ def _on_the_cortex(label: mne.Label) -> Float[np.ndarray, "n 3"]:
     if label.filename and white.is_file():
         return 1e-3 * mne.read_surface(white, verbose="error")[0][label.vertices]
     raise InputError(
-        f"The label {label.name!r} holds an inflated surface's positions, not the MRI's. Keep its file in the "
-        f"subject's label folder, beside surf/{label.hemi}.white, or make it anew: "
+        f"The label {label.name!r} holds an inflated surface's positions, not the MRI's. Keep its file in "
+        f"the subject's label folder, beside surf/{label.hemi}.white, or make it anew: "
         "mne.Label(label.vertices, mne.read_surface(white)[0][label.vertices] / 1000, hemi=label.hemi)."
     )
 
