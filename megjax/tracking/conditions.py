@@ -1,0 +1,290 @@
+"""Tracking several conditions in one fit, by laying them end to end in one window."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import permutations
+from typing import Any
+
+import jax
+import mne
+import numpy as np
+from jaxtyping import Float
+
+from megjax.checks import check, checked, refusal
+from megjax.files import Conductor, PathLike, Trans
+from megjax.inference.mapping import replicate
+from megjax.models.contrast import Average, Shared, contrast
+from megjax.models.tracker.stepping import LONGEST_WINDOW, Layout
+from megjax.problems import InputError, Remarks
+from megjax.recordings.inputs.baseline import baseline_samples
+from megjax.recordings.inputs.conditions import pool
+from megjax.recordings.inputs.recording import Recording, open_recording
+from megjax.recordings.inputs.stretches import means
+from megjax.recordings.preparation import Prepared, prepare
+from megjax.results.conditions import COLUMNS, Conditions, with_same_sources
+from megjax.results.sources import Z_95, find_sources, name_of
+from megjax.results.track import DipoleTrack
+from megjax.tracking.assembly import Timeline, timeline_for, to_track
+from megjax.tracking.blocks import fitting_block
+from megjax.tracking.engine import Engine, Stretch
+from megjax.tracking.job import describe
+from megjax.tracking.opening import Opened, open_request
+from megjax.tracking.options import Options
+from megjax.tracking.patterns import fit_moments, lead_at
+from megjax.tracking.plan import Plan, layout_for, make_plan
+from megjax.tracking.rows import Rows
+from megjax.tracking.settings import Priors
+from megjax.tracking.threads import one_blas_thread
+from megjax.tracking.totals import add_to, no_totals
+from megjax.verbosity import Verbose, log_level
+
+LONGEST_BLOCK = 0.04  # s, to which blocks may grow so that all fit one window. It keeps signals up to 44 Hz.
+FEWEST_TRIALS, MOST_TRIALS = 8, 200  # of a condition, whose scatter measures the noise of a comparison
+
+Samples = Float[np.ndarray, "channels samples"]
+
+
+def _open(conditions: Any, options: Options) -> tuple[Opened, dict[str, Recording]]:
+    """The request for the pooled conditions, and each one's average."""
+    if not isinstance(conditions, Mapping) or not all(isinstance(name, str) for name in conditions):
+        raise refusal("conditions", "a dict from names to averages or epochs", conditions)
+    if len(conditions) < 2:
+        raise InputError("There must be two conditions or more. Track a single one with track_dipoles.")
+    if options.condition is not None or not options.smooth:
+        raise InputError(
+            "Conditions are chosen by the dict, and fitted whole. Leave out condition and smooth."
+        )
+    priors = Priors() if options.priors is None else options.priors
+    if isinstance(priors, Priors):
+        if priors.motion == "moving":
+            raise InputError("Sources keep their places within a condition. Leave out motion='moving'.")
+        priors = replace(priors, motion="still")
+    remarks, recordings = Remarks(), {}
+    for name, source in conditions.items():
+        check("inst", source, is_required=True)
+        recordings[name] = open_recording(
+            source,
+            bads=options.bads,
+            band=options.band,
+            average=True,
+            keep_loud="bad_segments" in options.skipped,
+            ch_type=options.ch_type,
+            remarks=remarks,
+        )
+    method = "smc" if options.method == "auto" else options.method
+    opened = open_request(
+        pool(recordings, options.ch_type, remarks), replace(options, priors=priors, method=method)
+    )
+    opened.remarks.notes[:0], opened.remarks.warnings[:0] = remarks.notes, remarks.warnings
+    return opened, recordings
+
+
+def _plan(opened: Opened, prepared: Prepared, n: int) -> tuple[Plan, Timeline]:
+    """The model of n conditions in one window, and where one condition's blocks lie in its own time."""
+    settings, window, sfreq = opened.settings, opened.window, opened.recording.info["sfreq"]
+    size = settings.block_size(sfreq)
+    size = usual = fitting_block(prepared, window, size) if settings.priors.block is None else size
+    while n * (timeline := timeline_for(size, window, opened.recording)).n_blocks > LONGEST_WINDOW:
+        size += 1
+        if settings.priors.block is not None or size > LONGEST_BLOCK * sfreq:
+            raise InputError(
+                f"{n} conditions of {len(window) / sfreq:.2g} s do not fit in one window. Narrow tmin and "
+                f"tmax to {(LONGEST_WINDOW // n - 1) * (size - 1) / sfreq:.2g} s, or give fewer conditions."
+            )
+    if size > usual:
+        opened.remarks.note(
+            f"Blocks were lengthened to {1e3 * size / sfreq:.0f} ms, so that all conditions fit."
+        )
+    settings = replace(settings, block=size / sfreq)
+    layout: Layout = layout_for(settings, True, method=opened.method).holding(n * timeline.n_blocks)
+    plan = make_plan(prepared, settings, layout, timeline.n_blocks)
+
+    # One condition's noise, and the error of its baseline, say nothing of the next one's.
+    timing = jax.device_get(plan.tracker.timing)
+    own = len(timing.basis) * timeline.n_blocks
+    tiled = {
+        name: np.pad(np.kron(np.eye(n, dtype=matrix.dtype), matrix[-own:, -own:]), (len(matrix) - n * own, 0))
+        for name, matrix in (("cov", timing.cov), ("whitener", timing.whitener))
+    }
+    timing = replicate(timing._replace(**tiled), settings.devices)
+    return replace(plan, tracker=plan.tracker._replace(timing=timing)), timeline
+
+
+def _read(opened: Opened, prepared: Prepared, recording: Recording) -> tuple[Samples, np.ndarray | None]:
+    """A condition cleaned as the pool was, and any trials less their average, scaled to its noise."""
+    pooled, window, names = opened.recording, opened.window, prepared.info.ch_names
+    own = replace(prepared, trends=replace(prepared.trends, recording=replace(recording, gaps=pooled.gaps)))
+    samples, quiet = own.read(window)[0], baseline_samples(pooled, opened.options.baseline, window)
+    quiet = quiet if prepared.noise.offsets.any() else None
+    if quiet is not None:
+        samples -= means(own.read(quiet))[0][:, None]
+    samples[:, np.isnan(samples).any(axis=0)] = np.nan
+    if recording.averaged is None or len(good := recording.averaged[1]) < FEWEST_TRIALS:
+        return samples, None
+    epochs, chosen = (
+        Recording(recording.averaged[0], None, recording.taps),
+        good[:: -(-len(good) // MOST_TRIALS)],
+    )
+    trials = prepared.trends.remove_from_each(epochs.read(names, window, chosen))
+    if quiet is not None:
+        trials -= means(epochs.read(names, quiet, chosen))[..., None]
+    return samples, (trials - trials.mean(axis=0)) / np.sqrt(len(good) * (1 - 1 / len(chosen)))
+
+
+def _part(plan: Plan, rows: Rows, blocks: slice, noise: float) -> Rows:
+    """These blocks, at the size that they had before their noise was levelled."""
+    samples = slice(blocks.start * plan.block_size, blocks.stop * plan.block_size)
+    posterior = jax.tree.map(lambda field: field[blocks], rows.posterior)
+    return rows._replace(
+        posterior=posterior._replace(
+            moment=noise * posterior.moment, moment_cov=noise**2 * posterior.moment_cov
+        ),
+        samples=noise * rows.samples[samples],
+        explained=noise * rows.explained[samples],
+        steps=rows.steps[blocks],
+        served=rows.served[blocks],
+    )
+
+
+def _track(
+    opened: Opened, plan: Plan, timeline: Timeline, recordings: dict[str, Recording], averages: list[Samples]
+) -> list[DipoleTrack]:
+    """Each condition is divided by its noise over the pool's, so that the one noise model holds for all."""
+    window, n_blocks = timeline.window, timeline.n_blocks
+    noises = [np.sqrt(opened.recording.nave / own.nave) for own in recordings.values()]
+    ends = window.start - timeline.origin, timeline.origin + n_blocks * plan.block_size - window.stop
+    laid = [
+        np.pad(samples / noise, ((0, 0), ends), constant_values=np.nan)
+        for samples, noise in zip(averages, noises, strict=True)
+    ]
+    engine = Engine(plan, np.arange(1))
+    (whole,) = *engine.push(np.hstack(laid)[None]), *engine.finish()
+    tracks = []
+    for index, ((name, recording), noise) in enumerate(zip(recordings.items(), noises, strict=True)):
+        rows = _part(plan, whole.rows[0], slice(index * n_blocks, (index + 1) * n_blocks), noise)
+        totals = add_to(plan, no_totals(plan), rows, whole.checkpoint.totals[0].log_evidence)
+        description = describe(plan, opened.method, opened.options.skipped) | {
+            "file": None if recording.path is None else recording.path.name,
+            "condition": name,
+            "nave": recording.nave,
+            "fitted_with": [other for other in recordings if other != name],
+        }
+        stretch = Stretch(0, [rows], whole.checkpoint._replace(totals=[totals]))
+        track = to_track(plan, timeline, stretch, 0, description, opened.remarks)
+        tracks.append(replace(track, whitener=track.whitener / noise))
+    return [_with_weak_moments(plan, track) for track in with_same_sources(tracks)]
+
+
+def _places(track: DipoleTrack) -> Float[np.ndarray, "sources 3"]:
+    """mm."""
+    return 1e3 * np.reshape(
+        [track.pos[source.peak, source.column] for source in find_sources(track)], (-1, 3)
+    )
+
+
+def _with_weak_moments(plan: Plan, track: DipoleTrack) -> DipoleTrack:
+    """Fit a source also where it is on in other conditions only. A zero there would pass for a difference."""
+    lead, moment = lead_at(plan.prepared, _places(track))[:, 0] @ track.whitener.T, track.moment.copy()
+    alive = (track.source > 0) & ~track.missing[:, None]
+    for together in np.unique(alive[alive.any(axis=1)], axis=0):
+        samples = (alive == together).all(axis=1)
+        fitted = fit_moments(lead[together], (track.whitener @ track.measured[:, samples]).T)[0]
+        own = np.ix_(samples, together)
+        moment[own] = np.where(moment[own].any(axis=2, keepdims=True), moment[own], fitted)
+    return replace(track, moment=moment)
+
+
+def _contrasts(
+    plan: Plan, tracks: dict[str, DipoleTrack], averages: dict[str, Average]
+) -> list[dict[str, Any]]:
+    any_track, noise = next(iter(tracks.values())), plan.prepared.noise
+    sources = {name: find_sources(track) for name, track in tracks.items()}
+    listed = find_sources(any_track)
+    autocovariance = noise.spectrum.autocovariance(len(any_track.times))
+    shared = Shared(
+        lead=plan.moment_unit * lead_at(plan.prepared, _places(any_track)) @ plan.directions.T,
+        on=any_track.source.T > 0,
+        autocovariance=(autocovariance + noise.offset_variance) / autocovariance[0],
+        misfit_shape=np.asarray(plan.tracker.head.misfit_shape, float),
+    )
+    rows = []
+    for first, second in permutations(tracks, 2):
+        for index, source in enumerate(listed):
+            found = contrast(shared, index, averages[first], averages[second])
+            numbers = (
+                found.p_moved,
+                *found.distance,
+                *(found.shift[:, None] + Z_95 * found.shift_sd[:, None] * [0, -1, 1]).ravel(),
+                *found.size_ratio,
+                *1e3 * np.array(found.delay) / any_track.info["sfreq"],
+            )
+            is_firm = sources[first][index].firm or sources[second][index].firm
+            values = name_of(any_track, source), is_firm, *map(float, numbers)
+            rows.append(
+                {"first": first, "second": second, "source": index + 1}
+                | dict(zip(COLUMNS, values, strict=True))
+            )
+    return rows
+
+
+@checked
+def track_conditions(
+    conditions: Mapping[str, mne.Evoked | mne.BaseEpochs | PathLike],
+    cov: mne.Covariance | PathLike | None = None,
+    bem: Conductor | None = None,
+    trans: Trans | None = None,
+    *,
+    verbose: Verbose = None,
+    **options: Any,
+) -> Conditions:
+    """Fit several conditions of one session together, so that their sources can be compared.
+
+    Parameters
+    ----------
+    conditions
+        Each one's name, and its average or epochs. They must share their sensors, head position and times.
+    cov, bem, trans, verbose
+        As in `track_dipoles`. Each condition's noise is the covariance over its own ``nave``.
+    **options
+        Those of `track_dipoles`. Sources are still.
+
+    Returns
+    -------
+    Conditions
+        ``result["A"]`` is a `DipoleTrack`, and ``result.compare("A", "B")`` a table.
+
+    Examples
+    --------
+    >>> result = megjax.track_conditions({"thumb": thumb, "finger": finger}, cov)
+    >>> result.compare("thumb", "finger").query("p_moved >= 0.95")
+    """
+    with log_level(verbose), one_blas_thread():
+        opened, recordings = _open(conditions, asked := Options(cov=cov, bem=bem, trans=trans, **options))
+        prepared = prepare(
+            opened.sensing,
+            opened.recording,
+            opened.window,
+            asked.baseline,
+            asked.rank,
+            opened.remarks,
+            skip=asked.skipped,
+        )
+        plan, timeline = _plan(opened, prepared, len(recordings))
+        read = [_read(opened, prepared, recording) for recording in recordings.values()]
+        found = _track(opened, plan, timeline, recordings, [samples for samples, _ in read])
+        tracks = dict(zip(recordings, found, strict=True))
+        gaps = np.any([np.isnan(samples[0]) for samples, _ in read], axis=0)
+        averages = {
+            name: Average(
+                np.where(gaps, 0, plan.directions @ samples),
+                float(np.sqrt(opened.recording.nave / recording.nave)),
+                None if trials is None else plan.directions @ np.where(gaps, 0, np.nan_to_num(trials)),
+            )
+            for (name, recording), (samples, trials) in zip(recordings.items(), read, strict=True)
+        }
+        contrasts = _contrasts(plan, tracks, averages)
+        tracks = {name: opened.finish(track) for name, track in tracks.items()}
+        for track in tracks.values():
+            for text in track.warnings:
+                opened.remarks.warn(text)
+        return Conditions(tracks, contrasts)

@@ -1,0 +1,218 @@
+"""One dipole or a pair for each of many maps, such as an ICA's."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import mne
+import numpy as np
+from jaxtyping import Float
+from scipy.optimize import minimize
+
+from megjax.channel_names import locate
+from megjax.checks import checked
+from megjax.files import Conductor, PathLike, Trans, as_covariance
+from megjax.files.maps import as_maps
+from megjax.inference.tempering import Schedule
+from megjax.models.patterns import Located
+from megjax.models.tracker.stepping import FULL
+from megjax.problems import InputError, Remarks, listed
+from megjax.recordings.cleaning.outside import leading
+from megjax.recordings.noise.spatial import Array
+from megjax.recordings.preparation import Prepared, prepare
+from megjax.results.sources import unit_vectors
+from megjax.tracking.opening import Opened, open_request
+from megjax.tracking.options import Options
+from megjax.tracking.patterns import (
+    by_sight,
+    fit_moments,
+    lead_at,
+    locate_each,
+    place_columns,
+    refuse_options,
+    remarks_of,
+    white_plan,
+)
+from megjax.tracking.plan import with_counts
+from megjax.tracking.settings import Priors
+from megjax.tracking.threads import one_blas_thread
+from megjax.verbosity import Verbose, log_level
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+OPTIONS = (
+    *("forward", "ch_type", "montage", "bads", "rank", "seed", "n_particles", "head_error_mm"),
+    *("device_frame", "subject", "subjects_dir"),
+)
+LAYOUT = FULL._replace(n_slots=3, n_basis=1, n_particles=48, schedule=Schedule(2))
+FLOOR = 0.02  # the least share of a map's power that is taken to be noise
+RATE = 1e-4  # of sources. One is always there, so this makes two that are no mirrored pair rare.
+PULL = (
+    5e-4  # of the map's power, that the best position pays for each squared standard deviation that it strays
+)
+N_SILENT = 64  # samples of made-up noise
+POOR_FIT = 85.0  # %: EEGLAB's usual limit, of 15% residual variance
+ONE_CHANNEL = 0.7  # of the power. A source just under an electrode of a sparse cap gives it half.
+ON_EDGE = 0.001  # m
+N_OUTSIDE = 5  # patterns of the eyes or the heart: as many as a dipole has unknowns
+AS_WELL = 1.0  # points of fit
+
+
+class _Fit(NamedTuple):
+    places: Float[np.ndarray, "dipoles 3"]
+    covs: Float[np.ndarray, "dipoles 3 3"]
+    moments: Float[np.ndarray, "dipoles 3"]
+    gof: float
+    p_pair: float
+
+
+def _open(info: mne.Info, options: Options) -> tuple[Opened, Prepared]:
+    """Maps have no samples, so made-up noise takes the sensors and the head through a recording's checks."""
+    given, cov = options.cov is not None, as_covariance(options.cov) or mne.make_ad_hoc_cov(info)
+    data = np.asarray(cov.data, float)
+    sizes = np.sqrt(np.abs(data if data.ndim == 1 else np.diag(data)))
+    noise = np.random.default_rng(0).standard_normal((len(sizes) + 1, N_SILENT))
+    if given and data.ndim == 2 and np.isfinite(data).all():
+        values, vectors = np.linalg.eigh(data / np.outer(sizes, sizes).clip(np.finfo(float).tiny))
+        noise[:-1] = vectors * np.sqrt(values.clip(0)) @ noise[:-1]
+    rows = [-1 if row is None else row for row in locate(info.ch_names, cov.ch_names)]
+    silence = mne.EvokedArray((np.r_[sizes, 1e-6][:, None] * noise)[rows], info, verbose="error")
+    opened = open_request(silence, replace(options, cov=cov))
+    prepared = prepare(
+        opened.sensing,
+        opened.recording,
+        opened.window,
+        None,
+        options.rank,
+        Remarks(quiet=True),
+        skip=options.skipped,
+    )
+    return opened, prepared
+
+
+def _best(prepared: Prepared, field: Float[np.ndarray, " rank"], found: Located) -> _Fit:
+    """The best fit of a whitened map of length 1, within the posterior's region."""
+    likeliest = np.argsort(-np.asarray(found.probability), kind="stable")[:2]
+    p_pair = float(found.probability[likeliest[1]] * found.together[likeliest[1], likeliest[0]])
+    chosen = likeliest[: 1 + (p_pair > 0.5)]
+    chosen = chosen[np.argsort(found.position[chosen, 0])]
+    centres, covs = np.asarray(found.position, float)[chosen], np.asarray(found.cov, float)[chosen]
+    roots = np.linalg.cholesky(covs)
+
+    def places_at(steps: Float[np.ndarray, " n"]) -> Float[np.ndarray, "dipoles 3"]:
+        return centres + (roots @ steps.reshape(-1, 3, 1))[..., 0]
+
+    def fitted(places: Float[np.ndarray, "dipoles 3"]) -> tuple[np.ndarray, float]:
+        moments, left = fit_moments(lead_at(prepared, places)[:, 0] @ prepared.noise.whitener.T, field[None])
+        return moments[0], float(np.sum(left**2))
+
+    def loss(steps: Float[np.ndarray, " n"]) -> float:
+        outside = -prepared.head.depth(1e-3 * places_at(steps)).min()
+        return 2 + outside if outside > 0 else fitted(places_at(steps))[1] + PULL * steps @ steps
+
+    simplex = np.eye(centres.size + 1, centres.size, -1)
+    options = {"initial_simplex": simplex, "xatol": 0.02, "fatol": 1e-5}
+    places = places_at(minimize(loss, simplex[0], method="Nelder-Mead", options=options).x)
+    moments, left = fitted(places)
+    away = places - centres
+    return _Fit(places, covs + away[..., None] * away[:, None], moments, 100 * (1 - left), p_pair)
+
+
+def _why_not_brain(prepared: Prepared, array: Array, field: Float[np.ndarray, " rank"], fit: _Fit) -> str:
+    whitener = prepared.noise.whitener
+    for family in array.families:
+        share = 100 * np.sum((leading(family.patterns @ whitener.T, N_OUTSIDE) @ field) ** 2)
+        if share > max(fit.gof - AS_WELL, POOR_FIT):
+            return f"it fits {family.name} as well"
+    lengths = np.sum(whitener**2, axis=0)
+    shares = (field @ whitener) ** 2 / np.maximum(lengths, 1e-12 * lengths.max())
+    if shares.max() > min(ONE_CHANNEL, max(fit.gof / 100, 0.5)):
+        return f"mostly one channel, {array.names[shares.argmax()]}"
+    reasons = [f"fit under {POOR_FIT:g}%"] * (fit.gof < POOR_FIT)
+    reasons += ["on the edge of the head, as eyes and muscles are"] * bool(
+        prepared.head.depth(1e-3 * fit.places).min() < ON_EDGE
+    )
+    return "; ".join(reasons)
+
+
+@checked
+def fit_maps(
+    maps: "mne.preprocessing.ICA | Float[np.ndarray, 'channels maps'] | pd.DataFrame | PathLike",
+    info: mne.Info | None = None,
+    bem: Conductor | None = None,
+    trans: Trans | None = None,
+    *,
+    cov: mne.Covariance | PathLike | None = None,
+    verbose: Verbose = None,
+    **options: Any,
+) -> "pd.DataFrame":
+    """Give each map one dipole or a pair, and say which maps are no brain source.
+
+    Parameters
+    ----------
+    maps
+        A fitted ICA; an array of shape (channels, maps) in any unit; a data frame indexed by the channels'
+        names; or the path of an ICA or of such a table as CSV.
+    info
+        The sensors. An ICA has its own.
+    bem, trans, verbose
+        As in `track_dipoles`.
+    cov
+        Weighs the channels. Its scale does not matter. None is ``mne.make_ad_hoc_cov``.
+    **options
+        `forward`, `ch_type`, `rank`, `seed`, `n_particles`, `head_error_mm`, `device_frame`, `subject` and
+        `subjects_dir`, as in `track_dipoles`. `montage` places electrodes by name, and `bads` are left out.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each dipole, so a pair has two. docs/maps-and-rhythms.md lists the columns.
+
+    Examples
+    --------
+    >>> table = megjax.fit_maps(ica)
+    >>> table.query("brain")
+    """
+    import pandas as pd
+
+    refuse_options(options, OPTIONS, "fit_maps")
+    with log_level(verbose), one_blas_thread():
+        remarks = Remarks()
+        values, info = as_maps(maps, info, options.get("montage") is not None, remarks)
+        asked = Options(cov=cov, bem=bem, trans=trans, priors=Priors(birth_rate=RATE), skip="all", **options)
+        opened, prepared = _open(info, asked)
+        names, whitener = prepared.info.ch_names, prepared.noise.whitener
+        values = values[[info.ch_names.index(name) for name in names]]
+        sizes = np.abs(values).max(axis=0)
+        values = values / np.where(np.isfinite(sizes) & (sizes > 0), sizes, np.nan)
+        left = np.linalg.norm(prepared.noise.projector @ values, axis=0)
+        if len(empty := np.flatnonzero(~(left > 1e-6))):
+            raise InputError(
+                f"Map {listed([str(k) for k in empty])} holds NaN, or is zero once the reference and the "
+                "projectors are applied. Leave it out, or mark the channels with NaN bad."
+            )
+        values = values / np.linalg.norm(whitener @ values, axis=0)
+        array = Array(opened.sensing, prepared.lead_field, names)
+        plan = with_counts(white_plan(opened, prepared, by_sight(opened, prepared, whitener), LAYOUT), 1, 2)
+        located = locate_each(plan, np.sqrt(len(whitener) / FLOOR) * (plan.directions @ values).T[:, None])
+        fields = (whitener @ values).T
+        fits = [_best(prepared, field, found) for field, found in zip(fields, located, strict=True)]
+        reasons = [_why_not_brain(prepared, array, *each) for each in zip(fields, fits, strict=True)]
+
+    counts = [len(fit.places) for fit in fits]
+    places, covs, moments = (np.concatenate([fit[k] for fit in fits]) for k in range(3))
+    table = pd.DataFrame(
+        {
+            "map": np.repeat(np.arange(len(fits)), counts),
+            "n_dipoles": np.repeat(counts, counts),
+            "p_pair": np.repeat([fit.p_pair for fit in fits], counts),
+            "gof_percent": np.repeat([fit.gof for fit in fits], counts),
+            "brain": np.repeat([not reason for reason in reasons], counts),
+            "why_not_brain": np.repeat(reasons, counts),
+            **place_columns(opened, places, covs, unit_vectors(moments)),
+        }
+    )
+    said = remarks_of(opened)
+    notes = [note for note in said["notes"] if not note.startswith("Switched off")]
+    table.attrs = {"notes": remarks.notes + notes, "warnings": remarks.warnings + said["warnings"]}
+    return table

@@ -1,0 +1,135 @@
+"""Placing fields that have no time course, and reading the lead field where sources were found."""
+
+from dataclasses import replace
+from typing import Any, cast
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, UInt32
+
+from megjax.forward.table import stencil
+from megjax.models.patterns import Located, locate
+from megjax.models.tracker.stepping import LOUDEST, Layout, Tracker
+from megjax.problems import InputError
+from megjax.recordings.noise import spatial
+from megjax.recordings.noise.model import N_DIRECTIONS
+from megjax.recordings.noise.spectrum import white
+from megjax.recordings.preparation import Prepared
+from megjax.results.anatomy import label_columns, mni_columns
+from megjax.results.fields import Fields
+from megjax.results.sources import region_radius
+from megjax.tracking.compiling import compiled
+from megjax.tracking.opening import Opened
+from megjax.tracking.plan import Plan, make_plan
+
+BATCH = 32  # problems side by side on an accelerator. A CPU is quicker with one at a time.
+SILENT = 0.2  # as in `mne.fit_dipole`: an orientation with less of the strongest one's field is not fitted
+
+_stencil = jax.jit(stencil)
+
+
+def refuse_options(options: dict[str, Any], allowed: tuple[str, ...], call: str) -> None:
+    """Most of the tracker's options are about time, and would do nothing here."""
+    if unknown := sorted(set(options) - set(allowed)):
+        raise InputError(
+            f"{call} takes no {', '.join(unknown)}. Its further options are {', '.join(allowed)}."
+        )
+
+
+def by_sight(
+    opened: Opened, prepared: Prepared, whitener: Float[np.ndarray, "rank channels"]
+) -> Float[np.ndarray, "rank channels"]:
+    """The whitener, turned so that its first rows see the most of the brain, all places alike."""
+    fields = spatial.Array(opened.sensing, prepared.lead_field, prepared.info.ch_names).node_fields
+    seen = fields.reshape(-1, fields.shape[-1]) @ whitener.T
+    seen /= np.linalg.norm(seen.reshape(len(fields), -1), axis=1).repeat(3)[:, None]
+    return np.linalg.eigh(seen.T @ seen)[1].T[::-1] @ whitener
+
+
+def white_plan(
+    opened: Opened, prepared: Prepared, whitener: Float[np.ndarray, "rank channels"], layout: Layout
+) -> Plan:
+    """The model of fields whose noise this whitener makes white. Its first rows must see the brain best."""
+    rows = whitener[:N_DIRECTIONS]
+    noise = replace(
+        prepared.noise,
+        whitener=whitener,
+        directions=np.pad(rows, ((0, N_DIRECTIONS - len(rows)), (0, 0))),
+        spectrum=white(len(rows)),
+        sample_variance=1.0,
+        offset_variance=0.0,
+        doubt=0.0,
+    )
+    settings = replace(opened.settings, devices=opened.settings.devices[:1])
+    return make_plan(replace(prepared, noise=noise), settings, layout.with_particles(settings.n_particles))
+
+
+@compiled("layout", kept=(Located,))
+def _locate_batch(
+    tracker: Tracker,
+    seed: UInt32[Array, " 2"],
+    fields: Float[Array, "batch basis directions"],
+    *,
+    layout: Layout,
+) -> Located:
+    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+    if len(fields) == 1:
+        return jax.tree.map(lambda leaf: leaf[None], locate(key, tracker, fields[0], layout))
+    return jax.vmap(lambda own: locate(key, tracker, own, layout))(fields)
+
+
+def locate_each(plan: Plan, fields: Float[np.ndarray, "problems basis directions"]) -> list[Located]:
+    """The sources of each set of fields. A set's result does not depend on the others."""
+    size = 1 if plan.settings.devices[0].platform == "cpu" or len(fields) == 1 else BATCH
+    fields = fields / np.maximum(np.abs(fields).max(axis=(1, 2), keepdims=True) / LOUDEST, 1)
+    filled = fields[np.minimum(np.arange(len(fields) + -len(fields) % size), len(fields) - 1)]
+    batches = filled.astype(plan.tracker.head.nodes.dtype).reshape(-1, size, *fields.shape[1:])
+    seed = np.array([0, plan.settings.seed], np.uint32)
+    found = jax.device_get(
+        [_locate_batch(plan.tracker, seed, batch, layout=plan.layout) for batch in batches]
+    )
+    return [Located._make(leaf[k] for leaf in batch) for batch in found for k in range(size)][: len(fields)]
+
+
+def lead_at(prepared: Prepared, places: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "n 4 3 channels"]:
+    """The lead field at places in mm, and its slopes per mm along x, y and z."""
+    table = prepared.lead_field.table
+    values, found = np.asarray(table.values), np.zeros((len(places), 4, 3, len(prepared.columns)))
+    for index, place in enumerate(places):
+        rows, weights = map(np.asarray, _stencil(table._replace(values=None), place))
+        found[index] = np.tensordot(weights.astype(float), values[rows], 1)[..., prepared.columns]
+    return found
+
+
+def fit_moments(
+    lead: Float[np.ndarray, "dipoles 3 rank"], fields: Float[np.ndarray, "fields rank"]
+) -> tuple[Float[np.ndarray, "fields dipoles 3"], Float[np.ndarray, "fields rank"]]:
+    """Least squares of whitened fields, as in MNE. Also what is left of them."""
+    turns, sizes, patterns = np.linalg.svd(lead, full_matrices=False)
+    seen = sizes > SILENT * sizes[:, :1]
+    design = (patterns * seen[..., None]).reshape(-1, lead.shape[-1])
+    weights = np.linalg.lstsq(design.T, fields.T, rcond=1e-6)[0].T
+    scaled = weights.reshape(len(fields), *sizes.shape) / np.where(seen, sizes, np.inf)
+    return np.einsum("kij,nkj->nki", turns, scaled), fields - weights @ design
+
+
+def place_columns(
+    opened: Opened,
+    places: Float[np.ndarray, "n 3"],
+    covs: Float[np.ndarray, "n 3 3"],
+    orientations: Float[np.ndarray, "n 3"],
+) -> dict[str, Any]:
+    """A table's columns for places in mm, under the names that `DipoleTrack.sources` gives them."""
+    anatomy = cast(Fields, opened.finish)  # Only its anatomy is read.
+    return {
+        **{f"{axis}_mm": places[:, i] for i, axis in enumerate("xyz")},
+        "radius_mm": region_radius(covs),
+        **{f"ori_{axis}": orientations[:, i] for i, axis in enumerate("xyz")},
+        **mni_columns(anatomy, 1e-3 * places),
+        **label_columns(anatomy, 1e-3 * places),
+    }
+
+
+def remarks_of(opened: Opened) -> dict[str, list[str]]:
+    """A table's `attrs`."""
+    return {"notes": list(opened.remarks.notes), "warnings": list(opened.remarks.warnings)}
