@@ -1,0 +1,267 @@
+"""A whole study in one call."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mne.utils import logger
+
+import megjax
+from megjax.atomic import replacing
+from megjax.checks import check, checked, is_number, refusal
+from megjax.files import PathLike
+from megjax.problems import InputError, Remarks, listed
+from megjax.study import bids
+from megjax.study.fingerprint import FILE_OPTIONS
+from megjax.study.fitting import PLACEHOLDER, REPORT, Outcome, Task
+from megjax.study.page import save_study_report
+from megjax.study.people import Person, from_files, grouped, groups_in_table
+from megjax.study.record import RECORD, read_record, write_record
+from megjax.study.scheduling import outcomes
+from megjax.study.sharing import Fit, share
+from megjax.study.tables import Study, fits_table, tabulate, write_table
+from megjax.tracking.named import as_sources
+from megjax.tracking.options import Options
+from megjax.tracking.workspace import claimed
+from megjax.verbosity import Verbose, log_level
+
+EPOCH = (-0.2, 0.5)  # s around an event, as in MNE
+OWN_OPTIONS = ("inputs", "conditions", "groups", "participants", "group_by", "task", "session", "epoch")
+TABLES = [field.name for field in fields(Study) if field.name != "out"]
+RESULTS = (REPORT, *(f"{name}.csv" for name in TABLES))
+
+
+@checked
+def track_study(
+    inputs: PathLike | Sequence[PathLike] | None,
+    out: PathLike,
+    *,
+    conditions: str | Sequence[str] | None = None,
+    groups: Mapping[str, str] | None = None,
+    participants: PathLike | None = None,
+    group_by: str | None = None,
+    task: str | None = None,
+    session: str | None = None,
+    epoch: tuple[float, float] | None = None,
+    options: PathLike | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    verbose: Verbose = None,
+    **tracking: Any,
+) -> Study:
+    """Fit every person, find the sources that they share, and compare conditions and groups.
+
+    A person whose files cannot be used is named in a warning, and left out. A second call with the same `out`
+    fits only what is new or changed.
+
+    Parameters
+    ----------
+    inputs
+        A BIDS root, the derivatives of mne-bids-pipeline, or a file for each person. None takes those of
+        `options`.
+    out
+        The folder for the tables, the report and each person's results.
+    conditions
+        The averages, or kinds of event, to fit. None is all.
+    groups
+        For each group, a pattern that its people's names match, such as ``{"children": "child*"}``.
+    participants, group_by
+        A table of people, and its column of groups. By default BIDS's participants.tsv, and "group".
+    task, session
+        Which of a BIDS data set's, if it has several.
+    epoch
+        The times around each event, in s, that are cut from a continuous recording. By default from -0.2 to
+        0.5, or as far as `tmin`, `tmax` and `baseline` need.
+    options
+        The study.json of an earlier run. Its arguments stand for those that are not given.
+    scheduler
+        The address of a Dask scheduler, whose workers see the same files. None runs in this process.
+    overwrite
+        Fit everybody again.
+    verbose
+        As in MNE.
+    **tracking
+        The arguments of `track_dipoles`, and the command's `bads`, `band` and `montage`. In a path,
+        ``{person}`` stands for each person's name.
+
+    Returns
+    -------
+    Study
+        Its data frames are `group`, `subgroups`, `people`, `waveforms`, `tests` and `fits`.
+
+    Examples
+    --------
+    >>> study = megjax.track_study(sorted(Path("oddball").glob("*-ave.fif")), "results", tmax=0.25)
+    >>> study.tests.query("significant")
+    """
+    given = {name: value for name, value in locals().items() if name in OWN_OPTIONS and value is not None}
+    if (condition := tracking.pop("condition", None)) is not None:
+        given.setdefault("conditions", condition)
+    given |= tracking
+    arguments = _checked(given if options is None else read_record(Path(options), given))
+    folder = Path(out).expanduser().absolute()
+    with log_level(verbose):
+        people, is_bids = _find_people(arguments)
+        with claimed(folder):
+            _refuse_foreign(folder, overwrite)
+            write_record(arguments, folder / RECORD)
+            if is_bids:
+                _describe_derivative(folder)
+            done = _fit(people, arguments, folder, scheduler, overwrite)
+            return _conclude(done, folder, arguments.get("seed", 0))
+
+
+def _absolute(path: PathLike) -> Path:
+    """A worker, or a later run, starts in another folder."""
+    return Path(path).expanduser().absolute()
+
+
+def _as_list(name: str, value: Any, kinds: Any, allowed: str) -> list[Any]:
+    items = [value] if isinstance(value, kinds) or not np.iterable(value) else list(value)
+    if not items or not all(isinstance(item, kinds) for item in items):
+        raise refusal(name, allowed, value)
+    return items
+
+
+def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
+    """A mistake that would fail every person is refused once, before any work."""
+    arguments, known = dict(given), [*OWN_OPTIONS, *(field.name for field in fields(Options))]
+    if unknown := [name for name in arguments if name not in known]:
+        raise InputError(
+            f"A study has no option {listed(unknown)}. See those of track_study and track_dipoles."
+        )
+    paths = _as_list("inputs", arguments.get("inputs"), PathLike, "a BIDS root, or a file for each person")
+    arguments["inputs"] = list(dict.fromkeys(map(_absolute, paths)))
+    if "conditions" in arguments:
+        names = _as_list("conditions", arguments["conditions"], str | int, "names or numbers")
+        arguments["conditions"] = list(dict.fromkeys(map(str, names)))
+    groups = arguments.get("groups", {})
+    if not (
+        isinstance(groups, Mapping) and all(isinstance(text, str) for pair in groups.items() for text in pair)
+    ):
+        raise refusal("groups", "a pattern for each group, such as {'children': 'child*'}", groups)
+    epoch = arguments.get("epoch", EPOCH)
+    if not (np.shape(epoch) == (2,) and all(map(is_number, epoch)) and epoch[0] < epoch[1]):
+        raise refusal("epoch", "two times in s, the earlier first", epoch)
+    for name, value in arguments.items():
+        check(name, value)
+        if name in (*FILE_OPTIONS, "subjects_dir", "participants") and isinstance(value, PathLike):
+            if _absolute(value).exists() or PLACEHOLDER in str(value):
+                arguments[name] = str(_absolute(value)) if name == "montage" else _absolute(value)
+            elif name != "montage" and value != "fsaverage":  # These may be names that MNE knows.
+                raise FileNotFoundError(f"There is no {value}, which was given as {name}. Check the path.")
+    if "sources" in arguments:
+        arguments["sources"] = as_sources(arguments["sources"])
+    Options(**_tracking(arguments)).settings()
+    return arguments
+
+
+def _tracking(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in arguments.items() if name not in OWN_OPTIONS}
+
+
+def _find_people(arguments: Mapping[str, Any]) -> tuple[list[Person], bool]:
+    """Also whether they are from BIDS."""
+    paths, table = arguments["inputs"], arguments.get("participants")
+    roots = [path for path in paths if bids.is_root(path)]
+    if roots and len(paths) > 1:
+        raise InputError(f"{roots[0]} is a BIDS root, which is a whole study. Give it alone.")
+    if roots:
+        people = bids.from_bids(roots[0], *map(arguments.get, ("task", "session", "ch_type", "subjects_dir")))
+        tables = (folder / "participants.tsv" for folder in (roots[0], bids.data_set(roots[0])))
+        table = table or next(filter(Path.is_file, tables), None)
+    elif "subjects_dir" in arguments and "subject" not in arguments:
+        raise InputError(
+            "subjects_dir is given, but not whose MRI to take. Give subject, such as '{person}'."
+        )
+    else:
+        averages = sorted(paths[0].glob("*[-_]ave.fif*")) if len(paths) == 1 else []
+        people = from_files(averages or paths)
+    if table is None and "group_by" in arguments:
+        raise InputError("group_by names a column of the table of people. Give that too (--participants).")
+    in_table = {} if table is None else groups_in_table(table, arguments.get("group_by"))
+    people = grouped(people, in_table, arguments.get("groups", {}))
+    ungrouped = [person.name for person in people if not person.group]
+    if ungrouped and (in_table or arguments.keys() & {"groups", "participants", "group_by"}):
+        Remarks().warn(f"No group is known for {listed(ungrouped)}, so no comparison of groups has them.")
+    return sorted(people, key=lambda person: person.name), bool(roots)
+
+
+def _refuse_foreign(folder: Path, overwrite: bool) -> None:
+    """A study replaces its own results, and nobody else's unasked."""
+    if (folder / RECORD).exists():
+        return
+    if (folder / bids.DESCRIPTION).exists():
+        raise FileExistsError(
+            f"{folder} is another data set. Choose a new --out, such as derivatives/megjax."
+        )
+    if not overwrite and (old := [name for name in RESULTS if (folder / name).exists()]):
+        raise FileExistsError(f"{folder / old[0]} exists. Choose another --out, or add --overwrite.")
+
+
+def _describe_derivative(folder: Path) -> None:
+    description = {
+        "Name": "megjax dipole study",
+        "BIDSVersion": "1.9.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": "megjax", "Version": megjax.__version__}],
+    }
+    with replacing(folder / bids.DESCRIPTION, overwrite=True) as scratch:
+        scratch.write_text(json.dumps(description, indent=2) + "\n", encoding="ascii")
+
+
+def _epoch(arguments: Mapping[str, Any]) -> tuple[float, float]:
+    baseline: Any = arguments.get("baseline")
+    needed = [arguments.get("tmin"), arguments.get("tmax"), *(baseline if np.ndim(baseline) else ())]
+    times = [time for time in (*EPOCH, *needed) if time is not None]
+    start, end = arguments.get("epoch", (min(times), max(times)))
+    return start, end
+
+
+def _fit(
+    people: Sequence[Person],
+    arguments: Mapping[str, Any],
+    folder: Path,
+    scheduler: str | None,
+    overwrite: bool,
+) -> list[Outcome]:
+    """In the order of `people`, whoever finishes first."""
+    conditions, remarks, done = tuple(arguments.get("conditions", ())), Remarks(), {}
+    tasks = [
+        Task(one, _tracking(arguments), conditions, _epoch(arguments), folder, overwrite) for one in people
+    ]
+    for count, outcome in enumerate(outcomes(tasks, scheduler), 1):
+        name, n_kept = outcome.person.name, len(outcome.findings) - outcome.n_fitted
+        done[name] = outcome
+        logger.info(
+            f"{name} ({count} of {len(tasks)}): {outcome.n_fitted} fitted, {n_kept} kept from before."
+        )
+        for error in outcome.errors.values():
+            remarks.warn(f"{name} is left out{' of a condition' * bool(outcome.findings)}. {error}")
+    return [done[person.name] for person in people]
+
+
+def _conclude(done: Sequence[Outcome], folder: Path, seed: int) -> Study:
+    fits = [
+        Fit(outcome.person.name, outcome.person.group, condition, findings)
+        for outcome in done
+        for condition, findings in outcome.findings.items()
+    ]
+    if not fits:
+        raise InputError(f"Nobody could be fitted. {next(iter(done[0].errors.values()))}")
+    conditions = list(dict.fromkeys(fit.condition for fit in fits))
+    if len(conditions) > max(len(outcome.findings) for outcome in done):
+        Remarks().warn(
+            f"Nobody has all of the conditions ({listed(conditions)}). If some are one, name them alike in "
+            "the files, or choose them by number (--condition 0)."
+        )
+    shared = share(fits, np.random.default_rng(seed))
+    study = tabulate(shared, fits_table(done), folder, seed)
+    (folder / REPORT).unlink(missing_ok=True)  # It is written last, so it never stands beside other tables.
+    for name in TABLES:
+        write_table(getattr(study, name), folder / f"{name}.csv")
+    save_study_report(shared, study, folder / REPORT)
+    return study

@@ -1,0 +1,120 @@
+"""One person's recording, as an average or as epochs for each condition."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import mne
+
+from megjax.files import Instance
+from megjax.files.bids import apply_sidecars
+from megjax.files.conditions import choose_condition
+from megjax.files.reading import mne_warnings, read_file
+from megjax.files.recordings import NAMING, _read_instances
+from megjax.problems import InputError, Remarks, listed
+from megjax.recordings.inputs.recording import Band
+from megjax.study.bids import read_run
+from megjax.study.people import Person
+
+MOST_CONDITIONS = 8  # that are fitted unasked. A recording with more kinds of event needs a choice.
+UNNAMED = "average"
+
+
+def _read(file: Path, remarks: Remarks) -> list[Instance]:
+    """The recording, or all of the file's averages."""
+    said: list[str] = []
+
+    def read(path: Path) -> list[Instance]:
+        with mne_warnings() as heard:
+            instances = _read_instances(path)
+        said.extend(heard)
+        return instances
+
+    found = read_file(file, "recording", read)
+    for text in said:
+        if NAMING not in text:
+            remarks.warn(f"MNE warns of {file.name}: {text}")
+    for inst in found:
+        apply_sidecars(inst, file, remarks)
+    return found
+
+
+def _cut(
+    raw: mne.io.BaseRaw, codes: dict[str, int], epoch: tuple[float, float], band: Band | None
+) -> mne.Epochs:
+    raw.load_data()
+    if band is not None:  # before the cut, since a filter may be longer than an epoch
+        raw.filter(band[0] or None, band[1])
+    events, _ = mne.events_from_annotations(raw, codes)
+    return mne.Epochs(
+        raw, events, codes, *epoch, baseline=None, proj=False, on_missing="ignore", event_repeated="drop"
+    )
+
+
+def _epochs(
+    runs: list[mne.io.BaseRaw],
+    file: Path,
+    wanted: Sequence[str],
+    epoch: tuple[float, float],
+    band: Band | None,
+) -> mne.BaseEpochs:
+    """Around the wanted events of all runs. A channel that is bad in one is bad in all."""
+    kinds = sorted({kind for raw in runs for kind in mne.events_from_annotations(raw)[1]})
+    if not kinds:
+        raise InputError(f"{file} is continuous and has no events. Give its epochs or its averages.")
+    # Events of other kinds may fall on the same sample, and epochs can hold only one of them.
+    tagged = [kind for kind in kinds if any(set(name.split("/")) <= set(kind.split("/")) for name in wanted)]
+    codes = {str(kind): code for code, kind in enumerate(tagged or kinds, 1)}
+    bads = sorted({name for raw in runs for name in raw.info["bads"]})
+    for raw in runs:
+        raw.info["bads"] = list(bads)
+    parts = [_cut(raw, codes, epoch, band) for raw in runs if set(raw.annotations.description) & set(codes)]
+    try:
+        return mne.concatenate_epochs(parts) if len(parts) > 1 else parts[0].load_data()
+    except ValueError as error:
+        raise InputError(
+            f"The runs of {file.name} cannot be joined ({error}). Bring them to one head position and one "
+            "set of channels, as mne-bids-pipeline does, and give its derivatives."
+        ) from error
+
+
+class Recorded:
+    """What a person's files hold. Continuous ones are filtered to `band`, and cut to `epoch`."""
+
+    def __init__(
+        self, person: Person, wanted: Sequence[str], epoch: tuple[float, float], band: Band | None
+    ) -> None:
+        self.remarks, self._file = Remarks(), person.files[0]
+        self._found: list[Instance] = [
+            inst
+            for file in person.files
+            for inst in ([read_run(file)] if person.bids_root else _read(file, self.remarks))
+        ]
+        self.was_continuous = isinstance(self._found[0], mne.io.BaseRaw)
+        if self.was_continuous:
+            self._found = [_epochs(self._found, self._file, wanted, epoch, band)]
+        elif len(person.files) > 1:
+            raise InputError(
+                f"{person.name} has several recordings: {listed([file.name for file in person.files])}. "
+                "Give a list of files, with one for each person."
+            )
+
+    def names(self) -> list[str]:
+        """Of all its conditions."""
+        first = self._found[0]
+        if isinstance(first, mne.BaseEpochs):
+            names = list(first.event_id)
+        else:
+            names = [evoked.comment or UNNAMED for evoked in self._found if evoked.kind == "average"]
+        if not 0 < len(names) <= MOST_CONDITIONS or len(set(names)) < len(names):
+            raise InputError(
+                f"{self._file} has {len(names)} conditions: {listed(names, 12)}. Choose some by name or "
+                "number, with conditions (--condition)."
+            )
+        return names
+
+    def condition(self, name: str) -> Instance:
+        for inst in self._found:
+            # A condition that is called "1" is not the file's second.
+            if isinstance(inst, mne.Evoked) and inst.kind == "average" and (inst.comment or UNNAMED) == name:
+                return inst
+        return choose_condition(self._found, name, str(self._file), self.remarks, must_choose=True)

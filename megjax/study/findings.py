@@ -1,0 +1,80 @@
+"""The little of one fit that a study needs: its sources in MNI space, with their time courses."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Float, Shaped
+from mne.transforms import apply_trans
+
+from megjax.atomic import replacing
+from megjax.problems import InputError
+from megjax.report.glass_brain import TEMPLATE_SD
+from megjax.results.anatomy import anatomy_text, has_mni, is_approximate
+from megjax.results.conversion import source_columns
+from megjax.results.fields import Fields
+from megjax.results.sources import find_sources
+from megjax.study.courses import source_moments
+
+COLUMNS = ("probability", "radius_mm", "amplitude_nAm", "peak_ms", "name")
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Of one person in one condition. The rows are those of `DipoleTrack.sources` that have a place."""
+
+    times: Float[np.ndarray, " T"]
+    """s."""
+    place: Float[np.ndarray, "rows 3"]
+    """mm in MNI space."""
+    cov: Float[np.ndarray, "rows 3 3"]
+    """mm². Where a template stands in for the MRI, its error is included."""
+    moment: Float[np.ndarray, "rows T 3"]
+    """nAm along MNI's axes, given that the source is there."""
+    columns: dict[str, Shaped[np.ndarray, " rows"]]
+    """`COLUMNS`, and ``row``, which is the source's number in the person's own report."""
+    approximate: bool
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, track: Fields) -> Self:
+        if not has_mni(track):
+            raise InputError(f"{anatomy_text(track)} Give the head's digitisation, or trans and subject.")
+        sources = find_sources(track)
+        table = source_columns(track, sources)
+        rows = np.flatnonzero(np.isfinite(table["x_mm"]) & np.isfinite(table["probability"]))
+        to_mni = np.array(track.anatomy["head_to_mni"])
+        stretch = to_mni[:3, :3]
+        left, _, right = np.linalg.svd(stretch)  # A current turns with the head, and keeps its size.
+        peaks = [sources[row].peak for row in rows], [sources[row].column for row in rows]
+        template_error = is_approximate(track) * TEMPLATE_SD**2 * np.eye(3)
+        return cls(
+            times=track.times,
+            place=1e3 * apply_trans(to_mni, track.pos[peaks]),
+            cov=1e6 * stretch @ track.pos_cov[peaks] @ stretch.T + template_error,
+            moment=1e9 * source_moments(track, [sources[row] for row in rows]) @ (left @ right).T,
+            columns={name: np.asarray(table[name])[rows] for name in COLUMNS} | {"row": rows + 1},
+            approximate=is_approximate(track),
+            warnings=list(track.warnings),
+        )
+
+    def save(self, path: Path, fingerprint: str) -> None:
+        arrays: dict[str, Any] = vars(self) | self.columns | {"fingerprint": fingerprint}
+        del arrays["columns"]
+        with replacing(path, overwrite=True) as scratch:
+            np.savez(scratch, **arrays)
+
+    @classmethod
+    def read(cls, path: Path, fingerprint: str) -> Self | None:
+        """None unless the file is whole, and was made from the same inputs."""
+        try:
+            with path.open("rb") as file:
+                saved = dict(np.load(file))
+            if saved.pop("fingerprint") != fingerprint:
+                return None
+            columns = {name: saved.pop(name) for name in (*COLUMNS, "row")}
+            plain = {name: saved.pop(name).tolist() for name in ("approximate", "warnings")}
+            return cls(**saved, **plain, columns=columns)
+        except Exception:  # A damaged archive fails with nearly every kind.
+            return None

@@ -1,0 +1,75 @@
+"""A name for all that decides a person's results, by which a later run knows that they still hold."""
+
+import hashlib
+import pickle
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import fields, is_dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import megjax
+from megjax.study.bids import landmarks_file
+from megjax.study.people import Person
+
+FILE_OPTIONS = ("cov", "bem", "trans", "forward", "noise", "src", "montage", "label")
+IN_SUBJECT = ("T1.mgz", "aparc+aseg.mgz", "aseg.mgz", "transforms/talairach.xfm")
+SIDECARS = (".tsv", ".json")
+MOST_DIGESTS = 64  # that are remembered, so that a head model which all share is read once
+
+
+@lru_cache(MOST_DIGESTS)
+def _digest(path: Path, _size: int, _changed: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _contents(path: Path) -> list[str]:
+    files = [file for file in (sorted(path.rglob("*")) if path.is_dir() else [path]) if file.is_file()]
+    return [_digest(file, file.stat().st_size, file.stat().st_ctime_ns) for file in files]
+
+
+def _parts(recording: Path, bids_root: Path | None) -> Iterator[Path]:
+    """The files that a reader opens with this one: markers, samples, later splits and sidecars."""
+    stem = re.sub(r"_split-\d+", "", recording.name).rsplit(".", 1)[0]
+    subject = stem.split("_")[0] + "_"
+    for file in sorted(recording.parent.iterdir()):
+        is_part = re.fullmatch(rf"{re.escape(stem)}(-\d+)?\..+", re.sub(r"_split-\d+", "", file.name))
+        is_sidecar = stem.startswith("sub-") and file.name.startswith(subject) and file.suffix in SIDECARS
+        if is_part or is_sidecar or file == recording:
+            yield file
+    if bids_root is not None:
+        yield from sorted(file for file in bids_root.glob("task-*") if file.suffix in SIDECARS)
+
+
+def _described(value: Any, name: str = "") -> Any:
+    """With each file's contents in the place of its path."""
+    if isinstance(value, str | Path) and name in FILE_OPTIONS and Path(value).exists():
+        return _contents(Path(value))
+    if is_dataclass(value):
+        return [_described(getattr(value, field.name), field.name) for field in fields(value)]
+    if isinstance(value, Mapping):
+        return [(key, _described(value[key], key)) for key in sorted(value, key=str)]
+    if isinstance(value, list | tuple):
+        return [_described(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic) and np.size(value) == 1:
+        return _described(value.item())
+    if isinstance(value, int | float):
+        return float(value)
+    if isinstance(value, str | Path | None):
+        return str(value)
+    return hashlib.sha256(
+        value.tobytes() if isinstance(value, np.ndarray) else pickle.dumps(value)
+    ).hexdigest()
+
+
+def fingerprint(person: Person, options: Any, epoch: tuple[float, float]) -> str:
+    files = [part for file in person.files if file.exists() for part in _parts(file, person.bids_root)]
+    files += filter(None, [landmarks_file(person)])
+    if options.subject and options.subjects_dir:
+        files += [Path(options.subjects_dir, options.subject, "mri", name) for name in IN_SUBJECT]
+    described = [megjax.__version__, list(map(_contents, files)), _described([options, epoch])]
+    return hashlib.sha256(ascii(described).encode()).hexdigest()

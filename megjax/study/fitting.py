@@ -1,0 +1,173 @@
+"""One person's fits. Each is kept on disk as soon as it is whole, and is not made twice."""
+
+import json
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from megjax.atomic import NO_ROOM, replacing
+from megjax.files import Instance
+from megjax.problems import InputError
+from megjax.report.page import save_report
+from megjax.results.track import DipoleTrack
+from megjax.study import bids
+from megjax.study.conditions import Recorded
+from megjax.study.findings import Findings
+from megjax.study.fingerprint import fingerprint
+from megjax.study.people import Person, safe_name
+from megjax.tracking.offline import run_job
+from megjax.tracking.opening import open_request
+from megjax.tracking.options import Options
+from megjax.tracking.threads import one_blas_thread
+from megjax.verbosity import log_level
+
+PLACEHOLDER = "{person}"
+TRACK, REPORT, FINDINGS = "track.h5", "report.html", "findings.npz"
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that a worker needs for one person."""
+
+    person: Person
+    options: Mapping[str, Any]
+    conditions: tuple[str, ...]
+    """Empty for all that the recording holds."""
+    epoch: tuple[float, float]
+    out: Path
+    overwrite: bool
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of one person."""
+
+    person: Person
+    findings: dict[str, Findings] = field(default_factory=dict)
+    errors: dict[str, str] = field(default_factory=dict)
+    """By condition, or under "" if the fault is the whole recording's."""
+    n_fitted: int = 0
+    """In this run."""
+
+
+def result_path(person: Person, condition: str, kind: str) -> Path:
+    """Inside the study's folder."""
+    return person.stem.with_name(f"{person.stem.name}_desc-{safe_name(condition, '[^A-Za-z0-9]')}_{kind}")
+
+
+def own_options(person: Person, given: Mapping[str, Any]) -> Options:
+    """What the user gave, and for the rest what the layout holds."""
+    own: dict[str, Any] = {
+        name: type(value)(str(value).replace(PLACEHOLDER, person.name))
+        if isinstance(value, str | Path)
+        else value
+        for name, value in given.items()
+        if value is not None or name == "baseline"
+    }
+    found = dict(person.found)
+    if "noise" in own:
+        found.pop("cov", None)
+    if "subject" in own and "subject" in found and own["subject"] != found["subject"]:
+        found.pop("bem", None)  # It is the other subject's.
+    can_align = "trans" in own | found or ("subject" in found and bids.landmarks_file(person) is not None)
+    if not can_align or own.get("device_frame"):
+        found = {name: found[name] for name in found.keys() - {"bem", "subject", "subjects_dir"}}
+    if "bem" in own or "forward" in own:
+        found.pop("bem", None)
+    if "bem" in own | found:
+        found.pop("forward", None)
+    if "subject" not in own | found:
+        own.pop("subjects_dir", None)
+    return Options(**found | own)
+
+
+def fit_condition(inst: Instance, options: Options) -> DipoleTrack:
+    opened = open_request(inst, options)
+    return run_job(opened.job(), [0], opened.finish)[0]
+
+
+class _Work:
+    """The recording is read only if there is something to fit."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.options, self.n_fitted = task, own_options(task.person, task.options), 0
+        self.fingerprint = fingerprint(task.person, self.options, task.epoch)
+
+    @cached_property
+    def recorded(self) -> Recorded:
+        return Recorded(self.task.person, self.task.conditions, self.task.epoch, self.options.band)
+
+    @cached_property
+    def fitting_options(self) -> Options:
+        options, person = self.options, self.task.person
+        if options.trans is None and options.subject and (landmarks := bids.landmarks_file(person)):
+            trans = bids.trans_from_landmarks(
+                person.files[0], landmarks, options.subject, Path(options.subjects_dir or "")
+            )
+            options = replace(options, trans=trans)
+        return replace(options, band=None) if self.recorded.was_continuous else options
+
+    def conditions(self) -> list[str]:
+        if self.task.conditions:
+            return list(self.task.conditions)
+        path = self.task.out / f"{self.task.person.stem}_conditions.json"
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            return json.loads(path.read_bytes())[self.fingerprint]
+        names = self.recorded.names()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path, overwrite=True) as scratch:
+            scratch.write_text(json.dumps({self.fingerprint: names}), encoding="ascii")
+        return names
+
+    def findings(self, condition: str) -> Findings:
+        person, name = self.task.person, ascii((self.fingerprint, condition))
+        paths = {
+            kind: self.task.out / result_path(person, condition, kind) for kind in (TRACK, REPORT, FINDINGS)
+        }
+        is_kept = not self.task.overwrite and all(path.is_file() for path in paths.values())
+        if is_kept and (kept := Findings.read(paths[FINDINGS], name)):
+            return kept
+        inst, options = self.recorded.condition(condition), self.fitting_options
+        track = fit_condition(inst, options)
+        track = replace(
+            track,
+            settings=track.settings | {"file": person.files[0].name, "condition": condition},
+            warnings=[*self.recorded.remarks.warnings, *track.warnings],
+        )
+        paths[FINDINGS].parent.mkdir(parents=True, exist_ok=True)
+        paths[FINDINGS].unlink(missing_ok=True)  # It is written last, and vouches for the others.
+        track.save(paths[TRACK], overwrite=True)
+        anatomy = {name: getattr(options, name) for name in ("trans", "subject", "subjects_dir")}
+        save_report(track, paths[REPORT], overwrite=True, **anatomy)
+        findings = Findings.of(track)
+        findings.save(paths[FINDINGS], name)
+        self.n_fitted += 1
+        return findings
+
+
+def _reason(error: Exception, person: Person) -> str:
+    """A full disk is nobody's own fault, and would stop the others too."""
+    if isinstance(error, OSError) and error.errno in NO_ROOM:
+        raise error
+    text = str(error) if isinstance(error, InputError | OSError) else f"{type(error).__name__}: {error}"
+    return text if person.files[0].name in text else f"{person.files[0].name}: {text}"
+
+
+def fit_person(task: Task) -> Outcome:
+    """Whatever goes wrong with this person's files is reported, not raised."""
+    person, findings, errors = task.person, {}, {}
+    with log_level("error"), one_blas_thread():
+        try:
+            work = _Work(task)
+            conditions = work.conditions()
+        except Exception as error:
+            return Outcome(person, errors={"": _reason(error, person)})
+        for condition in conditions:
+            try:
+                findings[condition] = work.findings(condition)
+            except Exception as error:
+                errors[condition] = _reason(error, person)
+    return Outcome(person, findings, errors, work.n_fitted)

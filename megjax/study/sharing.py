@@ -1,0 +1,136 @@
+"""Each person's own row and waveform for each group source."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+from scipy.interpolate import make_interp_spline
+from scipy.optimize import linear_sum_assignment
+
+from megjax.problems import InputError
+from megjax.study.findings import Findings
+from megjax.study.pooling import Pooled, Rows, pool
+
+HAS = 0.5  # the probability from which a fit counts as having a source
+
+
+class Fit(NamedTuple):
+    person: str
+    group: str
+    condition: str
+    findings: Findings
+
+
+@dataclass(frozen=True)
+class Shared:
+    """The group sources: the named ones, and then the commonest first."""
+
+    fits: Sequence[Fit]
+    names: list[str]
+    pooled: Pooled
+    probability: Float[np.ndarray, "sources fits"]
+    """That the fit has the source."""
+    row: Int[np.ndarray, "sources fits"]
+    """Which of the fit's findings it is, or -1."""
+    times: Float[np.ndarray, " T"]
+    waveforms: Float[np.ndarray, "sources fits T"]
+    """nAm. 0 where the fit lacks the source."""
+    direction: Float[np.ndarray, "sources 3"]
+    """Of a positive current, in MNI space."""
+
+    @property
+    def has(self) -> Bool[np.ndarray, "sources fits"]:
+        return self.row >= 0
+
+    def labels(self, kind: str) -> Shaped[np.ndarray, " fits"]:
+        """Each fit's person, group or condition."""
+        return np.array([getattr(fit, kind) for fit in self.fits], object)
+
+    def values(self, source: int, name: str) -> Float[np.ndarray, "fits ..."]:
+        """Each fit's ``place``, ``cov`` or column for this source. NaN where it lacks it."""
+        arrays = [(vars(fit.findings) | fit.findings.columns)[name] for fit in self.fits]
+        absent = np.full(arrays[0].shape[1:], np.nan)
+        return np.array(
+            [array[row] if row >= 0 else absent for array, row in zip(arrays, self.row[source], strict=True)],
+            float,
+        )
+
+
+def _common_times(fits: Sequence[Fit]) -> Float[np.ndarray, " T"]:
+    """The stretch that all fits span, at the lowest of their rates."""
+    each = [fit.findings.times for fit in fits]
+    start, stop = max(times[0] for times in each), min(times[-1] for times in each)
+    within = min((times[(times > start - 1e-6) & (times < stop + 1e-6)] for times in each), key=len)
+    if len(within) < 2:
+        raise InputError("The recordings share no stretch of time. Give averages of the same window.")
+    return within
+
+
+def _leading(vectors: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, " 3"]:
+    return np.linalg.eigh(vectors.T @ vectors)[1][:, -1]
+
+
+def _aligned(
+    moments: Float[np.ndarray, "fits T 3"], person: Int[np.ndarray, " fits"]
+) -> tuple[Float[np.ndarray, "fits T"], Float[np.ndarray, " 3"]]:
+    """The moments along each person's main direction, and the direction that those share.
+
+    A person has one direction for all conditions, so a reversal between them shows. Its sign comes from the
+    anatomy: flipping waveforms to look alike would make a grand average out of noise.
+    """
+    directions = np.zeros((person.max() + 1, 3))
+    for who in np.unique(person[moments.any(axis=(1, 2))]):
+        directions[who] = _leading(moments[person == who].reshape(-1, 3))
+    common = _leading(directions)
+    directions *= np.where(directions @ common < 0, -1, 1)[:, None]
+    waveforms = np.einsum("fti,fi->ft", moments, directions[person])
+    mean = waveforms.mean(axis=0)
+    sign = -1 if mean[np.abs(mean).argmax()] < 0 else 1
+    return sign * waveforms, sign * common
+
+
+def _ordered(pooled: Pooled) -> tuple[Pooled, list[str]]:
+    counts = pooled.membership.sum(axis=1)
+    order = sorted(range(len(counts)), key=lambda k: (0, k) if pooled.names[k] else (1, -counts[k]))
+    given = [pooled.names[k] for k in order]
+    numbered = (name for number in range(1, 2 * len(order) + 1) if (name := f"G{number}") not in given)
+    ordered = Pooled(
+        names=given,
+        log_evidence=pooled.log_evidence[order],
+        place=pooled.place[:, order],
+        scatter=pooled.scatter[:, order],
+        has=pooled.has[:, order],
+        membership=pooled.membership[order],
+    )
+    return ordered, [name or next(numbered) for name in given]
+
+
+def share(fits: Sequence[Fit], rng: np.random.Generator) -> Shared:
+    """Pool the fits, and match their rows to the group sources."""
+    found = [fit.findings for fit in fits]
+    person = np.unique([fit.person for fit in fits], return_inverse=True)[1]
+    rows = Rows(
+        fit=np.repeat(np.arange(len(fits)), [len(one.place) for one in found]),
+        place=np.concatenate([one.place for one in found]),
+        cov=np.concatenate([one.cov for one in found]),
+        probability=np.concatenate([one.columns["probability"] for one in found]),
+        name=np.concatenate([one.columns["name"].astype(str) for one in found]),
+    )
+    times = _common_times(fits)
+    pooled, names = _ordered(pool(rows, person, rng))
+    probability, row = np.zeros((len(names), len(fits))), np.full((len(names), len(fits)), -1)
+    moments = np.zeros((*row.shape, len(times), 3))
+    for index, one in enumerate(found):
+        membership = pooled.membership[:, rows.fit == index]
+        probability[:, index] = membership.sum(axis=1)
+        eligible = membership * (probability[:, [index]] >= HAS)
+        for source, own in zip(*linear_sum_assignment(eligible, maximize=True), strict=True):
+            if eligible[source, own] > 0:
+                row[source, index] = own
+                moments[source, index] = make_interp_spline(one.times, one.moment[own], k=1)(times)
+    waveforms, direction = np.zeros(moments.shape[:3]), np.zeros((len(names), 3))
+    for source, moment in enumerate(moments):
+        waveforms[source], direction[source] = _aligned(moment, person)
+    return Shared(fits, names, pooled, probability, row, times, waveforms, direction)

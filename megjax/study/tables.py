@@ -1,0 +1,183 @@
+"""A study's tables, and their CSV files. docs/study.md lists the columns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+from scipy import optimize, special
+
+from megjax.atomic import replacing
+from megjax.results.sources import region_radius
+from megjax.study.comparing import compare, place_variances
+from megjax.study.fitting import REPORT, Outcome, result_path
+from megjax.study.sharing import Shared
+
+MNI = ("mni_x_mm", "mni_y_mm", "mni_z_mm")
+COUNTS = ("n_people", "n_fitted", "prevalence", "prevalence_low", "prevalence_high")
+TYPICAL = ("amplitude_nAm", "peak_ms")
+OWN = ("row", "probability", "radius_mm", *TYPICAL)
+WHO = ("person", "group", "condition")
+DIRECTION = ("direction_x", "direction_y", "direction_z")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Study:
+    """The tables of a study. Each is also a CSV file of the same name in the folder `out`."""
+
+    group: pd.DataFrame
+    """A row for each source that people share."""
+    subgroups: pd.DataFrame
+    """A row for each source, group and condition."""
+    people: pd.DataFrame
+    """A row for each source, person and condition, also where the person lacks the source."""
+    waveforms: pd.DataFrame
+    """A row for each source, person, condition and time."""
+    tests: pd.DataFrame
+    """A row for each source, comparison and measure."""
+    fits: pd.DataFrame
+    """A row for each person and condition, with its report, its warnings, or why it failed."""
+    out: Path
+
+    def __repr__(self) -> str:
+        n_people = self.fits.query("error == ''")["person"].nunique()
+        return f"<Study | {len(self.group)} shared sources, {n_people} people, in {self.out}>"
+
+
+def _counts(shared: Shared, source: int, among: Bool[np.ndarray, " fits"]) -> dict[str, float]:
+    """How many of these fits' people have the source in any of them, and the posterior of their share.
+
+    Under a uniform prior that is a Beta distribution for each draw of who has it.
+    """
+    person = shared.labels("person")
+    own = [np.flatnonzero(among & (person == name)) for name in dict.fromkeys(person[among])]
+    n, n_people = len(own), sum(bool(shared.has[source, fits].any()) for fits in own)
+    drawn = np.sum([shared.pooled.has[:, source, fits].any(axis=1) for fits in own], axis=0)
+    counts, repeats = np.unique(drawn, return_counts=True)
+
+    def quantile(level: float) -> float:
+        def excess(share: float) -> float:
+            return np.average(special.betainc(1 + counts, 1 + n - counts, share), weights=repeats) - level
+
+        return optimize.brentq(excess, 0, 1)
+
+    low, high = quantile(0.025) if n_people else 0.0, quantile(0.975) if n_people < n else 1.0
+    return dict(zip(COUNTS, (n_people, n, drawn.mean() / n, low, high), strict=True))
+
+
+def _typical(shared: Shared, source: int, among: Bool[np.ndarray, " fits"]) -> dict[str, float]:
+    having = among & shared.has[source]
+    return {name: float(np.median(shared.values(source, name)[having])) for name in TYPICAL if having.any()}
+
+
+def _named(names: Sequence[str], values: Float[np.ndarray, " n"]) -> dict[str, Any]:
+    return dict(zip(names, values, strict=True))
+
+
+def _group(shared: Shared) -> pd.DataFrame:
+    everyone, pooled = np.ones(len(shared.fits), bool), shared.pooled
+    rows = [
+        {
+            "source": name,
+            **_named(MNI, pooled.place[:, source].mean(axis=0)),
+            "radius_mm": float(region_radius(np.cov(pooled.place[:, source].T))),
+            "scatter_mm": pooled.scatter[:, source].mean(),
+            **_counts(shared, source, everyone),
+            **_typical(shared, source, everyone),
+            **_named(DIRECTION, shared.direction[source]),
+            "log_evidence": pooled.log_evidence[source],
+            "mni_approximate": any(fit.findings.approximate for fit in shared.fits),
+        }
+        for source, name in enumerate(shared.names)
+    ]
+    columns = ("source", *MNI, "radius_mm", "scatter_mm", *COUNTS, *TYPICAL, *DIRECTION)
+    return pd.DataFrame(rows, columns=[*columns, "log_evidence", "mni_approximate"])
+
+
+def subgroups(shared: Shared) -> dict[tuple[str, str], Bool[np.ndarray, " fits"]]:
+    """The fits of each group and condition."""
+    group, condition = shared.labels("group"), shared.labels("condition")
+    keys = dict.fromkeys(zip(group, condition, strict=True))
+    return {key: (group == key[0]) & (condition == key[1]) for key in keys}
+
+
+def _subgroups(shared: Shared) -> pd.DataFrame:
+    rows = []
+    for source, name in enumerate(shared.names):
+        places, weights = shared.values(source, "place"), 1 / place_variances(shared, source)
+        for (group, condition), among in subgroups(shared).items():
+            row = {"source": name, "group": group, "condition": condition}
+            if (having := among & shared.has[source]).any():
+                row |= _named(MNI, np.average(places[having], axis=0, weights=weights[having]))
+            rows.append(row | _counts(shared, source, among) | _typical(shared, source, among))
+    return pd.DataFrame(rows, columns=["source", "group", "condition", *MNI, *COUNTS, *TYPICAL])
+
+
+def _people(shared: Shared) -> pd.DataFrame:
+    rows = []
+    for index, fit in enumerate(shared.fits):
+        for source, name in enumerate(shared.names):
+            own = shared.row[source, index]
+            row = {kind: getattr(fit, kind) for kind in WHO}
+            row |= {"source": name, "has": own >= 0, "p_has": shared.probability[source, index]}
+            if own >= 0:
+                row |= _named(MNI, fit.findings.place[own])
+                row |= {column: fit.findings.columns[column][own] for column in OWN}
+            rows.append(row)
+    table = pd.DataFrame(rows, columns=[*WHO, "source", "has", "p_has", *MNI, *OWN])
+    return table.astype({"row": "Int64", "has": bool})
+
+
+def _waveforms(shared: Shared) -> pd.DataFrame:
+    source, fit, sample = np.indices(shared.waveforms.shape, np.int32).reshape(3, -1)
+    return pd.DataFrame(
+        {kind: pd.Categorical(shared.labels(kind))[fit] for kind in WHO}
+        | {
+            "source": pd.Categorical(shared.names)[source],
+            "has": shared.has[source, fit],
+            "time_ms": 1e3 * shared.times[sample],
+            "moment_nAm": shared.waveforms.ravel(),
+        }
+    )
+
+
+def fits_table(outcomes: Sequence[Outcome]) -> pd.DataFrame:
+    rows: list[tuple[Any, ...]] = []
+    for outcome in outcomes:
+        person = outcome.person
+        for condition, found in outcome.findings.items():
+            report = result_path(person, condition, REPORT).as_posix()
+            rows.append((person, condition, len(found.place), report, "\n".join(found.warnings), ""))
+        rows += [(person, condition, None, "", "", error) for condition, error in outcome.errors.items()]
+    return pd.DataFrame(
+        [(person.name, person.group, *rest, str(person.files[0])) for person, *rest in rows],
+        columns=[*WHO, "n_sources", "report", "warnings", "error", "file"],
+    ).astype({"n_sources": "Int64"})
+
+
+def tabulate(shared: Shared, fits: pd.DataFrame, out: Path, seed: int) -> Study:
+    return Study(
+        _group(shared),
+        _subgroups(shared),
+        _people(shared),
+        _waveforms(shared),
+        compare(shared, seed),
+        fits,
+        out,
+    )
+
+
+def _as_text(value: Any) -> Any:
+    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    return (
+        f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+    )
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    texts = {name: table[name].map(_as_text) for name in table.select_dtypes(exclude=["number", "bool"])}
+    with replacing(path, overwrite=True) as scratch:
+        table.assign(**texts).to_csv(scratch, index=False, float_format="%.6g", errors="replace")

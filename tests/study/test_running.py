@@ -1,0 +1,237 @@
+"""Whole studies from files, with a stand-in for the tracker."""
+
+import json
+import sys
+from html.parser import HTMLParser
+from pathlib import Path
+from urllib.parse import unquote
+
+import mne
+import numpy as np
+import pandas as pd
+import pytest
+import typer
+from typer.testing import CliRunner
+
+import megjax
+from megjax.cli.main import track
+from megjax.cli.study import with_options_of
+from megjax.study import fitting
+from megjax.study.call import TABLES, track_study
+from megjax.study.tables import MNI
+from tests.made_up import made_up_trans, write_subject
+from tests.study import stand_in
+from tests.study.stand_in import LEFT_MNI, write_people
+
+
+def command(*arguments):
+    app = typer.Typer(rich_markup_mode=None)
+    app.command()(with_options_of(track))
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+def tables(out):
+    return {name: (out / f"{name}.csv").read_text() for name in TABLES}
+
+
+def test_a_second_run_fits_only_what_is_new_changed_or_damaged(tmp_path, calls):
+    files, out = write_people(tmp_path, "abcd"), tmp_path / "out"
+    (row,) = track_study(files[:3], out).group.itertuples()
+    assert (len(calls), row.n_people) == (6, 3)
+    assert (row.mni_x_mm, row.mni_y_mm, row.mni_z_mm) == pytest.approx(LEFT_MNI, abs=5)
+    before = tables(out)
+    files[0].touch()
+    track_study(files[2::-1], out)
+    assert (len(calls), tables(out)) == (6, before)
+
+    stand_in.average(nam=77).save(files[0], overwrite=True)
+    (out / "people/b/b_desc-A_findings.npz").write_bytes(b"PK")
+    people = track_study(files, out).people
+    assert len(calls) == 6 + 1 + 1 + 2
+    assert people["amplitude_nAm"][0] == pytest.approx(77, rel=0.01)
+    track_study(files[:1], out, tmax=0.05)
+    assert len(calls) == 11
+
+
+def test_an_interruption_loses_no_finished_fit(tmp_path, calls, monkeypatch):
+    def interrupted(inst, options):
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return stand_in.fit(inst, options)
+
+    files = write_people(tmp_path, "abc")
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(fitting, "fit_condition", interrupted)
+        track_study(files, tmp_path / "out")
+    assert len(track_study(files, tmp_path / "out").fits) == len(calls) == 6
+
+
+def test_a_broken_file_is_named_and_is_not_someone_who_lacks_the_source(tmp_path, calls):
+    files = write_people(tmp_path, "abcd")
+    files[1].write_bytes(files[1].read_bytes()[:2000])
+    with pytest.warns(RuntimeWarning, match="b is left out.*b-ave.fif"):
+        study = track_study(files, tmp_path / "out")
+    assert study.group[["n_people", "n_fitted"]].to_numpy().tolist() == [[3, 3]]
+    assert "b-ave.fif" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    with pytest.raises(megjax.InputError, match=r"Nobody could be fitted.*no condition 'C'"):
+        track_study(files[:1], tmp_path / "out", conditions="C", verbose="error")
+
+
+def test_names_stay_text_and_links_lead_to_the_reports(tmp_path, calls):
+    class Page(HTMLParser):
+        def handle_starttag(self, tag, attributes):
+            tags.append((tag, dict(attributes)))
+
+    names, out, tags = ["007", "=1+1", "<i>é #1"], tmp_path / "out", []
+    study = track_study(write_people(tmp_path, names, ["../<script>", "$\\x$"]), out, groups={"<u>": "*"})
+    Page().feed((out / "report.html").read_text(encoding="utf-8"))
+    links = {unquote(found["href"]) for tag, found in tags if tag == "a" and found["href"][0] != "#"}
+    assert not {"i", "u", "script"} & {tag for tag, _ in tags}
+    assert len(links) == 6
+    assert all((out / link).is_file() and ".." not in link for link in links)
+    assert set(study.people["person"]) == set(names)
+    assert set(pd.read_csv(out / "people.csv")["person"]) == {"007", "'=1+1", "<i>é #1"}
+
+
+def test_the_command_passes_on_the_options_of_track_and_repeats_them(tmp_path, calls):
+    files, out = write_people(tmp_path, "abc"), tmp_path / "out"
+    for name in ("a-cov.fif", "b_cov.fif", "a.trans", "b.trans", "c.trans"):
+        (tmp_path / name).write_text(name)
+    flags = (
+        "--condition B --tmax 0.07 --particles 32 --still --no-others --origin-mm 0 0 40 --bad Cz --group x=*"
+    )
+    source, trans = "A1; at=-47,10,51; mirrored", tmp_path / "{person}.trans"
+    result = command(*files, "--out", out, "--source", source, "--trans", trans, *flags.split())
+    assert "1 shared source in 3 people" in result.output
+    options = calls[1][1]
+    assert (options.cov.name, options.trans.name, calls[2][1].cov) == ("b_cov.fif", "b.trans", None)
+    assert (options.tmax, options.n_particles, options.others, options.bads) == (0.07, 32, False, ("Cz",))
+    assert options.sources[0].center == pytest.approx((-0.047, 0.01, 0.051))
+    assert options.bem["r0"] == pytest.approx([0, 0, 0.04])
+    before = tables(out)
+    assert command("--options", out / "study.json", "--out", out).exit_code == 0
+    assert (len(calls), tables(out)) == (3, before)
+    command("--options", out / "study.json", "--out", out, "--misfit", 0.1)
+    assert (len(calls), calls[-1][1].priors) == (6, megjax.Priors(misfit=0.1, motion="still"))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"t_max": 1}, "no option t_max"),
+        ({"n_dipoles": 99}, "n_dipoles"),
+        ({"method": "best"}, "method must be"),
+        ({"cov": "absent-cov.fif"}, "no absent-cov.fif"),
+        ({"groups": {"x": "z*"}}, "matches nobody"),
+        ({"groups": {"x": "*", "y": "a"}}, "is in the groups x, y"),
+        ({"subjects_dir": "."}, "whose MRI"),
+        ({"epoch": (1, 0)}, "the earlier first"),
+        ({"scheduler": "tcp://127.0.0.1:1"}, r"pip install .*\[dask\]"),
+    ],
+)
+def test_a_mistake_is_refused_before_any_fit(tmp_path, calls, monkeypatch, options, message):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises((megjax.InputError, FileNotFoundError), match=message):
+        track_study(write_people(tmp_path, "a"), tmp_path / "out", **options)
+    assert not calls
+
+
+def test_another_result_is_not_replaced(tmp_path, calls):
+    (tmp_path / "report.html").write_text("Mine")
+    with pytest.raises(FileExistsError, match=r"report\.html exists"):
+        track_study(write_people(tmp_path, "a"), tmp_path)
+    assert (tmp_path / "report.html").read_text() == "Mine"
+
+
+def test_a_bids_root_is_cut_at_its_events_and_gives_a_derivative(tmp_path, calls):
+    mne_bids = pytest.importorskip("mne_bids")
+    root, out = tmp_path / "bids", tmp_path / "bids/derivatives/megjax"
+    for subject, run in np.ndindex(3, 2):
+        folder, stem = root / f"sub-0{subject}/eeg", f"sub-0{subject}_task-tones_run-{run}"
+        folder.mkdir(parents=True, exist_ok=True)
+        evoked = stand_in.average()
+        raw = mne.io.RawArray(np.tile(evoked.data, 40), evoked.info, verbose="error")
+        raw.save(folder / f"{stem}_eeg.fif", verbose="error")
+        (folder / f"{stem}_events.tsv").write_text(
+            "onset\tduration\ttrial_type\n1\t0\ttone/low\n2\t0\ttone/high\n2\t0\tpress\n3\t0\ttone/low\n"
+        )
+    (root / "participants.tsv").write_text("participant_id\tgroup\nsub-00\t01\nsub-01\tNA\nsub-02\tNA\n")
+    (root / "dataset_description.json").write_text("{}")
+    with pytest.raises(FileExistsError, match="another data set"):
+        track_study(root, root)
+    study = track_study(root, out, conditions=["tone", "low"])
+    assert [len(epochs) for epochs, _ in calls] == [6, 4] * 3
+    assert study.fits["group"].tolist() == ["01"] * 2 + ["NA"] * 4
+    assert study.group[list(MNI)].to_numpy()[0] == pytest.approx(LEFT_MNI, abs=1)
+    assert json.loads((out / "dataset_description.json").read_text())["DatasetType"] == "derivative"
+    path = mne_bids.get_bids_path_from_fname(out / study.fits["report"][0], check=False)
+    assert (path.subject, path.task, path.description, path.datatype) == ("00", "tones", "tone", "eeg")
+    (folder / f"{stem}_events.tsv").write_text("onset\tduration\ttrial_type\n1\t0\ttone/low\n")
+    track_study(root, out, conditions=["tone", "low"])
+    assert [len(epochs) for epochs, _ in calls[6:]] == [4, 3]
+
+
+def test_the_transform_comes_from_the_landmarks_of_a_bids_mri(tmp_path, calls):
+    mne_bids = pytest.importorskip("mne_bids")
+    subjects, evoked = tmp_path / "derivatives/freesurfer/subjects", stand_in.average()
+    write_subject(subjects, [0, 0, 0])
+    image = (subjects / "someone/mri/T1.mgz", evoked.info, made_up_trans(), "someone", subjects)
+    path = mne_bids.BIDSPath("someone", root=tmp_path, datatype="anat", suffix="T1w")
+    mne_bids.write_anat(image[0], path, landmarks=mne_bids.get_anat_landmarks(*image), verbose="error")
+    (folder := tmp_path / "sub-someone/eeg").mkdir()
+    raw = mne.io.RawArray(np.tile(evoked.data, 20), evoked.info, verbose="error")
+    raw.set_annotations(mne.Annotations(1, 0, "tone")).save(folder / "sub-someone_task-a_eeg.fif")
+    track_study(tmp_path, tmp_path / "derivatives/megjax")
+    ((_, options),) = calls
+    assert options.subject == "someone"
+    np.testing.assert_allclose(options.trans["trans"], made_up_trans()["trans"], atol=1e-4)
+
+
+def test_the_pipelines_derivatives_give_each_persons_own_files(tmp_path, calls):
+    root = tmp_path / "derivatives/mne-bids-pipeline"
+    bem = tmp_path / "derivatives/freesurfer/subjects/sub-01/bem/sub-01-5120-bem-sol.fif"
+    others = [bem, bem.parents[1] / "mri/T1.mgz"]
+    for subject in ("01", "02", "average"):
+        (folder := root / f"sub-{subject}/ses-a/meg").mkdir(parents=True)
+        stem = f"{folder}/sub-{subject}_ses-a_task-"
+        for task in ("tones", "faces"):
+            stand_in.average().save(f"{stem}{task}_ave.fif")
+        endings = "noise_proc-clean_cov", "tones_proc-clean_cov", "faces_cov", "tones_trans", "tones_fwd"
+        others += [Path(f"{stem}{ending}.fif") for ending in endings]
+    for file in others:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.touch()
+    with pytest.raises(megjax.InputError, match="several tasks: faces, tones"):
+        track_study(root, tmp_path / "out")
+    track_study(root, tmp_path / "out", task="tones")
+    (_, first), (_, second) = calls
+    assert first.cov.name == "sub-01_ses-a_task-tones_proc-clean_cov.fif"
+    assert first.trans.name == "sub-01_ses-a_task-tones_trans.fif"
+    assert (first.bem, first.subject, first.forward) == (bem, "sub-01", None)
+    assert (second.bem, second.subject, second.forward.name) == (
+        None,
+        None,
+        "sub-02_ses-a_task-tones_fwd.fif",
+    )
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_result(tmp_path, calls):
+    distributed = pytest.importorskip("distributed")
+    files, fuse = write_people(tmp_path, "abcd"), tmp_path / "fuse"
+    track_study(files, tmp_path / "here")
+    fuse.touch()
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        worker_dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=tmp_path,
+        env={"STAND_IN_FUSE": str(fuse)},
+        preload=["from tests.study import stand_in\nstand_in.install()"],
+    ) as cluster:
+        track_study(files, tmp_path / "there", scheduler=cluster.scheduler_address)
+    assert not fuse.exists()
+    assert len(calls) == 8
+    assert tables(tmp_path / "there") == tables(tmp_path / "here")
