@@ -98,6 +98,7 @@ def _conditions_in(files: Sequence[Path], chosen: Sequence[str]) -> dict[str, An
         raise InputError("Give two files or more, or one file and --condition for each of its conditions.")
     if len(files) > 1 and len(chosen) > 1:
         raise InputError("With several files, give --condition once: it is taken from each.")
+    sources: list[tuple[str, Path, str | None]]
     if len(files) == 1:
         sources = [(name, files[0], name) for name in chosen]
     else:

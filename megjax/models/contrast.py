@@ -201,7 +201,8 @@ def _measured_noise(
     ]
     if all(one.trials is not None for one in pair):
         parts = [one.trials @ own.weights @ along.T for one, own in zip(pair, courses, strict=True)]
-        return sum(part.T @ part / len(part) for part in parts) / sum(variances), min(map(len, parts))
+        scatter = np.sum([part.T @ part / len(part) for part in parts], axis=0)
+        return scatter / sum(variances), min(map(len, parts))
     # With no trials, the same weights are laid on the conditions' difference at other times.
     weights = courses[0].weights
     first, last = np.flatnonzero(weights)[[0, -1]]
@@ -253,7 +254,7 @@ def _shift(
 def contrast(shared: Shared, source: int, first: Average, second: Average) -> Contrast:
     """Compare one of the sources between two conditions. What a condition is too weak to show is NaN."""
     pair, span, noise = (first, second), _stretch(shared.on[source]), toeplitz(shared.autocovariance)
-    beside = [k for k in np.flatnonzero(shared.on[:, span].any(axis=1)) if k != source]
+    beside = [int(k) for k in np.flatnonzero(shared.on[:, span].any(axis=1)) if k != source]
     lead = shared.lead[[source, *beside]]
     unmixing = _unmixing(lead[:, 0])
     cosines = _slow_cosines(pair, unmixing[0], span, noise)

@@ -150,7 +150,7 @@ def with_same_sources(tracks: list[DipoleTrack]) -> list[DipoleTrack]:
     def renumbered(track: DipoleTrack) -> DipoleTrack:
         serves = track.source[:, None] == np.array(order)[:, None]
         is_on, columns = serves.any(axis=2), serves.argmax(axis=2)
-        off = {
+        off: dict[str, Any] = {
             "pos": track.head_origin,
             "pos_cov": 0.6 * np.cov(track.head_surface.T),  # of a ball, from its surface's
             "moment_cov": typical["moment_cov"],

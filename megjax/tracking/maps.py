@@ -11,12 +11,12 @@ from scipy.optimize import minimize
 from megjax.channel_names import locate
 from megjax.checks import checked
 from megjax.files import Conductor, PathLike, Trans, as_covariance
-from megjax.files.maps import as_maps
 from megjax.inference.tempering import Schedule
 from megjax.models.patterns import Located
 from megjax.models.tracker.stepping import FULL
 from megjax.problems import InputError, Remarks, listed
 from megjax.recordings.cleaning.outside import leading
+from megjax.recordings.inputs.maps import as_maps
 from megjax.recordings.noise.spatial import Array
 from megjax.recordings.preparation import Prepared, prepare
 from megjax.results.sources import unit_vectors

@@ -95,8 +95,9 @@ def lead_at(prepared: Prepared, places: Float[np.ndarray, "n 3"]) -> Float[np.nd
     """The lead field at places in mm, and its slopes per mm along x, y and z."""
     table = prepared.lead_field.table
     values, found = np.asarray(table.values), np.zeros((len(places), 4, 3, len(prepared.columns)))
+    grid = table._replace(values=None)  # type: ignore[arg-type]
     for index, place in enumerate(places):
-        rows, weights = map(np.asarray, _stencil(table._replace(values=None), place))
+        rows, weights = map(np.asarray, _stencil(grid, place))
         found[index] = np.tensordot(weights.astype(float), values[rows], 1)[..., prepared.columns]
     return found
 

@@ -21,6 +21,7 @@ from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.inputs.stretches import spans
 from megjax.recordings.preparation import Baseline, Prepared, prepare
 from megjax.results.sources import region_radius
+from megjax.steps import Step
 from megjax.tracking.opening import Opened, open_request
 from megjax.tracking.options import Noise, Options
 from megjax.tracking.patterns import (
@@ -45,7 +46,7 @@ OPTIONS = (
 )
 LAYOUT = FULL._replace(n_slots=8, n_basis=4)
 # A steady rhythm would pass for hum, and each segment's trend is removed anyway.
-NOT_DONE = ("hum", "drift", "stimulus_artefact", "noise_outliers", "generators")
+NOT_DONE: tuple[Step, ...] = ("hum", "drift", "stimulus_artefact", "noise_outliers", "generators")
 LOWEST = 0.5  # Hz
 BINS_IN_BAND, LONGEST_SEGMENT = 8, 4.0  # frequencies that are wanted in the band, and s
 FEWEST_CYCLES = 2  # of the band's centre, in a segment

@@ -8,10 +8,10 @@ import typer
 from typer.testing import CliRunner
 
 from megjax.cli import questions
-from megjax.files.maps import as_maps
 from megjax.models.patterns import Located
 from megjax.problems import InputError, Remarks
 from megjax.recordings.head.simulation import canonical_helmet, mne_lead_field
+from megjax.recordings.inputs.maps import as_maps
 from megjax.results.conditions import read_conditions, with_same_sources
 from megjax.tracking import rhythms
 from megjax.tracking.conditions import track_conditions
