@@ -45,7 +45,7 @@ def _entry(module: str, name: str) -> str:
         return f".. autoexception:: {name}\n"
     if name == "Head":
         return f".. autoclass:: {name}\n   :members: directions\n"
-    options = "   :members:\n   :undoc-members:\n   :inherited-members: tuple, object\n"
+    options = "   :members:\n   :undoc-members:\n   :inherited-members: tuple, Mapping\n"
     return f".. autoclass:: {name}\n{options}"
 
 

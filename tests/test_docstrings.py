@@ -18,7 +18,7 @@ def public_callables():
                 if "__init__" in vars(value) and not hasattr(value, "__dataclass_fields__"):
                     yield pytest.param(value, id=name)
                 for method, function in inspect.getmembers(value, inspect.isfunction):
-                    if not method.startswith("_"):
+                    if not method.startswith("_") and function.__module__.startswith("megjax"):
                         yield pytest.param(function, id=f"{name}.{method}")
             elif callable(value):
                 yield pytest.param(value, id=f"{module}.{name}")
