@@ -60,9 +60,7 @@ def statistics(
     return jnp.stack([*counts, *state.levels[:, 0], *sums, tracker.log_density(model, state, fields)])
 
 
-def ranks(
-    key: PRNGKeyArray, n: int, told: tracker.Beliefs = USUAL
-) -> Int[np.ndarray, "n statistics"]:
+def ranks(key: PRNGKeyArray, n: int, told: tracker.Beliefs = USUAL) -> Int[np.ndarray, "n statistics"]:
     """The truth's rank among a draw of each group (Talts and others 2018), if the sampler is `told` this."""
     true, model = (make_model(ball.head(), beliefs, POWERS) for beliefs in (USUAL, told))
     simulate, measure = jax.jit(tracker.simulate), jax.jit(jax.vmap(statistics, (None, 0, None)))

@@ -1,6 +1,7 @@
 """Whether the probabilities are true: in real noise, under other bookkeeping, in children, and on patches."""
 
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any, Literal, get_args
 
@@ -55,20 +56,19 @@ def _squares(track: megjax.DipoleTrack, places: Float[np.ndarray, "n 3"]) -> Flo
 
 
 def _nulls(config: Honesty) -> dict[str, Any]:
-    seeds, results = range(config.seed, config.seed + config.n_nulls), {}
-    for given in get_args(nulls.Given):
-        firm = {
-            recorded: [
-                bool(
-                    _tracked(*nulls.arguments(nulls.null_trials(recorded, seed), given), tmin=0)
-                    .sources()
-                    .firm.any()
-                )
-                for seed in seeds
-            ]
-            for recorded in get_args(nulls.Recorded)
+    """A wide region keeps a row from being firm, so the rows' probabilities are counted too."""
+    results: dict[str, Any] = {}
+    for given, recorded in product(get_args(nulls.Given), get_args(nulls.Recorded)):
+        tables = [
+            _tracked(*nulls.arguments(nulls.null_trials(recorded, seed), given), tmin=0).sources()
+            for seed in range(config.seed, config.seed + config.n_nulls)
+        ]
+        results[f"{given}: {recorded}"] = {
+            "firm": sum(bool(table.firm.any()) for table in tables),
+            "highest_probability": [
+                float(np.max(table.probability.to_numpy(), initial=0)) for table in tables
+            ],
         }
-        results[given] = {recorded: f"{sum(flags)} of {len(flags)}" for recorded, flags in firm.items()}
     return results
 
 

@@ -28,6 +28,7 @@ from megjax.models.tracker.basis import TemporalBasis
 from megjax.models.tracker.beliefs import Beliefs
 from megjax.models.tracker.head import Head, inside, look_up
 from megjax.models.tracker.model import OWN_MISFIT, TABLE_ERROR
+from megjax.models.tracker.prior import ASYMMETRY
 from megjax.models.tracker.sources import Sources
 from megjax.models.tracker.timing import EXCURSION, Timing
 
@@ -152,17 +153,18 @@ def place_source(
     # The misfit that is allowed for decides what is there. That which is seen places it best.
     seen = jnp.maximum(jnp.sum(left**2) - jnp.sum(head.present), 0) + TABLE_ERROR**2 * jnp.sum(main**2)
     allowed = einsum("j,jd->d", course**2, sources.variances)
+    allowed = jnp.maximum(allowed, 1)
     both = jax.vmap(_beyond, (None, 0))(
-        others,
-        head.present
-        / jnp.stack([jnp.minimum(1 + seen * head.misfit_shape, allowed + 1), jnp.maximum(allowed, 1)]),
+        others, head.present / jnp.stack([jnp.minimum(1 + seen * head.misfit_shape, allowed), allowed])
     )
     sights = jax.vmap(
         lambda beyond: _look(head, beyond, skull, anchor[None], _project(beyond, main)[None, None])[1]
     )(both)
     laplace = invert_positive(sights.information[1, 0] + eye / VAGUEST**2)[0]
-    precision = invert_positive(cov + laplace)[0]
-    step = jnp.sum(invert_positive(sights.information[0, 0] + precision)[0] * sights.score[0, 0], axis=1)
+    # The draws are reweighted by the ratio of those two likelihoods, which keeps the pull of the priors.
+    (sharp, broad), tie = sights.information[:, 0], sources.paired[index] / ASYMMETRY**2 * eye
+    precision = invert_positive(0.5 * (cov + laplace))[0] + sharp - broad + tie
+    step = jnp.sum(invert_positive(precision)[0] * (sights.score[0, 0] - sights.score[1, 0]), axis=1)
     position = inside(head, (anchor + step)[None], anchor[None])[0]
 
     n_blocks, n_cosines, n_directions = basis.columns.shape

@@ -41,6 +41,8 @@ class Sources(NamedTuple):
     places: Float[Array, "draws sources 3"]
     position: Float[Array, "sources 3"]
     cov: Float[Array, "sources 3 3"]
+    paired: Float[Array, " sources"]
+    """The share of its draws in which it has a twin."""
     field: Float[Array, "sources basis directions"]
     others: Float[Array, "sources basis directions"]
     """The field of all other components."""
@@ -199,6 +201,7 @@ def find_sources(model: Model, draws: Draws, n_sources: int, beliefs: Beliefs = 
         places=places,
         position=position,
         cov=einsum("ns,nsi,nsj->sij", shares, places - position, places - position),
+        paired=jnp.sum(shares * jnp.max(member * (components.twin != slots)[:, None], axis=2), axis=0),
         field=field,
         others=mean_field(1 - member),
         course=course,

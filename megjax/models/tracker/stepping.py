@@ -207,7 +207,16 @@ def tracker_filter(tracker: Tracker, layout: Layout, map_particles: Mapper = jax
         is_given = (np.arange(layout.n_slots) < beliefs.fewest) | (sources.label > 0)
         listed = (p >= layout.least_listed) | (is_given & (sources.fitted > 0))
         timeline = follow_sources(
-            head, timing, beliefs, basis, sources, skull, listed, layout.n_particles, layout.n_iterations
+            head,
+            timing,
+            beliefs,
+            prior.places,
+            basis,
+            sources,
+            skull,
+            listed,
+            layout.n_particles,
+            layout.n_iterations,
         )
         on, shown = choose(beliefs, sources, timeline, listed, p)
         explaining = shown & ((p * timeline.p_on >= 0.5) | (beliefs.fewest > 0))

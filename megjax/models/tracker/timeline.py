@@ -12,9 +12,10 @@ from megjax.models.tracker.activity import find_activity
 from megjax.models.tracker.algebra import einsum, invert_positive, nth, put, ratio, times, trace
 from megjax.models.tracker.basis import TemporalBasis
 from megjax.models.tracker.beliefs import Beliefs
-from megjax.models.tracker.head import Head, look_up
+from megjax.models.tracker.head import Head, look_up, mirrored
 from megjax.models.tracker.moments import audible, solve_moments
 from megjax.models.tracker.motion import Placed, place_source
+from megjax.models.tracker.prior import FIRST_NAMED, SINGLE, Places, is_allowed
 from megjax.models.tracker.sources import Sources
 from megjax.models.tracker.timing import Timing
 
@@ -58,10 +59,18 @@ def _company(
     return _with_nuisances(sources, usual), jnp.pad(beside, ((0, len(sources.nuisances)), (0, 0)))
 
 
+def _in_region(head: Head, places: Places, label: Index, points: Float[Array, "n 3"]) -> Bool[Array, " n"]:
+    """Whether these lie where the source with this label may."""
+    kind = jnp.where(label > 0, FIRST_NAMED + (label - 1) // 2, SINGLE)
+    own, twins = is_allowed(head, places, kind, jnp.vstack([points, mirrored(head, points)])).reshape(2, -1)
+    return own | (places.paired[kind] & twins)
+
+
 def follow_sources(
     head: Head,
     timing: Timing,
     beliefs: Beliefs,
+    places: Places,
     basis: TemporalBasis,
     sources: Sources,
     skull: Scalar,
@@ -81,7 +90,10 @@ def follow_sources(
         others = jnp.concatenate([patterns * beside[index, :n, None], nuisances.reshape(-1, n_directions)])
         one = place_source(head, timing, basis, sources, skull, others, index, beliefs, n_iterations)
         moves = may_move & ((one.log_odds_moving > 0) | beliefs.must_move)
-        one = one._replace(path=jnp.where(moves, one.path, one.position), path_cov=one.path_cov * moves)
+        kept = _in_region(head, places, sources.label[index], jnp.vstack([one.position, one.path]))[:, None]
+        position = jnp.where(kept[0], one.position, sources.position[index])
+        path = jnp.where(moves & kept[1:], one.path, position)
+        one = one._replace(position=position, path=path, path_cov=one.path_cov * moves)
         placed = jax.tree.map(lambda every, new: put(every, index, new), carry[0], one)
         return placed, put(carry[1], index, look_up(head, one.path, skull)[:, 0], axis=1)
 
