@@ -9,7 +9,10 @@ import typer
 from typer import Argument, Option
 
 import megjax
+from megjax.cli import questions
 from megjax.cli.console import load_drawing, running, tune_process
+from megjax.cli.flags import Overwrite, Quiet, Seed, Subject, SubjectsDir, Trans
+from megjax.cli.study import with_options_of
 from megjax.steps import STEPS
 
 if TYPE_CHECKING:
@@ -25,15 +28,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result.")]
-Quiet = Annotated[bool, Option("--quiet", help="Show only warnings, errors and the answer.")]
-Trans = Annotated[Path | None, Option(metavar="FILE", help="The head-to-MRI transform.")]
-Subject = Annotated[
-    str | None, Option(metavar="NAME", help="The person's FreeSurfer subject. It needs --trans.")
-]
-SubjectsDir = Annotated[Path | None, Option(metavar="DIR", help="The folder of subjects.")]
-Seed = Annotated[int, Option(metavar="N", min=0, help="The same seed gives the same result.")]
 
 
 def _version(asked: bool) -> None:
@@ -259,6 +253,11 @@ def report(
             subjects_dir=subjects_dir,
         )
         typer.echo(f"Wrote {path}.")
+
+
+for command in (questions.conditions, questions.maps, questions.rhythm):
+    app.command()(command)
+app.command("study")(with_options_of(track))
 
 
 def main() -> None:

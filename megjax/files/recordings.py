@@ -88,7 +88,7 @@ READERS: dict[str, Callable[[Path], Instance | list[mne.Evoked]]] = {
 }
 
 
-def _read_instances(path: Path) -> list[Instance]:
+def read_instances(path: Path) -> list[Instance]:
     if is_fif(path):
         blocks, path = fif_blocks(path), suitably_named(path)
         if FIFF.FIFFB_EVOKED in blocks:
@@ -144,7 +144,7 @@ def as_instance(
 
     def read(path: Path) -> list[Instance]:
         with mne_warnings() as heard:
-            instances = _read_instances(path)
+            instances = read_instances(path)
         said.extend(heard)
         return instances
 

@@ -3,26 +3,20 @@
 It is not an `mne.Report`, whose import alone takes about as long as drawing every figure.
 """
 
-import re
-from base64 import b64encode
 from collections.abc import Iterator
 from dataclasses import replace
-from importlib.resources import files
-from io import BytesIO
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
 from mne.transforms import apply_trans
-from PIL import Image
 
 from megjax.atomic import replacing
 from megjax.checks import checked
 from megjax.files import PathLike, Trans
 from megjax.problems import InputError, Remarks
 from megjax.report import mri, tables
+from megjax.report.frame import caption_html, page_html, picture_html
 from megjax.report.generators import generator_figures, generators_html
 from megjax.report.glass_brain import plot_glass_brain
 from megjax.report.health import plot_health, plot_noise_spectrum
@@ -41,11 +35,8 @@ from megjax.results.track import DipoleTrack
 from megjax.results.unmixing import unmix
 from megjax.verbosity import log_level
 
-TITLE = "megjax dipole report"
 MOST_CLOSE_UPS = 3
 SHORTEST_PATH = 0.001  # m. A close-up of less shows only the region, as the whole head's figure does.
-DPI = 115
-LARGE_PICTURE = 400_000  # bytes. A busier one, such as an MRI, is kept as a JPEG.
 
 CAPTIONS = {
     "glass brain": "Each source at its peak, with its 95% region and the current's direction, seen through a "
@@ -140,31 +131,7 @@ def save_report(
             )
             track = replace(track, anatomy=anatomy, warnings=remarks.warnings)
         sections = [*_answer(track, trans, subject, subjects_dir), *_details(track)]
-        scratch.write_text(_page(sections), encoding="utf-8")
-
-
-def _page(sections: list[tuple[str, str]]) -> str:
-    anchors = ["-".join(re.findall(r"[a-z]+", title.lower())) for title, _ in sections]
-    links, body = "", ""
-    for anchor, (title, html) in zip(anchors, sections, strict=True):
-        links += f'<a href="#{anchor}">{title}</a>'
-        body += f'<section id="{anchor}"><h2>{title}</h2>{html}</section>\n'
-    return f"""<!DOCTYPE html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<link rel="icon" href="data:,">
-<title>{TITLE}</title>
-<style>{files("megjax.report").joinpath("page.css").read_text(encoding="utf-8")}</style>
-</head>
-<body>
-<nav id="toc-navbar"><h1>{TITLE}</h1>{links}</nav>
-<main id="content">
-{body}</main>
-</body>
-</html>
-"""
+        scratch.write_text(page_html(sections), encoding="utf-8")
 
 
 def _answer(
@@ -180,13 +147,13 @@ def _answer(
 
     brain = ""
     if placed and subject is not None and trans is not None:
-        brain = _picture(mri.plot_tracks_on_mri(track, trans, subject, subjects_dir), CAPTIONS["mri"])
+        brain = picture_html(mri.plot_tracks_on_mri(track, trans, subject, subjects_dir), CAPTIONS["mri"])
     if has_mni(track) and len(placed) > (mri.MOST_ROWS if brain else 0):
         caption = CAPTIONS["glass brain"] + CAPTIONS["approximate"] * is_approximate(track)
-        brain = _picture(plot_glass_brain(track), caption) + brain
+        brain = picture_html(plot_glass_brain(track), caption) + brain
     opening = tables.verdict_html(track, sources) + tables.sources_html(track, first) + brain
     if track.recurrence:
-        figures = "".join(_picture(figure, caption) for figure, caption in generator_figures(track))
+        figures = "".join(picture_html(figure, caption) for figure, caption in generator_figures(track))
         yield "Generators", generators_html(track) + figures
     yield "Sources", opening + (tables.legend_html(track) if first else "")
     yield "Warnings", tables.warnings_html(track.warnings) or "<p>None.</p>"
@@ -198,17 +165,17 @@ def _answer(
         if numbers := _with_waveforms(track):
             yield "Waveforms", _waveforms(track, numbers)
     if total_power(track):
-        yield "What is unexplained", _picture(plot_shares(track), CAPTIONS["shares"])
+        yield "What is unexplained", picture_html(plot_shares(track), CAPTIONS["shares"])
     if rows:
         yield "Numbers for a paper", tables.numbers_html(track, leading(first) + leading(others), in_mri)
     yield "Methods", f"<p>{tables.escaped(track.methods())}</p>"
 
 
 def _signals(track: DipoleTrack) -> str:
-    signals = _picture(plot_signals(track), CAPTIONS["signals"])
+    signals = picture_html(plot_signals(track), CAPTIONS["signals"])
     if mapped_sources(track):
-        return signals + _picture(plot_source_maps(track), CAPTIONS["maps"] + CAPTIONS["alone"])
-    return signals + _picture(plot_field_maps(track), CAPTIONS["maps"])
+        return signals + picture_html(plot_source_maps(track), CAPTIONS["maps"] + CAPTIONS["alone"])
+    return signals + picture_html(plot_field_maps(track), CAPTIONS["maps"])
 
 
 def _with_waveforms(track: DipoleTrack) -> list[int]:
@@ -228,7 +195,7 @@ def _waveforms(track: DipoleTrack, numbers: list[int]) -> str:
             unmixing = unmix(track, track.info, remarks, numbers)
     except InputError as error:
         return tables.warnings_html([str(error)])
-    return tables.warnings_html(remarks.warnings) + _picture(
+    return tables.warnings_html(remarks.warnings) + picture_html(
         plot_waveforms(track, unmixing), CAPTIONS["waveforms"].format(unmixing.numbers)
     )
 
@@ -241,41 +208,26 @@ def _details(track: DipoleTrack) -> Iterator[tuple[str, str]]:
             if np.ptp(track.pos[source.samples, source.columns], axis=0).max() > SHORTEST_PATH
         )
         close_ups = (
-            _picture(plot_tracks(track, number), CAPTIONS["close-up"].format(number))
+            picture_html(plot_tracks(track, number), CAPTIONS["close-up"].format(number))
             for number in sorted(islice(with_paths, MOST_CLOSE_UPS))
         )
-        yield "Tracks", _picture(plot_tracks(track), CAPTIONS["tracks"]) + "".join(close_ups)
+        yield "Tracks", picture_html(plot_tracks(track), CAPTIONS["tracks"]) + "".join(close_ups)
     if is_on(track).any():
-        yield "Time courses", _picture(plot_time_courses(track), CAPTIONS["time courses"])
+        yield "Time courses", picture_html(plot_time_courses(track), CAPTIONS["time courses"])
     if tables.is_counted(track):
-        yield "Number of dipoles", _picture(plot_activity(track), CAPTIONS["activity"])
+        yield "Number of dipoles", picture_html(plot_activity(track), CAPTIONS["activity"])
     if len(track.draw_times) and is_on(track).any():
-        yield "Posterior cloud", f"{slider_html(track)}{_caption(CAPTIONS['cloud'])}"
-    yield "Sampler's health", _picture(plot_health(track), CAPTIONS["health"])
+        yield "Posterior cloud", f"{slider_html(track)}{caption_html(CAPTIONS['cloud'])}"
+    yield "Sampler's health", picture_html(plot_health(track), CAPTIONS["health"])
 
     plotted = "spectrum_hz", "spectrum"
     noise = {name.replace("_", " "): value for name, value in track.noise.items() if name not in plotted}
-    spectrum = _picture(plot_noise_spectrum(track), CAPTIONS["noise"]) if track.noise.get("spectrum") else ""
+    spectrum = (
+        picture_html(plot_noise_spectrum(track), CAPTIONS["noise"]) if track.noise.get("spectrum") else ""
+    )
     yield "Noise model", spectrum + tables.facts_html(noise)
     if track.notes:
         yield "What was done to the input", tables.notes_html(track.notes)
     yield "Settings", tables.facts_html(track.settings)
-    disclaimer = _caption("megjax is research software, not a medical device.")
+    disclaimer = caption_html("megjax is research software, not a medical device.")
     yield "Versions", tables.facts_html(track.versions) + disclaimer
-
-
-def _picture(figure: Figure, caption: str) -> str:
-    figure.set_dpi(DPI)
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-    kind = "png"
-    picture.save(file := BytesIO(), kind, compress_level=1)  # 4% larger than the default, and twice as quick
-    if file.tell() > LARGE_PICTURE:
-        picture.save(file := BytesIO(), kind := "jpeg", quality=88, subsampling=0)
-    source = f"data:image/{kind};base64,{b64encode(file.getvalue()).decode()}"
-    return f'<figure><img src="{source}" alt="{tables.escaped(caption)}">{_caption(caption)}</figure>'
-
-
-def _caption(text: str) -> str:
-    return f'<p class="caption">{tables.escaped(text)}</p>'

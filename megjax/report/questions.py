@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from megjax.atomic import replacing
+from megjax.report.frame import page_html, picture_html
 from megjax.report.glass_brain import CENTRE, REACH, draw_outlines
-from megjax.report.page import _page, _picture
 from megjax.report.style import Margins, dipole_colour, new_figure, panels, set_title
 from megjax.report.tables import escaped, notes_html, warnings_html
 from megjax.report.views import VIEWS
@@ -137,7 +137,7 @@ def _glass_brain(table: pd.DataFrame, names: Sequence[str]) -> str:
             for place, radius in zip(own, table["radius_mm"][labels == name], strict=True):
                 axes.add_patch(Circle(place, radius, color=colour, alpha=0.1, lw=0))
                 axes.annotate(name, place, (3, 3), textcoords="offset points", color=colour)
-    return _picture(figure, PLACES)
+    return picture_html(figure, PLACES)
 
 
 def _plot_moments(result: Conditions, numbers: Sequence[int]) -> Figure:
@@ -157,7 +157,7 @@ def _plot_moments(result: Conditions, numbers: Sequence[int]) -> Figure:
 def _save(path: Path, sections: list[tuple[str, str]], warnings: list[str], notes: list[str]) -> None:
     sections.insert(1, ("Warnings", warnings_html(warnings) or "<p>None.</p>"))
     with replacing(path, overwrite=True) as scratch:
-        scratch.write_text(_page([*sections, ("What was done to the input", notes_html(notes))]), "utf-8")
+        scratch.write_text(page_html([*sections, ("What was done to the input", notes_html(notes))]), "utf-8")
 
 
 def save_conditions_report(result: Conditions, path: Path, pages: Sequence[str]) -> None:
@@ -176,7 +176,7 @@ def save_conditions_report(result: Conditions, path: Path, pages: Sequence[str])
     )
     figures = f'<p class="keys">Each condition has its own report: {keys}</p>'
     if len(firm):
-        figures += _picture(_plot_moments(result, list(firm.index[:MOST_PANELS])), MOMENTS)
+        figures += picture_html(_plot_moments(result, list(firm.index[:MOST_PANELS])), MOMENTS)
         figures += _glass_brain(firm, [f"S{number}" for number in firm.index])
     cells = {"Source": [f"S{number}" for number in tables[0].index], **_places(tables[0])}
     sections = [

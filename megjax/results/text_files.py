@@ -5,7 +5,6 @@ The last two take consecutive parts of a track and hold one at a time. They hold
 
 from __future__ import annotations
 
-import csv
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
@@ -20,9 +19,9 @@ from jaxtyping import Float
 from megjax.atomic import replacing
 from megjax.results.conversion import dipoles, sample_columns, source_table
 from megjax.results.fields import Fields
+from megjax.results.tables import write_table
 
 SOURCES = "sources.csv"
-FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")  # how a cell starts that a spreadsheet would run
 CSV_FORMATS = {"time_ms": "%.3f"} | dict.fromkeys(("dipole", "missing", "mni_approximate", "firm"), "%d")
 # Where each group of columns starts. A group changes either with each sample, or only now and then.
 CSV_GROUPS = ("time_ms", "dipole", "qx_nAm", "p_moving", "gof_percent", "mni_x_mm")
@@ -38,16 +37,7 @@ DIP_LIMIT_SCALES = {"vol": 1e9, "depth": 1e3, "long": 1e3, "trans": 1e3, "qlong"
 
 
 def write_sources(track: Fields, path: Path, *, overwrite: bool = False) -> None:
-    """Write the table of `DipoleTrack.sources`. An apostrophe goes before text that is like a formula."""
-    table = source_table(track)
-    for name in table.select_dtypes(exclude=["number", "bool"]):
-        table[name] = [f"'{text}" if FORMULA.match(text) else text for text in table[name]]
-    for name in table.select_dtypes("floating"):  # They are rounded here, or the writer would quote them too.
-        table[name] = [
-            float(f"{value:.10g}" if name.endswith("_ms") else f"{value:.6g}") for value in table[name]
-        ]
-    with replacing(path, overwrite=overwrite) as scratch:
-        table.to_csv(scratch, quoting=csv.QUOTE_NONNUMERIC, encoding="utf-8", errors="replace")
+    write_table(source_table(track).reset_index(), path, overwrite=overwrite)
 
 
 def write_csv(parts: Iterable[Fields], path: Path, *, overwrite: bool = False) -> None:

@@ -14,6 +14,7 @@ from megjax.atomic import replacing
 from megjax.checks import check, checked, is_number, refusal
 from megjax.files import PathLike
 from megjax.problems import InputError, Remarks, listed
+from megjax.results.tables import write_table
 from megjax.study import bids
 from megjax.study.fingerprint import FILE_OPTIONS
 from megjax.study.fitting import PLACEHOLDER, REPORT, Outcome, Task
@@ -22,7 +23,7 @@ from megjax.study.people import Person, from_files, grouped, groups_in_table
 from megjax.study.record import RECORD, read_record, write_record
 from megjax.study.scheduling import outcomes
 from megjax.study.sharing import Fit, share
-from megjax.study.tables import Study, fits_table, tabulate, write_table
+from megjax.study.tables import Study, fits_table, tabulate
 from megjax.tracking.named import as_sources
 from megjax.tracking.options import Options
 from megjax.tracking.workspace import claimed
@@ -262,6 +263,6 @@ def _conclude(done: Sequence[Outcome], folder: Path, seed: int) -> Study:
     study = tabulate(shared, fits_table(done), folder, seed)
     (folder / REPORT).unlink(missing_ok=True)  # It is written last, so it never stands beside other tables.
     for name in TABLES:
-        write_table(getattr(study, name), folder / f"{name}.csv")
+        write_table(getattr(study, name), folder / f"{name}.csv", overwrite=True)
     save_study_report(shared, study, folder / REPORT)
     return study

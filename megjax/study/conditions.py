@@ -9,7 +9,7 @@ from megjax.files import Instance
 from megjax.files.bids import apply_sidecars
 from megjax.files.conditions import choose_condition
 from megjax.files.reading import mne_warnings, read_file
-from megjax.files.recordings import NAMING, _read_instances
+from megjax.files.recordings import NAMING, read_instances
 from megjax.problems import InputError, Remarks, listed
 from megjax.recordings.inputs.recording import Band
 from megjax.study.bids import read_run
@@ -25,7 +25,7 @@ def _read(file: Path, remarks: Remarks) -> list[Instance]:
 
     def read(path: Path) -> list[Instance]:
         with mne_warnings() as heard:
-            instances = _read_instances(path)
+            instances = read_instances(path)
         said.extend(heard)
         return instances
 

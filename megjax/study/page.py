@@ -8,7 +8,7 @@ from urllib.parse import quote
 import numpy as np
 
 from megjax.atomic import replacing
-from megjax.report.page import _page, _picture
+from megjax.report.frame import page_html, picture_html
 from megjax.report.style import dipole_colour
 from megjax.report.tables import escaped
 from megjax.results.summary import counted
@@ -80,7 +80,7 @@ def _sources(shared: Shared, study: Study) -> str:
     )
     html += _table(["Source", *SOURCE_HEADINGS, "Scatter (mm)"], rows)
     html += _note(CAPTIONS["sources"] + CAPTIONS["approximate"] * bool(study.group["mni_approximate"].any()))
-    return html + _picture(plot_group(shared), CAPTIONS["brain"])
+    return html + picture_html(plot_group(shared), CAPTIONS["brain"])
 
 
 def _effect(row: Any) -> str:
@@ -136,7 +136,9 @@ def _people(study: Study) -> Iterator[list[str]]:
 def save_study_report(shared: Shared, study: Study, path: Path) -> None:
     sections = [("Shared sources", _sources(shared, study))]
     if shared.names:
-        sections.append(("Waveforms", _picture(plot_grand_averages(shared, study), CAPTIONS["waveforms"])))
+        sections.append(
+            ("Waveforms", picture_html(plot_grand_averages(shared, study), CAPTIONS["waveforms"]))
+        )
     if len(study.subgroups) > len(study.group):
         rows = (
             [*map(escaped, (row.source, row.group, row.condition)), *_source_cells(row)]
@@ -150,4 +152,4 @@ def save_study_report(shared: Shared, study: Study, path: Path) -> None:
     people = _table(["Person", "Group", "Report and shared sources", "Warnings"], _people(study))
     sections.append(("People", people + _note("megjax is research software, not a medical device.")))
     with replacing(path, overwrite=True) as scratch:
-        scratch.write_text(_page(sections), encoding="utf-8")
+        scratch.write_text(page_html(sections), encoding="utf-8")

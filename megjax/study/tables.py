@@ -10,7 +10,6 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from scipy import optimize, special
 
-from megjax.atomic import replacing
 from megjax.results.sources import region_radius
 from megjax.study.comparing import compare, place_variances
 from megjax.study.fitting import REPORT, Outcome, result_path
@@ -168,16 +167,3 @@ def tabulate(shared: Shared, fits: pd.DataFrame, out: Path, seed: int) -> Study:
         fits,
         out,
     )
-
-
-def _as_text(value: Any) -> Any:
-    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
-    return (
-        f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
-    )
-
-
-def write_table(table: pd.DataFrame, path: Path) -> None:
-    texts = {name: table[name].map(_as_text) for name in table.select_dtypes(exclude=["number", "bool"])}
-    with replacing(path, overwrite=True) as scratch:
-        table.assign(**texts).to_csv(scratch, index=False, float_format="%.6g", errors="replace")

@@ -148,7 +148,7 @@ def test_a_users_text_stays_text(shown):
 @pytest.fixture
 def undrawn(monkeypatch):
     """The figures are made but not drawn, which takes most of the time. test_plots.py draws them."""
-    monkeypatch.setattr("megjax.report.page._picture", lambda figure, caption: caption)
+    monkeypatch.setattr("megjax.report.page.picture_html", lambda figure, caption: caption)
 
 
 def page_of(track, folder):

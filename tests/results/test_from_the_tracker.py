@@ -53,7 +53,7 @@ def test_the_worked_example_finds_the_one_source_that_differs(epochs, tmp_path, 
 
 def test_the_command_gives_waveforms_and_anatomy(epochs, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("megjax.report.page._picture", lambda figure, caption: caption)
+    monkeypatch.setattr("megjax.report.page.picture_html", lambda figure, caption: caption)
     evoked = epochs.average()
     evoked.data += 20 * evoked.data[:, :1]  # offsets, which the waveforms must not keep
     evoked.save("tones-ave.fif", verbose="error")

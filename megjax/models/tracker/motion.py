@@ -214,7 +214,10 @@ def place_source(
         untimely = OWN_MISFIT * beliefs.misfit**2 * jnp.sum(sources.field[index] ** 2) * head.misfit_shape
         weights = jnp.maximum(usual, 1) / (sources.variances + untimely)
         misses = jnp.sum(_project(own, either) ** 2 * weights, axis=(1, 2))
-        log_odds = 0.5 * (misses[0] - misses[1]) + log_prior
+        # A dipole that is tied to its twin stays with it, so only the other draws allow a path.
+        log_odds = (
+            0.5 * (misses[0] - misses[1]) + log_prior + jnp.log(1.001 - sources.paired[index].clip(max=1))
+        )
         path_cov += steps[..., None] * steps[..., None, :] / 12
         found = still._replace(path=path, path_cov=path_cov, log_odds_moving=log_odds)
         # Where no block can place the source, rounding may leave the fit no solution. It then stands still.
