@@ -86,7 +86,15 @@ class Conditions(Mapping[str, DipoleTrack]):
     @checked
     @log_level()
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
-        """Write an HDF5 file that `read_conditions` opens. It appears whole or not at all."""
+        """Write an HDF5 file that `read_conditions` opens. It appears whole or not at all.
+
+        Parameters
+        ----------
+        path
+            The file.
+        overwrite
+            Whether to replace one that exists.
+        """
         with replacing(Path(path), overwrite=overwrite) as scratch, created(scratch) as (file, check):
             file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
             file["names"], file["contrasts"] = json.dumps(list(self)), json.dumps(self.contrasts)

@@ -20,7 +20,7 @@ from megjax.recordings.head.simulation import mne_lead_field
 from megjax.tracking.workspace import LOCK, Workspace
 from tests.simulated import LEFT, error_mm, still
 
-HEAD = "--origin-mm 0 0 40 --dipoles 1"
+HEAD = "--origin-mm 0 0 40 --dipoles 1 --method map"
 LONG = f"track long_raw.fif --cov x-cov.fif {HEAD} --band 0 100 --quiet"
 
 

@@ -65,7 +65,7 @@ def own_cov(epochs, **options):
 
 def one_source(inst, cov, within=3, time=PEAK, **options):
     """The track, if it has one firm source, at the true place. No other is on."""
-    track = megjax.track_dipoles(inst, cov, SPHERE, verbose="error", **options)
+    track = megjax.track_dipoles(inst, cov, SPHERE, method="map", verbose="error", **options)
     assert track.sources()["firm"].sum() == 1
     sample = np.abs(track.times - time).argmin()
     (place,) = track.pos[sample, track.p_active[sample] >= 0.5]

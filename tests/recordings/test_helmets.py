@@ -44,7 +44,7 @@ def simulated(info, position=LEFT, snr=30):
 
 
 def found(evoked, cov, position=LEFT):
-    track = megjax.track_dipoles(evoked, cov, BRAIN, n_dipoles=1)
+    track = megjax.track_dipoles(evoked, cov, BRAIN, n_dipoles=1, method="map")
     assert np.median(error_mm(track, position)) < 2
     return track
 
@@ -135,7 +135,9 @@ def test_maxfiltered_data_are_whitened_at_their_rank(data_dir, picks, rank, kept
     evoked.data = basis @ basis.T @ (scales * evoked.data) / scales + noise[:, :100] / 50
     evoked.nave = 2500
     cov = mne.Covariance(np.cov(noise), raw.ch_names, [], [], noise.shape[1])
-    track = megjax.track_dipoles(evoked.pick(picks), cov, BRAIN, n_dipoles=1, rank=rank, verbose="error")
+    track = megjax.track_dipoles(
+        evoked.pick(picks), cov, BRAIN, n_dipoles=1, method="map", rank=rank, verbose="error"
+    )
     assert track.noise["rank"] == kept
     # The projection mixes both sensor types, which puts mne.fit_dipole 4 mm off on the magnetometers alone.
     assert np.median(error_mm(track, LEFT)) < (4 if picks == "mag" else 1)

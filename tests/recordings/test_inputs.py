@@ -29,7 +29,7 @@ def cov(simulation):
 
 
 def tracked(inst, cov, truth=LEFT, within=2, **options):
-    track = megjax.track_dipoles(inst, cov, SPHERE, n_dipoles=1, verbose="error", **options)
+    track = megjax.track_dipoles(inst, cov, SPHERE, n_dipoles=1, method="map", verbose="error", **options)
     assert np.median(error_mm(track, truth)) < within
     return track
 

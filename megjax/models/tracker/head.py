@@ -108,6 +108,7 @@ def make_head(
     Returns
     -------
     Head
+        For `track`, `make_prior` and `log_likelihood`.
     """
     real, n_channels = nodes.dtype, lead_field.values.shape[-1]
     whitener = jnp.eye(n_channels, dtype=real) if whitener is None else whitener

@@ -54,6 +54,7 @@ def track(
     Returns
     -------
     posterior : Posterior
+        For each block.
     log_evidence : Array
         Over noise alone.
     """
