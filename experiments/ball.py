@@ -29,7 +29,7 @@ def head() -> tracker.Head:
     table = Table._make(
         [points[0], np.float32(5), np.arange(len(points)).reshape(grid.shape[:3]), lead_at(points)]
     )
-    depth = table._replace(values=RADIUS - np.linalg.norm(points, axis=1))
+    depth = table._replace(values=jnp.asarray(RADIUS - np.linalg.norm(points, axis=1)))
     return jax.jit(partial(tracker.make_head, midline=0.0))(
         table, depth, nodes[np.linalg.norm(nodes, axis=1) < RADIUS]
     )

@@ -255,7 +255,9 @@ def run(config: RealData, folder: Path) -> dict[str, Any]:
     )
     states = np.take_along_axis(np.asarray(history.particles), np.asarray(chosen)[..., None], axis=1)
     means, spreads = states.mean(axis=1), states[..., :3].std(axis=1)
-    explained = 100 * (1 - jax.vmap(misfit)(means, observations) / np.sum(observations**2, axis=1))
+    explained = 100 * (
+        1 - jax.vmap(misfit)(jnp.asarray(means), observations) / np.sum(observations**2, axis=1)
+    )
 
     columns = {
         "time_s": times,

@@ -125,7 +125,7 @@ def on_a_grid(model: tracker.Model, fields: Float[np.ndarray, "basis directions"
 
 
 def by_smc(
-    key: PRNGKeyArray, model: tracker.Model, fields: Array
+    key: PRNGKeyArray, model: tracker.Model, fields: Float[np.ndarray, "basis directions"]
 ) -> tuple[Float[np.ndarray, "draws 3"], float]:
     """The small case's positions, and its log evidence."""
     draws = jax.device_get(sample(key, model, fields))

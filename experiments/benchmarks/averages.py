@@ -11,6 +11,7 @@ from experiments.benchmarks import scenarios
 from experiments.benchmarks.lifelike_scoring import fit_columns, side_channels
 
 COLUMNS = ["peak_ms", "x_mm", "y_mm", "z_mm", "radius_mm", "amplitude_nAm", "amplitude_sd_nAm", "motion"]
+COLUMNS += ["probability"]
 Rows = list[dict[str, Any]]
 
 

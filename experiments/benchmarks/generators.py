@@ -66,7 +66,7 @@ def _tally(
         if distances[true, found] < FARTHEST_MATCH:
             errors[true], offset = 1e3 * distances[true, found], offsets[true, found]
             holds[true] = covs is not None and offset @ np.linalg.solve(covs[found], offset) < CHI2_95
-            n_found += np.sum(
+            n_found += np.sum(  # type: ignore[assignment]
                 np.any(np.abs(case.spikes[true][:, None] - events[found]) < TOLERANCE * sfreq, axis=1)
             )
     return Tally(

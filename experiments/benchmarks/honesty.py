@@ -231,12 +231,7 @@ def _oddball(config: Honesty) -> dict[str, Any]:
                 distances = np.linalg.norm(_places(named.sort_values("name")) - HESCHL, axis=1)
                 person["named_pair_near"] = (distances < NEAR_HESCHL).all()
             people.append(person)
-        results[group] = {
-            name: "".join(str(int(flag)) for flag in flags) for name, flags in pd.DataFrame(people).items()
-        }
-        results[group] |= {
-            f"share_{name}": float(share) for name, share in pd.DataFrame(people).mean().items()
-        }  # type: ignore[misc]
+        results[group] = {name: flags.astype(int).tolist() for name, flags in pd.DataFrame(people).items()}
     return results
 
 

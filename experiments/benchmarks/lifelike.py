@@ -158,7 +158,7 @@ def _journey(rng: np.random.Generator, gain: np.ndarray) -> list[Patch]:
         path = [rng.choice(np.flatnonzero(np.isfinite(along) & (along > JOURNEY[0])))]
         while path[-1] != first.vertex:
             path.append(previous[path[-1]])
-        patches = [_patch(gain, vertex, extent) for vertex in path]
+        patches = [_patch(gain, int(vertex), extent) for vertex in path]
         seen = [_seen(patch) for patch in patches]
         far = np.linalg.norm(patches[0].centre - patches[-1].centre) > LEAST_DISPLACEMENT
         if far and seen[len(seen) // 2] and np.mean(seen) > 0.75:
@@ -172,7 +172,7 @@ def _radial(rng: np.random.Generator, gain: np.ndarray) -> Patch:
     along = np.abs(np.sum(offsets * cortex().normals, axis=1)) > 0.9 * radii
     crowns = np.flatnonzero(along & (offsets[:, 2] > 0) & (radii > 0.055))
     while True:
-        patch = _patch(gain, rng.choice(crowns), rng.uniform(*EXTENT))
+        patch = _patch(gain, int(rng.choice(crowns)), rng.uniform(*EXTENT))
         if _meg_length(patch.field) < SILENT * np.median(_visibility()):
             return patch
 

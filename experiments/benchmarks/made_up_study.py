@@ -66,7 +66,7 @@ def made_up_study(
             n = len(spurious := _anywhere(rng, N_SPURIOUS))
             centres = np.vstack([true, spurious])
             turns = np.linalg.qr(rng.standard_normal((len(centres), 3, 3)))[0]
-            roots = turns * np.exp(rng.uniform(*np.log(DOUBT), (len(centres), 1, 3)))
+            roots = turns * np.exp(rng.uniform(np.log(DOUBT[0]), np.log(DOUBT[1]), (len(centres), 1, 3)))
             order = rng.permutation(len(centres))
             rows = (
                 centres + np.einsum("rij,rj->ri", roots, rng.standard_normal(centres.shape)),

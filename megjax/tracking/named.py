@@ -20,7 +20,8 @@ NEAR = 0.015  # m: the radius about a place, unless another is given
 UNDER_CORTEX = 0.004  # m: a patch's dipole lies up to about so far from its surface
 TILT = 0.05  # radians by which a moment may differ from a given orientation
 
-Named: TypeAlias = "Source | Sequence[Any] | Any"
+Named: TypeAlias = Any
+"""A `Source`, a row of a result's table, a list of those, or a whole table."""
 
 
 @dataclass(frozen=True)
@@ -139,7 +140,7 @@ def named_places(sources: Sequence[Source], head: HeadModel, trans: Trans | None
     places: Any = anywhere(MOST_NAMED, N_BALLS)
     for row, source in enumerate(sources):
         name = described(source, row + 1)["name"]
-        places.count[row], places.paired[row] = 1, source.mirrored
+        places.required[row], places.paired[row] = 1, source.mirrored
         if source.orientation is not None:
             along = np.outer(source.orientation, source.orientation) / np.sum(np.square(source.orientation))
             places.turn[row] = 3**0.5 * along + TILT * (np.eye(3) - along)

@@ -113,7 +113,8 @@ def _region(lead_field: LeadField, priors: Priors) -> tuple[Places, Float[np.nda
             f"The region of radius {priors.radius} m about {priors.center} m holds next to none of the head. "
             "Give its center in m and the head frame, or widen it."
         )
-    return anywhere()._replace(centres=centre[None, None], radius=np.array([radius])), depth
+    ball: dict[str, Any] = {"centres": centre[None, None], "radius": np.array([radius])}
+    return anywhere()._replace(**ball), depth
 
 
 def _padded(array: Any, *multiples: int, **how: Any) -> Any:

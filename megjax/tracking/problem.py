@@ -75,7 +75,8 @@ def make_problem(
     >>> draws = jax.jit(tracker.sample)(jax.random.key(0), problem.model, problem.fields)
     """
     with log_level(verbose), one_blas_thread():
-        job = open_request(inst, Options(cov=cov, bem=bem, trans=trans, **{"method": "smc"} | options)).job()
+        options.setdefault("method", "smc")
+        job = open_request(inst, Options(cov=cov, bem=bem, trans=trans, **options)).job()
         plan, timeline = job.plan, job.timeline
         layout, size, window, basis = plan.layout, plan.block_size, timeline.window, plan.tracker.timing.basis
         if timeline.n_blocks > layout.window:

@@ -1,6 +1,6 @@
 """What is kept of all the blocks so far: the evidence, sources' lead fields, and signs of trouble."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -43,7 +43,8 @@ def no_totals(plan: Plan) -> Totals:
 
 def field_at(plan: Plan, position: Float[np.ndarray, " 3"]) -> Float[np.ndarray, "3 channels"]:
     """The lead field at a position in m, on the channels used."""
-    rows, weights = _stencil(plan.prepared.lead_field.table._replace(values=None), 1e3 * position)
+    layout: Any = plan.prepared.lead_field.table
+    rows, weights = _stencil(layout._replace(values=None), 1e3 * position)
     values = np.asarray(plan.prepared.lead_field.table.values)[np.asarray(rows)]
     return (values.T @ np.asarray(weights)[0]).T[:, plan.prepared.columns]
 

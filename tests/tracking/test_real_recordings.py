@@ -55,10 +55,13 @@ def test_right_visual_has_a_firm_row_where_fit_dipole_puts_it(data_dir, head):
     assert np.linalg.norm(place(row) - average.expert(0.08, 0.1)) < 7  # about its 95% radius
 
 
-def test_a_p3_has_a_few_firm_sources_that_another_seed_finds_again():
-    result = averages.agreement(averages.p3(), halves=False)
-    assert all(1 <= len(own["firm"]) <= 5 for own in result["each"].values())
-    assert result["another_seed"] == 1
+def test_a_p3_has_a_few_likely_sources_that_another_seed_finds_again():
+    """It is too widespread for a region small enough to be firm."""
+    for average in averages.p3().values():
+        one, other = average.likely(), average.likely(seed=1)
+        sure = [row for row in one if row["probability"] >= 0.95]
+        assert 1 <= len(sure) <= 5
+        assert all(averages.found_again(sure, other)[: len(sure)])
 
 
 def test_lifelike_stories_are_told_right():

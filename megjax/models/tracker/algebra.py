@@ -93,7 +93,7 @@ def nth(flags: Bool[Array, " n"], n: int | Index) -> Index:
     return jnp.sum(jnp.sum(np.tri(len(flags), dtype=bool) & flags, axis=1) <= n, dtype=jnp.int32)
 
 
-def ratio(numerator: Array, denominator: Array) -> Array:
+def ratio(numerator: Array | float, denominator: Array) -> Array:
     """The quotient, or 0 where the denominator is not positive.
 
     A tiny number added to the denominator would not do: XLA merges divisions, and two such numbers underflow.

@@ -4,7 +4,7 @@ Those are the principal directions of the whitened lead field, with every place 
 field of many weak dipoles, so its covariance is diagonal in them, as the noise's is.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -146,7 +146,7 @@ def make_head(
         )
     midline = jnp.asarray(jnp.mean(nodes[:, 0]) if midline is None else midline, real)
     lefts = nodes[::2].at[:, 0].set(midline - jnp.abs(nodes[::2, 0] - midline))
-    sides = [lefts, MIRROR * lefts + 2 * midline * (MIRROR < 0)]
+    sides: list[Any] = [lefts, MIRROR * lefts + 2 * midline * (MIRROR < 0)]
     singles, left, right = (
         times(allowed, einsum("nir,dr->nid", unit * fields, turn[:N_SCANNED]))
         for fields in (at_nodes, *map(whitened_at, sides))
@@ -253,4 +253,4 @@ def depth_at(head: Head, positions: Float[Array, "n 3"]) -> Float[Array, " n"]:
 
 def mirrored(head: Head, positions: Float[Array, "*batch 3"]) -> Float[Array, "*batch 3"]:
     """The same places in the other hemisphere."""
-    return MIRROR * positions + 2 * head.midline * (MIRROR < 0)
+    return jnp.asarray(MIRROR * positions + 2 * head.midline * (MIRROR < 0))

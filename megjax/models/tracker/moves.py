@@ -289,7 +289,7 @@ def resize(model: Model, particle: Particle, noise: Float[Array, "2 2 slots"]) -
             old.state._replace(components=after), old.patterns * scale, old.amplitudes / scale
         ), None
 
-    return jax.lax.scan(attempt, particle, (np.array([False, True]), noise))[0]
+    return jax.lax.scan(attempt, particle, (jnp.array([False, True]), noise))[0]
 
 
 def relevel(

@@ -42,7 +42,7 @@ class Places(NamedTuple):
     """Takes a standard normal vector to a moment's direction. The identity leaves that free."""
     paired: Bool[Array, " n"]
     """Each has a twin near its mirror image."""
-    count: Int[Array, " n"]
+    required: Int[Array, " n"]
     """How many such sources there must be. A row of 0 is padding."""
 
 
@@ -167,7 +167,7 @@ def make_prior(
     rows = [
         anywhere(2),
         region,
-        region._replace(paired=np.ones(1, bool)),
+        region._replace(paired=jnp.ones(1, bool)),
         region._replace(radius=-region.radius),
     ]
     rows = [
@@ -198,7 +198,9 @@ def make_prior(
     rates = rates.at[OUTSIDE].set(beliefs.rate)
     is_open = (kinds != OFF) & (volume > 0) & (rates > 0)
     allowed = jnp.where(
-        (kinds >= FIRST_NAMED)[:, None], numbers == places.count[:, None], is_open[:, None] | (numbers == 0)
+        (kinds >= FIRST_NAMED)[:, None],
+        numbers == places.required[:, None],
+        is_open[:, None] | (numbers == 0),
     )
     by_count = jnp.where((numbers >= beliefs.fewest) & (numbers <= beliefs.most), 0, -jnp.inf).astype(real)
     last = jnp.broadcast_to(by_count[:, None], (n_slots + 1, n_slots + 1))
@@ -311,7 +313,7 @@ def sample_components(key: PRNGKeyArray, head: Head, prior: Prior) -> Components
     second = paired & ((ends[kind] - slots) % 2 == 1)
     twin = slots + jnp.where(second, -1, 1).astype(jnp.int32) * paired
 
-    def place(kind: Index, tries: Float[Array, "tries 6"]) -> tuple[Array, Array]:
+    def place(kind: Index, tries: Float[Array, "tries 6"]) -> tuple[Array, ...]:
         low, high = prior.box[kind]
         firsts = low + norm.cdf(tries[:, :3]) * (high - low)
         seconds = mirrored(head, firsts) + ASYMMETRY * tries[:, 3:]
@@ -323,7 +325,7 @@ def sample_components(key: PRNGKeyArray, head: Head, prior: Prior) -> Components
     exists = jnp.any(head.rivals[:, 0] != 0, axis=1).astype(real)
     return Components(
         kind=kind,
-        twin=twin,
+        twin=jnp.asarray(twin),
         second=second,
         position=jnp.where(second[:, None], seconds[twin], firsts),
         shape=jnp.where(second[:, None], twin_of(head, firsts, shape[twin], noise)[1], shape),

@@ -102,7 +102,7 @@ def _labels(
     """
     kinds, kind = np.arange(len(places.radius)), components.kind
     is_free = (places.radius >= FAR) & jnp.all(places.turn == np.eye(3), axis=(1, 2))
-    is_any = is_free & (kinds >= FIRST_NAMED) & (places.count > 0)
+    is_any = is_free & (kinds >= FIRST_NAMED) & (places.required > 0)
     pool = places.paired[kind] & is_free[kind]
     strengths = powers + jnp.take_along_axis(powers, components.twin, axis=1)
     ranks = jnp.sum(
@@ -114,7 +114,7 @@ def _labels(
     is_right = across > jnp.take_along_axis(across, components.twin, axis=1)
     labels = jnp.where(kind >= FIRST_NAMED, 1 + 2 * (kind - FIRST_NAMED) + is_right, 0)
 
-    count, paired = places.count[FIRST_NAMED:], places.paired[FIRST_NAMED:]
+    count, paired = places.required[FIRST_NAMED:], places.paired[FIRST_NAMED:]
     ends = jnp.cumsum(jnp.stack([count, count * paired], axis=1).ravel())
     wanted = jnp.sum(ends <= np.arange(n_sources)[:, None], axis=1, dtype=jnp.int32)
     is_lone = (is_any & ~places.paired)[jnp.minimum(FIRST_NAMED + wanted // 2, kinds[-1])]
