@@ -101,10 +101,17 @@ def on_own_device(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
     By default that refuses every loop that starts from a constant and goes on with a device's own data.
     """
-    if not (axes := set(jax.sharding.get_abstract_mesh().manual_axes)):
+    if not (axes := tuple(jax.sharding.get_abstract_mesh().manual_axes)):
         return function
-    whole = PartitionSpec()
-    return jax.shard_map(function, in_specs=whole, out_specs=whole, axis_names=axes, check_vma=False)
+    from jax._src.config import _check_vma  # JAX has no public switch inside a ``shard_map``.
+
+    def unchecked(*args: PyTree) -> PyTree:
+        with _check_vma(False):
+            results = jax.jit(function)(*args)
+        differs = jax.lax.pcast(jnp.asarray(True), axes, to="varying")  # from one device to the next
+        return jax.tree.map(lambda leaf: jnp.where(differs, leaf, leaf), results)
+
+    return unchecked
 
 
 def _mesh(devices: Sequence[Any]) -> Mesh:

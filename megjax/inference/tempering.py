@@ -21,6 +21,9 @@ from megjax.inference.model import Index, Scalar
 from megjax.inference.resampling import systematic
 from megjax.inference.weights import normalise, weights_ess
 
+LUCKY = 15.0  # nats over the median particle: it has found a mode that the others lack
+MOST_REPEATS = 3
+
 
 class Tempering(NamedTuple):
     """What a model offers. All but `adapt` are functions of one particle."""
@@ -69,7 +72,8 @@ def run_tempering(
 ) -> Tempered:
     """Take draws of the prior to the posterior. β starts at about `first`, where the data hardly count.
 
-    Unless `from_prior`, the particles are draws at β = `first`, and one stage takes them to 1.
+    Unless `from_prior`, the particles are draws at β = `first`, and one stage takes them to 1. It is repeated
+    while one of them is far likelier than the rest, so that a new mode spreads.
     """
     n, n_groups = len(jax.tree.leaves(particles)[0]), schedule.n_groups
     if n % n_groups:
@@ -85,7 +89,7 @@ def run_tempering(
 
     def reweigh(key: PRNGKeyArray, stage: Index, carry: tuple) -> tuple:
         particles, log_evidences, ess = carry
-        powers = jnp.stack([jnp.where(stage > 0, power(stage - 1), 0 if from_prior else first), power(stage)])
+        powers = jnp.stack([jnp.where(stage > 0, power(stage - 1), 0) if from_prior else first, power(stage)])
         both = jax.lax.map(
             lambda beta: map_particles(lambda one: model.log_likelihood(one, beta))(particles), powers
         )
@@ -102,7 +106,8 @@ def run_tempering(
     def run_stage(stage: Index, carry: tuple) -> tuple:
         state, draws = carry
         keys, beta = jax.random.split(jax.random.fold_in(key, stage), n + 2), power(stage)
-        state = jax.lax.cond(stage < n_rising, reweigh, lambda *all_: all_[2], keys[n], stage, state)
+        is_rising = (stage < n_rising) | (stage >= n_stages)
+        state = jax.lax.cond(is_rising, reweigh, lambda *all_: all_[2], keys[n], stage, state)
         by_group = jax.tree.map(lambda leaf: leaf.reshape(n_groups, size, *leaf.shape[1:]), state[0])
         proposals = jax.vmap(model.adapt, (0, 0, None))(
             jax.random.split(keys[n + 1], n_groups), by_group, beta
@@ -117,7 +122,7 @@ def run_tempering(
             )[0]
 
         particles = map_particles(move)(keys[:n], state[0], jnp.asarray(groups))
-        row = jnp.maximum(stage - (n_stages - schedule.n_kept), 0)
+        row = jnp.clip(stage - (n_stages - schedule.n_kept), 0, schedule.n_kept - 1)
         return (particles, *state[1:]), jax.tree.map(
             lambda kept, new: kept.at[row].set(new), draws, particles
         )
@@ -125,5 +130,17 @@ def run_tempering(
     n_stages = n_rising - 1 + schedule.n_settling + schedule.n_kept
     start = particles, jnp.zeros(n_groups, real), jnp.asarray(n, real)
     blank = jax.tree.map(lambda leaf: jnp.zeros((schedule.n_kept, *leaf.shape), leaf.dtype), particles)
-    (_, log_evidences, ess), draws = jax.lax.fori_loop(jnp.int32(0), n_stages, run_stage, (start, blank))
-    return Tempered(draws, log_evidences, ess, n_stages)
+
+    def go_on(carry: tuple) -> tuple:
+        stage, _, done = carry
+        done, more = run_stage(stage, done), stage + 1 < n_stages
+        if not from_prior:
+            scores = map_particles(lambda one: model.log_likelihood(one, jnp.ones((), real)))(done[0][0])
+            is_lucky = 2 * jnp.sum(scores < jnp.max(scores) - LUCKY) >= n
+            more |= is_lucky & (stage + 1 < n_stages + MOST_REPEATS)
+        return stage + 1, more, done
+
+    taken, _, ((_, log_evidences, ess), draws) = jax.lax.while_loop(
+        lambda carry: carry[1], go_on, (jnp.int32(0), jnp.asarray(True), (start, blank))
+    )
+    return Tempered(draws, log_evidences, ess, taken)

@@ -60,7 +60,7 @@ def test_the_likelihood_of_a_pair_and_a_channel_is_a_dense_gaussians(model, simu
         ).logpdf(field)
         for field, sd, noise in zip(fields, sds, variances, strict=True)
     )
-    ours = jax.jit(lambda: tracker.log_density(model, state, fields) - parts.log_prior(model, state))()
+    ours = jax.jit(tracker.log_density)(model, state, fields) - jax.jit(parts.log_prior)(model, state)
     assert ours == pytest.approx(dense, abs=0.1)  # the table's error
 
 
@@ -75,7 +75,7 @@ def test_the_prior_is_normalised_as_simulate_draws_it(model, simulated):
         normals = np.r_[
             state.levels.ravel(), state.skull, state.components.shape[on].ravel(), state.components.size[on]
         ]
-        p = volume * np.exp(log_prior(model, state) - norm.logpdf(normals).sum())
+        p = volume * np.exp(float(log_prior(model, state)) - norm.logpdf(normals).sum())
         assert chosen.mean() == pytest.approx(p, abs=4 * np.sqrt(p * (1 - p) / N_SIMULATED))
 
 

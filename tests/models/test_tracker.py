@@ -99,7 +99,7 @@ def test_regions_are_calibrated_for_two_sources(run):
     sizes, distances = 3 * np.c_[np.hanning(N_SAMPLES), np.linspace(0.3, 1, N_SAMPLES)], []
     for seed in range(N_RUNS):
         posterior, _ = run(samples_of(PLACES, sizes, seed))
-        columns = np.flatnonzero(posterior.firm[3])
+        columns = np.flatnonzero(posterior.probability[3] > 0.5)
         assert len(columns) == 2
         columns = columns[np.argsort(posterior.position[3, columns, 0])]
         errors, covs = posterior.position[3, columns] - PLACES, posterior.position_cov[3, columns]

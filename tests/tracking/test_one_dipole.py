@@ -84,7 +84,8 @@ def test_the_filter_does_not_look_ahead(simulation):
 
 def test_regions_hold_under_slow_noise():
     """Taken as white, this noise would leave the truth in about a third of the regions."""
-    runs = [tracked(*still(size=40e-9, n=80, n_baseline=100, colour="low-passed", seed=k)) for k in range(8)]
+    simulations = (still(size=40e-9, n=80, n_baseline=100, colour="low-passed", seed=k) for k in range(8))
+    runs = [tracked(*simulation, method="map") for simulation in simulations]
     # At a true 95%, fewer than 6 of 8 independent runs has a chance of 0.6%.
     assert np.mean([holds(run, LEFT, 0.95).mean() for run in runs]) >= 0.75
     assert np.median([run.noise["correlation_time_s"] for run in runs]) == pytest.approx(0.014, rel=0.35)
@@ -135,9 +136,12 @@ def test_a_second_recording_pays_for_no_table_and_no_compilation(track, monkeypa
     assert np.median(error_mm(other, RIGHT)) < 1.5
 
 
-def test_the_seed_alone_decides(simulation, track):
+def test_the_seed_alone_decides_and_another_gives_nearly_the_same(simulation, track):
     np.testing.assert_array_equal(tracked(*simulation, priors=EXACT).draws, track.draws)
-    assert not np.array_equal(tracked(*simulation, priors=EXACT, seed=1).draws, track.draws)
+    other = tracked(*simulation, priors=EXACT, seed=1)
+    change = (other.pos - track.pos)[-1, 0]
+    # With 30 independent draws in each run, this is χ²₃ / 15, which passes 1 once in 500 times.
+    assert 0 < change @ np.linalg.solve(track.pos_cov[-1, 0], change) < 1
 
 
 def test_single_precision_agrees_with_double_on_a_very_strong_signal(unoptimised):

@@ -287,6 +287,7 @@ def log_density(
     Array
         A scalar. It is -inf for a configuration that the prior rules out.
     """
+    configuration = jax.tree.map(jnp.asarray, configuration)
     patterns = patterns_of(model, configuration, jnp.arange(model.prior.n_slots))
     return log_prior(model, configuration) + tempered_likelihood(model, configuration, patterns, fields)
 

@@ -36,6 +36,7 @@ SETTLED = 0.5  # mm that the path still shifts, where the source is strong
 SILENT = 3e-3  # of a place's power: a weaker orientation is not fitted
 SHARPEST = 0.1  # mm: no block places a source better, which keeps the algebra within single precision
 BY_CHANCE = 3.0  # the power that noise gives a free moment in a column, with a margin
+NARROWEST = 0.25  # a Gaussian step is no guide to a posterior under half as wide as the draws
 VAGUEST = 15.0  # mm: a lead field is not linear any further
 
 
@@ -45,6 +46,8 @@ class Placed(NamedTuple):
     position: Float[Array, "3"]
     laplace: Float[Array, "3 3"]
     """The covariance of that position, by the curvature there."""
+    narrowing: Scalar
+    """The share of the draws' variance that is left once the misfit is taken to be what is seen."""
     gain: Scalar
     """The log-likelihood that it adds to the others."""
     path: Float[Array, "blocks 3"]
@@ -167,10 +170,14 @@ def place_source(
     step = jnp.sum(invert_positive(precision)[0] * (sights.score[0, 0] - sights.score[1, 0]), axis=1)
     position = inside(head, (anchor + step)[None], anchor[None])[0]
 
+    narrow, wide = trace(invert_positive(sharp + eye / VAGUEST**2)[0]), trace(laplace)
+    removed = (1 - sources.paired[index]) * (wide - narrow) / jnp.maximum(trace(cov), wide)
+
     n_blocks, n_cosines, n_directions = basis.columns.shape
     still = Placed(
         position=position,
         laplace=laplace,
+        narrowing=jnp.clip(1 - removed, NARROWEST, 1),
         gain=0.5 * BY_CHANCE * sights.powers[1, 0],
         path=jnp.tile(position, (n_blocks, 1)),
         path_cov=jnp.zeros((n_blocks, 3, 3), real),

@@ -157,7 +157,7 @@ def stay(model: Model, candidates: Candidates, old: Components, noise: Float[Arr
 
 
 JUMPS: tuple[Callable[..., Jump], ...] = (stay, exchange, pair_up)
-ORDER = np.array([JUMPS.index(move) for move in (stay, exchange, exchange, pair_up, exchange)])
+ORDER = np.array([JUMPS.index(move) for move in (stay, exchange, exchange, pair_up, exchange)], np.int32)
 
 
 def jump(

@@ -17,7 +17,7 @@ from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS
 
 CHI2_95 = 7.815
 # mm along each axis, for a misfit of 1: how far a head model shifts all sources, with no residual.
-SHIFT = 2.0
+SHIFT = 3.0
 SURE = 1e3  # log odds that stand for certainty
 N_DRAWS = 128  # that a result keeps
 
@@ -126,7 +126,8 @@ def deviations(
     ):  # Fewer particles cannot fill a region, and give only its mean and covariance.
         variance = head_error(beliefs, position)
         cov = timeline.cov + (variance + 1e-4)[:, None, None] * np.eye(3, dtype=real)
-        offsets = sources.places[rows] - position + shared * jnp.sqrt(variance)[:, None]
+        offsets = (sources.places[rows] - position) * jnp.sqrt(timeline.placed.narrowing)[:, None]
+        offsets += shared * jnp.sqrt(variance)[:, None]
         whitened = times(offsets[:, :, None], times(invert_positive(cov)[0], cholesky_small(cov)))[:, :, 0]
         own = jnp.where(sources.is_there[rows, :, None] > 0, whitened, own)
     return own, jnp.where(coins[..., 0] < sources.is_there[rows], coins[..., 1], 2)
@@ -156,6 +157,7 @@ def to_posterior(
 
     centre = jnp.mean(head.nodes, axis=0)
     wide = einsum("ni,nj->ij", head.nodes - centre, head.nodes - centre) / len(head.nodes)
+    wide += head_error(beliefs, centre) * eye
     shared = head_error(beliefs, placed.position)
     covs = placed.path_cov + (timeline.cov + (shared + 1e-4)[:, None, None] * eye)[:, None]
     at_peak = np.arange(len(on))[:, None] == jnp.argmax(

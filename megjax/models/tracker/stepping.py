@@ -202,7 +202,7 @@ def tracker_filter(tracker: Tracker, layout: Layout, map_particles: Mapper = jax
             map_particles=map_particles,
         )
 
-        sources = find_sources(model, draws, layout.n_slots, beliefs)
+        sources = find_sources(model, draws, layout.n_slots, sampled)
         p, skull = sources.probability, SKULL_DOUBT * jnp.mean(draws.configurations.skull)
         is_given = (np.arange(layout.n_slots) < beliefs.fewest) | (sources.label > 0)
         listed = (p >= layout.least_listed) | (is_given & (sources.fitted > 0))

@@ -100,6 +100,7 @@ def follow_sources(
     blank = Placed(
         position=sources.position,
         laplace=jnp.tile(jnp.eye(3, dtype=real), (n, 1, 1)),
+        narrowing=jnp.ones(n, real),
         gain=jnp.zeros(n, real),
         path=jnp.tile(sources.position[:, None], (1, n_blocks, 1)),
         path_cov=jnp.zeros((n, n_blocks, 3, 3), real),
@@ -132,7 +133,7 @@ def follow_sources(
     return Timeline(
         placed=placed,
         cov=(counted * (sources.cov + away[..., None] * away[:, None]) + LAPLACE_WORTH * placed.laplace)
-        / (counted + LAPLACE_WORTH),
+        * (placed.narrowing[:, None, None] / (counted + LAPLACE_WORTH)),
         p_on=find_activity(beliefs, solved.mean[:, :, :n], solved.cov[:, :n], priors[:n], basis.present)
         * listed,
         alone=jnp.sum(times(matches, own) * matches, axis=(2, 3)),
