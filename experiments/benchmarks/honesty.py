@@ -222,7 +222,7 @@ def _oddball(config: Honesty) -> dict[str, Any]:
             person = {
                 "both_likely": (near & (table.probability.to_numpy()[:, None] >= 0.5)).any(axis=0).all(),
                 "firm_on_the_midline": (table.firm & (table.x_mm.abs() < MIDLINE)).any(),
-                "says_undecided": table.why_not_firm.str.contains("instead").any(),
+                "says_undecided": any("instead" in text for text in table.why_not_firm),
             }
             if group == "child":
                 named = _tracked(

@@ -108,7 +108,18 @@ class Conditions(Mapping[str, DipoleTrack]):
 @checked
 @log_level()
 def read_conditions(path: str | Path) -> Conditions:
-    """Open what `Conditions.save` wrote."""
+    """Open what `Conditions.save` wrote.
+
+    Parameters
+    ----------
+    path
+        A conditions.h5.
+
+    Returns
+    -------
+    Conditions
+        With each condition's track.
+    """
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no file {path}. Give the path of a conditions.h5.")
     try:

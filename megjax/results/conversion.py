@@ -40,9 +40,10 @@ def source_table(track: Fields) -> pd.DataFrame:
     import pandas as pd
 
     sources = find_sources(track)
-    return pd.DataFrame(
-        source_columns(track, sources), index=pd.RangeIndex(1, len(sources) + 1, name="source")
-    )
+    index = pd.RangeIndex(1, len(sources) + 1, name="source")
+    table = pd.DataFrame(source_columns(track, sources), index=index)
+    # With no row, pandas would take text for numbers.
+    return table.astype(dict.fromkeys(("motion", "name", "why_not_firm"), str))
 
 
 def source_columns(track: Fields, sources: list[Source]) -> dict[str, Any]:

@@ -146,8 +146,12 @@ def place_source(
     index: Index,
     beliefs: Beliefs,
     n_iterations: int,
+    has_mean: bool,
 ) -> Placed:
-    """Of the source with this `index`. `others` are the patterns of all that is there with it."""
+    """Of the source with this `index`. `others` are the patterns of all that is there with it.
+
+    Without `has_mean`, the draws are too few to give a mean, and only start a fit.
+    """
     anchor, cov, course = sources.position[index], sources.cov[index], sources.course[index]
     real, eye = anchor.dtype, np.eye(3, dtype=anchor.dtype)
     rest = (basis.fields - sources.others[index]) * basis.used[:, None]
@@ -166,8 +170,12 @@ def place_source(
     laplace = invert_positive(sights.information[1, 0] + eye / VAGUEST**2)[0]
     # The draws are reweighted by the ratio of those two likelihoods, which keeps the pull of the priors.
     (sharp, broad), tie = sights.information[:, 0], sources.paired[index] / ASYMMETRY**2 * eye
-    precision = invert_positive(0.5 * (cov + laplace))[0] + sharp - broad + tie
-    step = jnp.sum(invert_positive(precision)[0] * (sights.score[0, 0] - sights.score[1, 0]), axis=1)
+    if has_mean:
+        precision = invert_positive(0.5 * (cov + laplace))[0] + sharp - broad + tie
+        step = jnp.sum(invert_positive(precision)[0] * (sights.score[0, 0] - sights.score[1, 0]), axis=1)
+    else:
+        precision = invert_positive(cov + laplace)[0] + sharp + tie
+        step = jnp.sum(invert_positive(precision)[0] * sights.score[0, 0], axis=1)
     position = inside(head, (anchor + step)[None], anchor[None])[0]
 
     narrow, wide = trace(invert_positive(sharp + eye / VAGUEST**2)[0]), trace(laplace)

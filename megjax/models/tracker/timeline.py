@@ -20,6 +20,7 @@ from megjax.models.tracker.sources import Sources
 from megjax.models.tracker.timing import Timing
 
 LAPLACE_WORTH = 4.0  # draws, in a region's covariance. It matters only where the draws are few.
+FEWEST_FOR_A_MEAN = 16  # particles
 TURNING = 0.03  # the share of a source's power that its moment may have across its orientation
 BREADTH = 25.0  # a moment's prior variance over the greatest seen: it restrains only near-silent mixtures
 
@@ -83,12 +84,15 @@ def follow_sources(
     jointly, beside = _company(sources, listed)
     nuisances = head.rivals[sources.nuisances] * (sources.nuisances >= 0)[:, None, None]
     patterns = einsum("sj,sjd->sd", sources.course, sources.field)
+    has_mean = n_independent >= FEWEST_FOR_A_MEAN
     may_move = jnp.asarray(beliefs.may_move) | beliefs.must_move
 
     def place(k: Index, carry: tuple[Placed, Array]) -> tuple[Placed, Array]:
         index = nth(listed, k)
         others = jnp.concatenate([patterns * beside[index, :n, None], nuisances.reshape(-1, n_directions)])
-        one = place_source(head, timing, basis, sources, skull, others, index, beliefs, n_iterations)
+        one = place_source(
+            head, timing, basis, sources, skull, others, index, beliefs, n_iterations, has_mean
+        )
         moves = may_move & ((one.log_odds_moving > 0) | beliefs.must_move)
         kept = _in_region(head, places, sources.label[index], jnp.vstack([one.position, one.path]))[:, None]
         position = jnp.where(kept[0], one.position, sources.position[index])
