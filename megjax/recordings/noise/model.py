@@ -30,6 +30,7 @@ MOST_RESIDUAL_SEGMENTS = 12
 STEADY = 0.05  # s: noise is compared by the variance of its mean over this long
 LOUDER = 1.6  # than the baseline by this much, the residual is believed: estimates differ less by chance
 LIKELY_SOURCES = 2  # weak ones do not stand out, and must not pass for noise that is louder
+RESPONSE = 0.2  # s: noise that outlasts this is slow
 SLOW_NOISE = 0.6  # s: ongoing activity this slow looks like a response
 UNKNOWN_PATTERNS = 1.5  # the share by which a covariance with no patterns at all understates a dipole's noise
 UNMEASURED = "covariance alone, as white noise"
@@ -142,8 +143,10 @@ def estimate_noise(
     directions = scan.rotation / np.sqrt(found.levels)[:, None]
     seconds = 0.0 if parts is None else len(parts) * parts.shape[-1] / sfreq
     # Noise that is slower than the stretch which showed it is unknown, and so are the patterns that were too
-    # few to estimate.
-    doubt = SLOW_NOISE / (SLOW_NOISE + seconds) + UNKNOWN_PATTERNS * spatial.shrinkage
+    # few to estimate. Slow noise has patterns of its own, which one covariance for all frequencies misses.
+    slow = found.variance_of_mean(max(round(RESPONSE * sfreq), 1)) + offset_variance
+    unknown = spatial.shrinkage + slow / (variance + offset_variance)
+    doubt = SLOW_NOISE / (SLOW_NOISE + seconds) + UNKNOWN_PATTERNS * min(unknown, 1)
     return NoiseModel(
         projector=spatial.projector,
         whitener=spatial.whitener,
