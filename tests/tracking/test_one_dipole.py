@@ -152,8 +152,9 @@ def test_single_precision_agrees_with_double_on_a_very_strong_signal(unoptimised
     on = single.times >= 0
     assert np.abs(single.pos - double.pos)[on].max() < 2e-4
     assert np.abs(held_single.pos - held_double.pos)[held_single.times >= 0].max() < 2e-4
-    assert single.log_evidence == pytest.approx(double.log_evidence, rel=1e-2)
-    assert held_single.log_evidence == pytest.approx(held_double.log_evidence, rel=1e-2)
+    # The two draw other random numbers, and the estimates' difference has a standard error of about 6.
+    assert single.log_evidence == pytest.approx(double.log_evidence, abs=25)
+    assert held_single.log_evidence == pytest.approx(held_double.log_evidence, abs=25)
     assert min(np.linalg.eigvalsh(cov).min() for cov in (single.pos_cov, single.moment_cov)) > 0
 
 
