@@ -70,7 +70,7 @@ def test_noise_alone_has_no_dipole(colour):
 def test_reaching_the_most_dipoles_allowed_is_a_warning():
     angles = np.arange(6) * np.pi / 3
     ring = ORIGIN + np.c_[0.055 * np.cos(angles), 0.055 * np.sin(angles), np.full(6, 0.03)]
-    sizes = 40e-9 + 20e-9 * np.sin(2 * np.pi * np.arange(60)[:, None] / 60 + angles)
+    sizes = 40e-9 * np.sin(np.pi * np.arange(60)[:, None] / 60 * np.arange(3, 9))
     with pytest.warns(RuntimeWarning, match="max_dipoles"):
         megjax.track_dipoles(*sources(ring, sizes), SPHERE)
     # Exactly in phase, many other sets of dipoles fit as well. Then none of those may be firm.
