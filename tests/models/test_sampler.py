@@ -146,4 +146,4 @@ def test_the_density_has_the_gradient_of_its_differences(model, simulated):
     shape, both = state.components.shape, jax.jit(jax.value_and_grad(log_density))
     step = 0.01 * np.random.default_rng(0).standard_normal(shape.shape, np.float32)
     change = (both(shape + step)[0] - both(shape - step)[0]) / 2
-    assert np.sum(both(shape)[1] * step) == pytest.approx(change, rel=0.03, abs=1e-3)
+    assert float(np.sum(both(shape)[1] * step)) == pytest.approx(float(change), rel=0.03, abs=1e-3)

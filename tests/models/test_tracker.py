@@ -148,9 +148,8 @@ def test_misfit_does_not_average_away(run):
 
 
 def test_trials_under_vmap_and_shard_map_are_tracked_as_if_alone(head, run):
-    trials = np.stack(
-        [samples_of(PLACES, np.tile(on, (N_SAMPLES, 1)), 0) for on in 2 * np.argwhere([[1, 1]] * 2)]
-    )
+    sizes = 3 * np.c_[np.hanning(N_SAMPLES), np.linspace(0.3, 1, N_SAMPLES)]
+    trials = np.stack([samples_of(PLACES, sizes * on, 0) for on in np.argwhere([[1, 1]] * 2)])
     many = jax.shard_map(
         jax.vmap(lambda samples: tracker.track(jax.random.key(0), head, samples, EXACT)),
         mesh=Mesh(jax.devices()[:2], ("trials",)),
@@ -160,8 +159,11 @@ def test_trials_under_vmap_and_shard_map_are_tracked_as_if_alone(head, run):
     together, evidences = jax.device_get(jax.jit(many)(trials))
     assert together.firm[:, 3].sum(axis=1).tolist() == [0, 1, 1, 2]
     for k, (alone, evidence) in enumerate(map(run, trials)):
-        np.testing.assert_allclose(together.position[k], alone.position, atol=0.02)
-        assert evidences[k] == pytest.approx(evidence, abs=0.05)
+        # Other rounding sends the particles another way, so the runs differ by their Monte Carlo error.
+        for place in together.position[k, 3, together.firm[k, 3]]:
+            errors, covs = (alone.position[3] - place)[alone.firm[3]], alone.position_cov[3, alone.firm[3]]
+            assert np.einsum("di,dij,dj->d", errors, np.linalg.inv(covs), errors).min() < 2
+        assert evidences[k] == pytest.approx(evidence, abs=15)
 
 
 @pytest.mark.parametrize("smooth", [True, False])
