@@ -44,7 +44,7 @@ def simulated(info, position=LEFT, snr=30):
 
 
 def found(evoked, cov, position=LEFT):
-    priors = megjax.Priors(block=10 / evoked.info["sfreq"])  # so that all rates share one compilation
+    priors = megjax.Priors(block=min(10 / evoked.info["sfreq"], 0.01))  # All rates share one compilation.
     track = megjax.track_dipoles(evoked, cov, BRAIN, n_dipoles=1, method="map", priors=priors)
     assert np.median(error_mm(track, position)) < 2
     return track
