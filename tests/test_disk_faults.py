@@ -207,7 +207,9 @@ def test_a_track_is_read_without_locks(tmp_path, monkeypatch):
 
 def test_a_table_is_named_for_its_code_and_the_coil_definitions(monkeypatch):
     info = helmet()
-    head = SimpleNamespace(origin=np.zeros(3), boundary=None, surface=np.eye(3), shells=None, bem=None)
+    head = SimpleNamespace(
+        solution=None, origin=np.zeros(3), boundary=None, surface=np.eye(3), shells=None, bem=None
+    )
 
     def name():
         code_version.digest.cache_clear()
