@@ -19,6 +19,7 @@ from megjax.recordings.cleaning.samples import (
 )
 from megjax.recordings.cleaning.scan import thinned
 from megjax.recordings.cleaning.screening import side_by_side, sound_channels
+from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.cleaning.temporal import blank, clean_in_time
 from megjax.recordings.cleaning.trends import Trends
 from megjax.recordings.head.geometry import HeadModel
@@ -26,17 +27,14 @@ from megjax.recordings.head.lead_field import LeadField, tabulate
 from megjax.recordings.head.sensing import Sensing
 from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.baseline import Baseline
-from megjax.recordings.inputs.inspection import inspected
 from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.inputs.runs import check_head_positions
 from megjax.recordings.inputs.stretches import Trials, enough_trials
 from megjax.recordings.inputs.units import check_units
 from megjax.recordings.noise.model import NoiseModel, estimate_noise
-from megjax.recordings.noise.spatial import NANO, Array, Spatial, find_subspace, whiten
+from megjax.recordings.noise.spatial import Spatial, find_subspace, whiten
 from megjax.steps import STEPS, Step
 from megjax.verbosity import log_level
-
-__all__ = ["NANO", "Baseline", "Prepared", "inspect", "prepare"]
 
 Chosen = Bool[np.ndarray, " channels"]
 
@@ -88,7 +86,7 @@ def prepare(
     """
     check_rank(rank, sensing.info.get_channel_types())
     evidence = gather(sensing, recording, window, baseline)
-    array = Array(sensing, tabulate(sensing.info, sensing.head), evidence.names)
+    array = SensorArray(sensing, tabulate(sensing.info, sensing.head), evidence.names)
 
     good = _good_channels(evidence, array, recording, window, skip, remarks)
     evidence, array = _keep(good, evidence, array, recording.label)
@@ -122,22 +120,6 @@ def prepare(
     )
 
 
-def inspect(
-    recording: Recording,
-    names: list[str],
-    window: range,
-    quiet: range | None,
-    skip: Collection[Step],
-    remarks: Remarks,
-) -> tuple[Recording, list[str]]:
-    """The recording with its constant and its loud parts as gaps, and the channels that are not constant."""
-    if "bad_segments" not in skip:
-        return inspected(recording, names, window, quiet, remarks, recording.label)
-    with _all_but("far louder", remarks) as heard:
-        recording, names = inspected(recording, names, window, quiet, heard, recording.label)
-    return replace(recording, gaps=None, bad_trials=None), names
-
-
 @contextmanager
 def _all_but(phrase: str, remarks: Remarks) -> Iterator[Remarks]:
     """Pass on what a step says, but for what it says of a part that is then undone."""
@@ -150,7 +132,7 @@ def _all_but(phrase: str, remarks: Remarks) -> Iterator[Remarks]:
                 say(text)
 
 
-def _keep(kept: Chosen, evidence: Evidence, array: Array, label: str) -> tuple[Evidence, Array]:
+def _keep(kept: Chosen, evidence: Evidence, array: SensorArray, label: str) -> tuple[Evidence, SensorArray]:
     if kept.all():
         return evidence, array
     evidence = evidence.of(kept)
@@ -163,7 +145,7 @@ def _fullest(trials: Trials) -> Float[np.ndarray, "channels samples"]:
 
 def _good_channels(
     evidence: Evidence,
-    array: Array,
+    array: SensorArray,
     recording: Recording,
     window: range,
     skip: Collection[Step],
@@ -187,7 +169,7 @@ def _good_channels(
     return good
 
 
-def _check_runs(recording: Recording, array: Array, remarks: Remarks) -> None:
+def _check_runs(recording: Recording, array: SensorArray, remarks: Remarks) -> None:
     if (n_runs := len(recording.runs)) > 1:
         remarks.note(f"The recording is joined from {n_runs} runs. No filter or fit crosses a join.")
         if (array.types != "eeg").any():
@@ -208,7 +190,7 @@ def _say_what_is_noise(evidence: Evidence, recording: Recording, window: range, 
 
 
 @dataclass(frozen=True)
-class _Sparing(Array):
+class _Sparing(SensorArray):
     """The same channels, where some families of artefacts are not looked for."""
 
     skip: Collection[Step]
@@ -218,7 +200,7 @@ class _Sparing(Array):
         return [family for family in super().families if family.step not in self.skip]
 
 
-def _sparing(array: Array, skip: Collection[Step]) -> Array:
+def _sparing(array: SensorArray, skip: Collection[Step]) -> SensorArray:
     return _Sparing(array.sensing, array.lead_field, array.names, skip) if skip else array
 
 

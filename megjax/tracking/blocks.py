@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.fft import dct
 
+from megjax.forward.scanning import N_VISIBLE
 from megjax.models.tracker.stepping import LONGEST_WINDOW
 from megjax.models.tracker.timing import N_COSINES
-from megjax.recordings.cleaning.scan import N_VISIBLE
 from megjax.recordings.preparation import Prepared
 
 FEWEST_BLOCKS = 6  # in a window, if its samples allow

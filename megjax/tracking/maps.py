@@ -16,8 +16,8 @@ from megjax.models.patterns import Located
 from megjax.models.tracker.stepping import FULL
 from megjax.problems import InputError, Remarks, listed
 from megjax.recordings.cleaning.outside import leading
+from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.inputs.maps import as_maps
-from megjax.recordings.noise.spatial import Array
 from megjax.recordings.preparation import Prepared, prepare
 from megjax.results.sources import unit_vectors
 from megjax.tracking.opening import Opened, open_request
@@ -118,7 +118,9 @@ def _best(prepared: Prepared, field: Float[np.ndarray, " rank"], found: Located)
     return _Fit(places, covs + away[..., None] * away[:, None], moments, 100 * (1 - left), p_pair)
 
 
-def _why_not_brain(prepared: Prepared, array: Array, field: Float[np.ndarray, " rank"], fit: _Fit) -> str:
+def _why_not_brain(
+    prepared: Prepared, array: SensorArray, field: Float[np.ndarray, " rank"], fit: _Fit
+) -> str:
     whitener = prepared.noise.whitener
     for family in array.families:
         share = 100 * np.sum((leading(family.patterns @ whitener.T, N_OUTSIDE) @ field) ** 2)
@@ -192,7 +194,7 @@ def fit_maps(
                 "projectors are applied. Leave it out, or mark the channels with NaN bad."
             )
         values = values / np.linalg.norm(whitener @ values, axis=0)
-        array = Array(opened.sensing, prepared.lead_field, names)
+        array = SensorArray(opened.sensing, prepared.lead_field, names)
         plan = with_counts(white_plan(opened, prepared, by_sight(opened, prepared, whitener), LAYOUT), 1, 2)
         located = locate_each(plan, np.sqrt(len(whitener) / FLOOR) * (plan.directions @ values).T[:, None])
         fields = (whitener @ values).T

@@ -10,9 +10,9 @@ import numpy as np
 from megjax.checks import checked
 from megjax.files import Conductor, Instance, PathLike, Trans
 from megjax.problems import Remarks
+from megjax.recordings.cleaning.rank import Rank
+from megjax.recordings.inputs.baseline import Baseline
 from megjax.recordings.inputs.channels import ChannelType
-from megjax.recordings.noise.whitening import Rank
-from megjax.recordings.preparation import Baseline
 from megjax.results.joining import Joiner, ever_on, only_columns
 from megjax.results.track import DipoleTrack
 from megjax.steps import Skip

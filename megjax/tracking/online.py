@@ -11,11 +11,11 @@ from jaxtyping import Float
 from megjax.checks import check_range, checked, refusal
 from megjax.files import Conductor, PathLike, Trans
 from megjax.problems import InputError, Remarks
+from megjax.recordings.cleaning.rank import Rank
 from megjax.recordings.cleaning.scan import thinned
+from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.inputs.channels import ChannelType
 from megjax.recordings.inputs.recording import open_recording
-from megjax.recordings.noise.spatial import Array
-from megjax.recordings.noise.whitening import Rank
 from megjax.recordings.preparation import prepare
 from megjax.results.joining import Joiner, empty_track
 from megjax.results.track import DipoleTrack
@@ -223,7 +223,7 @@ class OnlineTracker:
             self._screen = Screen(
                 names,
                 noise.whitener / np.sqrt(noise.sample_variance),
-                thinned(Array(self._sensing, prepared.lead_field, names).node_fields),
+                thinned(SensorArray(self._sensing, prepared.lead_field, names).node_fields),
                 opening[self._picks],
                 noise.offsets[0],
                 self._info["sfreq"],

@@ -9,8 +9,9 @@ from megjax.files import Instance, PathLike
 from megjax.problems import InputError, Remarks
 from megjax.recordings.head.sensing import Sensing
 from megjax.recordings.inputs.baseline import baseline_samples
+from megjax.recordings.inputs.inspection import inspect
 from megjax.recordings.inputs.recording import Recording, open_recording
-from megjax.recordings.preparation import Prepared, inspect, prepare
+from megjax.recordings.preparation import Prepared, prepare
 from megjax.tracking.assembly import timeline_for
 from megjax.tracking.blocks import fitting_block
 from megjax.tracking.finishing import Finish, make_finish

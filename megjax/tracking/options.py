@@ -9,11 +9,11 @@ import mne
 from megjax.checks import check
 from megjax.files import Conductor, Instance, PathLike, Trans
 from megjax.problems import InputError, Remarks
+from megjax.recordings.cleaning.rank import Rank
 from megjax.recordings.head.sensing import Sensing, check_sensing
+from megjax.recordings.inputs.baseline import Baseline
 from megjax.recordings.inputs.channels import ChannelType
 from megjax.recordings.inputs.recording import Band, Recording, open_recording
-from megjax.recordings.noise.whitening import Rank
-from megjax.recordings.preparation import Baseline
 from megjax.steps import Skip, Step, skipped
 from megjax.tracking.named import Named
 from megjax.tracking.settings import OFFLINE, Count, Devices, Priors, Settings, check_settings

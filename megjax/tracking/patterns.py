@@ -11,8 +11,8 @@ from megjax.forward.table import stencil
 from megjax.models.patterns import Located, locate
 from megjax.models.tracker.stepping import LOUDEST, Layout, Tracker
 from megjax.problems import InputError
-from megjax.recordings.noise import spatial
-from megjax.recordings.noise.model import N_DIRECTIONS
+from megjax.recordings.cleaning.sensor_array import SensorArray
+from megjax.recordings.noise.spatial import N_DIRECTIONS
 from megjax.recordings.noise.spectrum import white
 from megjax.recordings.preparation import Prepared
 from megjax.results.anatomy import label_columns, mni_columns
@@ -40,7 +40,7 @@ def by_sight(
     opened: Opened, prepared: Prepared, whitener: Float[np.ndarray, "rank channels"]
 ) -> Float[np.ndarray, "rank channels"]:
     """The whitener, turned so that its first rows see the most of the brain, all places alike."""
-    fields = spatial.Array(opened.sensing, prepared.lead_field, prepared.info.ch_names).node_fields
+    fields = SensorArray(opened.sensing, prepared.lead_field, prepared.info.ch_names).node_fields
     seen = fields.reshape(-1, fields.shape[-1]) @ whitener.T
     seen /= np.linalg.norm(seen.reshape(len(fields), -1), axis=1).repeat(3)[:, None]
     return np.linalg.eigh(seen.T @ seen)[1].T[::-1] @ whitener

@@ -16,10 +16,10 @@ from megjax.models.spectra import Excess, Scatter
 from megjax.models.tracker.stepping import FULL
 from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS, INSTEAD, LISTED
 from megjax.problems import InputError, Remarks
-from megjax.recordings.inputs.baseline import baseline_samples
+from megjax.recordings.inputs.baseline import Baseline, baseline_samples
 from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.inputs.stretches import spans
-from megjax.recordings.preparation import Baseline, Prepared, prepare
+from megjax.recordings.preparation import Prepared, prepare
 from megjax.results.sources import region_radius
 from megjax.steps import Step
 from megjax.tracking.opening import Opened, open_request

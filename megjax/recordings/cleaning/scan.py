@@ -6,9 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import solve_triangular
 
-from megjax.forward.scanning import AUDIBLE, N_VISIBLE, Fields, apply, explained_power, orthonormal
-
-__all__ = ["AUDIBLE", "N_VISIBLE", "Fields"]
+from megjax.forward.scanning import Fields, apply, explained_power, orthonormal
 
 DIRECTIONS_PER_DIPOLE = 16
 UNLIKE_SOURCES = 0.25  # share of some samples' power that dipoles must leave, for them to be no brain's

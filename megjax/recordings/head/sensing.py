@@ -12,7 +12,7 @@ from megjax.recordings.head import forward_solution
 from megjax.recordings.head.geometry import HeadModel, head_model
 from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.cap import checked_cap, with_montage
-from megjax.recordings.inputs.inspection import NOISE_LABEL, inspected
+from megjax.recordings.inputs.inspection import NOISE_LABEL, inspect
 from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.inputs.sensors import sensor_info
 
@@ -90,7 +90,7 @@ def check_sensing(
                 f"The noise recording is sampled at {noise.info['sfreq']:g} Hz, and the data at "
                 f"{info['sfreq']:g} Hz. Resample it to match."
             )
-        noise, names = inspected(noise, names, range(noise.n_times), None, remarks, NOISE_LABEL)
+        noise, names = inspect(noise, names, range(noise.n_times), None, (), remarks, NOISE_LABEL)
     if has_coils and info.get("maxshield"):
         remarks.warn(
             "Active shielding (MaxShield) was on, and the data were not MaxFiltered. Its fields distort the "

@@ -157,7 +157,9 @@ class BadTrials(NamedTuple):
         return " and ".join(parts) + ", counting from 0"
 
 
-def find_bad_trials(trials: Trials, types: np.ndarray, sfreq: float, quiet: range | None = None) -> BadTrials:
+def find_bad_trials(
+    trials: Trials, types: np.ndarray, sfreq: float, quiet: range | None = None, *, keep_loud: bool
+) -> BadTrials:
     """Judge each trial against the others, as a whole and over the `quiet` samples of its baseline."""
     absent, loud = ~np.isfinite(trials), np.zeros(len(trials), bool)
     some = trials[:: len(trials) // PROBED + 1]
@@ -171,7 +173,7 @@ def find_bad_trials(trials: Trials, types: np.ndarray, sfreq: float, quiet: rang
     # What most trials lack is a fault of the channel or of that time, and not of a trial.
     broken = ~empty & (absent & (absent[~empty].mean(axis=0) < 0.5)).any(axis=(1, 2))
     parts = [slice(None), *([slice(quiet.start, quiet.stop)] if quiet else [])]
-    for kind in np.unique(types) if has_noise else ():
+    for kind in np.unique(types) if has_noise and not keep_loud else ():
         own = trials[:, types == kind]
         own[absent[:, types == kind]] = np.nan
         for part in (own[..., samples] for samples in parts):

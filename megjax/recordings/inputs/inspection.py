@@ -1,6 +1,6 @@
 """One pass over the samples to be used, which sets aside all that is no recording, and says so."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.faults import FEWEST_JUDGED, Constancy, Loudness, find_bad_trials, is_noise_free
 from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, enough_trials, spans, survey
+from megjax.steps import Step
 
 NOISE_LABEL = "The noise recording"
 SAMPLES_PER_READ = 8000
@@ -138,13 +139,20 @@ def _without_loud_stretches(
     return replace(recording, gaps=loud)
 
 
-def inspected(
-    recording: Recording, names: list[str], window: range, quiet: range | None, remarks: Remarks, label: str
+def inspect(
+    recording: Recording,
+    names: list[str],
+    window: range,
+    quiet: range | None,
+    skip: Collection[Step],
+    remarks: Remarks,
+    label: str | None = None,
 ) -> tuple[Recording, list[str]]:
     """The recording with its faulty trials and stretches as gaps, and the channels that are not constant.
 
     The samples are judged as they were recorded, since a filter smears a fault.
     """
+    label, keep_loud = label or recording.label, "bad_segments" in skip
     taps, recording = recording.taps, replace(recording, taps=None)
     used = [range(recording.n_times)]
     if recording.is_raw:
@@ -154,7 +162,7 @@ def inspected(
     sfreq, picks = recording.info["sfreq"], channels.require(names, recording.info.ch_names, label)
     types = np.array(recording.info.get_channel_types())[picks]
     if recording.n_trials > 1:
-        bad = find_bad_trials(typical, types, sfreq, quiet)
+        bad = find_bad_trials(typical, types, sfreq, quiet, keep_loud=keep_loud)
         if (lost := bad.loud | bad.empty).any():
             remarks.warn(
                 f"{label} has bad trials: {bad._replace(broken=bad.broken & False).named()}. They were "
@@ -166,6 +174,6 @@ def inspected(
         constancy = Constancy.like(typical, types, sfreq)
         recording, kept = _without_constants(recording, names, constancy, used, remarks, label)
         names = channels.enough(np.array(names)[kept].tolist(), label)
-        if recording.is_raw:
+        if recording.is_raw and not keep_loud:
             recording = _without_loud_stretches(recording, names, used, remarks, label)
     return replace(recording, taps=taps), names

@@ -176,8 +176,8 @@ def good_trials(
     if picks:
         names = [epochs.ch_names[pick] for pick in picks]
         trials = Recording(epochs, None).read(names, range(len(epochs.times)))
-        bad = find_bad_trials(trials, np.array(epochs.get_channel_types())[picks], epochs.info["sfreq"])
-        bad = bad._replace(loud=np.zeros_like(bad.loud)) if keep_loud else bad
+        types = np.array(epochs.get_channel_types())[picks]
+        bad = find_bad_trials(trials, types, epochs.info["sfreq"], keep_loud=keep_loud)
         lost = np.any(bad, axis=0)
         if lost.all():
             raise InputError(f"{label} has no trial to average: {bad.named()}. Mark the faulty channels bad.")

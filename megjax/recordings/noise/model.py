@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from megjax.problems import InputError, Remarks
 from megjax.recordings.cleaning.samples import Evidence
-from megjax.recordings.cleaning.scan import AUDIBLE, Matrix, Scan
+from megjax.recordings.cleaning.scan import Matrix, Scan
 from megjax.recordings.inputs.stretches import (
     FEWEST_SAMPLES,
     Trials,
@@ -20,8 +20,6 @@ from megjax.recordings.inputs.stretches import (
 from megjax.recordings.noise import offsets, spectrum
 from megjax.recordings.noise.spatial import N_DIRECTIONS, SCARCE, Spatial, noise_sources
 from megjax.recordings.noise.spectrum import Segments, Spectrum
-
-__all__ = ["AUDIBLE", "N_DIRECTIONS", "NoiseModel", "estimate_noise"]
 
 LONGEST_SEGMENT = 1.0  # s
 RESIDUAL_SEGMENT = 0.2  # s: a moving source stays within a few dipoles' span for this long

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from megjax.recordings.cleaning.scan import Fields
+from megjax.forward.scanning import N_VISIBLE, Fields
 from megjax.recordings.inputs import stretches
 from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials
-from megjax.recordings.noise.spectrum import N_VISIBLE, Spectrum, without_sources
+from megjax.recordings.noise.spectrum import Spectrum, without_sources
 
 EVIDENT = 2.0  # a mean's power over what noise alone would give
 ALREADY_CORRECTED = 0.1  # the same ratio, below which the mean must have been removed before

@@ -1,23 +1,18 @@
 """All that is done to the data in space, as one whitener that the lead field gets too."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
-import mne
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from megjax.channel_names import projector
 from megjax.problems import InputError, Remarks, listed
 from megjax.recordings.cleaning.artefacts import find_artefacts
 from megjax.recordings.cleaning.outliers import about_median
-from megjax.recordings.cleaning.outside import Family, outside_families
 from megjax.recordings.cleaning.rank import Rank, Search, Subspace
 from megjax.recordings.cleaning.samples import Evidence, scatter_of, usual_sizes
-from megjax.recordings.cleaning.scan import Fields, Matrix, Scan, make_scan, thinned
+from megjax.recordings.cleaning.scan import Matrix, Scan, make_scan, thinned
+from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.cleaning.subspaces import Scatter, without
-from megjax.recordings.head.lead_field import LeadField
-from megjax.recordings.head.sensing import Sensing
 from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.stretches import (
     FEWEST_SAMPLES,
@@ -30,7 +25,6 @@ from megjax.recordings.inputs.stretches import (
 )
 from megjax.recordings.noise import whitening
 
-NANO = 1e-9  # moments are in nA·m inside
 N_DIRECTIONS = 160  # of the lead field that are kept. Dropping the rest loses information, but adds no bias.
 NOISELESS = 1e-12  # power relative to the data's
 WITNESS_SAMPLES = 10_000  # of the data, that show which directions are empty
@@ -39,59 +33,6 @@ SCARCE = 0.03  # a covariance that needs this much shrinkage makes its own sampl
 UNEQUAL_KINDS = 2.5  # between MEG's and EEG's mismatch to the covariance, that is evened out
 UNEQUAL_TYPES = 300.0  # the same between magnetometers and gradiometers, that only a wrong unit explains
 HUM_STANDS_OUT = 4.0  # a pattern's power over what noise gives a fitted amplitude
-
-
-@dataclass(frozen=True)
-class Array:
-    """The channels in use, and the lead field at them."""
-
-    sensing: Sensing
-    lead_field: LeadField
-    names: list[str]
-
-    @cached_property
-    def info(self) -> mne.Info:
-        info = self.sensing.info
-        picks = [info.ch_names.index(name) for name in self.names]
-        info = info.copy() if self.names == info.ch_names else mne.pick_info(info, picks, verbose="error")
-        info["subject_info"] = None  # a result is passed around more freely than a recording
-        return info
-
-    @cached_property
-    def types(self) -> np.ndarray:
-        return np.array(self.info.get_channel_types())
-
-    @cached_property
-    def columns(self) -> Int[np.ndarray, " channels"]:
-        return np.array([self.lead_field.names.index(name) for name in self.names])
-
-    @cached_property
-    def projector(self) -> Matrix:
-        """Every input's projectors, and the electrodes' mean, which makes all references alike."""
-        cov, noise = self.sensing.cov, self.sensing.noise
-        projs = [*self.info["projs"], *(cov["projs"] if cov else ())]
-        projs += [proj for proj in (noise.info["projs"] if noise else ()) if proj["active"]]
-        projs += [{"data": {"col_names": self.names, "data": (self.types == "eeg")[None]}}]
-        return projector(projs, self.names)
-
-    @cached_property
-    def node_fields(self) -> Fields:
-        """At points all over the head, for 1 nA·m."""
-        table = self.lead_field.table
-        rows = np.asarray(table.rows)[self.lead_field.coarse()]
-        return NANO * np.take(np.asarray(table.values)[rows], self.columns, axis=-1)
-
-    @property
-    def node_places(self) -> Float[np.ndarray, "nodes 3"]:
-        """m."""
-        table = self.lead_field.table
-        return 1e-3 * np.asarray(table.corner + table.spacing * np.argwhere(self.lead_field.coarse()))
-
-    @cached_property
-    def families(self) -> list[Family]:
-        found = outside_families(self.sensing.info, self.sensing.head.origin)
-        picked = [family._replace(patterns=family.patterns[:, self.columns]) for family in found]
-        return [family for family in picked if family.patterns.any()]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,7 +84,7 @@ def noise_sources(evidence: Evidence) -> dict[str, Trials]:
     }
 
 
-def _sensor_noise(evidence: Evidence, array: Array) -> Matrix:
+def _sensor_noise(evidence: Evidence, array: SensorArray) -> Matrix:
     """A diagonal covariance that sources hardly reach, from each sensor type's second differences."""
     parts = segments(evidence.data, len(evidence.stretch))
     if parts is None or not np.ptp(parts, axis=-1).any():
@@ -154,7 +95,7 @@ def _sensor_noise(evidence: Evidence, array: Array) -> Matrix:
     return np.diag([np.median(sizes[array.types == kind]) ** 2 for kind in array.types])
 
 
-def _evened(cov: Scatter, evidence: Evidence, array: Array, remarks: Remarks) -> Scatter:
+def _evened(cov: Scatter, evidence: Evidence, array: SensorArray, remarks: Remarks) -> Scatter:
     """One scale is fitted later, so each type of sensor must match the covariance equally well."""
     quiet = next(iter(noise_sources(evidence).values()), None)
     if len(kinds := set(array.types)) < 2:
@@ -185,7 +126,7 @@ def _evened(cov: Scatter, evidence: Evidence, array: Array, remarks: Remarks) ->
     return cov._replace(matrix=cov.matrix * np.outer(scales, scales))
 
 
-def _covariance(evidence: Evidence, array: Array, remarks: Remarks) -> Covariance:
+def _covariance(evidence: Evidence, array: SensorArray, remarks: Remarks) -> Covariance:
     noise = None
     if evidence.cov is not None:
         source, scatter = "given", _evened(evidence.cov, evidence, array, remarks)
@@ -206,7 +147,7 @@ def _covariance(evidence: Evidence, array: Array, remarks: Remarks) -> Covarianc
 
 
 def find_subspace(
-    evidence: Evidence, array: Array, rank: Rank, is_raw: bool, remarks: Remarks
+    evidence: Evidence, array: SensorArray, rank: Rank, is_raw: bool, remarks: Remarks
 ) -> tuple[Bool[np.ndarray, " channels"], Covariance, Subspace]:
     """The channels that were not interpolated, and for those the covariance and what cleaning has left."""
     data = scatter_of(
@@ -216,7 +157,7 @@ def find_subspace(
     )
     cov = _covariance(evidence, array, remarks)
 
-    def search(array: Array, cov: Covariance, data: Scatter) -> Subspace:
+    def search(array: SensorArray, cov: Covariance, data: Scatter) -> Subspace:
         return Search(
             info=array.info,
             projector=array.projector,
@@ -264,7 +205,7 @@ def _hum(patterns: Float[np.ndarray, "patterns kept"], whitened: Trials) -> Floa
 
 def whiten(
     evidence: Evidence,
-    array: Array,
+    array: SensorArray,
     cov: Covariance,
     subspace: Subspace,
     hum: Float[np.ndarray, "patterns channels"],

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.fft import dct, irfft, rfft
 
-from megjax.recordings.cleaning.scan import N_VISIBLE, Fields
+from megjax.forward.scanning import N_VISIBLE, Fields
 
 SLOW_HZ = 40.0  # evoked responses lie mostly below this
 QUIETEST = 0.1  # no direction is trusted to be quieter than this share of the leading ones

@@ -7,11 +7,9 @@ from jaxtyping import Float
 from scipy.fft import irfft, rfft
 from scipy.linalg import solve_triangular
 
-from megjax.recordings.cleaning.rank import Rank, Subspace
+from megjax.recordings.cleaning.rank import Subspace
 from megjax.recordings.cleaning.subspaces import Features, Scatter
 from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, columns, known
-
-__all__ = ["Rank", "Whitening", "estimated", "given"]
 
 N_FOLDS = 4
 MOST_TRIALS = 16  # from which the correlation in time is taken
