@@ -1,42 +1,35 @@
 """From a user's inputs to the arrays that tracking needs, with every check on the way."""
 
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 
 import mne
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
-from megjax.problems import Remarks
-from megjax.recordings.cleaning.outside import Family
+from megjax.problems import Remarks, listed
 from megjax.recordings.cleaning.rank import Rank, check_rank
-from megjax.recordings.cleaning.samples import (
-    Evidence,
-    gather,
-    without_gaps,
-)
+from megjax.recordings.cleaning.samples import Excerpts, gather, without_gaps
 from megjax.recordings.cleaning.scan import thinned
-from megjax.recordings.cleaning.screening import side_by_side, sound_channels
+from megjax.recordings.cleaning.screening import good_channels
 from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.cleaning.temporal import blank, clean_in_time
 from megjax.recordings.cleaning.trends import Trends
 from megjax.recordings.head.geometry import HeadModel
 from megjax.recordings.head.lead_field import LeadField, tabulate
 from megjax.recordings.head.sensing import Sensing
-from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.baseline import Baseline
+from megjax.recordings.inputs.inspection import NOISE_LABEL
 from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.inputs.runs import check_head_positions
 from megjax.recordings.inputs.stretches import Trials, enough_trials
 from megjax.recordings.inputs.units import check_units
 from megjax.recordings.noise.model import NoiseModel, estimate_noise
-from megjax.recordings.noise.spatial import Spatial, find_subspace, whiten
-from megjax.steps import STEPS, Step
+from megjax.recordings.noise.spatial import find_subspace, noise_covariance, whiten
+from megjax.steps import Step
 from megjax.verbosity import log_level
-
-Chosen = Bool[np.ndarray, " channels"]
 
 
 @dataclass(frozen=True)
@@ -57,9 +50,8 @@ class Prepared:
     def read(self, samples: range, trials: Int[np.ndarray, " trials"] | None = None) -> Trials:
         """These samples of the recording, cleaned. By default they are its first trial's."""
         trials = np.arange(1) if trials is None else trials
-        return self.clean(
-            self.trends.recording.read(self.trends.names, samples, trials), samples.start, trials
-        )
+        recorded = self.trends.recording.read(self.trends.names, samples, trials)
+        return self.clean(recorded, samples.start, trials)
 
     def clean(self, samples: Trials, first: int, trials: Int[np.ndarray, " trials"]) -> Trials:
         """These trials' samples, from number `first` on, less all that was set aside."""
@@ -85,136 +77,70 @@ def prepare(
     A `live` recording is only the opening of what will be cleaned.
     """
     check_rank(rank, sensing.info.get_channel_types())
-    evidence = gather(sensing, recording, window, baseline)
-    array = SensorArray(sensing, tabulate(sensing.info, sensing.head), evidence.names)
+    excerpts = gather(sensing, recording, window, baseline)
+    sensors = SensorArray(sensing, tabulate(sensing.info, sensing.head), sensing.names)
 
-    good = _good_channels(evidence, array, recording, window, skip, remarks)
-    evidence, array = _keep(good, evidence, array, recording.label)
-    evidence = without_gaps(evidence, recording, window, remarks)
-    _check_runs(recording, array, remarks)
-    evidence, (trends, blanked, hum) = clean_in_time(
-        evidence,
-        recording,
-        window,
-        array.info,
-        array.projector,
-        array.node_fields,
-        remarks,
-        skip=skip,
-        live=live,
+    good = _good_channels(excerpts, sensors, recording, window, skip, remarks)
+    sensors = sensors.of(good, recording.label)
+    excerpts = without_gaps(excerpts.of(good), recording, window, remarks)
+    _check_runs(recording, sensors, remarks)
+    excerpts, trends, blanked = clean_in_time(
+        excerpts, recording, window, sensors, remarks, skip=skip, live=live
     )
-    _say_what_is_noise(evidence, recording, window, remarks)
+    _say_what_is_noise(excerpts, recording, window, remarks)
 
-    guessed = _sparing(array, STEPS if "ica" in skip else ())
-    kept, cov, subspace = find_subspace(evidence, guessed, rank, recording.is_raw, remarks)
-    evidence, array = _keep(kept, evidence, array, recording.label)
-    spatial = whiten(evidence, _sparing(array, skip), cov, subspace, hum[:, kept], recording.is_raw, remarks)
-    return Prepared(
-        info=array.info,
-        head=sensing.head,
-        lead_field=array.lead_field,
-        columns=array.columns,
-        noise=_noise(evidence, spatial, recording.info["sfreq"], trends.window_length, skip, remarks),
-        trends=trends if kept.all() else replace(trends, names=array.names, sizes=trends.sizes[kept]),
-        blanked=blanked,
-    )
+    cov = noise_covariance(excerpts, sensors, remarks)
+    subspace = find_subspace(excerpts, sensors, cov, rank, skip)
+    if not (kept := ~subspace.interpolated).all():
+        dropped = listed([*compress(sensors.names, ~kept)], 12)
+        remarks.note(f"Left out {dropped}: each is a sum of other channels, as after interpolation.")
+        excerpts, sensors = excerpts.of(kept), sensors.of(kept, recording.label)
+        trends = replace(trends, names=sensors.names, sizes=trends.sizes[kept])
+        cov = noise_covariance(excerpts, sensors, Remarks(quiet=True))
+        subspace = find_subspace(excerpts, sensors, cov, rank, skip)
+    subspace.report(remarks)
 
-
-@contextmanager
-def _all_but(phrase: str, remarks: Remarks) -> Iterator[Remarks]:
-    """Pass on what a step says, but for what it says of a part that is then undone."""
-    heard = Remarks()
-    with log_level("error"):
-        yield heard
-    for texts, say in ((heard.notes, remarks.note), (heard.warnings, remarks.warn)):
-        for text in texts:
-            if phrase not in text:
-                say(text)
-
-
-def _keep(kept: Chosen, evidence: Evidence, array: SensorArray, label: str) -> tuple[Evidence, SensorArray]:
-    if kept.all():
-        return evidence, array
-    evidence = evidence.of(kept)
-    return evidence, replace(array, names=channels.enough(evidence.names, label))
-
-
-def _fullest(trials: Trials) -> Float[np.ndarray, "channels samples"]:
-    return trials[np.isfinite(trials).sum(axis=(1, 2)).argmax()]
+    spatial = whiten(excerpts, sensors, cov, subspace, skip, remarks)
+    sfreq, keep_offsets = recording.info["sfreq"], "offsets" in skip
+    noise = estimate_noise(excerpts, spatial, sfreq, trends.window_length, remarks, keep_offsets=keep_offsets)
+    return Prepared(sensors.info, sensing.head, sensors.lead_field, sensors.columns, noise, trends, blanked)
 
 
 def _good_channels(
-    evidence: Evidence,
-    array: SensorArray,
+    excerpts: Excerpts,
+    sensors: SensorArray,
     recording: Recording,
     window: range,
     skip: Collection[Step],
     remarks: Remarks,
-) -> Chosen:
-    is_whole = len(window) <= len(evidence.stretch) and len(recording.runs_in(window)) == 1
-    seen = enough_trials(evidence.around) if recording.is_raw and not is_whole else evidence.with_baseline
-    sound = partial(
-        sound_channels,
-        array.names,
-        array.types,
-        remarks=remarks,
-        fields=thinned(array.node_fields),
-        keep_noisy="bad_channels" in skip,
-    )
-    check_units(_fullest(evidence.with_baseline), array.types, recording.label, remarks)
-    good = sound(side_by_side(seen), evidence.cov and evidence.cov.matrix, trial_noise=evidence.trial_noise)
-    if evidence.room is not None:
-        check_units(_fullest(evidence.room), array.types, "The noise recording", remarks)
-        good &= sound(side_by_side(evidence.room), None, where=" in the noise recording")
+) -> Bool[np.ndarray, " channels"]:
+    is_whole = len(window) <= len(excerpts.stretch) and len(recording.runs_in(window)) == 1
+    seen = enough_trials(excerpts.around) if recording.is_raw and not is_whole else excerpts.with_baseline
+    screen = partial(good_channels, sensors.names, sensors.types, keep_noisy="bad_channels" in skip)
+    fields, cov = thinned(sensors.node_fields), excerpts.cov and excerpts.cov.matrix
+    check_units(excerpts.with_baseline, sensors.types, recording.label, remarks)
+    good = screen(seen, cov, fields, remarks, trial_noise=excerpts.trial_noise)
+    if excerpts.room is not None:
+        check_units(excerpts.room, sensors.types, NOISE_LABEL, remarks)
+        good &= screen(excerpts.room, None, fields, remarks, where=" in the noise recording")
     return good
 
 
-def _check_runs(recording: Recording, array: SensorArray, remarks: Remarks) -> None:
+def _check_runs(recording: Recording, sensors: SensorArray, remarks: Remarks) -> None:
     if (n_runs := len(recording.runs)) > 1:
         remarks.note(f"The recording is joined from {n_runs} runs. No filter or fit crosses a join.")
-        if (array.types != "eeg").any():
+        if (sensors.types != "eeg").any():
             check_head_positions(recording.inst, remarks)
 
 
-def _say_what_is_noise(evidence: Evidence, recording: Recording, window: range, remarks: Remarks) -> None:
-    if (quiet := evidence.quiet) is not None:
+def _say_what_is_noise(excerpts: Excerpts, recording: Recording, window: range, remarks: Remarks) -> None:
+    if (quiet := excerpts.quiet) is not None:
         start, stop = recording.times_of(np.array([quiet[0], quiet[-1]]))
         shared = ", which is tracked too" * (quiet.start < window.stop and window.start < quiet.stop)
         remarks.note(f"The baseline is from {start:.3f} to {stop:.3f} s{shared}.")
-    if evidence.ongoing is not None:
+    if excerpts.ongoing is not None:
         remarks.note(
             "There is no covariance, baseline or noise recording, so the noise is the recording's own "
-            f"background, in {len(evidence.ongoing)} stretches from all over it. Rhythms, and a source that "
+            f"background, in {len(excerpts.ongoing)} stretches from all over it. Rhythms, and a source that "
             "never rests, count as noise."
         )
-
-
-@dataclass(frozen=True)
-class _Sparing(SensorArray):
-    """The same channels, where some families of artefacts are not looked for."""
-
-    skip: Collection[Step]
-
-    @property
-    def families(self) -> list[Family]:
-        return [family for family in super().families if family.step not in self.skip]
-
-
-def _sparing(array: SensorArray, skip: Collection[Step]) -> SensorArray:
-    return _Sparing(array.sensing, array.lead_field, array.names, skip) if skip else array
-
-
-def _noise(
-    evidence: Evidence,
-    spatial: Spatial,
-    sfreq: float,
-    drift_window: int,
-    skip: Collection[Step],
-    remarks: Remarks,
-) -> NoiseModel:
-    if "offsets" not in skip or drift_window:
-        return estimate_noise(evidence, spatial, sfreq, drift_window, remarks)
-    with _all_but("Offsets removed", remarks) as heard:
-        noise = estimate_noise(evidence, spatial, sfreq, drift_window, heard)
-    description = noise.description | {"offsets_removed": "none, as was asked"}
-    return replace(noise, offsets=np.zeros_like(noise.offsets), description=description)

@@ -7,8 +7,8 @@ from mne.io.constants import FIFF
 
 import megjax
 from megjax.problems import InputError, Remarks
-from megjax.recordings.cleaning.screening import sound_channels
-from megjax.recordings.head.simulation import canonical_helmet, mne_field
+from megjax.recordings.cleaning.screening import good_channels
+from megjax.recordings.head.simulation import canonical_helmet, mne_field, mne_lead_field
 from tests.simulated import LEFT, ORIGIN, SPHERE, error_mm, moments_at
 
 # No input may earn a warning. The sampler's health has its own tests.
@@ -119,8 +119,9 @@ def test_a_source_right_under_an_opm_is_no_broken_channel(opm, snr):
     position = ORIGIN + nearest * (1 - 0.014 / np.linalg.norm(nearest)) + [0.003, 0.003, 0]
     evoked, cov = simulated(opm, position, snr)
     types = np.array(opm.get_channel_types())
-    for variances in (np.diag(cov.data), None):
-        assert sound_channels(opm.ch_names, types, evoked.data, variances, Remarks()).all()
+    fields = mne_lead_field(opm, SPHERE, position[None])
+    for matrix in (cov.data, None):
+        assert good_channels(opm.ch_names, types, evoked.data[None], matrix, fields, Remarks()).all()
 
 
 @pytest.mark.parametrize(

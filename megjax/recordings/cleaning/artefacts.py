@@ -4,7 +4,7 @@ Among the loudest patterns of the data, the one most like the eyes' or the heart
 dipoles in the brain can make of it. It is set aside only if they do clearly worse.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,9 @@ from jaxtyping import Float
 from megjax.forward.scanning import N_VISIBLE, Fields, explained_power, orthonormal
 from megjax.recordings.cleaning.outside import Family, leading
 from megjax.recordings.cleaning.scan import Scan, unexplained
+from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, binned, columns
+from megjax.steps import Step
 
 BIN = 0.01  # s
 LOUDEST_BINS = 60
@@ -26,12 +28,10 @@ MEDIAN_POWER = 0.455  # the same at the median
 LIKE_FAMILY = 0.15  # share of a pattern that the family must explain alone, to be worth a closer look
 EXPLAINED = 0.7  # and with one dipole in the brain, which may share its time course
 PLAIN = 0.88  # share that it explains alone, from which on it need only beat one dipole
-N_RIVALS = 3  # dipoles in the brain
-CLEARLY = 0.5  # what the family and one dipole leave above the noise, over what the rivals do
-REAL, REAL_SHARE = (
-    30.0,
-    0.6,
-)  # that dipole is there if it is this far above the noise, and most of what else is
+N_DIPOLES = 3  # in the brain, whose fit is compared with the family's
+CLEARLY = 0.5  # what the family and one dipole leave above the noise, over what those dipoles do
+REAL = 30.0  # times the noise, by which a dipole must lower the misfit to count
+REAL_SHARE = 0.6  # of what the family leaves above the noise, that a source beside it must explain
 APART = 0.03  # m: a node nearer to the eyes stands for them, not for the brain
 MOST_PATTERNS = 6
 
@@ -39,13 +39,13 @@ Vector = Float[np.ndarray, " directions"]
 Rows = Float[np.ndarray, "rows directions"]
 
 
-class Suspect(NamedTuple):
+class Match(NamedTuple):
     family: Family
     pattern: Vector
     left: float
     """The share of the pattern that the family and one dipole leave."""
     is_shared: bool
-    """A source has the same time course, so the pattern holds both."""
+    """A source has the same time course, so the pattern mixes both."""
 
 
 def _without(rows: Rows, vectors: np.ndarray) -> np.ndarray:
@@ -64,11 +64,11 @@ def _loud_patterns(bins: Rows) -> Rows:
     return patterns[powers.max(axis=0) > LOUD * usual]
 
 
-def _suspect(patterns: Rows, family: Family, modelled: Rows, fields: Fields, is_raw: bool) -> Suspect | None:
+def _match(patterns: Rows, family: Family, modelled: Rows, fields: Fields, is_raw: bool) -> Match | None:
     """The mix of these patterns that belongs to the family, if there is one."""
     mixes, likeness, _ = np.linalg.svd(patterns @ modelled.T, full_matrices=False)
     pattern = mixes[:, 0] @ patterns
-    rest, by_brain = _without(modelled, pattern), unexplained(pattern[:, None], fields, N_RIVALS)
+    rest, by_brain = _without(modelled, pattern), unexplained(pattern[:, None], fields, N_DIPOLES)
     if likeness[0] ** 2 < max(LIKE_FAMILY, by_brain / 2):
         return None
     apart = orthonormal(_without(modelled, fields))
@@ -86,52 +86,45 @@ def _suspect(patterns: Rows, family: Family, modelled: Rows, fields: Fields, is_
         return None
     # Ongoing events never keep time with a source.
     has_source = not is_raw and rest @ rest - left > max(REAL * noise, REAL_SHARE * (rest @ rest - floor))
-    return Suspect(family, pattern, left, is_shared=has_source or likeness[0] ** 2 < EXPLAINED)
+    return Match(family, pattern, left, is_shared=has_source or likeness[0] ** 2 < EXPLAINED)
 
 
 def find_artefacts(
     trials: Trials,
-    sfreq: float,
+    sensors: SensorArray,
     whitener: Float[np.ndarray, "rank channels"],
     scan: Scan,
-    places: Float[np.ndarray, "nodes 3"],
-    families: Sequence[Family],
+    skip: Collection[Step],
     is_raw: bool,
 ) -> dict[str, Float[np.ndarray, "patterns rank"]]:
-    """The whitened patterns of each family that the trials hold. They have no offsets."""
+    """The whitened patterns of each family that the trials contain. The trials have no offsets."""
+    sfreq, families = sensors.info["sfreq"], [each for each in sensors.families if each.step not in skip]
     whole = columns(binned(trials, max(min(round(BIN * sfreq), trials.shape[-1]), 1))).T @ whitener.T
     found: dict[str, np.ndarray] = {}
     if not whole.any() or not families:
         return found
     bins, n_directions = whole @ scan.basis.T, len(scan.basis)
     outside = np.vstack([family.places for family in families])
-    fields = scan.fields[np.linalg.norm(places[:, None] - outside, axis=-1).min(axis=1) > APART]
+    fields = scan.fields[np.linalg.norm(sensors.node_places[:, None] - outside, axis=-1).min(axis=1) > APART]
     taken, count = np.zeros((0, n_directions)), min(N_MODELLED, n_directions // 5)
     for _ in range(MOST_PATTERNS):
         if len(taken) >= n_directions // 5 or not len(patterns := _loud_patterns(bins)):
             break
-        suspects = [
-            _suspect(
-                patterns,
-                family,
-                leading(_without(taken, family.patterns @ scan.rotation.T), count),
-                fields,
-                is_raw,
-            )
-            for family in families
+        models = (leading(_without(taken, each.patterns @ scan.rotation.T), count) for each in families)
+        matches = [
+            _match(patterns, each, rows, fields, is_raw) for each, rows in zip(families, models, strict=True)
         ]
-        if not any(suspects):
+        if not any(matches):
             break
-        family, pattern, _, is_shared = min(filter(None, suspects), key=lambda suspect: suspect.left)
+        family, pattern, _, is_shared = min(filter(None, matches), key=lambda match: match.left)
         if is_shared:
-            new = leading(
-                family.patterns @ whitener.T, max(n_directions // SPARED, min(count, FEWEST_MODELLED))
-            )
+            n_new = max(n_directions // SPARED, min(count, FEWEST_MODELLED))
+            new = leading(family.patterns @ whitener.T, n_new)
         else:
-            # The scan's directions hold only the part of an artefact that is like the brain's fields.
-            course = bins @ pattern
-            course *= np.abs(course) > np.abs(course).max() / 3
-            new = (pattern @ scan.basis + _without(scan.basis, course @ whole) / (course @ course))[None]
+            # The scan's directions span only the part of an artefact that is like the brain's fields.
+            wave = bins @ pattern
+            wave *= np.abs(wave) > np.abs(wave).max() / 3
+            new = (pattern @ scan.basis + _without(scan.basis, wave @ whole) / (wave @ wave))[None]
         found[family.name] = np.vstack([*found.get(family.name, ()), new])
         taken = leading(np.vstack([taken, new @ scan.basis.T]), n_directions)
         bins, fields = _without(taken, bins), orthonormal(_without(taken, fields))

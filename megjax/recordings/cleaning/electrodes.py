@@ -98,12 +98,9 @@ def _levelled(samples: Samples) -> Matrix | None:
 
 def _own_noise(cov: Matrix, precision: Matrix) -> Float[np.ndarray, " electrodes"]:
     """The size of what no sum of each electrode's neighbours gives, over the usual. No source adds to it."""
-    groups = np.argsort(-np.abs(precision) - np.diag(np.full(len(cov), np.inf)), axis=1)[
-        :, : 1 + N_NEIGHBOURS
-    ]
-    local = cov[groups[:, :, None], groups[:, None]] + 1e-9 * np.median(np.diag(cov)) * np.eye(
-        1 + N_NEIGHBOURS
-    )
+    nearness = np.abs(precision) + np.diag(np.full(len(cov), np.inf))
+    groups = np.argsort(-nearness, axis=1)[:, : 1 + N_NEIGHBOURS]
+    local = (cov + 1e-9 * np.median(np.diag(cov)) * np.eye(len(cov)))[groups[:, :, None], groups[:, None]]
     sizes = np.linalg.inv(local)[:, 0, 0] ** -0.5
     return sizes / np.median(sizes)
 

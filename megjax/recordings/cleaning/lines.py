@@ -16,7 +16,7 @@ from scipy.ndimage import percentile_filter
 from megjax.forward.scanning import N_VISIBLE
 from megjax.problems import Remarks, listed
 from megjax.recordings.cleaning.scan import UNLIKE_SOURCES, Rough, Scan, unexplained
-from megjax.recordings.inputs.stretches import Trials, centred, segments
+from megjax.recordings.inputs.stretches import Trials, centred, evenly, segments
 
 MAINS = (50.0, 60.0)  # Hz
 MAINS_DOUBT = 0.01  # relative: no grid strays further
@@ -64,9 +64,9 @@ def _expected(info: mne.Info, frequencies: np.ndarray, resolution: float) -> Boo
     return np.any(np.abs(named - frequencies) <= MAINS_DOUBT * np.array(named) + resolution / 2, axis=0)
 
 
-def _fit(data: Trials, frequencies: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, Trials]:
-    """The tones' amplitudes, and what they and a straight line leave."""
-    basis = np.r_[tones(frequencies, times), [np.ones_like(times), times]]
+def _fit(data: Trials, waves: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, Trials]:
+    """The waves' amplitudes, and what they and a straight line leave."""
+    basis = np.r_[waves, [np.ones_like(times), times]]
     amplitudes = data @ np.linalg.pinv(basis, 1e-6)
     return amplitudes[..., :-2], data - amplitudes @ basis
 
@@ -76,16 +76,12 @@ def _refined(data: Trials, frequencies: np.ndarray, times: np.ndarray) -> Float[
 
     One linear fit gives the step of every tone, where `scipy.optimize` would need one for each.
     """
-    span, n = np.ptp(times), len(frequencies)
+    span = np.ptp(times)
     for _ in range(N_REFINEMENTS):
         waves = tones(frequencies, times)
-        basis = np.r_[waves, waves * times / span, [np.ones_like(times), times]]
-        cosine, sine, by_cosine, by_sine = np.split(
-            (data @ np.linalg.pinv(basis, 1e-6))[..., : 4 * n], 4, axis=-1
-        )
-        turn = np.sum(sine * by_cosine - cosine * by_sine, axis=(0, 1)) / np.sum(
-            cosine**2 + sine**2, axis=(0, 1)
-        )
+        amplitudes = _fit(data, np.r_[waves, waves * times / span], times)[0]
+        cosine, sine, by_cosine, by_sine = np.split(amplitudes, 4, axis=-1)
+        turn = (sine * by_cosine - cosine * by_sine).sum(axis=(0, 1)) / (cosine**2 + sine**2).sum(axis=(0, 1))
         frequencies = frequencies + np.clip(turn / (2 * np.pi), -0.3, 0.3) / span
     return frequencies
 
@@ -100,32 +96,26 @@ def _heights(rest: Trials, sfreq: float, size: int) -> tuple[np.ndarray, np.ndar
     padded = np.pad(power, 1)
     is_peak = (power >= padded[:-2]) & (power >= padded[2:])
     shares = power * size / n / power.sum()
-    return is_peak * (shares > FAINTEST) * power / np.maximum(
-        floors[: len(power)], floors[2 * half :]
-    ), shares
+    heights = power / np.maximum(floors[: len(power)], floors[2 * half :])
+    return is_peak * (shares > FAINTEST) * heights, shares
 
 
 def _is_pure(data: Trials, hertz: Float[np.ndarray, " 1"], times: np.ndarray, resolution: float) -> bool:
     """Whether the frequencies beside this tone hold far less, in its own patterns."""
-    amplitudes, rest = _fit(data, hertz, times)
+    amplitudes, rest = _fit(data, tones(hertz, times), times)
     beside = rest @ tones(hertz + resolution * BESIDE, times).T * 2 / len(times)
     turned = np.linalg.qr(amplitudes)[0].mT @ beside
     return bool(np.sum(turned**2) < IMPURE * np.sum(amplitudes**2))
 
 
 def _steady_tones(
-    trials: Trials,
-    info: mne.Info,
-    rough: Rough,
-    is_sought: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    most: int,
+    trials: Trials, rough: Rough, is_sought: Callable[[np.ndarray, np.ndarray], np.ndarray], most: int
 ) -> Iterator[Tone]:
     """The tones that are there throughout, rising. `is_sought` takes frequencies, and which are expected."""
-    sfreq, (projector, sizes, scan) = info["sfreq"], rough
-    stretches = segments(trials, round(STRETCH * sfreq))
-    if stretches is None:
+    (info, projector, sizes, scan), sfreq = rough, rough.info["sfreq"]
+    if (stretches := segments(trials, round(STRETCH * sfreq))) is None:
         return
-    stretches = projector @ centred(stretches[:: -(-len(stretches) // MOST_STRETCHES)])
+    stretches = projector @ centred(evenly(stretches, MOST_STRETCHES))
     n = stretches.shape[-1]
     # A tone may show in the channels as they are, or only once the noise is whitened.
     views = [stretches / sizes[:, None], scan.rotation[:N_VISIBLE] @ stretches]
@@ -138,7 +128,7 @@ def _steady_tones(
     is_open = (grid >= FEWEST_CYCLES * resolution) & is_sought(grid, expected)
     tall = TALL * (1 + len(stretches) ** -0.5) / 2 * np.where(expected, 1, UNEXPECTED)
     found = np.zeros(0)
-    amplitudes, rest = _fit(data, found, times)
+    amplitudes, rest = _fit(data, tones(found, times), times)
     for _ in range(most):
         views = np.split(rest, [len(sizes)], 1)
         heights, shares = np.max([_heights(view, sfreq, size) for view in views], axis=0)
@@ -147,13 +137,13 @@ def _steady_tones(
         peak = grid[np.argmax(candidates * shares)]
         is_open &= np.abs(grid - peak) > resolution
         found = _refined(data, np.r_[found, peak], times)
-        amplitudes, rest = _fit(data, found, times)
+        amplitudes, rest = _fit(data, tones(found, times), times)
 
-    patterns = _fit(stretches, found, times)[0].mT
+    patterns = _fit(stretches, tones(found, times), times)[0].mT
     for index in np.argsort(found):
         pair = [index, len(found) + index]
         wave = amplitudes[..., pair] @ tones(found[[index]], times)
-        # Where a tone is absent, what is left holds its negative.
+        # Where a tone is absent, what is left contains its negative.
         products = np.array_split(np.sum(wave * ((1 - STEADY) * wave + 2 * rest), axis=(0, 1)), N_QUARTERS)
         if min(map(np.sum, products)) > 0:
             is_expected = bool(_expected(info, found[[index]], resolution)[0])
@@ -175,13 +165,11 @@ def hertz_listed(found: Sequence[Tone]) -> str:
     return listed([f"{tone.hertz:.1f}" for tone in found], 12) + " Hz"
 
 
-def find_hum(
-    trials: Trials, info: mne.Info, rough: Rough, has_baseline: bool, remarks: Remarks
-) -> list[Tone]:
+def find_hum(trials: Trials, rough: Rough, has_baseline: bool, remarks: Remarks) -> list[Tone]:
     """The tones to set aside. Any that could be the brain's is warned of."""
     hum, doubtful = [], []
     for tone in _steady_tones(
-        trials, info, rough, lambda hertz, expected: expected | (hertz > LOWEST_OTHER), MOST_LINES
+        trials, rough, lambda hertz, expected: expected | (hertz > LOWEST_OTHER), MOST_LINES
     ):
         if tone.is_expected:
             is_dipolar = _left_by(2, tone, rough.scan) < PLAINLY
@@ -203,9 +191,7 @@ def find_hum(
     return hum
 
 
-def find_responses(trials: Trials, info: mne.Info, rough: Rough, lowest: float) -> list[Tone]:
+def find_responses(trials: Trials, rough: Rough, lowest: float) -> list[Tone]:
     """The steady tones above `lowest` Hz that one or two dipoles explain: steady-state responses."""
-    found = _steady_tones(
-        trials, info, rough, lambda hertz, expected: ~expected & (hertz > lowest), MOST_RESPONSES
-    )
+    found = _steady_tones(trials, rough, lambda hertz, expected: ~expected & (hertz > lowest), MOST_RESPONSES)
     return [tone for tone in found if tone.is_pure and _is_response(tone, rough.scan)]

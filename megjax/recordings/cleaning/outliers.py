@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from scipy.ndimage import binary_closing, binary_dilation, binary_propagation
 
 from megjax.forward.scanning import explained_power
-from megjax.recordings.cleaning.scan import UNLIKE_SOURCES, Scan, unexplained
+from megjax.recordings.cleaning.scan import UNLIKE_SOURCES, Rough, Scan, unexplained
 from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, binned, known, spans
 
 GROSS = 8.0  # times the median power over all channels: a rhythm that fills them reaches about 6
@@ -76,14 +76,11 @@ def dipolar(
 
 
 def brief_artefacts(
-    average: Float[np.ndarray, "1 channels samples"],
-    sizes: Float[np.ndarray, " channels"],
-    scan: Scan,
-    sfreq: float,
+    average: Float[np.ndarray, "1 channels samples"], rough: Rough
 ) -> Bool[np.ndarray, " samples"]:
     """The samples of an average that are gross, brief and unlike any dipoles."""
-    average = about_median(average)
-    loud = gross(average, sizes)[0]
+    average, scan, sfreq = about_median(rough.projector @ average), rough.scan, rough.info["sfreq"]
+    loud = gross(average, rough.sizes)[0]
     for start, stop in spans(loud):
         is_brief = stop - start - 2 <= max(LONGEST_ARTEFACT * sfreq, 1)  # a sample was added at each end
         turned = scan.rotation @ average[0, :, start:stop]

@@ -1,18 +1,17 @@
 """The subspace that the data are whitened in: from the projectors, the header, the data and `rank`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import mne
 import numpy as np
 from jaxtyping import Bool, Float
 
-from megjax.forward.scanning import Fields
 from megjax.problems import InputError, Remarks
 from megjax.recordings.cleaning import subspaces
 from megjax.recordings.cleaning.outside import Family
-from megjax.recordings.cleaning.scan import Matrix
+from megjax.recordings.cleaning.scan import thinned
+from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.cleaning.subspaces import Features, Scatter, Split
 
 Rank = int | dict[str, int] | str | None
@@ -26,18 +25,17 @@ MAXFILTER_RIDGE, FADING_RIDGE = 0.15, 0.05
 NOT_EMPTY = 0.05  # the data's power in a direction, over their median, that shows it was not emptied in them
 
 
-@dataclass
-class Subspace:
+class Subspace(NamedTuple):
     """What is left of the channels after cleaning."""
 
     features: Features
-    rank: int = 0
+    rank: int
     """Of the noise. There are fewer features where more was set aside."""
-    ridge: float = 0.0
-    interpolated: Bool[np.ndarray, " channels"] = field(default_factory=lambda: np.zeros(0, bool))
+    ridge: float
+    interpolated: Bool[np.ndarray, " channels"]
     """These channels are to be dropped, and the search made again."""
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    notes: list[str]
+    warnings: list[str]
 
     def report(self, remarks: Remarks) -> None:
         for text in self.notes:
@@ -55,9 +53,7 @@ def check_rank(rank: Rank, types: Sequence[str]) -> None:
         if kind is not None and kind not in KINDS and kind not in mne.io.get_channel_type_constants():
             raise InputError(f"rank has the key {kind!r}. Its keys are sensor types: {', '.join(KINDS)}.")
         if most and not (isinstance(value, int | np.integer) and LEAST_RANK <= value <= most):
-            what = (
-                "rank must be None, 'info', 'full', a dict or" if kind is None else f"rank[{kind!r}] must be"
-            )
+            what = f"rank[{kind!r}] must be" if kind else "rank must be None, 'info', 'full', a dict or"
             raise InputError(f"{what} a number from {LEAST_RANK} to {most}, got {value!r}.")
 
 
@@ -93,135 +89,123 @@ def _noise_floors(rows: Features, types: np.ndarray, cov: Scatter) -> Float[np.n
     return np.sqrt(floors) if floors.min() > subspaces.ROUNDING else np.ones(len(types))
 
 
-@dataclass(frozen=True, kw_only=True)
 class Search:
-    """All that says which directions are left."""
+    """Finds the directions that are left, from the `cov` of the noise, its `sizes` and the `data`.
 
-    info: mne.Info
-    projector: Matrix
-    sizes: Float[np.ndarray, " channels"]
-    """Of each channel's noise."""
-    cov: Scatter
-    """The noise's, given or estimated."""
-    data: Scatter
-    fields: Fields
-    families: Sequence[Family]
-    """What ICA may have been aimed at. With none, no guess is made at the patterns that it removed."""
-    rank: Rank
+    `families` are what ICA may have been aimed at. With none, no guess is made at what it removed.
+    """
 
-    @property
-    def _is_full(self) -> bool:
-        return bool(np.triu(self.cov.matrix, 1).any())
+    def __init__(
+        self,
+        sensors: SensorArray,
+        sizes: Float[np.ndarray, " channels"],
+        cov: Scatter,
+        data: Scatter,
+        families: Sequence[Family],
+        rank: Rank,
+    ) -> None:
+        self.projector, self.types, self.fields = (
+            sensors.projector,
+            sensors.types,
+            thinned(sensors.node_fields),
+        )
+        self.sizes, self.cov, self.data, self.families, self.asked = sizes, cov, data, families, rank
+        self.expansion = _expansion(sensors.info)
+        self.n_projected = len(sizes) - round(np.trace(self.projector))
+        self.ridge, self.interpolated = 0.0, np.zeros(len(sizes), bool)
+        self.notes, self.warnings = list[str](), list[str]()
 
     def subspace(self) -> Subspace:
-        types = np.array(self.info.get_channel_types())
-        found = Subspace(self.projector[:0], interpolated=np.zeros(len(types), bool))
-        parts = [
-            self._of_kind(kind, types, found) for kind in ("meg", "eeg") if np.isin(types, KINDS[kind]).any()
-        ]
-        features = np.vstack(parts)
-        n_set_aside = found.rank - len(features)
+        parts = [self._of_kind(kind) for kind in ("meg", "eeg") if np.isin(self.types, KINDS[kind]).any()]
+        features, rank = np.vstack([part for part, _ in parts]), sum(rank for _, rank in parts)
         if len(parts) > 1:  # ICA may have been fitted to both kinds at once
-            features = _independent(features, self.sizes)
-            features, rank = self._undone("MEG and EEG", features, None, found)
-            found.rank = rank + n_set_aside
-            n_set_aside = found.rank - len(features)
-        if isinstance(self.rank, int | np.integer):
-            features = self._cut(features, int(self.rank), found.rank, "rank", found)
-            found.rank = min(found.rank, int(self.rank))
-        n_projected = len(types) - round(np.trace(self.projector))
-        found.features = features
-        found.notes.append(
-            f"Whitened {len(types)} channels at rank {found.rank}, with {n_projected} projected out."
+            n_set_aside = rank - len(features)
+            features, rank = self._undone("MEG and EEG", _independent(features, self.sizes), None)
+            rank += n_set_aside
+        if isinstance(self.asked, int | np.integer):
+            features, rank = self._cut(features, int(self.asked), rank, "rank"), min(rank, int(self.asked))
+        self.notes.append(
+            f"Whitened {len(self.sizes)} channels at rank {rank}, with {self.n_projected} projected out."
         )
-        return found
+        return Subspace(features, rank, self.ridge, self.interpolated, self.notes, self.warnings)
 
-    def _of_kind(self, kind: str, types: np.ndarray, found: Subspace) -> Features:
-        own = np.isin(types, KINDS[kind])
-        rows, expansion = self.projector[own] / self.sizes[own, None], _expansion(self.info)
-        header = expansion.kept if expansion and kind == "meg" else None
-        if header is None and self._is_full and len(set(types[own])) > 1:
-            rows = rows / _noise_floors(rows, types[own], self.cov)[:, None]
-        asked = self.rank if isinstance(self.rank, dict) else {}
-        if kind not in asked and asked.keys() & set(types[own]):
+    def _of_kind(self, kind: str) -> tuple[Features, int]:
+        own = np.isin(self.types, KINDS[kind])
+        rows, types = self.projector[own] / self.sizes[own, None], self.types[own]
+        header = self.expansion.kept if self.expansion and kind == "meg" else None
+        if header is None and not self.cov.is_diagonal and len(set(types)) > 1:
+            rows = rows / _noise_floors(rows, types, self.cov)[:, None]
+        asked = self.asked if isinstance(self.asked, dict) else {}
+        if kind not in asked and asked.keys() & set(types):
             parts = {
-                name: _independent(rows[types[own] == name], self.sizes) for name in np.unique(types[own])
+                name: _independent(rows[types == name], self.sizes) for name in np.unique(types).tolist()
             }
-            rows = np.vstack(
-                [
-                    self._cut(part, asked.get(name), len(part), f"rank[{name!r}]", found)
-                    for name, part in parts.items()
-                ]
-            )
+            rows = np.vstack([self._cut(p, asked.get(n), len(p), f"rank[{n!r}]") for n, p in parts.items()])
         features = _independent(rows, self.sizes)
         limit = asked.get(kind)
         if header is not None:
-            found.ridge = MAXFILTER_RIDGE
-            limit = header - int(own.sum() - len(features)) if self.rank == "info" else limit
-        features, rank = self._undone(kind.upper(), features, header, found)
-        limit = min(limit, rank) if limit and self.rank == "info" else limit
-        features = self._cut(features, limit, rank, f"rank[{kind!r}]", found)
-        found.rank += min(rank, limit or rank)
-        return features
+            self.ridge = MAXFILTER_RIDGE
+            limit = header - int(own.sum() - len(features)) if self.asked == "info" else limit
+        features, rank = self._undone(kind.upper(), features, header)
+        limit = min(limit, rank) if limit and self.asked == "info" else limit
+        return self._cut(features, limit, rank, f"rank[{kind!r}]"), min(rank, limit or rank)
 
-    def _cut(self, features: Features, asked: int | None, rank: int, name: str, found: Subspace) -> Features:
+    def _cut(self, features: Features, asked: int | None, rank: int, name: str) -> Features:
         """The loudest so many directions."""
         if asked is None or asked >= len(features):
             if asked is not None and asked > rank:
-                found.notes.append(f"{name} is {asked}, but only {rank} directions are left. Used those.")
+                self.notes.append(f"{name} is {asked}, but only {rank} directions are left. Used those.")
             return features
         return subspaces.split(features, self.cov).vectors[:, :asked].T @ features
 
-    def _undone(
-        self, label: str, features: Features, header: int | None, found: Subspace
-    ) -> tuple[Features, int]:
+    def _undone(self, label: str, features: Features, header: int | None) -> tuple[Features, int]:
         """The features that cleaning left, less what is set aside with it, and their rank before that."""
-        most, suspects, fades = len(features), [], False
+        most, targets, fades = len(features), [], False
         if header is not None and header >= most:
             return features, most
-        for scatter in (self.cov, self.data) if self._is_full else (self.data,):
+        for scatter in (self.data,) if self.cov.is_diagonal else (self.cov, self.data):
             if scatter is self.cov:
-                parted = self._split_by_cov(label, features, header, found)
+                parted = self._split_by_cov(label, features, header)
                 fades = parted.fades
             else:
                 parted = subspaces.split(features, scatter, exact=True)
             if parted.rank == len(features):
                 continue
             if label == "EEG" or (header is None and parted.rank >= (1 - MOST_BY_ICA) * len(features)):
-                suspects += self._name_causes(label, features, parted, found)
-                is_untouched = self._is_full and scatter is self.data and not fades
+                targets += self._name_causes(label, features, parted)
+                is_untouched = not self.cov.is_diagonal and scatter is self.data and not fades
                 before = self.cov.matrix if is_untouched else None
                 if self.families:
                     features = subspaces.undo_ica(features, parted, self.fields, before)
                 else:
                     features = parted.vectors[:, : parted.rank].T @ features
             elif header is not None or scatter is self.cov or scatter.n_samples > 2 * most:
-                found.ridge = MAXFILTER_RIDGE
+                self.ridge = MAXFILTER_RIDGE
                 features = parted.vectors[:, : parted.rank].T @ features
-                if header is None and not isinstance(self.rank, int | np.integer | dict):
-                    found.warnings.append(self._disagreement(label, most, parted.rank))
-        rank, n_projected = len(features), len(self.projector) - round(np.trace(self.projector))
-        if header is not None and rank < header - n_projected and not fades:
-            found.notes.append(f"Cleaning such as ICA lowered the rank from MaxFilter's {header} to {rank}.")
-            suspects = list(self.families)
+                if header is None and not isinstance(self.asked, int | np.integer | dict):
+                    self._warn_of_rank(label, most, parted.rank)
+        rank = len(features)
+        if header is not None and rank < header - self.n_projected and not fades:
+            self.notes.append(f"Cleaning such as ICA lowered the rank from MaxFilter's {header} to {rank}.")
+            targets = list(self.families)
             if rank < (1 - MOST_BY_ICA) * header:
-                found.warnings.append(self._disagreement(label, header, rank))
-        if named := {family.name: family for family in suspects}:
+                self._warn_of_rank(label, header, rank)
+        if named := {family.name: family for family in targets}:
             features = subspaces.without(subspaces.family_patterns(features, list(named.values())), features)
-            found.notes.append(
+            self.notes.append(
                 f"What it removed may have been {' and '.join(named)}, so {rank - len(features)} such "
                 f"patterns are set aside from the {label} and its lead field."
             )
         return features, rank
 
-    def _split_by_cov(self, label: str, features: Features, header: int | None, found: Subspace) -> Split:
+    def _split_by_cov(self, label: str, features: Features, header: int | None) -> Split:
         parted = subspaces.split(features, self.cov, exact=header is not None)
-        if header is not None and parted.rank > header and (expansion := _expansion(self.info)):
+        if header is not None and parted.rank > header and self.expansion:
             # Part of a helmet has no cliff, but next to nothing beyond MaxFilter's rank.
             floor = subspaces.FAINT**2 * np.median(parted.values[:header])
-            ends = [n for n in expansion if n >= parted.rank or parted.values[n] <= floor]
+            ends = [n for n in self.expansion if n >= parted.rank or parted.values[n] <= floor]
             if not ends:
-                found.warnings.append(self._disagreement(label, header, parted.rank))
+                self._warn_of_rank(label, header, parted.rank)
             elif self.cov.n_samples > 2 * header:
                 parted = parted._replace(rank=min(ends[0], parted.rank))
         if self._not_empty_in_data(features, parted):
@@ -229,15 +213,15 @@ class Search:
                 # A short baseline after a low-pass has fewer independent samples than there are electrodes.
                 parted = parted._replace(rank=len(features), fades=True)
             else:
-                found.warnings.append(self._disagreement(label, header or len(features), parted.rank))
-        found.ridge = max(found.ridge, FADING_RIDGE * parted.fades)
+                self._warn_of_rank(label, header or len(features), parted.rank)
+        self.ridge = max(self.ridge, FADING_RIDGE * parted.fades)
         return parted
 
-    def _name_causes(self, label: str, features: Features, parted: Split, found: Subspace) -> list[Family]:
+    def _name_causes(self, label: str, features: Features, parted: Split) -> list[Family]:
         """Mark the interpolated channels. Returns the families that ICA seems to have been aimed at."""
         filters = parted.empty.T @ features
-        found.interpolated |= subspaces.interpolated(filters, self.sizes, self.fields, self.projector)
-        found.notes.append(
+        self.interpolated |= subspaces.interpolated(filters, self.sizes, self.fields, self.projector)
+        self.notes.append(
             f"Cleaning such as ICA emptied {len(filters)} of the {label}'s directions. The lead field loses "
             "them too."
         )
@@ -246,16 +230,11 @@ class Search:
         ]
 
     def _not_empty_in_data(self, features: Features, parted: Split) -> bool:
-        turned = parted.vectors.T @ features
-        power = np.sum(turned @ self.data.matrix * turned, axis=1)
-        return bool(
-            parted.rank < len(power)
-            and power[parted.rank :].mean() > NOT_EMPTY * np.median(power[: parted.rank])
-        )
+        kept, empty = np.split(self.data.variances(parted.vectors.T @ features), [parted.rank])
+        return bool(len(empty) and empty.mean() > NOT_EMPTY * np.median(kept))
 
-    @staticmethod
-    def _disagreement(label: str, header: int, rank: int) -> str:
-        return (
+    def _warn_of_rank(self, label: str, header: int, rank: int) -> None:
+        self.warnings.append(
             f"The {label} header implies rank {header}, but the noise has rank {rank}. Check that the "
             "recording and its covariance were cleaned alike, or give the rank."
         )

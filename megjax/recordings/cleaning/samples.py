@@ -1,31 +1,23 @@
-"""The samples that the checks and the noise model rest on, and what is left out of them."""
+"""The excerpts of a recording that the checks and the noise model rest on."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from megjax.forward.scanning import Fields
-from megjax.problems import InputError, Remarks, listed
-from megjax.recordings.cleaning import outliers
-from megjax.recordings.cleaning.scan import Matrix, Rough, rough_scan
+from megjax.problems import InputError, Remarks
 from megjax.recordings.cleaning.subspaces import Scatter
 from megjax.recordings.head.sensing import Sensing
-from megjax.recordings.inputs import channels
+from megjax.recordings.inputs import channels, stretches
 from megjax.recordings.inputs.baseline import Baseline, baseline_samples, corrected_over
 from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.inputs.stretches import (
     FEWEST_SAMPLES,
     MOST_NOISE_SAMPLES,
     Trials,
-    centred,
-    columns,
     enough_trials,
     known,
-    means,
-    spans,
-    survey,
 )
 
 FIRST_STRETCH = 10_000  # samples of the window that the checks and the residual's noise rest on
@@ -35,14 +27,14 @@ SHORTEST_ONGOING = 2.5  # s of a raw recording, for it to show its own noise
 ONGOING_SAMPLES = 40_000
 FEWEST_TRIALS, MOST_TRIALS = 5, 200  # whose scatter about their average shows its noise
 TRIAL_SAMPLES = 50_000  # in all of those trials, to bound their memory
-WHITENS_ITSELF = 2.5  # s of noise: in less, its own covariance would hide what stands out of it
+NOISELESS = 1e-12  # power relative to the data's
 
 
 @dataclass(frozen=True, kw_only=True)
-class Evidence:
+class Excerpts:
     """All at the level of the data: divided by `nave` already. NaN marks a gap, or what was left out."""
 
-    names: list[str]
+    is_raw: bool
     stretch: range
     data: Trials
     """That first stretch of what will be tracked."""
@@ -62,19 +54,16 @@ class Evidence:
     cov: Scatter | None
     trial_noise: Trials | None
     """Over `stretch`: trials less their average, scaled so that each has the average's noise."""
+    hum: Float[np.ndarray, "patterns channels"] | None = None
+    """Of the tones that were not taken out in time, and are still to be projected out."""
 
-    def of(self, kept: Bool[np.ndarray, " channels"]) -> "Evidence":
+    def of(self, kept: Bool[np.ndarray, " channels"]) -> "Excerpts":
         """For these channels only."""
         if kept.all():
             return self
-        sampled = ("data", "baseline", "around", "ongoing", "room", "trial_noise")
-        parts = {name: getattr(self, name) for name in sampled}
-        return replace(
-            self,
-            names=[name for name, keep in zip(self.names, kept, strict=True) if keep],
-            cov=self.cov and self.cov.of(kept),
-            **{name: part[:, kept] for name, part in parts.items() if part is not None},
-        )
+        sampled = ("data", "baseline", "around", "ongoing", "room", "trial_noise", "hum")
+        parts = {name: part[:, kept] for name in sampled if (part := getattr(self, name)) is not None}
+        return replace(self, cov=self.cov and self.cov.of(kept), **parts)
 
     @property
     def with_baseline(self) -> Trials:
@@ -86,6 +75,29 @@ class Evidence:
     def after_baseline(self) -> Trials:
         """The data, with a gap where they are the baseline. A covariance may have been made from those."""
         return np.where(np.isin(self.stretch, self.quiet or ()), np.nan, self.data)
+
+    @cached_property
+    def noise(self) -> dict[str, Trials]:
+        """The excerpts that contain only noise, by name, the nearest to the data first."""
+        floor = NOISELESS * _power_of_steps(self.data)
+        named = {
+            "trials": self.trial_noise,
+            "baseline": self.baseline,
+            "noise recording": self.room,
+            "ongoing data": self.ongoing,
+        }
+        return {
+            name: trials
+            for name, trials in named.items()
+            if trials is not None
+            and stretches.segments(trials.sum(axis=1, keepdims=True), trials.shape[-1]) is not None
+            and _power_of_steps(trials) > floor
+        }
+
+
+def _power_of_steps(trials: Trials) -> float:
+    steps = np.diff(enough_trials(trials, FIRST_STRETCH)[:, ::8])
+    return float(np.sum(steps**2, where=np.isfinite(steps))) / max(np.isfinite(steps).sum(), 1)
 
 
 def _covariance(sensing: Sensing, nave: float) -> Scatter | None:
@@ -109,14 +121,11 @@ def _widened(samples: range, length: int, recording: Recording) -> range:
 
 def _spread(recording: Recording, names: list[str], span: range, most: int) -> tuple[Trials, bool]:
     if recording.is_raw:
-        return survey(recording, names, span, most)
+        return stretches.survey(recording, names, span, most)
     span = _widened(span, FIRST_STRETCH, recording)[:most]
-    good = (
-        np.arange(recording.n_trials)
-        if recording.bad_trials is None
-        else np.flatnonzero(~recording.bad_trials)
-    )
-    return recording.read(names, span, good[:: -(-len(good) // max(most // len(span), 1))]), True
+    good = np.arange(recording.n_trials)
+    good = good if recording.bad_trials is None else good[~recording.bad_trials]
+    return recording.read(names, span, stretches.evenly(good, most // len(span))), True
 
 
 def _first_stretch(recording: Recording, names: list[str], window: range) -> tuple[range, Trials]:
@@ -142,21 +151,19 @@ def _trial_noise(
         return None
     epochs, good = recording.averaged
     count = min(len(good), MOST_TRIALS, max(TRIAL_SAMPLES // len(stretch), FEWEST_TRIALS))
-    chosen, trials = (
-        good[np.linspace(0, len(good) - 1, count).astype(int)],
-        Recording(epochs, None, recording.taps),
-    )
+    chosen = good[np.linspace(0, len(good) - 1, count).astype(int)]
+    trials = Recording(epochs, None, recording.taps)
 
     def deviations(samples: range) -> Trials:
         return trials.read(names, samples, chosen) - recording.read(names, samples)
 
     noise = deviations(stretch)
     if quiet is not None:
-        noise -= means(deviations(quiet))[..., None]
+        noise -= stretches.means(deviations(quiet))[..., None]
     return noise / np.sqrt(len(good) - 1)
 
 
-def gather(sensing: Sensing, recording: Recording, window: range, baseline: Baseline) -> Evidence:
+def gather(sensing: Sensing, recording: Recording, window: range, baseline: Baseline) -> Excerpts:
     """Read what the estimates need. How much that is does not grow with the recording's length."""
     names, noise, sfreq = sensing.names, sensing.noise, recording.info["sfreq"]
     quiet = baseline_samples(recording, baseline, window)
@@ -168,17 +175,15 @@ def gather(sensing: Sensing, recording: Recording, window: range, baseline: Base
     if is_ongoing := recording.is_raw and is_alone:
         span = range(recording.n_times)
     span = _widened(span, round(SHORTEST_SURVEY * sfreq), recording)
-    around, shows_every_run = _spread(
-        recording, names, span, ONGOING_SAMPLES if is_ongoing else MOST_NOISE_SAMPLES
-    )
+    most = ONGOING_SAMPLES if is_ongoing else MOST_NOISE_SAMPLES
+    around, shows_every_run = _spread(recording, names, span, most)
     is_ongoing &= np.isfinite(around).any(axis=1).sum() >= SHORTEST_ONGOING * sfreq
     room = None
     if noise is not None:
-        room = _spread(noise, names, range(noise.n_times), MOST_NOISE_SAMPLES)[0] * np.sqrt(
-            noise.nave / recording.nave
-        )
-    return Evidence(
-        names=names,
+        room = _spread(noise, names, range(noise.n_times), MOST_NOISE_SAMPLES)[0]
+        room *= np.sqrt(noise.nave / recording.nave)
+    return Excerpts(
+        is_raw=recording.is_raw,
         stretch=stretch,
         data=data,
         quiet=quiet,
@@ -194,21 +199,21 @@ def gather(sensing: Sensing, recording: Recording, window: range, baseline: Base
     )
 
 
-def without_gaps(evidence: Evidence, recording: Recording, window: range, remarks: Remarks) -> Evidence:
+def without_gaps(excerpts: Excerpts, recording: Recording, window: range, remarks: Remarks) -> Excerpts:
     """Do without a baseline that is all gaps, and refuse such a window."""
-    if not known(evidence.data)[:, np.isin(evidence.stretch, window)].any():
+    if not known(excerpts.data)[:, np.isin(excerpts.stretch, window)].any():
         raise InputError(
             f"{recording.label} is constant, NaN or annotated as bad throughout the window. Choose another."
         )
-    if evidence.baseline is not None and known(evidence.baseline).sum(axis=-1).max() < FEWEST_SAMPLES:
+    if excerpts.baseline is not None and known(excerpts.baseline).sum(axis=-1).max() < FEWEST_SAMPLES:
         remarks.warn("The baseline is constant, NaN or annotated as bad, so it was not used. Choose another.")
-        return replace(evidence, baseline=None, quiet=None)
-    return evidence
+        return replace(excerpts, baseline=None, quiet=None)
+    return excerpts
 
 
 def scatter_of(trials: Trials) -> Scatter:
     """The covariance about each trial's mean; about zero if they are too short to have one."""
-    samples = columns(centred(trials) if trials.shape[-1] >= FEWEST_SAMPLES else trials)
+    samples = stretches.columns(stretches.centred(trials) if trials.shape[-1] >= FEWEST_SAMPLES else trials)
     return Scatter(samples @ samples.T / max(samples.shape[1], 1), samples.shape[1] - len(trials))
 
 
@@ -221,71 +226,3 @@ def usual_sizes(
         own = variances[types == kind].clip(0)
         sizes[types == kind] = np.sqrt((own + (np.median(own) or own.max())) / 2) if own.any() else 1
     return sizes
-
-
-def rough_sizes(evidence: Evidence, projector: Matrix, types: np.ndarray) -> Float[np.ndarray, " channels"]:
-    """Each channel's size by the covariance, or else by medians."""
-    if evidence.cov is not None:
-        return usual_sizes(np.sum(projector @ evidence.cov.matrix * projector, axis=1), types)
-    samples = columns(centred(evidence.around))
-    samples = samples[:, :: samples.shape[1] // (2 * outliers.MEDIAN_OF) + 1]
-    samples = (
-        outliers.about_median((projector @ samples)[None])[0] if samples.size else np.zeros((len(types), 1))
-    )
-    variances = np.median(samples**2, axis=1) / 0.455  # the median of a squared standard normal
-    return usual_sizes(variances if np.median(variances) > 0 else np.mean(samples**2, axis=1), types)
-
-
-def only_noise(
-    evidence: Evidence,
-    recording: Recording,
-    rough: Rough,
-    node_fields: Fields,
-    remarks: Remarks,
-) -> Evidence:
-    """Leave out of each source of noise the samples that stand out of it, and say so."""
-    sfreq, (projector, sizes, scan) = recording.info["sfreq"], rough
-
-    def checked(
-        trials: Trials | None, say: Callable[[np.ndarray, str], str], *, rhythms: bool
-    ) -> Trials | None:
-        if trials is None:
-            return None
-        level, own = projector @ outliers.about_median(trials), scan
-        loud = outliers.gross(level, sizes)
-        level.swapaxes(1, 2)[loud] = np.nan
-        if evidence.cov is None and known(level).sum() >= WHITENS_ITSELF * sfreq and np.nanmax(level) > 0:
-            own = rough_scan(
-                projector,
-                sizes,
-                scatter_of(level[..., :: max(round(outliers.BIN * sfreq / 2), 1)]).matrix,
-                node_fields,
-            )
-        loud |= outliers.dipolar(level, own, sfreq, keep_rhythms=rhythms)
-        if not loud.any() or (known(trials) & ~loud).sum(axis=-1).max() < FEWEST_SAMPLES:
-            return trials
-        remarks.note(say(loud, f"{100 * loud.sum() / known(trials).sum():.2g}%"))
-        # A trial that is loud throughout still needs its own mean.
-        loud &= ((known(trials) & ~loud).sum(axis=-1) >= FEWEST_SAMPLES)[:, None] | rhythms
-        return np.where(loud[:, None], np.nan, trials)
-
-    def of_baseline(loud: np.ndarray, share: str) -> str:
-        assert evidence.quiet is not None
-        where = f" ({times_listed(recording, loud[0], evidence.quiet)})" if len(loud) == 1 else ""
-        return f"Left {share} of the baseline out of the noise{where}: it is a response or an artefact."
-
-    def of(source: str) -> Callable[[np.ndarray, str], str]:
-        return lambda _, share: f"Left {share} of the {source} out of the noise: it is spikes or artefacts."
-
-    return replace(
-        evidence,
-        baseline=checked(evidence.baseline, of_baseline, rhythms=False),
-        ongoing=checked(evidence.ongoing, of("ongoing data"), rhythms=True),
-        room=checked(evidence.room, of("noise recording"), rhythms=True),
-    )
-
-
-def times_listed(recording: Recording, chosen: Bool[np.ndarray, " samples"], samples: range) -> str:
-    """The stretches of these samples that are chosen, for a message."""
-    ends = recording.times_of(samples.start + spans(chosen) - [0, 1])
-    return listed([f"{start:.3f} to {stop:.3f} s" for start, stop in ends], 3)

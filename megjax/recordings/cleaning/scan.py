@@ -1,15 +1,22 @@
-"""Looking at samples as dipoles would make them: the lead field's leading directions, and a grid in them."""
+"""Dipole scans for the cleaning: `megjax.forward.scanning` in the lead field's leading directions."""
 
 from typing import NamedTuple
 
+import mne
 import numpy as np
 from jaxtyping import Float
+from scipy.fft import dct
 from scipy.linalg import solve_triangular
 
-from megjax.forward.scanning import Fields, apply, explained_power, orthonormal
+from megjax.forward.scanning import N_VISIBLE, Fields, apply, explained_power, orthonormal
+from megjax.recordings.inputs.stretches import evenly
 
 DIRECTIONS_PER_DIPOLE = 16
 UNLIKE_SOURCES = 0.25  # share of some samples' power that dipoles must leave, for them to be no brain's
+MOST_SOURCES = 8
+N_NEIGHBOURS = 6
+N_PATTERNS = 16  # principal components that the search for sources reads
+STANDS_OUT = 4.0  # power per dimension over the rest's; the best dipole fit to slow noise reaches about 3
 ROUGH_DIRECTIONS = 64
 ROUGH_NODES = 1000  # about 14 mm apart
 ROUGH_RIDGE = 0.1  # of each channel's variance: enough for any covariance, however it was cleaned
@@ -21,7 +28,7 @@ class Scan(NamedTuple):
     rotation: Float[np.ndarray, "directions channels"]
     """Whitens, and turns onto the lead field's principal directions, the most visible first."""
     fields: Fields
-    """Orthonormal where audible, and zero where not."""
+    """Orthonormal at each node, and zero for a silent moment."""
     basis: Float[np.ndarray, "directions rank"]
     """The turn alone."""
     lost: float
@@ -31,6 +38,7 @@ class Scan(NamedTuple):
 class Rough(NamedTuple):
     """How samples are judged before the noise is known."""
 
+    info: mne.Info
     projector: Matrix
     sizes: Float[np.ndarray, " channels"]
     """Each channel's usual size."""
@@ -43,8 +51,8 @@ def gram(fields: Fields) -> Float[np.ndarray, "directions directions"]:
     return (unit.T @ unit).astype(float) / len(fields)
 
 
-def thinned(fields: Fields, most: int = ROUGH_NODES) -> Fields:
-    return fields[:: -(-len(fields) // most)]
+def thinned(fields: Fields) -> Fields:
+    return evenly(fields, ROUGH_NODES)
 
 
 def make_scan(whitener: Float[np.ndarray, "rank channels"], node_fields: Fields, n_directions: int) -> Scan:
@@ -81,12 +89,45 @@ def unexplained(
 
     By default they are so few that they leave over half of a random pattern, and under a fifth of a brain's.
     """
-    whole = np.transpose(np.linalg.qr(samples.T, mode="r")) / max(
-        np.linalg.norm(samples), np.finfo(float).tiny
-    )
+    whole = np.linalg.qr(samples.T, mode="r").T / max(np.linalg.norm(samples), np.finfo(float).tiny)
     rest, chosen = whole, fields[:0]
     for _ in range(n_dipoles or max(len(samples) // DIRECTIONS_PER_DIPOLE, 2)):
         chosen = np.r_[chosen, fields[[explained_power(fields, rest).sum(axis=1).argmax()]]]
         span = chosen.reshape(-1, len(samples)).T.astype(float)
         rest = whole - span @ np.linalg.lstsq(span, whole, 1e-4)[0]
     return float(np.sum(rest**2))
+
+
+def without_sources(
+    samples: Float[np.ndarray, "directions samples"], fields: Fields, n_slow: int = 1, fewest: int = 0
+) -> tuple[Float[np.ndarray, "directions samples"], Float[np.ndarray, " directions"]]:
+    """Project out the dipoles that stand out, greedily. Also the share of each direction that is left.
+
+    They are sought in the `n_slow` slowest cosines, and the first `fewest` go whether or not they stand out.
+    Unlike `unexplained`, it must leave noise alone, so it tests each dipole and refines it between nodes.
+    """
+    n_visible = min(N_VISIBLE, len(samples))
+    patterns, sizes, _ = np.linalg.svd(dct(samples, norm="ortho")[:, :n_slow], full_matrices=False)
+    whole = rest = patterns * sizes / max(sizes[0], np.finfo(float).tiny)
+    removed = chosen = np.zeros((len(samples), 0))
+
+    def removing(added: np.ndarray) -> tuple[np.ndarray, float]:
+        """All that is removed with these patterns too, and their power per dimension over what is left's."""
+        vectors, sizes, _ = np.linalg.svd(np.c_[removed, added], full_matrices=False)
+        more = vectors[:, sizes > 1e-3]
+        left = whole - more @ (more.T @ whole)
+        gained = (np.sum(rest**2) - np.sum(left**2)) / max(more.shape[1] - removed.shape[1], 1)
+        usual = np.sum(left[:n_visible] ** 2) / (n_visible - np.sum(more[:n_visible] ** 2))
+        return more, gained / (usual + np.finfo(float).eps)
+
+    for index in range(min(MOST_SOURCES, len(samples) // 7)):
+        best = fields[np.argsort(-explained_power(fields, rest[:, :N_PATTERNS]).sum(axis=1))[:N_NEIGHBOURS]]
+        more, ratio = removing(best[0].T)
+        # The first of several equal sources does not stand out from the others, but the last does.
+        if ratio > STANDS_OUT or index < fewest:
+            # The source lies between nodes. Its field is the strongest pattern in the span of the best few.
+            span = removing(best.reshape(-1, len(samples)).T)[0]
+            patterns = np.linalg.svd(span.T @ rest[:, :N_PATTERNS], full_matrices=False)[0]
+            chosen = more = removing(span @ patterns[:, :2])[0]
+        removed, rest = more, whole - more @ (more.T @ whole)
+    return samples - chosen @ (chosen.T @ samples), 1 - np.sum(chosen**2, axis=1)

@@ -1,4 +1,10 @@
-"""Finding channels that are broken but not marked bad."""
+"""Finding channels that are broken but not marked bad.
+
+`inputs.inspection` has dropped those that are constant, but it passes over simulations without noise, brief
+windows and live data, and it cannot tell the reference electrode. So flat channels are sought here too.
+"""
+
+from itertools import compress
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -7,9 +13,10 @@ from megjax.forward.scanning import Fields, apply, explained_power, orthonormal
 from megjax.problems import Remarks, listed
 from megjax.recordings.cleaning.electrodes import find_faults, smoothness
 from megjax.recordings.cleaning.scan import Matrix
+from megjax.recordings.inputs.channels import type_medians
 from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, columns, enough_trials
 
-WILD = 6.0  # times the usual noise of that sensor type, relative to what the covariance expects
+NOISY = 6.0  # times the usual noise of that sensor type, relative to what the covariance expects
 LOUD = 5.0  # the same, where the covariance knows of it and so makes it harmless
 RELATED = 0.9  # a brain source's strongest channel correlates at least this well with some other
 FAINTLY_RELATED, FEWEST_RELATED = 0.5, 4  # and this well with so many; a fault can span a chip's 3 channels
@@ -22,64 +29,55 @@ Chosen = Bool[np.ndarray, " channels"]
 
 def _relative(sizes: Float[np.ndarray, " channels"], types: np.ndarray) -> Float[np.ndarray, " channels"]:
     """Each size over the median of its sensor type; 0 if that is 0."""
-    medians = np.array([np.median(sizes[types == kind]) for kind in np.unique(types)])
-    usual = medians[np.unique(types, return_inverse=True)[1]]
+    usual = type_medians(sizes, types)
     return np.divide(sizes, usual, out=np.zeros_like(sizes), where=usual > 0)
 
 
-def side_by_side(trials: Trials) -> Samples:
+def _side_by_side(trials: Trials) -> Samples:
     """All the trials' samples, each trial less its channels' means if it is long enough to have any."""
     if trials.shape[-1] >= FEWEST_SAMPLES and len(trials) > 1:
         good = np.isfinite(trials)
-        first = np.take_along_axis(
-            trials, good.argmax(axis=-1)[..., None], axis=-1
-        )  # keeps a flat one exactly flat
-        trials = trials - first
-        trials -= np.sum(trials, axis=-1, where=good, keepdims=True) / np.maximum(
-            good.sum(axis=-1, keepdims=True), 1
+        # Taking its first sample off keeps a flat channel exactly flat.
+        trials = trials - np.take_along_axis(trials, good.argmax(axis=-1)[..., None], axis=-1)
+        trials -= np.sum(trials, axis=-1, where=good, keepdims=True) / good.sum(axis=-1, keepdims=True).clip(
+            1
         )
     return np.hstack(list(trials))
 
 
-def _centring(electrodes: Chosen) -> Matrix:
-    return np.eye(len(electrodes)) - np.outer(electrodes, electrodes) / max(electrodes.sum(), 1)
-
-
-def _is_reference(data: Samples, flat: Chosen, electrodes: Chosen, fields: Fields | None) -> bool:
+def _is_reference(data: Samples, flat: Chosen, electrodes: Chosen, fields: Fields) -> bool:
     """Whether the one flat electrode is what the others were measured against, or is broken."""
     if (flat & electrodes).sum() != 1:
         return False
     potentials = data[electrodes]
     if np.linalg.norm(potentials.sum(axis=0)) < 1e-4 * np.linalg.norm(potentials):
         return False  # their mean is the reference
-    if fields is None:
-        return True
     precision = smoothness(fields[..., electrodes])
     misfits = np.linalg.norm(precision @ potentials, axis=1) / np.sqrt(np.diag(precision))
     # One sample's misfits are as scattered as any normal numbers are.
     return bool(misfits[flat[electrodes]][0] < OUT_OF_PLACE * (1 + 1 / data.shape[1]) * np.median(misfits))
 
 
-def _wild(data: Samples, types: np.ndarray, expected: Float[np.ndarray, " channels"]) -> Chosen:
+def _noisy(data: Samples, types: np.ndarray, expected: Float[np.ndarray, " channels"]) -> Chosen:
     """Far larger than the others, and unrelated to them."""
     sizes = data.std(axis=1)
-    wild = _relative(sizes / expected, types) > WILD
-    if wild.any():
+    noisy = _relative(sizes / expected, types) > NOISY
+    if noisy.any():
         unit = data / np.where(sizes > 0, sizes, 1)[:, None]
-        correlations = np.abs(unit[wild] @ unit.T) / data.shape[1]
-        correlations[np.arange(wild.sum()), np.flatnonzero(wild)] = 0
-        # A projector copies a wild channel faintly to the others: they correlate, but are far smaller.
-        comparable = _relative(sizes, types) > 0.25 * _relative(sizes, types)[wild, None]
+        correlations = np.abs(unit[noisy] @ unit.T) / data.shape[1]
+        correlations[np.arange(noisy.sum()), np.flatnonzero(noisy)] = 0
+        # A projector copies a noisy channel faintly to the others: they correlate, but are far smaller.
+        comparable = _relative(sizes, types) > 0.25 * _relative(sizes, types)[noisy, None]
         alone = np.max(correlations * comparable, axis=1) < RELATED
-        wild[wild] = alone | (np.sum(correlations > FAINTLY_RELATED, axis=1) < FEWEST_RELATED)
-    return wild
+        noisy[noisy] = alone | (np.sum(correlations > FAINTLY_RELATED, axis=1) < FEWEST_RELATED)
+    return noisy
 
 
-def _lone_peaks(scaled: Samples, fields: Fields | None) -> Chosen:
+def _lone_peaks(scaled: Samples, fields: Fields) -> Chosen:
     """In too few samples to correlate: up to three channels far above all others, that no dipole explains."""
     sizes = np.linalg.norm(scaled, axis=1)
-    lone = sizes > max(WILD * np.median(sizes), WILD / 2 * np.sort(sizes)[-FEWEST_RELATED])
-    if lone.any() and fields is not None:
+    lone = sizes > max(NOISY * np.median(sizes), NOISY / 2 * np.sort(sizes)[-FEWEST_RELATED])
+    if lone.any():
         explained = explained_power(orthonormal(fields), scaled).sum(axis=1).max()
         lone &= explained < LIKE_A_SOURCE * np.sum(sizes**2)
     return lone
@@ -90,82 +88,82 @@ def _agreeing(
 ) -> Chosen:
     """All but the electrodes that disagree with their neighbours."""
     agrees, numbers = np.ones(len(names), bool), np.flatnonzero(electrodes)
-    for culprits, fault in find_faults(potentials, fields[..., electrodes]):
-        agrees[numbers[culprits]] = False
+    for faulty, fault in find_faults(potentials, fields[..., electrodes]):
+        agrees[numbers[faulty]] = False
         remarks.warn(
-            f"Left out {' and '.join(names[k] for k in numbers[culprits])}: judged by the neighbouring "
+            f"Left out {' and '.join(names[k] for k in numbers[faulty])}: judged by the neighbouring "
             f"electrodes{where}, {fault}. Check the cap and its wiring, or mark such channels bad."
         )
     return agrees
 
 
-def sound_channels(
+def good_channels(
     names: list[str],
     types: np.ndarray,
-    data: Samples,
-    cov: Matrix | Float[np.ndarray, " channels"] | None,
+    trials: Trials,
+    cov: Matrix | None,
+    fields: Fields,
     remarks: Remarks,
-    where: str = "",
-    fields: Fields | None = None,
     *,
+    where: str = "",
     trial_noise: Trials | None = None,
     keep_noisy: bool = False,
 ) -> Chosen:
-    """Which channels to keep. One that is empty, flat or wild would bend the fit, so it is named and goes.
+    """Which channels to keep. One that is empty, flat or noisy would bend the fit, so it is named and goes.
 
-    `cov` is a covariance or its diagonal, and `fields` the lead field all over the head. Electrodes are
-    compared with their neighbours in `trial_noise` if there is any, which has more samples than an average.
+    `fields` is the lead field all over the head. Electrodes are compared with their neighbours in
+    `trial_noise` if there is any, which has more samples than an average.
     """
 
     def report(faulty: np.ndarray, fault: str, outcome: str = "Left out") -> None:
         if faulty.any():
-            culprits = listed([name for name, is_faulty in zip(names, faulty, strict=True) if is_faulty])
-            remarks.warn(f"{outcome} {culprits}: {fault}{where}, but not marked bad. Mark such channels bad.")
+            named = listed([*compress(names, faulty)])
+            remarks.warn(f"{outcome} {named}: {fault}{where}, but not marked bad. Mark such channels bad.")
 
-    known = np.isfinite(data)
-    empty = known.sum(axis=1) < 0.5 * np.median(known.sum(axis=1))
+    data = _side_by_side(trials)
+    finite = np.isfinite(data)
+    empty = finite.sum(axis=1) < 0.5 * np.median(finite.sum(axis=1))
     report(empty, "mostly NaN")
-    data = np.nan_to_num(data[:, known[~empty].all(axis=0)])
+    data = np.nan_to_num(data[:, finite[~empty].all(axis=0)])
     if not data.size:
         return ~empty
     is_short = data.shape[1] < FEWEST_SAMPLES
     data = data if is_short else data - data.mean(axis=1, keepdims=True)
     sizes, electrodes = np.linalg.norm(data, axis=1), (types == "eeg") & ~empty
-    usual = np.array([np.median(sizes[types == kind]) for kind in np.unique(types)])
-    flat = ~empty & (sizes < (1e-12 if is_short else 1e-6) * usual[np.unique(types, return_inverse=True)[1]])
+    flat = ~empty & (sizes < (1e-12 if is_short else 1e-6) * type_medians(sizes, types))
     if _is_reference(data, flat, electrodes, fields):
         flat &= ~electrodes
-    cov = np.diag(cov) if cov is not None and cov.ndim == 1 else cov
     if cov is not None:
         # The covariance may be under another reference, which is then the one electrode that is flat in it.
         silent = ~empty & (np.diag(cov) <= 0)
         flat |= silent & ~(electrodes & ((silent & electrodes).sum() == 1))
     report(flat, "flat")
+    good = ~empty & ~flat
     if keep_noisy:
-        return ~empty & ~flat
+        return good
 
-    sound = ~empty & ~flat
-    if fields is not None and (judged := electrodes & sound).any():
+    if (judged := electrodes & good).any():
         seen = data[judged] if trial_noise is None else columns(enough_trials(trial_noise)[:, judged])
-        sound &= _agreeing(names, seen, judged, fields, remarks, where)
+        good &= _agreeing(names, seen, judged, fields, remarks, where)
 
     # Electrodes are judged under their mean, so that the reference does not matter.
-    centring = _centring(electrodes & sound)
+    judged = electrodes & good
+    centring = np.eye(len(names)) - np.outer(judged, judged) / max(judged.sum(), 1)
     data = centring @ data if electrodes.any() else data
     expected = np.ones(len(names))
     if cov is not None:
-        expected = np.sqrt(np.where(sound, np.sum(centring @ cov * centring, axis=1), 1))
+        expected = np.sqrt(np.where(good, np.sum(centring @ cov * centring, axis=1), 1))
     if not is_short:
-        wild = sound & _wild(data, types, expected)
+        noisy = good & _noisy(data, types, expected)
     elif cov is not None:
-        scaling = sound[:, None] * centring / expected[:, None]
-        wild = _lone_peaks(scaling @ data, None if fields is None else apply(scaling, fields))
+        scaling = good[:, None] * centring / expected[:, None]
+        noisy = _lone_peaks(scaling @ data, apply(scaling, fields))
     else:
-        return sound
+        return good
     if cov is None:
-        report(wild, "far noisier than the others")
+        report(noisy, "far noisier than the others")
     else:
-        report(wild, "far noisier than the covariance says")
-        loud = sound & ~wild & (_relative(expected, types) > LOUD)
+        report(noisy, "far noisier than the covariance says")
+        loud = good & ~noisy & (_relative(expected, types) > LOUD)
         report(loud, "far noisier than the others", "The covariance gives little weight to")
-    return sound & ~wild
+    return good & ~noisy

@@ -44,6 +44,14 @@ class Scatter(NamedTuple):
     def of(self, kept: Bool[np.ndarray, " channels"]) -> "Scatter":
         return self._replace(matrix=self.matrix[np.ix_(kept, kept)])
 
+    def variances(self, rows: Features) -> Float[np.ndarray, " features"]:
+        """Of these combinations of the channels."""
+        return np.sum(rows @ self.matrix * rows, axis=1)
+
+    @property
+    def is_diagonal(self) -> bool:
+        return not np.triu(self.matrix, 1).any()
+
 
 class Split(NamedTuple):
     """Orthonormal combinations of some features."""
@@ -88,10 +96,10 @@ def interpolated(
     """The channels that these empty weightings make from others, in a way that the brain's fields obey."""
     basis = np.linalg.qr((filters * sizes).T)[0]
     _, triangle, order = qr(basis.T, mode="economic", pivoting=True)
-    suspects = order[: len(filters)][np.diag(triangle) ** 2 > OWN_SHARE]
-    rules = basis[suspects] @ basis.T / np.sum(basis[suspects] ** 2, axis=1, keepdims=True)
+    candidates = order[: len(filters)][np.diag(triangle) ** 2 > OWN_SHARE]
+    rules = basis[candidates] @ basis.T / np.sum(basis[candidates] ** 2, axis=1, keepdims=True)
     brain = gram(fields / sizes.astype(fields.dtype))
-    readings = projector[suspects] * sizes / sizes[suspects, None]
+    readings = projector[candidates] * sizes / sizes[candidates, None]
     own = np.sum(readings @ brain * readings, axis=1)
     # A weighting is known only up to what the projectors removed, before or after the interpolation.
     values, vectors = np.linalg.eigh(projector)
@@ -99,7 +107,7 @@ def interpolated(
     free /= np.linalg.norm(free, axis=1, keepdims=True)
     brain -= brain @ free.T @ np.linalg.pinv(free @ brain @ free.T) @ free @ brain
     errors = np.sqrt(np.abs(np.sum(rules @ brain * rules, axis=1)) / own)
-    return np.isin(np.arange(len(sizes)), suspects[errors < OBEYED])
+    return np.isin(np.arange(len(sizes)), candidates[errors < OBEYED])
 
 
 def without(patterns: Float[np.ndarray, "patterns features"], features: Features) -> Features:

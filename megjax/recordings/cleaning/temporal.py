@@ -2,65 +2,71 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import mne
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from megjax.forward.scanning import Fields
 from megjax.problems import Remarks
+from megjax.recordings.cleaning import outliers
 from megjax.recordings.cleaning.lines import find_hum, find_responses, hertz_listed
-from megjax.recordings.cleaning.outliers import brief_artefacts
-from megjax.recordings.cleaning.samples import Evidence, only_noise, rough_sizes, times_listed
-from megjax.recordings.cleaning.scan import Matrix, Rough, Scan, rough_scan
+from megjax.recordings.cleaning.samples import Excerpts, scatter_of, usual_sizes
+from megjax.recordings.cleaning.scan import Rough, Scan, rough_scan
+from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.cleaning.trends import Trends, shows_drift
 from megjax.recordings.inputs.recording import Recording
-from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, known
+from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, centred, columns, known, times_listed
 from megjax.steps import Step
 
-ABOVE_ALPHA = 14.0  # Hz: a slower rhythm can hold its phase for seconds with no stimulus
-
-
-class Removed(NamedTuple):
-    trends: Trends
-    blanked: Int[np.ndarray, " samples"]
-    """The samples under a stimulus artefact."""
-    hum: Float[np.ndarray, "patterns channels"]
-    """Of the tones that are still to be projected out."""
+ABOVE_ALPHA = 14.0  # Hz: a slower rhythm can keep its phase for seconds with no stimulus
+WHITENS_ITSELF = 2.5  # s of noise: in less, its own covariance would hide what stands out of it
 
 
 def clean_in_time(
-    evidence: Evidence,
+    excerpts: Excerpts,
     recording: Recording,
     window: range,
-    info: mne.Info,
-    projector: Matrix,
-    node_fields: Fields,
+    sensors: SensorArray,
     remarks: Remarks,
     *,
     skip: Collection[Step],
     live: bool,
-) -> tuple[Evidence, Removed]:
-    """The cleaned samples, and what to remove from all the others."""
-    sizes = rough_sizes(evidence, projector, np.array(info.get_channel_types()))
-    rough = Rough(
-        projector, sizes, rough_scan(projector, sizes, evidence.cov and evidence.cov.matrix, node_fields)
-    )
-    hum = [] if "hum" in skip else find_hum(evidence.around, info, rough, evidence.quiet is not None, remarks)
-    # A fit in time needs later samples, so live tones are set aside by their patterns instead.
-    fitted, projected = ([], hum) if live else (hum, [])
-    drifts = "drift" not in skip and not live and _drifts(evidence, recording, window, rough.scan)
-    trends = Trends(recording, evidence.names, sizes, np.array([tone.hertz for tone in fitted]), drifts)
-    evidence, blanked = _detrended(evidence, trends), np.zeros(0, int)
+) -> tuple[Excerpts, Trends, Int[np.ndarray, " samples"]]:
+    """The cleaned excerpts, the trends to remove from all samples, and those under a stimulus artefact."""
+    rough = _rough(excerpts, sensors)
+    hum = [] if "hum" in skip else find_hum(excerpts.around, rough, excerpts.quiet is not None, remarks)
+    if live and hum:  # a fit in time needs later samples, so live tones are set aside by their patterns
+        excerpts, hum = replace(excerpts, hum=np.vstack([tone.patterns for tone in hum])), []
+    drifts = "drift" not in skip and not live and _drifts(excerpts, recording, window, rough.scan)
+    trends = Trends(recording, sensors.names, rough.sizes, np.array([tone.hertz for tone in hum]), drifts)
+    blanked = np.zeros(0, int)
     if "stimulus_artefact" not in skip:
-        blanked = _stimulus_artefact(evidence, recording, rough, remarks)
-        evidence = _blanked(evidence, blanked)
+        blanked = _stimulus_artefact(excerpts, trends, rough, remarks)
+    excerpts = _cleaned(excerpts, trends, blanked)
     if "noise_outliers" not in skip:
-        evidence = _without_steady_responses(evidence, recording, info, rough, remarks)
-        evidence = only_noise(evidence, recording, rough, node_fields, remarks)
-    patterns = np.vstack([projector[:0], *(tone.patterns for tone in projected)])
-    return evidence, Removed(trends, blanked, patterns)
+        excerpts = _without_steady_responses(excerpts, trends, rough, remarks)
+        excerpts = _without_outliers(excerpts, recording, rough, sensors.node_fields, remarks)
+    return excerpts, trends, blanked
+
+
+def _rough(excerpts: Excerpts, sensors: SensorArray) -> Rough:
+    """With each channel's size by the covariance, or else by medians."""
+    cov, projector = excerpts.cov, sensors.projector
+    if cov is not None:
+        variances = cov.variances(projector)
+    elif (samples := columns(centred(excerpts.around))).size:
+        samples = projector @ samples[:, :: samples.shape[1] // (2 * outliers.MEDIAN_OF) + 1]
+        samples = outliers.about_median(samples[None])[0]
+        variances = np.median(samples**2, axis=1) / 0.455  # the median of a squared standard normal
+        variances = variances if np.median(variances) > 0 else np.mean(samples**2, axis=1)
+    else:
+        variances = np.zeros(len(projector))
+    sizes = usual_sizes(variances, sensors.types)
+    return Rough(
+        sensors.info, projector, sizes, rough_scan(projector, sizes, cov and cov.matrix, sensors.node_fields)
+    )
 
 
 def blank(samples: Trials, first: int, blanked: Int[np.ndarray, " n"]) -> Trials:
@@ -69,71 +75,57 @@ def blank(samples: Trials, first: int, blanked: Int[np.ndarray, " n"]) -> Trials
     return samples
 
 
-def _drifts(evidence: Evidence, recording: Recording, window: range, scan: Scan) -> bool:
+def _drifts(excerpts: Excerpts, recording: Recording, window: range, scan: Scan) -> bool:
     return recording.is_raw and (
-        evidence.ongoing is not None
-        or (len(recording.runs_in(window)) > 1 and not evidence.shows_every_run)
-        or shows_drift(evidence.around, scan, len(recording.runs) > 1)
+        excerpts.ongoing is not None
+        or (len(recording.runs_in(window)) > 1 and not excerpts.shows_every_run)
+        or shows_drift(excerpts.around, scan, len(recording.runs) > 1)
     )
 
 
-def _detrended(evidence: Evidence, trends: Trends) -> Evidence:
-    around, baseline, trials = (
-        trends.remove_from_each(evidence.around),
-        evidence.baseline,
-        evidence.trial_noise,
-    )
-    if baseline is not None and evidence.quiet is not None:
-        baseline = trends.remove(baseline, evidence.quiet.start)
+def _cleaned(excerpts: Excerpts, trends: Trends, blanked: Int[np.ndarray, " samples"]) -> Excerpts:
+    def cleaned(part: Trials, first: int) -> Trials:
+        return blank(trends.remove(part, first), first, blanked)
+
+    first, baseline, trials = excerpts.stretch.start, excerpts.baseline, excerpts.trial_noise
+    around = trends.remove_from_each(excerpts.around)
     return replace(
-        evidence,
-        data=trends.remove(evidence.data, evidence.stretch.start),
-        baseline=baseline,
+        excerpts,
+        data=cleaned(excerpts.data, first),
+        baseline=None if baseline is None or not excerpts.quiet else cleaned(baseline, excerpts.quiet.start),
         around=around,
-        ongoing=None if evidence.ongoing is None else around,
-        trial_noise=None if trials is None else trends.remove_from_each(trials),
+        ongoing=None if excerpts.ongoing is None else around,
+        trial_noise=None if trials is None else blank(trends.remove_from_each(trials).copy(), first, blanked),
     )
 
 
 def _stimulus_artefact(
-    evidence: Evidence, recording: Recording, rough: Rough, remarks: Remarks
+    excerpts: Excerpts, trends: Trends, rough: Rough, remarks: Remarks
 ) -> Int[np.ndarray, " samples"]:
-    if recording.is_raw or len(evidence.stretch) < FEWEST_SAMPLES:
+    if excerpts.is_raw or len(excerpts.stretch) < FEWEST_SAMPLES:
         return np.zeros(0, int)
-    good = known(evidence.data)[:, None]
+    first = excerpts.stretch.start
+    data = trends.remove(excerpts.data, first)
+    good = known(data)[:, None]
     counts = np.where(good.any(axis=0), good.sum(axis=0), np.nan)
-    average = np.sum(evidence.data, axis=0, where=good, keepdims=True) / counts
-    loud = brief_artefacts(rough.projector @ average, rough.sizes, rough.scan, recording.info["sfreq"])
+    average = np.sum(data, axis=0, where=good, keepdims=True) / counts
+    loud = outliers.brief_artefacts(average, rough)
     if loud.any():
         remarks.note(
-            f"Treated {times_listed(recording, loud, evidence.stretch)} as a gap: it is brief, huge "
+            f"Treated {times_listed(trends.recording, loud, first)} as a gap: it is brief, huge "
             "and unlike any source, as a stimulus artefact is."
         )
-    return evidence.stretch.start + np.flatnonzero(loud)
+    return first + np.flatnonzero(loud)
 
 
-def _blanked(evidence: Evidence, blanked: Int[np.ndarray, " samples"]) -> Evidence:
-    if not len(blanked):
-        return evidence
-    places = {"data": evidence.stretch, "trial_noise": evidence.stretch, "baseline": evidence.quiet}
-    parts: dict[str, Any] = {
-        name: blank(part.copy(), samples.start, blanked)
-        for name, samples in places.items()
-        if samples is not None and (part := getattr(evidence, name)) is not None
-    }
-    return replace(evidence, **parts)
-
-
-def _without_steady_responses(
-    evidence: Evidence, recording: Recording, info: mne.Info, rough: Rough, remarks: Remarks
-) -> Evidence:
+def _without_steady_responses(excerpts: Excerpts, trends: Trends, rough: Rough, remarks: Remarks) -> Excerpts:
     """A response that never rests is in the noise samples too, and would be whitened away with them."""
-    if evidence.baseline is None and evidence.ongoing is None:
-        return evidence
-    name = "baseline" if evidence.ongoing is None else "ongoing data"
-    is_only_noise = evidence.cov is None and evidence.room is None
-    lowest = 0 if is_only_noise and isinstance(recording.inst, mne.Evoked) else ABOVE_ALPHA
-    found = find_responses(evidence.around, info, rough, lowest)
+    if excerpts.baseline is None and excerpts.ongoing is None:
+        return excerpts
+    name = "baseline" if excerpts.ongoing is None else "ongoing data"
+    is_only_noise = excerpts.cov is None and excerpts.room is None
+    lowest = 0 if is_only_noise and isinstance(trends.recording.inst, mne.Evoked) else ABOVE_ALPHA
+    found = find_responses(excerpts.around, rough, lowest)
     if slow := [tone for tone in found if tone.hertz <= ABOVE_ALPHA]:
         remarks.warn(
             f"A steady rhythm at {hertz_listed(slow)}, which one or two dipoles explain, runs through the "
@@ -141,15 +133,48 @@ def _without_steady_responses(
             "from without the stimulus."
         )
     if not (fast := [tone for tone in found if tone.hertz > ABOVE_ALPHA]):
-        return evidence
+        return excerpts
     remarks.warn(
         f"A steady signal at {hertz_listed(fast)}, which one or two dipoles explain, runs through the "
         f"{name}. It was left out of the noise, and tracked as a response. If it is interference, filter it "
         "out first."
     )
-    responses = Trends(recording, evidence.names, rough.sizes, np.array([tone.hertz for tone in fast]), False)
+    responses = replace(trends, frequencies=np.array([tone.hertz for tone in fast]), drifts=False)
     baseline, ongoing = (
         None if part is None else responses.remove_from_each(part)
-        for part in (evidence.baseline, evidence.ongoing)
+        for part in (excerpts.baseline, excerpts.ongoing)
     )
-    return replace(evidence, baseline=baseline, ongoing=ongoing)
+    return replace(excerpts, baseline=baseline, ongoing=ongoing)
+
+
+def _without_outliers(
+    excerpts: Excerpts, recording: Recording, rough: Rough, node_fields: Fields, remarks: Remarks
+) -> Excerpts:
+    """Leave out of each excerpt of noise the samples that stand out of it, and say so."""
+    sfreq, changes = rough.info["sfreq"], dict[str, Any]()
+    for field, name in (("baseline", "baseline"), ("ongoing", "ongoing data"), ("room", "noise recording")):
+        if (trials := getattr(excerpts, field)) is None:
+            continue
+        level, scan, is_baseline = (
+            rough.projector @ outliers.about_median(trials),
+            rough.scan,
+            field == "baseline",
+        )
+        loud, good = outliers.gross(level, rough.sizes), known(trials)
+        level.swapaxes(1, 2)[loud] = np.nan
+        if excerpts.cov is None and known(level).sum() >= WHITENS_ITSELF * sfreq and np.nanmax(level) > 0:
+            own = scatter_of(level[..., :: max(round(outliers.BIN * sfreq / 2), 1)])
+            scan = rough_scan(rough.projector, rough.sizes, own.matrix, node_fields)
+        loud |= outliers.dipolar(level, scan, sfreq, keep_rhythms=not is_baseline)
+        has_enough = (good & ~loud).sum(axis=-1) >= FEWEST_SAMPLES
+        if not loud.any() or not has_enough.any():
+            continue
+        said = f"Left {100 * loud.sum() / good.sum():.2g}% of the {name} out of the noise"
+        if is_baseline and excerpts.quiet:
+            where = f" ({times_listed(recording, loud[0], excerpts.quiet.start)})" * (len(loud) == 1)
+            remarks.note(f"{said}{where}: it is a response or an artefact.")
+            loud &= has_enough[:, None]  # a trial that is loud throughout still needs its own mean
+        else:
+            remarks.note(f"{said}: it is spikes or artefacts.")
+        changes[field] = np.where(loud[:, None], np.nan, trials)
+    return replace(excerpts, **changes)

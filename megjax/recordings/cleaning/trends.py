@@ -77,8 +77,8 @@ class Trends:
                 if start < samples.stop and stop > samples.start:
                     yield Window(start, middle, stop, is_first=index == 1, is_last=index == n_hops - 1)
 
-    def _courses(self, samples: Int[np.ndarray, " some"], n: int) -> Float[np.ndarray, "terms some"]:
-        """A level, a slope and the tones, at some samples of a window of n."""
+    def _basis(self, samples: Int[np.ndarray, " some"], n: int) -> Float[np.ndarray, "terms some"]:
+        """The temporal basis: a level, a slope and the tones, at some samples of a window of n."""
         sfreq = self.recording.info["sfreq"]
         times = (samples - n / 2) / sfreq
         line, waves = np.array([np.ones(len(times)), times / HOP]), tones(self.frequencies, times)
@@ -88,8 +88,8 @@ class Trends:
     def _fit(self, samples: Float[np.ndarray, "channels n"]) -> Fitted:
         """What is to go from one window."""
         n, good = samples.shape[1], np.isfinite(samples.sum(axis=0))
-        courses = self._courses(np.arange(n), n)
-        terms = np.arange(len(courses))
+        basis = self._basis(np.arange(n), n)
+        terms = np.arange(len(basis))
         if not good.any():
             return Fitted(np.zeros((len(samples), 0)), terms[:0])
         if self.drifts and n <= HOP * self.recording.info["sfreq"]:
@@ -100,7 +100,7 @@ class Trends:
         samples = samples if good.all() else np.where(good, samples, 0)
         good[good] = power <= LOUD * np.median(power)
         terms = terms if good.sum() >= max(2 * len(terms), FEWEST_SAMPLES) else terms[:1]
-        basis, removed = courses[terms] * good, (terms > SLOPE) | self.drifts
+        basis, removed = basis[terms] * good, (terms > SLOPE) | self.drifts
         amplitudes = samples @ basis.T @ np.linalg.pinv(basis @ basis.T, 1e-9, hermitian=True)
         return Fitted(amplitudes[:, removed], terms[removed])
 
@@ -120,21 +120,19 @@ class Trends:
         for window in () if self.is_empty else self._windows(range(first, stop)):
             low, high = max(window.start, first), min(window.stop, stop)
             within = np.arange(low, high)
-            courses = self._courses(within - window.start, window.stop - window.start) * window.weights(
-                within
-            )
+            basis = self._basis(within - window.start, window.stop - window.start) * window.weights(within)
             for row, trial in zip(result, np.arange(self.recording.n_trials)[trials].tolist(), strict=True):
                 amplitudes, terms = self._fitted(window, trial)
-                row[:, low - first : high - first] -= amplitudes @ courses[terms]
+                row[:, low - first : high - first] -= amplitudes @ basis[terms]
         return result
 
     def remove_from_each(self, stretches: Trials) -> Trials:
         """Stretches that stand alone, each as one window."""
         if self.is_empty:
             return stretches
-        courses = self._courses(np.arange(stretches.shape[-1]), stretches.shape[-1])
+        basis = self._basis(np.arange(stretches.shape[-1]), stretches.shape[-1])
         fits = map(self._fit, stretches)
-        return stretches - [amplitudes @ courses[terms] for amplitudes, terms in fits]
+        return stretches - [amplitudes @ basis[terms] for amplitudes, terms in fits]
 
 
 def shows_drift(stretches: Trials, scan: Scan, is_joined: bool) -> bool:
@@ -149,8 +147,8 @@ def shows_drift(stretches: Trials, scan: Scan, is_joined: bool) -> bool:
         return False
     levels = np.nanmean(parts, axis=-1)
     changes = (levels - levels.mean(axis=0)).T
-    expected = np.mean(np.nansum(centred(parts) ** 2, axis=(1, 2)) / (counts * (counts - 1))) * (
-        len(parts) - 1
-    )
+    errors = np.nansum(centred(parts) ** 2, axis=(1, 2)) / (counts * (counts - 1))
     share = 1 if is_joined else unexplained(changes, scan.fields)
-    return bool(share > UNLIKE_SOURCES and share * np.sum(changes**2) > EVIDENT * expected)
+    return bool(
+        share > UNLIKE_SOURCES and share * np.sum(changes**2) > EVIDENT * errors.mean() * (len(parts) - 1)
+    )

@@ -5,7 +5,7 @@ from typing import Literal, get_args
 
 import mne
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from mne.io.constants import FIFF
 
 from megjax.channel_names import locate
@@ -51,6 +51,12 @@ def electrodes(info: mne.Info) -> Int[np.ndarray, " n"]:
             for channel in info["chs"]
         ]
     )
+
+
+def type_medians(values: Float[np.ndarray, " channels"], types: np.ndarray) -> Float[np.ndarray, " channels"]:
+    """For each channel, the median over its sensor type."""
+    kinds, index = np.unique(types, return_inverse=True)
+    return np.array([np.median(values[types == kind]) for kind in kinds])[index]
 
 
 def is_placed(channel: dict) -> bool:

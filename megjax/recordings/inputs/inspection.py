@@ -11,25 +11,29 @@ from megjax.problems import InputError, Remarks, listed
 from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.faults import FEWEST_JUDGED, Constancy, Loudness, find_bad_trials, is_noise_free
 from megjax.recordings.inputs.recording import Recording
-from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, enough_trials, spans, survey
+from megjax.recordings.inputs.stretches import (
+    FEWEST_SAMPLES,
+    Trials,
+    enough_trials,
+    spans,
+    survey,
+    times_listed,
+)
 from megjax.steps import Step
 
 NOISE_LABEL = "The noise recording"
 SAMPLES_PER_READ = 8000
 PIECE = 0.2  # s of a raw recording that are judged together for loudness
 LOUD_STRETCH = 5.0  # times the usual amplitude: ongoing activity waxes and wanes more than trials differ
-MOSTLY_THERE = (
-    0.05  # share of the samples in which a channel may be constant: gaps then cost less than its loss
-)
+MOST_CONSTANT = 0.05  # share of a channel's samples: up to this, gaps cost less than losing the channel
 
 
-def _reads(samples: range) -> Iterator[range]:
-    return (samples[start : start + SAMPLES_PER_READ] for start in range(0, len(samples), SAMPLES_PER_READ))
-
-
-def _times(recording: Recording, chosen: Bool[np.ndarray, " samples"]) -> str:
-    ends = recording.times_of(spans(chosen) - [0, 1])
-    return listed([f"{start:.3f} to {stop:.3f} s" for start, stop in ends])
+def _reads(used: Sequence[range]) -> Iterator[range]:
+    return (
+        samples[k : k + SAMPLES_PER_READ]
+        for samples in used
+        for k in range(0, len(samples), SAMPLES_PER_READ)
+    )
 
 
 def _pieces(trials: Trials, length: int) -> Trials:
@@ -43,7 +47,7 @@ def _typical(recording: Recording, names: list[str], used: Sequence[range]) -> T
     if not recording.is_raw:
         return recording.read(names, range(recording.n_times))
     found = survey(recording, names, range(recording.n_times), SAMPLES_PER_READ)[0]
-    others = (recording.read(names, part) for samples in used for part in _reads(samples))
+    others = (recording.read(names, part) for part in _reads(used))
     return found if _varies(found) else next(filter(_varies, others), found)
 
 
@@ -74,11 +78,8 @@ def _without_constants(
     """The recording with gaps where it is constant, and which channels to keep."""
     n_constant, n_live = np.zeros(len(names)), 0
     found: list[tuple[int, ...]] = []  # of each constant stretch: its channel, trial, start and stop
-    for part in (part for samples in used for part in _reads(samples)):
-        wide = range(
-            max(part.start - constancy.reach, 0), min(part.stop + constancy.reach, recording.n_times)
-        )
-        inner = slice(part.start - wide.start, part.stop - wide.start)
+    for part in _reads(used):
+        wide, inner = recording.with_margin(part, constancy.reach)
         for trial in range(recording.n_trials):
             data = recording.read(names, wide, slice(trial, trial + 1))
             marks = constancy.marks(data)[0, :, inner]
@@ -87,31 +88,27 @@ def _without_constants(
             n_live += live.sum()
             for channel in np.flatnonzero(marks.any(axis=1)):
                 found += [(int(channel), trial, *ends) for ends in part.start + spans(marks[channel])]
-    watched = n_constant <= MOSTLY_THERE * n_live
+    watched = n_constant <= MOST_CONSTANT * n_live
     flat, electrodes = ~watched & (n_constant == n_live), constancy.types == "eeg"
     # One flat electrode may be the reference, which the screening of channels can tell.
     kept = watched | (flat & electrodes & ((flat & electrodes).sum() == 1))
     for faulty, fault in ((flat & ~kept, "flat"), (~flat & ~kept, "flat for part of the time")):
         if faulty.any():
             whole = [kind for kind in np.unique(constancy.types) if faulty[constancy.types == kind].all()]
-            culprits = listed(np.array(names)[faulty].tolist())
-            culprits += f" (all {' and '.join(whole)} channels)" * bool(whole)
+            named = listed(np.array(names)[faulty].tolist())
+            named += f" (all {' and '.join(whole)} channels)" * bool(whole)
             place = " in the noise recording" * (label == NOISE_LABEL)
-            remarks.warn(f"Left out {culprits}: {fault}{place}, but not marked bad. Mark such channels bad.")
+            remarks.warn(f"Left out {named}: {fault}{place}, but not marked bad. Mark such channels bad.")
     gaps = np.zeros((recording.n_trials, recording.n_times), bool)
     for trial, start, stop in {stretch[1:] for stretch in found if watched[stretch[0]]}:
         gaps[trial, start:stop] = True
     if trials := [str(trial) for trial in np.flatnonzero(gaps.any(axis=1))]:
         which = f" in trial {listed(trials, 30)}, counting from 0" * (recording.n_trials > 1)
         remarks.warn(
-            f"{label} is constant from {_times(recording, gaps.any(axis=0))}{which}, as padding or a "
+            f"{label} is constant from {times_listed(recording, gaps.any(axis=0))}{which}, as padding or a "
             "dropout is. That was treated as a gap. Annotate such stretches as bad, or crop them."
         )
-    picks = (
-        channels.require(np.array(names)[watched].tolist(), recording.info.ch_names, label)
-        if watched.any()
-        else []
-    )
+    picks = np.array(channels.require(names, recording.info.ch_names, label))[watched].tolist()
     return replace(recording, constancy=(picks, constancy.of(watched)) if picks else None), kept
 
 
@@ -123,7 +120,7 @@ def _without_loud_stretches(
     if typical.shape[-1] < length or not (usual := Loudness.like(_pieces(typical, length))):
         return recording
     loud = np.zeros(recording.n_times, bool)
-    for part in (part for samples in used for part in _reads(samples)):
+    for part in _reads(used):
         start = max(min(part.start, part.stop - length), 0)
         data = recording.read(names, range(start, max(part.stop, start + length)))
         numbers = _pieces(start + np.arange(data.shape[-1])[None, None], length)
@@ -133,8 +130,8 @@ def _without_loud_stretches(
         return recording
     loud = binary_dilation(loud, iterations=length // 4)  # its ends may be too brief to make a piece loud
     remarks.warn(
-        f"{label} is far louder from {_times(recording, loud)} than elsewhere, and unlike any few sources. "
-        "That was treated as a gap. Annotate such stretches as bad."
+        f"{label} is far louder from {times_listed(recording, loud)} than elsewhere, and unlike any few "
+        "sources. That was treated as a gap. Annotate such stretches as bad."
     )
     return replace(recording, gaps=loud)
 
@@ -154,9 +151,7 @@ def inspect(
     """
     label, keep_loud = label or recording.label, "bad_segments" in skip
     taps, recording = recording.taps, replace(recording, taps=None)
-    used = [range(recording.n_times)]
-    if recording.is_raw:
-        used = [window, quiet] if quiet else [window]
+    used = [part for part in (window, quiet) if part] if recording.is_raw else [range(recording.n_times)]
     typical = _typical(recording, names, used)
     _check_not_constant(recording, typical, label)
     sfreq, picks = recording.info["sfreq"], channels.require(names, recording.info.ch_names, label)

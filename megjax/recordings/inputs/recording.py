@@ -14,7 +14,7 @@ from megjax.channel_names import locate
 from megjax.checks import is_number
 from megjax.problems import InputError, Remarks, listed
 from megjax.recordings.inputs import channels
-from megjax.recordings.inputs.faults import Constancy, find_bad_trials
+from megjax.recordings.inputs.faults import Constancy, Trials, find_bad_trials
 from megjax.recordings.inputs.runs import find_runs
 from megjax.verbosity import log_level
 
@@ -76,6 +76,11 @@ class Recording:
         """The runs that hold any of these samples."""
         return [run for run in self.runs if run.start < samples.stop and samples.start < run.stop]
 
+    def with_margin(self, samples: range, margin: int) -> tuple[range, slice]:
+        """The samples with up to so many more on either side, and where they lie among those."""
+        wide = range(max(samples.start - margin, 0), min(samples.stop + margin, self.n_times))
+        return wide, slice(samples.start - wide.start, samples.stop - wide.start)
+
     def times_of(self, samples: Int[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         """Exactly MNE's ``times`` there. For a raw file, MNE would work out all of them at each call."""
         return samples / self.info["sfreq"] if self.is_raw else self.inst.times[samples]
@@ -93,9 +98,7 @@ class Recording:
             )
         return range(max(int(first), 0), min(int(last) + 1, self.n_times))
 
-    def read(
-        self, names: Sequence[str], samples: range, trials: np.ndarray | slice = slice(None)
-    ) -> Float[np.ndarray, "trials channels samples"]:
+    def read(self, names: Sequence[str], samples: range, trials: np.ndarray | slice = slice(None)) -> Trials:
         """A copy of these channels' samples. Those under a BAD annotation, or set aside, are NaN."""
         picks = channels.require(names, self.info.ch_names, self.label)
         if self.taps is None:
@@ -103,19 +106,13 @@ class Recording:
         parts = [self._filtered(picks, samples, trials, run, self.taps) for run in self.runs_in(samples)]
         return np.concatenate(parts, axis=-1)
 
-    def _read(
-        self, picks: list[int], samples: range, trials: np.ndarray | slice
-    ) -> Float[np.ndarray, "trials channels samples"]:
+    def _read(self, picks: list[int], samples: range, trials: np.ndarray | slice) -> Trials:
         if self.constancy is None:
             data = self._stored(picks, samples, trials)
         else:
             # With a margin, a stretch is found wherever a read cuts it.
             watched, test = self.constancy
-            wide = range(max(samples.start - test.reach, 0), min(samples.stop + test.reach, self.n_times))
-            inner, both = (
-                slice(samples.start - wide.start, samples.stop - wide.start),
-                np.union1d(picks, watched),
-            )
+            (wide, inner), both = self.with_margin(samples, test.reach), np.union1d(picks, watched)
             data = self._stored(both.tolist(), wide, trials)
             constant = test.marks(data[:, np.searchsorted(both, watched)]).any(axis=1)
             data = np.take(data[..., inner], np.searchsorted(both, picks), axis=1)
@@ -126,9 +123,7 @@ class Recording:
             data[self.bad_trials[trials]] = np.nan
         return data
 
-    def _stored(
-        self, picks: list[int], samples: range, trials: np.ndarray | slice
-    ) -> Float[np.ndarray, "trials channels samples"]:
+    def _stored(self, picks: list[int], samples: range, trials: np.ndarray | slice) -> Trials:
         start, stop = samples.start, samples.stop
         if self.is_raw:
             with log_level("error"):
@@ -146,7 +141,7 @@ class Recording:
 
     def _filtered(
         self, picks: list[int], samples: range, trials: np.ndarray | slice, run: range, taps: np.ndarray
-    ) -> Float[np.ndarray, "trials channels samples"]:
+    ) -> Trials:
         """Those of the samples that are in this run, filtered as if there were no other."""
         from scipy.signal import oaconvolve  # takes a second to import, and few calls filter
 

@@ -6,14 +6,14 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from megjax.problems import listed
+from megjax.recordings.inputs.faults import Trials
 from megjax.recordings.inputs.recording import Recording
 
 FEWEST_SAMPLES = 8  # in a stretch that says anything of the noise
 MOST_NOISE_SAMPLES = 20_000
 SURVEYED_STRETCH = 2.0  # s
 ATTEMPTS = 8  # stretches tried for each that is wanted, where most are annotated as bad
-
-Trials = Float[np.ndarray, "trials channels samples"]
 
 
 def known(trials: Trials) -> Bool[np.ndarray, "trials samples"]:
@@ -23,6 +23,12 @@ def known(trials: Trials) -> Bool[np.ndarray, "trials samples"]:
 def spans(mask: Bool[np.ndarray, " samples"]) -> Int[np.ndarray, "spans 2"]:
     """The start and stop of each stretch in which the mask is true."""
     return np.flatnonzero(np.diff(np.r_[False, mask, False])).reshape(-1, 2)
+
+
+def times_listed(recording: Recording, chosen: Bool[np.ndarray, " samples"], first: int = 0) -> str:
+    """The chosen stretches of the samples from number `first` on, for a message."""
+    ends = recording.times_of(first + spans(chosen) - [0, 1])
+    return listed([f"{start:.3f} to {stop:.3f} s" for start, stop in ends])
 
 
 def means(trials: Trials) -> Float[np.ndarray, "trials channels"]:
@@ -37,17 +43,18 @@ def centred(trials: Trials) -> Trials:
 
 def columns(trials: Trials) -> Float[np.ndarray, "channels samples"]:
     """All samples without a gap, side by side."""
-    return np.hstack(
-        [
-            trial if good.all() else trial.compress(good, axis=1)
-            for trial, good in zip(trials, known(trials), strict=True)
-        ]
-    )
+    pairs = zip(trials, known(trials), strict=True)
+    return np.hstack([trial if good.all() else trial.compress(good, axis=1) for trial, good in pairs])
+
+
+def evenly(rows: np.ndarray, most: int) -> np.ndarray:
+    """At most so many of the rows, evenly spaced. At least one."""
+    return rows[:: -(-len(rows) // max(most, 1))]
 
 
 def enough_trials(trials: Trials, most: int = MOST_NOISE_SAMPLES) -> Trials:
     """Evenly spread trials with about so many samples in all."""
-    return trials[:: -(-len(trials) // max(most // trials.shape[-1], 1))]
+    return evenly(trials, most // trials.shape[-1])
 
 
 def binned(trials: Trials, size: int) -> Trials:
@@ -91,7 +98,7 @@ def survey(recording: Recording, names: Sequence[str], span: range, most: int) -
     found = np.full((len(groups), len(names), max(len(piece) for _, piece in pieces)), np.nan)
     seen = set()
     for row, group in zip(found, groups, strict=True):
-        for index in np.roll(group, len(group) // 2)[:: -(-len(group) // ATTEMPTS)]:
+        for index in evenly(np.roll(group, len(group) // 2), ATTEMPTS):
             number, piece = pieces[index]
             row[:] = np.nan
             row[:, : len(piece)] = recording.read(names, piece)[0]

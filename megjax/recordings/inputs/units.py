@@ -1,9 +1,9 @@
 """Whether the samples are a field in tesla or a potential in volts."""
 
 import numpy as np
-from jaxtyping import Float
 
 from megjax.problems import InputError, Remarks
+from megjax.recordings.inputs.stretches import Trials
 
 # The unit, a size that neither a head nor a room gives the typical channel, and what was probably meant.
 LIMITS = {
@@ -15,10 +15,9 @@ MOST_SAMPLES = 1000
 FAINTEST = 1e-13  # of that size: far below any sensor's noise, in any average
 
 
-def check_units(
-    samples: Float[np.ndarray, "channels samples"], types: np.ndarray, label: str, remarks: Remarks
-) -> None:
-    """Refuse or warn of samples that no sensor would give. One sample is enough."""
+def check_units(trials: Trials, types: np.ndarray, label: str, remarks: Remarks) -> None:
+    """Refuse or warn of samples that no sensor would give, by the fullest trial. One sample is enough."""
+    samples = trials[np.isfinite(trials).sum(axis=(1, 2)).argmax()]
     for kind in np.unique(types):
         unit, largest, remedy = LIMITS[kind]
         values = samples[types == kind, :: samples.shape[1] // MOST_SAMPLES + 1]

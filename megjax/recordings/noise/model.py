@@ -7,18 +7,20 @@ import numpy as np
 from jaxtyping import Float
 
 from megjax.problems import InputError, Remarks
-from megjax.recordings.cleaning.samples import Evidence
-from megjax.recordings.cleaning.scan import Matrix, Scan
+from megjax.recordings.cleaning.samples import Excerpts
+from megjax.recordings.cleaning.scan import Matrix, Scan, without_sources
 from megjax.recordings.inputs.stretches import (
     FEWEST_SAMPLES,
     Trials,
     centred,
     columns,
     enough_trials,
+    evenly,
     segments,
 )
-from megjax.recordings.noise import offsets, spectrum
-from megjax.recordings.noise.spatial import N_DIRECTIONS, SCARCE, Spatial, noise_sources
+from megjax.recordings.noise import spectrum
+from megjax.recordings.noise.offsets import find_offsets
+from megjax.recordings.noise.spatial import N_DIRECTIONS, SCARCE, Spatial
 from megjax.recordings.noise.spectrum import Segments, Spectrum
 
 LONGEST_SEGMENT = 1.0  # s
@@ -62,6 +64,9 @@ class Measured(NamedTuple):
     constant: float = 0.0
     """The variance of what is too slow for the segments' spectrum."""
 
+    def variance_of_mean(self, n: int) -> float:
+        return self.spectrum.variance_of_mean(n) + self.constant
+
     @property
     def scale(self) -> float:
         """The whitened variance of the median direction."""
@@ -71,67 +76,33 @@ class Measured(NamedTuple):
 
 
 def estimate_noise(
-    evidence: Evidence, spatial: Spatial, sfreq: float, drift_window: int, remarks: Remarks
+    excerpts: Excerpts,
+    spatial: Spatial,
+    sfreq: float,
+    drift_window: int,
+    remarks: Remarks,
+    *,
+    keep_offsets: bool,
 ) -> NoiseModel:
-    """Measure the whitened noise's level and memory. Any drift was removed in windows of so many samples."""
-    scan, quiet = spatial.scan, noise_sources(evidence)
-    if evidence.room is not None and "noise recording" not in quiet:
-        raise InputError(
-            f"The noise recording has no {FEWEST_SAMPLES} good samples in a row. Give a longer one."
-        )
-    # Simulated data with a baseline of zeros have no noise to measure.
-    is_noisy = bool(quiet) or segments(evidence.baseline, 1) is None
-    measured = Measured(UNMEASURED, spectrum.white(len(scan.basis)))
-    if quiet:
-        source = next(iter(quiet))
-        is_own = source == spatial.source and spatial.held_out is not None
-        turned = scan.basis @ spatial.held_out if is_own else scan.rotation @ enough_trials(quiet[source])
-        if (parts := segments(turned, round(LONGEST_SEGMENT * sfreq))) is not None:
-            measured = Measured(source, spectrum.estimate(parts, sfreq), parts)
-            if source == "trials":
-                measured = measured._replace(constant=_constant(parts, measured.spectrum))
-    elif is_noisy:
-        rest = _residual(evidence.data, scan, sfreq, has_offsets=not drift_window)
-        measured = rest or _few_samples(evidence.data, scan) or measured
+    """Measure the whitened noise's level and spectrum. Any drift was removed in windows of so many samples.
+
+    With `keep_offsets` none are subtracted from the samples, but they still do not count as noise.
+    """
+    scan, measured = spatial.scan, _measure(excerpts, spatial, sfreq, has_offsets=not drift_window)
     _check_scale(measured, spatial, remarks)
-    scale = measured.scale
-
-    if drift_window:
-        removed = offsets.followed(evidence.data, drift_window, measured.spectrum)
-    elif evidence.baseline is None:
-        removed = offsets.from_data(evidence.data, scan.fields, scan.rotation, measured.spectrum)
-    else:
-        removed = offsets.from_baseline(
-            evidence.baseline, evidence.must_subtract, scan.rotation, measured.spectrum
-        )
+    scale, removed = measured.scale, find_offsets(excerpts, scan, measured.spectrum, drift_window)
     offset_variance = max(removed.variance, measured.constant)
-    if evidence.n_corrected and not removed.values.any() and measured.source != UNMEASURED:
-        offset_variance = max(offset_variance, measured.spectrum.variance_of_mean(evidence.n_corrected))
-
-    # A short baseline misses slow drift, and an empty room misses the brain. The residual shows both.
-    if quiet and evidence.ongoing is None and "trials" not in quiet:
-        rest = _residual(
-            evidence.after_baseline - removed.values[..., None],
-            scan,
-            sfreq,
-            has_offsets=False,
-            fewest=LIKELY_SOURCES,
+    if excerpts.n_corrected and not removed.values.any() and measured.source != UNMEASURED:
+        offset_variance = max(offset_variance, measured.spectrum.variance_of_mean(excerpts.n_corrected))
+    measured = measured._replace(constant=offset_variance)
+    if excerpts.noise and excerpts.ongoing is None and "trials" not in excerpts.noise:
+        measured = _with_residual(
+            measured, excerpts.after_baseline - removed.values[..., None], spatial, sfreq
         )
-        steady = max(round(STEADY * sfreq), 1)
-        margin = 1 if spatial.source == "given" and spatial.shrinkage >= SCARCE else LOUDER
-        if rest and rest.spectrum.variance_of_mean(steady) + rest.constant > margin * (
-            measured.spectrum.variance_of_mean(steady) + offset_variance
-        ):
-            before = np.interp(
-                rest.spectrum.frequencies, measured.spectrum.frequencies, measured.spectrum.power
-            )
-            measured = rest._replace(
-                source=f"residual, which is louder than the {measured.source}",
-                spectrum=rest.spectrum._replace(power=np.maximum(rest.spectrum.power, before)),
-            )
-            offset_variance = max(rest.constant, offset_variance)
+    if keep_offsets and not drift_window:
+        removed = removed._replace(values=np.zeros_like(removed.values), description="none, as was asked")
     remarks.note(
-        f"Noise covariance: {spatial.source}. The noise's level and memory are from the {measured.source}."
+        f"Noise covariance: {spatial.source}. The noise's level and spectrum are from the {measured.source}."
     )
     remarks.note(f"Offsets removed: {removed.description}.")
 
@@ -142,17 +113,17 @@ def estimate_noise(
     seconds = 0.0 if parts is None else len(parts) * parts.shape[-1] / sfreq
     # Noise that is slower than the stretch which showed it is unknown, and so are the patterns that were too
     # few to estimate. Slow noise has patterns of its own, which one covariance for all frequencies misses.
-    slow = found.variance_of_mean(max(round(RESPONSE * sfreq), 1)) + offset_variance
-    unknown = spatial.shrinkage + slow / (variance + offset_variance)
+    slow = found.variance_of_mean(max(round(RESPONSE * sfreq), 1)) + measured.constant
+    unknown = spatial.shrinkage + slow / (variance + measured.constant)
     doubt = SLOW_NOISE / (SLOW_NOISE + seconds) + UNKNOWN_PATTERNS * min(unknown, 1)
     return NoiseModel(
         projector=spatial.projector,
         whitener=spatial.whitener,
-        sample_variance=variance + offset_variance,
+        sample_variance=variance + measured.constant,
         directions=np.pad(directions, ((0, N_DIRECTIONS - len(directions)), (0, 0))),
         spectrum=found,
         offsets=removed.values,
-        offset_variance=offset_variance,
+        offset_variance=measured.constant,
         doubt=doubt,
         description={
             "covariance_from": spatial.source,
@@ -170,6 +141,43 @@ def estimate_noise(
             "spectrum_hz": (shown * sfreq).tolist(),
             "spectrum": np.interp(shown, found.frequencies, found.power).tolist(),
         },
+    )
+
+
+def _measure(excerpts: Excerpts, spatial: Spatial, sfreq: float, *, has_offsets: bool) -> Measured:
+    """From the excerpt of noise that is nearest to the data, or else from what dipoles leave of them."""
+    scan, quiet = spatial.scan, excerpts.noise
+    if excerpts.room is not None and "noise recording" not in quiet:
+        raise InputError(
+            f"The noise recording has no {FEWEST_SAMPLES} good samples in a row. Give a longer one."
+        )
+    white = Measured(UNMEASURED, spectrum.white(len(scan.basis)))
+    if not quiet:
+        if segments(excerpts.baseline, 1) is not None:  # a simulation's baseline of zeros
+            return white
+        rest = _residual(excerpts.data, scan, sfreq, has_offsets=has_offsets)
+        return rest or _few_samples(excerpts.data, scan) or white
+    source = next(iter(quiet))
+    is_own = source == spatial.source and spatial.held_out is not None
+    turned = scan.basis @ spatial.held_out if is_own else scan.rotation @ enough_trials(quiet[source])
+    if (parts := segments(turned, round(LONGEST_SEGMENT * sfreq))) is None:
+        return white
+    found = spectrum.estimate(parts, sfreq)
+    return Measured(source, found, parts, _constant(parts, found) if source == "trials" else 0.0)
+
+
+def _with_residual(measured: Measured, data: Trials, spatial: Spatial, sfreq: float) -> Measured:
+    """A short baseline misses slow drift, and an empty room misses the brain. The residual shows both."""
+    rest = _residual(data, spatial.scan, sfreq, has_offsets=False, fewest=LIKELY_SOURCES)
+    margin = 1 if spatial.source == "given" and spatial.shrinkage >= SCARCE else LOUDER
+    steady = max(round(STEADY * sfreq), 1)
+    if rest is None or not rest.variance_of_mean(steady) > margin * measured.variance_of_mean(steady):
+        return measured
+    before = np.interp(rest.spectrum.frequencies, measured.spectrum.frequencies, measured.spectrum.power)
+    return rest._replace(
+        source=f"residual, which is louder than the {measured.source}",
+        spectrum=rest.spectrum._replace(power=np.maximum(rest.spectrum.power, before)),
+        constant=max(rest.constant, measured.constant),
     )
 
 
@@ -191,12 +199,10 @@ def _residual(
     parts = segments(trials, round(RESIDUAL_SEGMENT * sfreq))
     if parts is None or not np.ptp(parts, axis=-1).any():
         return None
-    parts = scan.rotation @ parts[:: -(-len(parts) // MOST_RESIDUAL_SEGMENTS)]
+    parts = scan.rotation @ evenly(parts, MOST_RESIDUAL_SEGMENTS)
     parts = centred(parts) if has_offsets else parts
     n_slow = 1 + int(2 * spectrum.SLOW_HZ * parts.shape[-1] / sfreq)
-    left, shares = zip(
-        *(spectrum.without_sources(part, scan.fields, n_slow, fewest) for part in parts), strict=True
-    )
+    left, shares = zip(*(without_sources(part, scan.fields, n_slow, fewest) for part in parts), strict=True)
     residuals, kept = np.stack(left), np.mean(shares, axis=0)
     found = spectrum.estimate(residuals, sfreq, kept)
     return Measured("residual", found, residuals, _constant(residuals, found, kept))
@@ -216,7 +222,7 @@ def _few_samples(trials: Trials, scan: Scan) -> Measured | None:
     samples = scan.rotation @ columns(enough_trials(trials, 4 * FEWEST_SAMPLES))
     if not samples.any():
         return None
-    left, kept = spectrum.without_sources(samples, scan.fields, samples.shape[1])
+    left, kept = without_sources(samples, scan.fields, samples.shape[1])
     levels, visible = spectrum.levels_of(np.mean(left**2, axis=1), kept, samples.shape[1])
     if visible < MISMATCH and np.mean(samples**2) > 1 / MISMATCH:
         return None

@@ -1,16 +1,17 @@
 """All that is done to the data in space, as one whitener that the lead field gets too."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from megjax.problems import InputError, Remarks, listed
+from megjax.problems import InputError, Remarks
 from megjax.recordings.cleaning.artefacts import find_artefacts
 from megjax.recordings.cleaning.outliers import about_median
 from megjax.recordings.cleaning.rank import Rank, Search, Subspace
-from megjax.recordings.cleaning.samples import Evidence, scatter_of, usual_sizes
-from megjax.recordings.cleaning.scan import Matrix, Scan, make_scan, thinned
+from megjax.recordings.cleaning.samples import Excerpts, scatter_of, usual_sizes
+from megjax.recordings.cleaning.scan import Matrix, Scan, make_scan
 from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.cleaning.subspaces import Scatter, without
 from megjax.recordings.inputs import channels
@@ -24,10 +25,10 @@ from megjax.recordings.inputs.stretches import (
     segments,
 )
 from megjax.recordings.noise import whitening
+from megjax.steps import Step
 
 N_DIRECTIONS = 160  # of the lead field that are kept. Dropping the rest loses information, but adds no bias.
-NOISELESS = 1e-12  # power relative to the data's
-WITNESS_SAMPLES = 10_000  # of the data, that show which directions are empty
+RANK_SAMPLES = 10_000  # of the data, that show which directions are empty
 FEW_SAMPLES = 2  # for each direction: a covariance from fewer earns a warning
 SCARCE = 0.03  # a covariance that needs this much shrinkage makes its own samples look quiet
 UNEQUAL_KINDS = 2.5  # between MEG's and EEG's mismatch to the covariance, that is evened out
@@ -61,54 +62,29 @@ class Covariance:
     """What it was estimated from, with zero mean."""
 
 
-def noise_sources(evidence: Evidence) -> dict[str, Trials]:
-    """The samples that hold only noise, the nearest to the data first."""
-
-    def power(trials: Trials) -> float:
-        steps = np.diff(enough_trials(trials, WITNESS_SAMPLES)[:, ::8])
-        return float(np.sum(steps**2, where=np.isfinite(steps))) / max(np.isfinite(steps).sum(), 1)
-
-    floor = NOISELESS * power(evidence.data)
-    named = {
-        "trials": evidence.trial_noise,
-        "baseline": evidence.baseline,
-        "noise recording": evidence.room,
-        "ongoing data": evidence.ongoing,
-    }
-    return {
-        name: trials
-        for name, trials in named.items()
-        if trials is not None
-        and segments(trials.sum(axis=1, keepdims=True), trials.shape[-1]) is not None
-        and power(trials) > floor
-    }
-
-
-def _sensor_noise(evidence: Evidence, array: SensorArray) -> Matrix:
+def _sensor_noise(excerpts: Excerpts, sensors: SensorArray) -> Matrix:
     """A diagonal covariance that sources hardly reach, from each sensor type's second differences."""
-    parts = segments(evidence.data, len(evidence.stretch))
+    parts = segments(excerpts.data, len(excerpts.stretch))
     if parts is None or not np.ptp(parts, axis=-1).any():
         raise InputError("The recording is too short or too flat to show its noise. Give a covariance.")
-    parts = array.projector @ parts
+    parts = sensors.projector @ parts
     sizes = np.median(np.abs(np.diff(parts, 2)), axis=(0, 2)) / (0.6745 * np.sqrt(6))
     sizes = sizes if np.median(sizes) > 0 else centred(parts).std(axis=(0, 2))
-    return np.diag([np.median(sizes[array.types == kind]) ** 2 for kind in array.types])
+    return np.diag(channels.type_medians(sizes, sensors.types) ** 2)
 
 
-def _evened(cov: Scatter, evidence: Evidence, array: SensorArray, remarks: Remarks) -> Scatter:
+def _evened(cov: Scatter, excerpts: Excerpts, sensors: SensorArray, remarks: Remarks) -> Scatter:
     """One scale is fitted later, so each type of sensor must match the covariance equally well."""
-    quiet = next(iter(noise_sources(evidence).values()), None)
-    if len(kinds := set(array.types)) < 2:
+    quiet = next(iter(excerpts.noise.values()), None)
+    if len(kinds := set(sensors.types)) < 2:
         return cov
-    seen, expected = (
-        np.sum(array.projector @ scatter.matrix * array.projector, axis=1)
-        for scatter in (scatter_of(enough_trials(evidence.data if quiet is None else quiet)), cov)
-    )
+    seen = scatter_of(enough_trials(excerpts.data if quiet is None else quiet)).variances(sensors.projector)
+    expected = cov.variances(sensors.projector)
     if not (seen > 0).all() or not (expected > 0).all():
         return cov
-    ratios, is_eeg = seen / expected, array.types == "eeg"
+    ratios, is_eeg = seen / expected, sensors.types == "eeg"
     if {"mag", "grad"} <= kinds:
-        ratio = np.median(ratios[array.types == "mag"]) / np.median(ratios[array.types == "grad"])
+        ratio = np.median(ratios[sensors.types == "mag"]) / np.median(ratios[sensors.types == "grad"])
         if not 1 / UNEQUAL_TYPES < ratio < UNEQUAL_TYPES:
             remarks.warn(
                 f"Against the covariance, the magnetometers' variance is {ratio:.3g} times the "
@@ -126,71 +102,44 @@ def _evened(cov: Scatter, evidence: Evidence, array: SensorArray, remarks: Remar
     return cov._replace(matrix=cov.matrix * np.outer(scales, scales))
 
 
-def _covariance(evidence: Evidence, array: SensorArray, remarks: Remarks) -> Covariance:
+def noise_covariance(excerpts: Excerpts, sensors: SensorArray, remarks: Remarks) -> Covariance:
     noise = None
-    if evidence.cov is not None:
-        source, scatter = "given", _evened(evidence.cov, evidence, array, remarks)
-    elif quiet := noise_sources(evidence):
+    if excerpts.cov is not None:
+        source, scatter = "given", _evened(excerpts.cov, excerpts, sensors, remarks)
+    elif quiet := excerpts.noise:
         source = "trials" if "trials" in quiet else list(quiet)[-1]
         noise = quiet[source] if source in ("trials", "ongoing data") else enough_trials(quiet[source])
         # What is slower than a trial stays in the average too.
         noise = noise if source == "trials" else centred(noise)
         scatter = scatter_of(noise)
     else:
-        source, scatter = "guessed from the data", Scatter(_sensor_noise(evidence, array), np.inf)
+        source, scatter = "guessed from the data", Scatter(_sensor_noise(excerpts, sensors), np.inf)
         remarks.warn(
             "There is no covariance, baseline or noise recording, so the noise was guessed from the data, as "
             "independent between sensors. Positions and regions are less sure: give one of the three."
         )
-    variances = np.sum(array.projector @ scatter.matrix * array.projector, axis=1)
-    return Covariance(source, scatter, usual_sizes(variances, array.types), noise)
+    return Covariance(
+        source, scatter, usual_sizes(scatter.variances(sensors.projector), sensors.types), noise
+    )
 
 
 def find_subspace(
-    evidence: Evidence, array: SensorArray, rank: Rank, is_raw: bool, remarks: Remarks
-) -> tuple[Bool[np.ndarray, " channels"], Covariance, Subspace]:
-    """The channels that were not interpolated, and for those the covariance and what cleaning has left."""
-    data = scatter_of(
-        enough_trials(evidence.around, WITNESS_SAMPLES)
-        if is_raw or len(evidence.data) == 1
-        else evidence.with_baseline
-    )
-    cov = _covariance(evidence, array, remarks)
-
-    def search(array: SensorArray, cov: Covariance, data: Scatter) -> Subspace:
-        return Search(
-            info=array.info,
-            projector=array.projector,
-            sizes=cov.sizes,
-            cov=cov.scatter,
-            data=data,
-            fields=thinned(array.node_fields),
-            families=array.families,
-            rank=rank,
-        ).subspace()
-
-    subspace = search(array, cov, data)
-    if not (kept := ~subspace.interpolated).all():
-        dropped = listed([name for name, keep in zip(array.names, kept, strict=True) if not keep], 12)
-        remarks.note(f"Left out {dropped}: each is a sum of other channels, as after interpolation.")
-        evidence = evidence.of(kept)
-        array = replace(array, names=channels.enough(evidence.names, "The recording"))
-        cov = _covariance(evidence, array, Remarks(quiet=True))
-        subspace = search(array, cov, data.of(kept))
-    subspace.report(remarks)
-    return kept, cov, subspace
+    excerpts: Excerpts, sensors: SensorArray, cov: Covariance, rank: Rank, skip: Collection[Step]
+) -> Subspace:
+    """The directions that earlier cleaning has left."""
+    is_one = excerpts.is_raw or len(excerpts.data) == 1
+    data = scatter_of(enough_trials(excerpts.around, RANK_SAMPLES) if is_one else excerpts.with_baseline)
+    return Search(
+        sensors, cov.sizes, cov.scatter, data, () if "ica" in skip else sensors.families, rank
+    ).subspace()
 
 
-def _without_offsets(evidence: Evidence, is_raw: bool) -> Trials:
+def _without_offsets(excerpts: Excerpts) -> Trials:
     """The samples in which artefacts are sought."""
-    if is_raw:
-        return (
-            about_median(evidence.around) if evidence.around.shape[-1] >= FEWEST_SAMPLES else evidence.around
-        )
-    if evidence.baseline is not None:
-        both = np.concatenate([evidence.baseline, evidence.after_baseline], axis=-1)
-        return enough_trials(both - means(evidence.baseline)[..., None])
-    data = enough_trials(evidence.data)
+    if not excerpts.is_raw and excerpts.baseline is not None:
+        both = np.concatenate([excerpts.baseline, excerpts.after_baseline], axis=-1)
+        return enough_trials(both - means(excerpts.baseline)[..., None])
+    data = excerpts.around if excerpts.is_raw else enough_trials(excerpts.data)
     return about_median(data) if data.shape[-1] >= FEWEST_SAMPLES else data
 
 
@@ -204,19 +153,18 @@ def _hum(patterns: Float[np.ndarray, "patterns kept"], whitened: Trials) -> Floa
 
 
 def whiten(
-    evidence: Evidence,
-    array: SensorArray,
+    excerpts: Excerpts,
+    sensors: SensorArray,
     cov: Covariance,
     subspace: Subspace,
-    hum: Float[np.ndarray, "patterns channels"],
-    is_raw: bool,
+    skip: Collection[Step],
     remarks: Remarks,
 ) -> Spatial:
-    """Whiten, and set aside the patterns of the eyes, the heart and any `hum` not taken out in time."""
+    """Whiten, and set aside the patterns of the eyes, the heart and any hum not taken out in time."""
     if cov.noise is not None:
         whitener, shrinkage, held_out = whitening.estimated(subspace, cov.sizes, cov.noise)
     else:
-        later = columns(centred(enough_trials(evidence.after_baseline)))
+        later = columns(centred(enough_trials(excerpts.after_baseline)))
         whitener, shrinkage, held_out = whitening.given(subspace, cov.sizes, cov.scatter, later)
         if shrinkage >= SCARCE:
             n_samples = int(cov.scatter.n_samples)
@@ -228,31 +176,22 @@ def whiten(
         rest = without(patterns, np.eye(len(whitener)))
         whitener, held_out = rest @ whitener, None if held_out is None else rest @ held_out
 
-    if len(hum) and len(patterns := _hum(hum @ whitener.T, whitener @ evidence.around)):
-        set_aside(patterns)
-    scan = make_scan(whitener, array.node_fields, N_DIRECTIONS)
-    artefacts = find_artefacts(
-        _without_offsets(evidence, is_raw),
-        array.info["sfreq"],
-        whitener,
-        scan,
-        array.node_places,
-        array.families,
-        is_raw,
-    )
+    if excerpts.hum is not None and len(hum := _hum(excerpts.hum @ whitener.T, whitener @ excerpts.around)):
+        set_aside(hum)
+    scan = make_scan(whitener, sensors.node_fields, N_DIRECTIONS)
+    artefacts = find_artefacts(_without_offsets(excerpts), sensors, whitener, scan, skip, excerpts.is_raw)
     for name, patterns in artefacts.items():
         count = f"{len(patterns)} pattern{'s' * (len(patterns) > 1)}"
         remarks.note(f"Set aside {count} of {name}, from the data and the lead field.")
     if artefacts:
         set_aside(np.vstack(list(artefacts.values())))
-        scan = make_scan(whitener, array.node_fields, N_DIRECTIONS)
+        scan = make_scan(whitener, sensors.node_fields, N_DIRECTIONS)
 
-    projection = array.projector
+    projection = sensors.projector
     if len(whitener) < round(np.trace(projection)):
         scaled = whitener * cov.sizes
-        projection = (
-            projection @ (cov.sizes[:, None] * np.linalg.solve(scaled @ scaled.T, scaled).T) @ whitener
-        )
+        colourer = cov.sizes[:, None] * np.linalg.solve(scaled @ scaled.T, scaled).T
+        projection = projection @ colourer @ whitener
     return Spatial(
         source=cov.source,
         whitener=whitener,
@@ -261,6 +200,6 @@ def whiten(
         rank=subspace.rank,
         shrinkage=shrinkage,
         held_out=held_out,
-        own_variance=float(np.median(np.sum(scan.rotation @ cov.scatter.matrix * scan.rotation, axis=1))),
+        own_variance=float(np.median(cov.scatter.variances(scan.rotation))),
         distrusted=subspace.ridge * np.sum((scan.rotation * cov.sizes) ** 2, axis=1),
     )

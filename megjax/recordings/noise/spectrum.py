@@ -1,4 +1,4 @@
-"""The noise's memory in time, and its size in each direction that sources are seen in.
+"""The noise's spectrum, and its size in each direction that sources are seen in.
 
 Whitened samples are turned onto the lead field's principal directions, the most visible first. Brain noise
 is largest and slowest in just those, so they set the spectrum. Cosine coefficients above the lowest do not
@@ -11,16 +11,12 @@ import numpy as np
 from jaxtyping import Float
 from scipy.fft import dct, irfft, rfft
 
-from megjax.forward.scanning import N_VISIBLE, Fields
+from megjax.forward.scanning import N_VISIBLE
 
 SLOW_HZ = 40.0  # evoked responses lie mostly below this
 QUIETEST = 0.1  # no direction is trusted to be quieter than this share of the leading ones
 DEGREES_OF_FREEDOM = 150  # that each direction's level should rest on
 N_SHARPENINGS = 3
-MOST_SOURCES = 8
-N_NEIGHBOURS = 6
-N_PATTERNS = 16  # principal components that the search for sources reads
-STANDS_OUT = 4.0  # power per dimension over the rest's; the best dipole fit to slow noise reaches about 3
 
 Segments = Float[np.ndarray, "segments directions samples"]
 
@@ -102,40 +98,3 @@ def _cosine_variances(autocovariance: Float[np.ndarray, " n"]) -> Float[np.ndarr
     tapered = rfft(autocovariance * (n - np.arange(n)), 2 * n)[1:n].real
     edges = rfft(autocovariance, 2 * n)[1:n].imag / np.sin(np.pi * np.arange(1, n) / n)
     return 2 * (tapered + edges) / n - autocovariance[0]
-
-
-def without_sources(
-    samples: Float[np.ndarray, "directions samples"], fields: Fields, n_slow: int = 1, fewest: int = 0
-) -> tuple[Float[np.ndarray, "directions samples"], Float[np.ndarray, " directions"]]:
-    """Project out the dipoles that stand out, greedily. Also the share of each direction that is left.
-
-    They are sought in the `n_slow` slowest cosines, and the first `fewest` go whether or not they stand out.
-    `fields` are orthonormal where audible, and zero where not.
-    """
-    n_visible = min(N_VISIBLE, len(samples))
-    patterns, sizes, _ = np.linalg.svd(dct(samples, norm="ortho")[:, :n_slow], full_matrices=False)
-    whole = rest = patterns * sizes / max(sizes[0], np.finfo(float).tiny)
-    flat = fields.reshape(-1, len(samples))
-    removed = chosen = np.zeros((len(samples), 0))
-
-    def standing(added: np.ndarray) -> tuple[np.ndarray, float]:
-        """All that is removed with these patterns too, and their power per dimension over what is left's."""
-        vectors, sizes, _ = np.linalg.svd(np.c_[removed, added], full_matrices=False)
-        more = vectors[:, sizes > 1e-3]
-        left = whole - more @ (more.T @ whole)
-        gained = (np.sum(rest**2) - np.sum(left**2)) / max(more.shape[1] - removed.shape[1], 1)
-        usual = np.sum(left[:n_visible] ** 2) / (n_visible - np.sum(more[:n_visible] ** 2))
-        return more, gained / (usual + np.finfo(float).eps)
-
-    for index in range(min(MOST_SOURCES, len(samples) // 7)):
-        matches = flat @ rest[:, :N_PATTERNS].astype(flat.dtype)
-        best = fields[np.argsort(-np.sum(matches.reshape(len(fields), -1) ** 2, axis=1))[:N_NEIGHBOURS]]
-        more, ratio = standing(best[0].T)
-        # The first of several equal sources does not stand out from the others, but the last does.
-        if ratio > STANDS_OUT or index < fewest:
-            # The source lies between nodes. Its field is the strongest pattern in the span of the best few.
-            span = standing(best.reshape(-1, len(samples)).T)[0]
-            patterns = np.linalg.svd(span.T @ rest[:, :N_PATTERNS], full_matrices=False)[0]
-            chosen = more = standing(span @ patterns[:, :2])[0]
-        removed, rest = more, whole - more @ (more.T @ whole)
-    return samples - chosen @ (chosen.T @ samples), 1 - np.sum(chosen**2, axis=1)

@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 
 from megjax.recordings.cleaning.rank import Subspace
 from megjax.recordings.cleaning.subspaces import Features, Scatter
-from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, columns, known
+from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, columns, evenly, known
 
 N_FOLDS = 4
 MOST_TRIALS = 16  # from which the correlation in time is taken
@@ -62,7 +62,7 @@ def given(
     """
     reduce = _levelled(subspace.features, sizes)
     values, vectors = _eigen(reduce @ cov.matrix @ reduce.T)
-    scarcity = len(values) / cov.n_samples if np.triu(cov.matrix, 1).any() else 0.0
+    scarcity = 0.0 if cov.is_diagonal else len(values) / cov.n_samples
     shrinkage = 0.5 * scarcity**2 / (1 + scarcity**2) if scarcity > 1 / AMPLE else 0.0
     most = 1 - 1 / (1 + (MOST_ALIKE * scarcity) ** 2)
     choices = np.r_[shrinkage, SHRINKAGES[(shrinkage < SHRINKAGES) & (most > SHRINKAGES)]]
@@ -83,7 +83,7 @@ def given(
 def independent_samples(noise: Trials) -> float:
     """How many independent samples these are worth to a covariance (Bartlett 1946). They have zero mean."""
     n, length = known(noise).sum(), noise.shape[-1]
-    spectra = rfft(np.nan_to_num(noise[:: -(-len(noise) // MOST_TRIALS)]), 2 * length)
+    spectra = rfft(np.nan_to_num(evenly(noise, MOST_TRIALS)), 2 * length)
     lagged = irfft(np.sum(np.abs(spectra) ** 2, axis=(0, 1)))[:length]
     return float(n / (2 * np.sum((lagged / lagged[0]) ** 2) - 1))
 
@@ -95,28 +95,19 @@ def estimated(subspace: Subspace, sizes: Float[np.ndarray, " channels"], noise: 
     folds = np.array_split(samples, N_FOLDS, axis=1)
     scatters = [fold @ fold.T for fold in folds]
     whole, n = np.sum(scatters, axis=0), samples.shape[1]
-    fits = [
-        _eigen((whole - scatter) / (n - fold.shape[1])) for fold, scatter in zip(folds, scatters, strict=True)
-    ]
-    losses = np.zeros(len(SHRINKAGES))
-    for fold, scatter, (values, vectors) in zip(folds, scatters, fits, strict=True):
+    fits, losses = [], np.zeros(len(SHRINKAGES))
+    for fold, scatter in zip(folds, scatters, strict=True):
+        values, vectors = _eigen((whole - scatter) / (n - fold.shape[1]))
+        seen = np.sum(scatter @ vectors * vectors, axis=0) / fold.shape[1]
         shrunk = _shrunk(values, SHRINKAGES[:, None], ridge)
-        losses += np.sum(
-            np.log(shrunk) + np.sum(scatter @ vectors * vectors, axis=0) / fold.shape[1] / shrunk, axis=1
-        )
+        losses += np.sum(np.log(shrunk) + seen / shrunk, axis=1)
+        fits.append((values, vectors))
     # Neighbouring stretches share their slow noise, so they flatter an estimate from few independent samples.
-    best = max(
-        float(SHRINKAGES[np.argmin(losses)]),
-        len(samples) / (len(samples) + independent_samples(reduce @ noise)),
+    least = len(samples) / (len(samples) + independent_samples(reduce @ noise))
+    best = max(float(SHRINKAGES[np.argmin(losses)]), least)
+    *others, root = (
+        _inverse_root(_shrunk(values, best, ridge), vectors) for values, vectors in [*fits, _eigen(whole / n)]
     )
     held_out = np.full((len(reduce), len(noise), noise.shape[-1]), np.nan)
-    held_out[:, known(noise)] = np.hstack(
-        [
-            _inverse_root(_shrunk(values, best, ridge), vectors) @ fold
-            for fold, (values, vectors) in zip(folds, fits, strict=True)
-        ]
-    )
-    values, vectors = _eigen(whole / n)
-    return Whitening(
-        _inverse_root(_shrunk(values, best, ridge), vectors) @ reduce, best, held_out.swapaxes(0, 1)
-    )
+    held_out[:, known(noise)] = np.hstack([other @ fold for other, fold in zip(others, folds, strict=True)])
+    return Whitening(root @ reduce, best, held_out.swapaxes(0, 1))
