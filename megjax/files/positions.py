@@ -14,6 +14,7 @@ from mne.io.constants import FIFF
 
 from megjax.files.reading import is_fif, read_file
 from megjax.files.tables import Places, read_places, read_text
+from megjax.forward.ball import fit_ball
 from megjax.problems import InputError, Remarks
 from megjax.verbosity import log_level
 
@@ -58,10 +59,10 @@ def as_montage(source: str, remarks: Remarks) -> DigMontage:
 
 def set_positions(info: mne.Info, montage: DigMontage) -> None:
     """Place the electrodes by a montage in the head frame. Any that it lacks lose their position."""
+    given, electrodes = montage.get_positions(), set()
     for pick in mne.pick_types(info, eeg=True, exclude=()):
         info["chs"][pick]["loc"][:] = np.nan  # MNE would look for the old reference among the new places
-    given = montage.get_positions()
-    electrodes = {info.ch_names[pick] for pick in mne.pick_types(info, eeg=True, exclude=())}
+        electrodes.add(info.ch_names[pick])
     given["ch_pos"] = {name: place for name, place in given["ch_pos"].items() if name in electrodes}
     info.set_montage(mne.channels.make_dig_montage(**given), on_missing="ignore", verbose="error")
     if given["nasion"] is None:  # MNE makes up fiducials, far from where a head has them
@@ -122,7 +123,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 def _metres(points: Float[np.ndarray, "points 3"], stated: str | None, path: Path, remarks: Remarks) -> float:
     """The file's unit in m. Its size tells that, since heads differ by less than units do."""
-    centre = np.linalg.lstsq(np.c_[2 * points, np.ones(len(points))], np.sum(points**2, axis=1))[0][:3]
+    centre = fit_ball(points).origin
     spread = np.linalg.norm(points - np.median(points, axis=0), axis=1)
     if spread.max() > 4 * np.median(spread):  # a stray point, which is named later
         return _metres(points[spread <= 4 * np.median(spread)], stated, path, remarks)

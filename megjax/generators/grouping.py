@@ -18,7 +18,7 @@ VARIETY = 0.07  # share of an event's power by which events of one generator dif
 TAIL = 0.7  # of an event's size, under which another peak of its field close by is part of it
 N_REFINEMENTS = 3
 CHANCES = 50.0  # per second, that noise has to look like a given dipole
-LEAST_EVIDENCE = 15.0  # the log of the number of dipoles that can be told apart, with a margin
+LEAST_GAIN = 15.0  # in log likelihood: the log of the number of dipoles that can be told apart, with a margin
 
 
 class Group(NamedTuple):
@@ -71,13 +71,13 @@ def group_events(screen: Screen, candidates: Sequence[Candidate], seconds: float
         members = cluster[~_is_tail(steps[cluster], fields[cluster] @ shared, screen.stream.steps(SPAN))]
         sizes, n = fields[members] @ shared, len(members)
         # Log-likelihoods against noise. Each event pays for its time, or for its leaving the larger group.
-        rival = np.full(n, 1 + np.log(CHANCES * seconds / n))
+        alternative = np.full(n, 1 + np.log(CHANCES * seconds / n))
         for count, other in kept:
             explained = (fields[members] @ other.field) ** 2 + VARIETY * sizes**2
-            rival = np.maximum(rival, explained / 2 + 1 + np.log(count / n))
-        gains = np.sort(np.maximum(sizes**2 / 2 - rival, 0))
+            alternative = np.maximum(alternative, explained / 2 + 1 + np.log(count / n))
+        gains = np.sort(np.maximum(sizes**2 / 2 - alternative, 0))
         # One event, however strong, is no sign that anything recurs.
-        if n > 1 and np.minimum(gains, gains[-2]).sum() > LEAST_EVIDENCE:
+        if n > 1 and np.minimum(gains, gains[-2]).sum() > LEAST_GAIN:
             sign = 1 if np.sum(sizes**3) > 0 else -1
             kept.append((n, Group(steps[members[sign * sizes > 0]], sign * shared)))
     return [group for _, group in kept]

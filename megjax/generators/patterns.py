@@ -11,6 +11,7 @@ from megjax.generators import screening
 from megjax.generators.scanning import Fit
 from megjax.generators.screening import SEPARATION, SPAN, Screen
 from megjax.generators.stream import Chunk, Stream, convolved
+from megjax.timeseries import noise_level
 
 MOST_AVERAGED = 40  # events, for a pattern. Its noise then has a fortieth of the power of one event's.
 BEFORE = 0.15  # s before its peak, at which an event has not begun
@@ -88,7 +89,8 @@ class Matcher:
     """A matched filter for each pattern, scaled so that the background has unit variance."""
 
     def __init__(self, screen: Screen, patterns: Sequence[Pattern]) -> None:
-        self._screen, stream = screen, screen.stream
+        self._screen = screen
+        self._stream = stream = screen.stream
         self._fields = np.array([pattern.field for pattern in patterns])
         self._weights = self._fields @ screen.whitener
         waves = [pattern.wave * _taper(stream) for pattern in patterns]
@@ -100,24 +102,20 @@ class Matcher:
             passed = np.concatenate(
                 [convolved(row, taps)[kept] for row, kept in zip(series, own, strict=True)]
             )
-            self._taps.append(taps / max(screening.level(passed), 1e-6 * np.abs(passed).max()))
+            self._taps.append(taps / max(noise_level(passed), 1e-6 * np.abs(passed).max()))
         # What an event of strength 1 leaves in every filter's output: (its pattern, the filter, lags).
         responses = np.array([[np.convolve(own.wave, taps) for taps in self._taps] for own in patterns])
         responses *= (self._fields @ self._fields.T)[..., None]
         self._responses = responses / responses[..., responses.shape[-1] // 2].diagonal()[:, None, None]
 
     def _pursue(self, outputs: Float[np.ndarray, "patterns steps"], valid: np.ndarray) -> list[Event]:
-        """Take the best match, subtract it from every output, and repeat. So events may overlap."""
-        stream, reach = self._screen.stream, self._responses.shape[-1] // 2
-        loudness = np.array([max(screening.level(output[valid]), 1) for output in outputs])
-        bars = np.pad(
-            np.where(valid, THRESHOLD * loudness[:, None], np.inf),
-            ((0, 0), (reach, reach)),
-            constant_values=np.inf,
-        )
+        """Matching pursuit: take the best match, subtract it from every output, and repeat."""
+        stream, reach = self._stream, self._responses.shape[-1] // 2
+        loudness = np.array([max(noise_level(output[valid]), 1) for output in outputs])
+        thresholds = np.where(np.pad(valid, reach), THRESHOLD * loudness[:, None], np.inf)
         left, separation, events = np.pad(outputs, ((0, 0), (reach, reach))), stream.steps(SEPARATION), []
-        # The other sign is rare, so it must clear the bar that a field from anywhere has to.
-        while (passing := np.maximum(left, -left * THRESHOLD / screening.THRESHOLD) > bars).any():
+        # The other sign is rare, so it must pass the threshold that a field from anywhere has to.
+        while (passing := np.maximum(left, -left * THRESHOLD / screening.THRESHOLD) > thresholds).any():
             pattern, step = map(int, np.unravel_index(np.argmax(np.abs(left) * passing), left.shape))
             before, size, after = left[pattern, step - 1 : step + 2]
             bend = before - 2 * size + after
@@ -126,9 +124,9 @@ class Matcher:
                 events.append(Event(pattern, step - reach + shift, size))
             response, near = size * self._responses[pattern], slice(step - reach, step + reach + 1)
             left[:, near] -= response
-            bars[:, near] += LEFT_OVER * maximum_filter1d(np.abs(response), 2 * separation + 1)
-            bars[:, near] = np.maximum(bars[:, near], DYNAMIC_RANGE * abs(size))
-            bars[pattern, step - separation : step + separation + 1] = np.inf
+            thresholds[:, near] += LEFT_OVER * maximum_filter1d(np.abs(response), 2 * separation + 1)
+            thresholds[:, near] = np.maximum(thresholds[:, near], DYNAMIC_RANGE * abs(size))
+            thresholds[pattern, step - separation : step + separation + 1] = np.inf
         return events
 
     def events(self, chunk: Chunk) -> list[Event]:
@@ -142,11 +140,7 @@ class Matcher:
         allowed, kept = usual * (1 + NOISE_MARGIN * np.sqrt(2 / len(fields))), []
         for event in matches:
             step = round(event.step)
-            near = {
-                other.pattern
-                for other in matches
-                if abs(other.step - step) < self._screen.stream.steps(BEFORE)
-            }
+            near = {other.pattern for other in matches if abs(other.step - step) < self._stream.steps(BEFORE)}
             known = self._fields[sorted(near)].T
             rest = fields[:, step] - known @ np.linalg.lstsq(known, fields[:, step])[0]
             if chunk.own[step] and rest @ rest < allowed + UNEXPLAINED * event.strength**2:

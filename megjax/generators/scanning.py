@@ -1,4 +1,7 @@
-"""The best single dipole for a whitened field, on the lead field's own grid."""
+"""The best single dipole for a whitened field: `megjax.forward.scanning` on a coarse grid, then a fine one.
+
+The cleaning's scans stop at the coarse grid. Events are grouped by their dipoles' fields, which needs more.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property

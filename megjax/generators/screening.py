@@ -21,6 +21,7 @@ from scipy.optimize import isotonic_regression
 from megjax.forward.scanning import N_VISIBLE
 from megjax.generators.scanning import Grid, Scanner
 from megjax.generators.stream import Chunk, Stream, convolved
+from megjax.timeseries import noise_level
 
 WIDTH = 0.012  # s: the standard deviation of the wave that is looked for. It serves from 5 to 30 ms.
 SPAN = 0.35  # s either side of its peak, that a filter or an event reaches
@@ -30,16 +31,15 @@ DEEPEST_TROUGH = 0.05  # of the noise in that band. A filter that trusts less no
 LEARNING_CHUNKS = 8
 SHORTEST = 2.0  # s of good data, under which the noise cannot be learnt
 N_FOLDS = 5
-SUSPECT = 3.5  # standard deviations: all that is left of frequent events while they count as noise
-ROUNDS = 4.5, 4.5, 5.0  # the same, over the level of its own field, from which a suspect is taken out
+FAINT = 3.5  # standard deviations: all that is left of frequent events while they count as noise
+ROUNDS = 4.5, 4.5, 5.0  # the same, over the level of its own field, from which an event is taken out
 KEPT = 1.5  # the same, to which it is cut down
 HUGE = 2.0  # times the usual power of the whole field
 THRESHOLD = 5.5  # standard deviations. Gaussian noise passes it somewhere in the head a few times a minute.
 SEPARATION = 0.06  # s either side of an event, within which another peak is part of it
-EVENT_REACH = 0.2  # s either side, which hold its slow wave and the filter's ringing
+EVENT_REACH = 0.2  # s either side, which span its slow wave and the filter's ringing
 NEIGHBOURHOOD = 0.4  # s either side
 PROMINENCE = 3.0  # over the level of the neighbourhood. A rhythm's peaks do not reach it.
-MEDIAN_SIZE = 0.6745  # of a standard normal variable
 
 
 class Candidate(NamedTuple):
@@ -56,7 +56,7 @@ def spectrum_of(
 
     n, powers = 2 * stream.steps(SPAN) + 1, []
     for rows, good in zip(series, valid, strict=True):
-        # Not `welch`, which cannot leave out the segments that hold a gap.
+        # Not `welch`, which cannot leave out the segments that have a gap.
         if len(starts := n // 2 * np.flatnonzero(sliding_window_view(good, n)[:: n // 2].all(axis=1))):
             segments = sliding_window_view(rows, n, axis=1)[:, starts]
             powers += list(periodogram(segments, window="hann")[1].mean(axis=0))
@@ -98,18 +98,13 @@ def _covariance(
     return vectors * np.maximum(variances, 1e-6 * variances[-1] + np.finfo(np.float32).tiny) @ vectors.T
 
 
-def level(series: Float[np.ndarray, " steps"]) -> float:
-    """The standard deviation, by a measure that a few events hardly move."""
-    return float(np.median(np.abs(series))) / MEDIAN_SIZE if len(series) else 0.0
-
-
 def _is_peak(stream: Stream, strengths: Float[np.ndarray, " steps"]) -> Bool[np.ndarray, " steps"]:
     return strengths == maximum_filter1d(strengths, 2 * stream.steps(SEPARATION) + 1)
 
 
 def stands_out(stream: Stream, series: Float[np.ndarray, " steps"], valid: np.ndarray, step: int) -> bool:
     near = slice(max(step - stream.steps(NEIGHBOURHOOD), 0), step + stream.steps(NEIGHBOURHOOD) + 1)
-    return bool(abs(series[step]) > PROMINENCE * level(series[near][valid[near]]))
+    return bool(abs(series[step]) > PROMINENCE * noise_level(series[near][valid[near]]))
 
 
 @dataclass(frozen=True)
@@ -160,7 +155,7 @@ class Screen:
             pattern = self.scanner.fit(fields[:, step]).field
             series = pattern / np.linalg.norm(pattern) @ fields
             # The background can be louder here than where it was learnt, as when a person dozes off.
-            loudness = max(level(series[chunk.valid]), 1)
+            loudness = max(float(noise_level(series[chunk.valid])), 1)
             if series[step] > THRESHOLD * loudness and stands_out(self.stream, series, chunk.valid, step):
                 found.append(Candidate(chunk.first + step, fields[:, step] / loudness))
         return found
@@ -173,14 +168,14 @@ def _without_events(
     stream, fields = screen.stream, screen.whitener.astype(np.float32) @ passed
     strengths = screen.strengths(fields, np.ones(passed.shape[1], bool))
     lags = np.arange(-2 * stream.steps(SPAN), 2 * stream.steps(SPAN) + 1)
-    kept = np.where(np.abs(lags) <= stream.steps(EVENT_REACH), KEPT, SUSPECT)  # A strong one's tail is long.
+    kept = np.where(np.abs(lags) <= stream.steps(EVENT_REACH), KEPT, FAINT)  # A strong one's tail is long.
     energy, cut = np.sum(fields**2, axis=0), np.zeros(passed.shape[1], bool)
-    peaks = np.flatnonzero((strengths > SUSPECT) & _is_peak(stream, strengths))
+    peaks = np.flatnonzero((strengths > FAINT) & _is_peak(stream, strengths))
     peaks = peaks[np.argsort(-strengths[peaks])]
     for step, field in zip(peaks, screen.scanner.coarse_fits(fields[:, peaks].T), strict=True):
         inside = (step + lags >= 0) & (step + lags < passed.shape[1])
         unit, near = field / np.linalg.norm(field), step + lags[inside]
-        usual, series = level(unit @ fields[:, ::3]), unit @ fields[:, near]
+        usual, series = noise_level(unit @ fields[:, ::3]), unit @ fields[:, near]
         if unit @ fields[:, step] > threshold * usual:
             most = usual * kept[inside]
             fields[:, near] -= np.outer(unit, series - np.clip(series, -most, most))

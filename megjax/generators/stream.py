@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.ndimage import minimum_filter1d
 
+from megjax.timeseries import bridge_gaps
+
 N_DIRECTIONS = 96  # the leading ones of the lead field, which hold nearly all of any dipole's field
 LOWEST_RATE = 180.0  # Hz after decimation. Spikes have little above 70 Hz.
 CHUNK = 8.0  # s
@@ -27,14 +29,11 @@ class Chunk(NamedTuple):
 
 
 def filled(data: Float[np.ndarray, "rows n"]) -> tuple[Float[np.ndarray, "rows n"], Bool[np.ndarray, " n"]]:
-    """The data with a straight line across each gap, so that no filter rings, and where they are real."""
+    """The data with their gaps bridged, and where they are real."""
     known = np.isfinite(data).all(axis=0)
     if not known.any():
         return np.zeros_like(data), known
-    if not known.all():
-        present, absent = np.flatnonzero(known), np.flatnonzero(~known)
-        for row in data:
-            row[absent] = np.interp(absent, present, row[present])
+    bridge_gaps(data, np.broadcast_to(~known, data.shape))
     return data, known
 
 

@@ -16,6 +16,7 @@ from megjax.recordings.cleaning.scan import Scan, unexplained
 from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, binned, columns
 from megjax.steps import Step
+from megjax.timeseries import noise_level
 
 BIN = 0.01  # s
 LOUDEST_BINS = 60
@@ -24,7 +25,6 @@ N_MODELLED = 12  # patterns of a family, where the rank allows
 SPARED, FEWEST_MODELLED = 8, 4  # a whole family is set aside with one direction in so many, or else so many
 LOUD = 40.0  # a pattern's peak power over its usual: a fainter one is noise
 QUIET, QUIET_POWER = 30, 0.148  # a percentile that events seldom reach, and a squared standard normal's there
-MEDIAN_POWER = 0.455  # the same at the median
 LIKE_FAMILY = 0.15  # share of a pattern that the family must explain alone, to be worth a closer look
 EXPLAINED = 0.7  # and with one dipole in the brain, which may share its time course
 PLAIN = 0.88  # share that it explains alone, from which on it need only beat one dipole
@@ -58,7 +58,7 @@ def _loud_patterns(bins: Rows) -> Rows:
     loud = bins[np.argsort(np.sum(bins**2, axis=1))[-LOUDEST_BINS:]]
     _, sizes, patterns = np.linalg.svd(loud, full_matrices=False)
     patterns = patterns[:N_PATTERNS][sizes[:N_PATTERNS] > 1e-6 * sizes[0]]
-    powers, usual = (bins @ patterns.T) ** 2, np.median(bins[:, :N_VISIBLE] ** 2) / MEDIAN_POWER
+    powers, usual = (bins @ patterns.T) ** 2, noise_level(bins[:, :N_VISIBLE]) ** 2
     if len(bins) >= 2 * FEWEST_SAMPLES:
         usual = np.maximum(usual, np.percentile(powers, QUIET, axis=0) / QUIET_POWER)
     return patterns[powers.max(axis=0) > LOUD * usual]
@@ -74,7 +74,7 @@ def _match(patterns: Rows, family: Family, modelled: Rows, fields: Fields, is_ra
     apart = orthonormal(_without(modelled, fields))
     beyond = _without(apart[explained_power(apart, rest[:, None]).argmax()], rest)
     left, visible = beyond @ beyond, slice(N_VISIBLE)
-    floor = min(len(rest) * np.median(beyond**2) / MEDIAN_POWER, left)
+    floor = min(len(rest) * float(noise_level(beyond)) ** 2, left)
     noise = np.sum(beyond[visible] ** 2) / (len(rest[visible]) - np.sum(modelled[:, visible] ** 2))
 
     def beats(ours: float, theirs: float) -> bool:

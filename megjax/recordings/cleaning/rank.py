@@ -104,13 +104,9 @@ class Search:
         families: Sequence[Family],
         rank: Rank,
     ) -> None:
-        self.projector, self.types, self.fields = (
-            sensors.projector,
-            sensors.types,
-            thinned(sensors.node_fields),
-        )
+        self.projector, self.types = sensors.projector, sensors.types
+        self.fields, self.expansion = thinned(sensors.node_fields), _expansion(sensors.info)
         self.sizes, self.cov, self.data, self.families, self.asked = sizes, cov, data, families, rank
-        self.expansion = _expansion(sensors.info)
         self.n_projected = len(sizes) - round(np.trace(self.projector))
         self.ridge, self.interpolated = 0.0, np.zeros(len(sizes), bool)
         self.notes, self.warnings = list[str](), list[str]()
@@ -137,10 +133,11 @@ class Search:
             rows = rows / _noise_floors(rows, types, self.cov)[:, None]
         asked = self.asked if isinstance(self.asked, dict) else {}
         if kind not in asked and asked.keys() & set(types):
-            parts = {
-                name: _independent(rows[types == name], self.sizes) for name in np.unique(types).tolist()
-            }
-            rows = np.vstack([self._cut(p, asked.get(n), len(p), f"rank[{n!r}]") for n, p in parts.items()])
+            parts = []
+            for name in np.unique(types).tolist():
+                part = _independent(rows[types == name], self.sizes)
+                parts.append(self._cut(part, asked.get(name), len(part), f"rank[{name!r}]"))
+            rows = np.vstack(parts)
         features = _independent(rows, self.sizes)
         limit = asked.get(kind)
         if header is not None:

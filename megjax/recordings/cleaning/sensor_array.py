@@ -69,8 +69,7 @@ class SensorArray:
     @property
     def node_places(self) -> Float[np.ndarray, "nodes 3"]:
         """m."""
-        table = self.lead_field.table
-        return 1e-3 * np.asarray(table.corner + table.spacing * np.argwhere(self.lead_field.coarse()))
+        return 1e-3 * self.lead_field.grid[self.lead_field.coarse()]
 
     @cached_property
     def families(self) -> list[Family]:

@@ -19,6 +19,7 @@ from megjax.recordings.cleaning.trends import Trends, shows_drift
 from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, centred, columns, known, times_listed
 from megjax.steps import Step
+from megjax.timeseries import noise_level
 
 ABOVE_ALPHA = 14.0  # Hz: a slower rhythm can keep its phase for seconds with no stimulus
 WHITENS_ITSELF = 2.5  # s of noise: in less, its own covariance would hide what stands out of it
@@ -59,7 +60,7 @@ def _rough(excerpts: Excerpts, sensors: SensorArray) -> Rough:
     elif (samples := columns(centred(excerpts.around))).size:
         samples = projector @ samples[:, :: samples.shape[1] // (2 * outliers.MEDIAN_OF) + 1]
         samples = outliers.about_median(samples[None])[0]
-        variances = np.median(samples**2, axis=1) / 0.455  # the median of a squared standard normal
+        variances = noise_level(samples, axis=1) ** 2
         variances = variances if np.median(variances) > 0 else np.mean(samples**2, axis=1)
     else:
         variances = np.zeros(len(projector))

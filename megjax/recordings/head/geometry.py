@@ -12,20 +12,12 @@ from mne.io.constants import FIFF
 from scipy.spatial import KDTree
 
 from megjax import files
+from megjax.forward.ball import Ball, fit_ball
 from megjax.problems import InputError, Remarks, listed
 from megjax.recordings.head.cloud import Cloud, cloud_about
 from megjax.recordings.head.forward_solution import Solution, solution_for
 from megjax.recordings.head.mesh import Mesh, bem_mesh
-from megjax.recordings.head.region import (
-    UNSEEN_REACH,
-    Ball,
-    Reach,
-    Region,
-    above_neck,
-    envelope,
-    fit_ball,
-    under_scalp,
-)
+from megjax.recordings.head.region import UNSEEN_REACH, Reach, Region, above_neck, envelope, under_scalp
 from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.sensors import coil_positions, electrode_positions, in_dewar
 

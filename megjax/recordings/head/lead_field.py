@@ -171,9 +171,7 @@ _potentials = jax.jit(jax.vmap(sphere_potential, (0, None, None, None)))
 
 def _in_batches(function: Callable[..., Any], nodes: Float[np.ndarray, "nodes 3"], *arguments: Any) -> Values:
     arguments = jax.device_put(arguments)
-    padded = np.pad(nodes, ((0, -len(nodes) % NODES_PER_BATCH), (0, 0)), "edge").reshape(
-        -1, NODES_PER_BATCH, 3
-    )
+    padded = np.resize(nodes, (-(-len(nodes) // NODES_PER_BATCH), NODES_PER_BATCH, 3))
     values = np.concatenate([function(batch, *arguments) for batch in padded], dtype=np.float32)[: len(nodes)]
     # A node outside the head can fall on a sensor, or right behind one, where the formulas are singular.
     return np.nan_to_num(values, copy=False, posinf=0, neginf=0)
@@ -201,16 +199,9 @@ def _skull_slopes(layout: LeadField, values: Values, info: mne.Info, head: HeadM
     electrodes, coarse = electrode_positions(info), layout.coarse()
     slopes = np.zeros((coarse.sum(), 3, len(layout.names)), np.float32)
     if head.shells is not None:
-        radii, conductivities = np.array(
-            [(layer["rel_rad"], layer["sigma"]) for layer in head.shells["layers"]]
-        ).T
-        slopes[..., -len(electrodes) :] = _in_batches(
-            _potentials,
-            1e-3 * layout.grid[coarse],
-            head.origin,
-            electrodes.T,
-            skull_slope(radii, conductivities),
-        )
+        layers = np.array([(layer["rel_rad"], layer["sigma"]) for layer in head.shells["layers"]])
+        nodes, slope = 1e-3 * layout.grid[coarse], skull_slope(*layers.T)
+        slopes[..., -len(electrodes) :] = _in_batches(_potentials, nodes, head.origin, electrodes.T, slope)
     else:
         potentials = values[np.asarray(layout.table.rows)[coarse]][..., -len(electrodes) :]
         slopes[..., -len(electrodes) :] = potentials @ _sharpening(electrodes, head)

@@ -5,11 +5,12 @@ The region is told by its reach: how far it extends from the origin in each dire
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import map_coordinates
+
+from megjax.forward.ball import Ball
 
 STEP = np.pi / 36  # between tabulated directions: 8 mm on a scalp
 SURFACE_POINTS = 600  # enough to draw its outline
@@ -28,14 +29,6 @@ DIRECTIONS = np.stack(
 )
 
 Reach = Float[np.ndarray, "polar azimuth"]
-
-
-class Ball(NamedTuple):
-    """A sphere that was fitted, and the points that lie near it."""
-
-    origin: Float[np.ndarray, " 3"]
-    radius: float
-    points: Float[np.ndarray, "points 3"]
 
 
 @dataclass(frozen=True)
@@ -69,12 +62,6 @@ def even_directions(n: int) -> Float[np.ndarray, "n 3"]:
     height, angle = 1 - 2 * index / n, np.pi * (1 + 5**0.5) * index
     ring = np.sqrt(1 - height**2)
     return np.stack([ring * np.cos(angle), ring * np.sin(angle), height], axis=1)
-
-
-def fit_ball(points: Float[np.ndarray, "points 3"]) -> Ball:
-    """The sphere that fits best, as in MNE: |p|² = 2 p·origin + constant."""
-    solution = np.linalg.lstsq(np.c_[2 * points, np.ones(len(points))], np.sum(points**2, axis=1))[0]
-    return Ball(solution[:3], float(np.sqrt(solution[3] + solution[:3] @ solution[:3])), points)
 
 
 def envelope(

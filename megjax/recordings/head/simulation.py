@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Float
 from mne.bem import ConductorModel
 
+from megjax.forward.ball import fit_ball
 from megjax.verbosity import log_level
 
 
@@ -52,6 +53,6 @@ def canonical_helmet(system: str = "neuromag", sfreq: float = 1000.0) -> mne.Inf
     for own, canonical in zip(info["chs"], channels, strict=True):
         own.update({key: canonical[key] for key in ("loc", "coil_type", "unit", "kind", "coord_frame")})
     sensors = np.array([channel["loc"][:3] for channel in channels])
-    centre = np.linalg.lstsq(np.c_[2 * sensors, np.ones(len(sensors))], np.sum(sensors**2, axis=1))[0][:3]
+    centre = fit_ball(sensors).origin
     info["dev_head_t"] = mne.Transform("meg", "head", mne.transforms.translation(*([0, 0, 0.04] - centre)))
     return info

@@ -12,10 +12,12 @@ from scipy.spatial import KDTree
 from megjax import files
 from megjax.problems import InputError, Remarks
 from megjax.recordings.head.geometry import HeadModel
+from megjax.recordings.inputs.stretches import evenly
 
 PATCH_SIZES = (0.0, 0.003, 0.006)  # standard deviations along the surface: from a point to some 3 cm²
 MOST_VERTICES = 12_000  # of one surface: 3 mm apart on a hemisphere, which no fit resolves
 WIDEST_SPACING = 0.01  # points further apart than this are separate places, not a grid
+N_PROBED = 500  # points that show a source space's spacing, and where it lies
 HEAD_MARGIN = 0.01  # a cortex may stand this far out of a sphere that was fitted to its head
 
 
@@ -59,7 +61,7 @@ def patches_of(
         prior=np.concatenate([part.prior for part in parts]) / firsts[-1],
         spacing=max(part.spacing for part in parts),
     )
-    sample = patches.vertices[:: -(-len(patches.vertices) // 500)]
+    sample = evenly(patches.vertices, N_PROBED)
     if (outside := np.mean(head.surface_depth(sample) < -HEAD_MARGIN)) > 0.25:
         raise InputError(
             f"{outside:.0%} of the source space lies outside the head model. Check that it, the transform "
@@ -74,14 +76,14 @@ def _patches_of_one(space: dict[str, Any], to_head: Float[np.ndarray, "4 4"]) ->
     normals = mne.transforms.apply_trans(to_head, space["nn"], move=False)
     used = space["vertno"]
     if space["type"] == "surf":
-        used = used[:: -(-len(used) // MOST_VERTICES)]
+        used = evenly(used, MOST_VERTICES)
         means = np.vstack([mean[used] for mean in _patch_means(np.c_[points, normals], space["tris"])])
     else:
         # MNE gives every point of a grid the same normal, which means that it has none.
         has_normals = space["type"] == "discrete" and np.ptp(normals[used], axis=0).any()
         means = np.c_[points[used], normals[used] * has_normals]
     lengths = np.linalg.norm(means[:, 3:], axis=1, keepdims=True)
-    gaps = KDTree(points[used]).query(points[used][:: -(-len(used) // 500)], k=2)[0][:, 1]
+    gaps = KDTree(points[used]).query(evenly(points[used], N_PROBED), k=2)[0][:, 1]
     return Patches(
         vertices=points[used],
         owners=np.arange(len(means)) % len(used),

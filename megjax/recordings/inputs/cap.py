@@ -10,9 +10,11 @@ from mne.io.constants import FIFF
 
 from megjax.channel_names import differences, electrode_key, locate, locate_electrodes
 from megjax.files.positions import FIDUCIALS, USUAL_RADIUS, as_montage, set_positions
+from megjax.forward.ball import fit_ball
 from megjax.problems import InputError, Remarks, listed
 from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.layouts import TEN_FIVE, Match, layout, match_layout
+from megjax.recordings.inputs.sensors import positions
 
 MISPLACED = 0.045  # m from where its name says, on an adult's head: two steps of the 10-10 system, nearly
 SHUFFLED = 0.025  # m, the median misfit of a cap whose names say nothing of its places
@@ -43,8 +45,7 @@ def with_montage(info: mne.Info, source: str, label: str, remarks: Remarks) -> m
             is_shifted = given["nasion"] is None and np.linalg.norm(match.shift()) > SHIFTED
             if match.is_turned or is_shifted:
                 given = _in_head_frame(given, match, Path(source).name, remarks)
-    info = info.copy()
-    placed = info.copy()
+    info, placed = info.copy(), info.copy()
     set_positions(placed, mne.channels.make_dig_montage(**given))
     if len(channels.coils(info)) and info["dig"]:  # the person's own head shape stays
         for pick in channels.electrodes(info):
@@ -68,10 +69,10 @@ def checked_cap(
     good = [pick for pick in placed if pick not in marked]
     if len(good) < channels.FEWEST_CHANNELS:
         return info
-    names, places = [info.ch_names[pick] for pick in good], _places(info, good)
-    _doubt_size(info, _places(info, placed), remarks)
+    names, places = [info.ch_names[pick] for pick in good], positions(info, good)
+    _check_size(info, positions(info, placed), remarks)
     if (match := match_layout(names, places)) is None:
-        _doubt_axes(places, remarks)
+        _check_axes(places, remarks)
         return info
     if (typical := np.median(match.misfits)) > SHUFFLED:
         raise InputError(
@@ -107,10 +108,6 @@ def checked_cap(
             "their names say. Check for swapped rows or a slip in digitising, or mark them bad."
         )
     return info
-
-
-def _places(info: mne.Info, picks: Sequence[int]) -> Float[np.ndarray, "electrodes 3"]:
-    return np.array([info["chs"][pick]["loc"][:3] for pick in picks], float)
 
 
 def _without_differences(info: mne.Info, known: set[str], label: str, remarks: Remarks) -> mne.Info:
@@ -155,9 +152,8 @@ def _in_head_frame(given: dict, match: Match, label: str, remarks: Remarks) -> d
     if all(at @ FIDUCIAL_SIDES[name] > 0.9 * np.linalg.norm(at) for name, at in fiducials.items()):
         moved |= fiducials
     faults = [f"are in other axes: {_axes_text(match)}"] * match.is_turned
-    faults += [f"have their origin {1e3 * np.linalg.norm(shift):.0f} mm from the head frame's"] * bool(
-        shift.any()
-    )
+    if shift.any():
+        faults.append(f"have their origin {1e3 * np.linalg.norm(shift):.0f} mm from the head frame's")
     remarks.warn(
         f"By their names, the electrodes of {label} {'; and '.join(faults)}. They were moved to the head "
         f"frame, in which the sources are given. That is approximate. {SET_MONTAGE}"
@@ -165,7 +161,7 @@ def _in_head_frame(given: dict, match: Match, label: str, remarks: Remarks) -> d
     return moved
 
 
-def _doubt_size(info: mne.Info, places: Float[np.ndarray, "electrodes 3"], remarks: Remarks) -> None:
+def _check_size(info: mne.Info, places: Float[np.ndarray, "electrodes 3"], remarks: Remarks) -> None:
     """By default, `read_custom_montage` scales a file so that its median point is 95 mm from the origin."""
     kinds = (FIFF.FIFFV_POINT_CARDINAL, FIFF.FIFFV_POINT_EEG)
     digitised = [point["r"] for point in info["dig"] or () if point["kind"] in kinds and np.any(point["r"])]
@@ -180,13 +176,13 @@ def _doubt_size(info: mne.Info, places: Float[np.ndarray, "electrodes 3"], remar
             )
 
 
-def _doubt_axes(places: Float[np.ndarray, "electrodes 3"], remarks: Remarks) -> None:
+def _check_axes(places: Float[np.ndarray, "electrodes 3"], remarks: Remarks) -> None:
     """Without standard names only the cap's shape tells its axes: it is open below, and longer than wide."""
     spread = np.linalg.norm(places - np.median(places, axis=0), axis=1)
     places = places[spread < 2 * np.median(spread)]  # a stray one is named by the head model
     if len(places) < FEWEST_FOR_SHAPE:
         return
-    centre = np.linalg.lstsq(np.c_[2 * places, np.ones(len(places))], np.sum(places**2, axis=1))[0][:3]
+    centre = fit_ball(places).origin
     radius, top = np.median(np.linalg.norm(places - centre, axis=1)), places.mean(axis=0) - centre
     if np.linalg.norm(top) > 0.6 * radius:  # a patch, which may be anywhere
         return

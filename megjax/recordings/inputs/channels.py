@@ -45,12 +45,8 @@ def coils(info: mne.Info) -> Int[np.ndarray, " n"]:
 def electrodes(info: mne.Info) -> Int[np.ndarray, " n"]:
     """Where the EEG channels are, good or bad. A bipolar or a Laplacian one is no electrode's potential."""
     derived = (FIFF.FIFFV_COIL_EEG_BIPOLAR, FIFF.FIFFV_COIL_EEG_CSD)
-    return np.flatnonzero(
-        [
-            channel["kind"] == FIFF.FIFFV_EEG_CH and channel["coil_type"] not in derived
-            for channel in info["chs"]
-        ]
-    )
+    is_electrode = [ch["kind"] == FIFF.FIFFV_EEG_CH and ch["coil_type"] not in derived for ch in info["chs"]]
+    return np.flatnonzero(is_electrode)
 
 
 def type_medians(values: Float[np.ndarray, " channels"], types: np.ndarray) -> Float[np.ndarray, " channels"]:

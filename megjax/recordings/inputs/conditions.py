@@ -9,17 +9,11 @@ from megjax.channel_names import projector
 from megjax.problems import InputError, Remarks, listed
 from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.recording import Recording
-from megjax.recordings.inputs.runs import CORTEX
+from megjax.recordings.inputs.runs import head_movement
+from megjax.recordings.inputs.sensors import positions
 
 SAME_PLACE = 2e-4  # m. A larger difference would pass for a shift of the sources.
 SAME_FILTER = 0.01  # relative, in each edge
-
-
-def _head_movement(first: mne.Info, second: mne.Info) -> float:
-    """m, at the cortex."""
-    poses = [(info["dev_head_t"] or {}).get("trans", np.eye(4)) for info in (first, second)]
-    places = [mne.transforms.apply_trans(np.linalg.inv(pose), CORTEX) for pose in poses]
-    return float(np.linalg.norm(places[1] - places[0], axis=1).max())
 
 
 def _difference(first: Recording, second: Recording, names: list[str]) -> str | None:
@@ -27,13 +21,11 @@ def _difference(first: Recording, second: Recording, names: list[str]) -> str | 
     infos = first.info, second.info
     if lacking := [name for name in names if name not in second.info.ch_names]:
         return f"other sensors: one lacks {listed(lacking)}. Give both the same channels."
-    places = [
-        np.nan_to_num([info["chs"][info.ch_names.index(name)]["loc"][:3] for name in names]) for info in infos
-    ]
+    places = [np.nan_to_num(positions(info, map(info.ch_names.index, names))) for info in infos]
     if (apart := np.linalg.norm(places[1] - places[0], axis=1).max()) > SAME_PLACE:
         return f"sensors up to {1e3 * apart:.1f} mm apart. Give conditions of one session, with one montage."
     has_coils = bool({first.info.ch_names[pick] for pick in channels.coils(first.info)} & set(names))
-    if has_coils and (moved := _head_movement(*infos)) > SAME_PLACE:
+    if has_coils and (moved := head_movement([info["dev_head_t"] for info in infos])) > SAME_PLACE:
         return (
             f"head positions {1e3 * moved:.1f} mm apart, which would pass for a shift of the sources. Bring "
             "them to one, with mne.preprocessing.maxwell_filter(destination=…)."

@@ -10,7 +10,7 @@ from megjax.problems import listed
 
 ROUNDING = 1e-6  # of the usual step between samples: a smaller step is the rounding of a constant
 FEWEST_STEPS = 4  # without a change in any channel of a sensor type, that are no chance
-LONE_SECONDS, LONE_STEPS = 0.2, 32  # both, for one channel alone, which coarse digitising can hold still
+LONE_SECONDS, LONE_STEPS = 0.2, 32  # both, for one channel alone, which coarse digitising can keep still
 MOST_PATTERNS = 24  # that a simulation without noise is taken to have: eight dipoles' worth
 NO_NOISE = 1e-5  # the next pattern's size over the first's, which single precision stays under
 PROBED = 200  # samples that show whether there is noise
@@ -82,7 +82,7 @@ def is_noise_free(trials: Trials) -> bool:
 
 
 def _centred(trial: Float[np.ndarray, "channels samples"]) -> Float[np.ndarray, "channels samples"]:
-    """About each channel's mean, with zero in the gaps."""
+    """About each channel's mean, with zero in the gaps, which here may differ between channels."""
     good = np.isfinite(trial)
     mean = np.sum(trial, axis=1, where=good, keepdims=True) / good.sum(axis=1, keepdims=True).clip(1)
     return np.where(good, trial - mean, 0)

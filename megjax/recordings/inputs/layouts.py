@@ -41,12 +41,9 @@ class Match(NamedTuple):
     """On a head of the layout's size."""
 
     @property
-    def is_mirrored(self) -> bool:
-        return bool(np.linalg.det(self.turn) < 0)
-
-    @property
     def is_turned(self) -> bool:
-        return self.is_mirrored or bool(angle(self.turn) > NEAR_AXES)
+        """Or mirrored."""
+        return bool(np.linalg.det(self.turn) < 0 or angle(self.turn) > NEAR_AXES)
 
     def axes(self) -> Float[np.ndarray, "3 3"]:
         """The turn to the head frame. Most conventions only swap and flip axes, which is undone exactly."""
@@ -100,11 +97,11 @@ def match_layout(names: Sequence[str], places: Points) -> Match | None:
     # BioSemi's A1, C3 and F7 are not the 10-10 system's. Its rows count on past 10.
     rows = {key[0] for key in keys.values() if re.fullmatch(r"[a-h](1[1-9]|[23]\d)", key)}
     standard = {
-        pick: held[0]
+        pick: named[0]
         for pick, name in enumerate(names)
         if not re.match(r"[ap][A-Z]\d", name)  # "aF3", of the prefixed system, is not AF3
-        and (held := electrodes_named(name, layout(TEN_FIVE)))
-        and not (held[0][0] in rows and held[0][1:].isdigit())
+        and (named := electrodes_named(name, layout(TEN_FIVE)))
+        and not (named[0][0] in rows and named[0][1:].isdigit())
     }
     if (match := _match(standard, places, TEN_FIVE)) is not None:
         return match

@@ -88,11 +88,8 @@ def as_maps(maps: Any, info: mne.Info | None, has_montage: bool, remarks: Remark
     names = _rows_of(info, len(values)) if names is None else names
     if eyes := [name for name in names if NOT_SCALP.search(name)]:
         remarks.note(f"Left out {listed(eyes)}, which by their names are not on the scalp.")
-    if lacking := [
-        name
-        for name, k in zip(names, locate(names, info.ch_names), strict=True)
-        if k is None and name not in eyes
-    ]:
+    found = zip(names, locate(names, info.ch_names), strict=True)
+    if lacking := [name for name, k in found if k is None and name not in eyes]:
         if len(lacking) + len(eyes) == len(names):
             raise InputError(
                 f"info has none of the maps' channels: it has {listed(info.ch_names, 3)}, and the maps "

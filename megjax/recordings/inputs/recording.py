@@ -16,6 +16,7 @@ from megjax.problems import InputError, Remarks, listed
 from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.faults import Constancy, Trials, find_bad_trials
 from megjax.recordings.inputs.runs import find_runs
+from megjax.timeseries import bridge_gaps
 from megjax.verbosity import log_level
 
 Band = tuple[float | None, float | None]
@@ -148,10 +149,7 @@ class Recording:
         low, high, reach = max(samples.start, run.start), min(samples.stop, run.stop), len(taps) // 2
         start, stop = max(low - reach, run.start), min(high + reach, run.stop)
         data = self._read(picks, range(start, stop), trials)
-        gaps = np.isnan(data)
-        for row in np.argwhere(gaps.any(axis=-1) & ~gaps.all(axis=-1)):
-            known = np.flatnonzero(~gaps[tuple(row)])
-            data[tuple(row)] = np.interp(np.arange(stop - start), known, data[tuple(row)][known])
+        bridge_gaps(data, gaps := np.isnan(data))
         padding = ((0, 0), (0, 0), (reach - low + start, reach - stop + high))
         filtered = oaconvolve(np.pad(data, padding, "reflect"), taps[None, None], "valid", axes=-1)
         return np.where(gaps[..., low - start : high - start], np.nan, filtered)

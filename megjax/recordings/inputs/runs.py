@@ -1,5 +1,6 @@
 """The runs that were joined into one raw recording."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
@@ -25,6 +26,13 @@ def find_runs(raw: mne.io.BaseRaw) -> list[range]:
     return [range(start, stop) for start, stop in pairwise(edges.tolist())]
 
 
+def head_movement(positions: Sequence[mne.Transform | None]) -> float:
+    """The furthest that these values of ``dev_head_t`` put the cortex from where the first does, in m."""
+    poses = [np.eye(4) if position is None else position["trans"] for position in positions]
+    places = np.array([mne.transforms.apply_trans(np.linalg.inv(pose), CORTEX) for pose in poses])
+    return float(np.linalg.norm(places - places[0], axis=-1).max())
+
+
 def _head_position(path: Path) -> mne.Transform | None:
     with suppress(InputError, OSError):
         return files.as_instance(path.parent if path.parent.suffix == ".ds" else path).info["dev_head_t"]
@@ -41,8 +49,7 @@ def check_head_positions(raw: mne.io.BaseRaw, remarks: Remarks) -> None:
     ):
         remarks.note("The runs' own head positions are not known, so all are taken to have the recording's.")
         return
-    places = [mne.transforms.apply_trans(np.linalg.inv(position["trans"]), CORTEX) for position in positions]
-    if (moved := np.linalg.norm(np.subtract(places, places[0]), axis=-1).max()) > MOVED:
+    if (moved := head_movement(positions)) > MOVED:
         remarks.warn(
             f"The joined runs have head positions up to {1e3 * moved:.0f} mm apart, and only the first is "
             "used, so sources in the others are misplaced by about that much. Track each run alone, or bring "

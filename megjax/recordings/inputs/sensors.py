@@ -1,5 +1,7 @@
 """Where the sensors are: the coils, through the head position, and the electrodes."""
 
+from collections.abc import Iterable
+
 import mne
 import numpy as np
 from jaxtyping import Float
@@ -59,17 +61,20 @@ def sensor_info(
     return info
 
 
+def positions(info: mne.Info, picks: Iterable[int]) -> Float[np.ndarray, "picks 3"]:
+    """As the header has them: coils in the device's frame, and electrodes in the head's."""
+    return np.array([info["chs"][pick]["loc"][:3] for pick in picks], float).reshape(-1, 3)
+
+
 def coil_positions(info: mne.Info) -> Float[np.ndarray, "coils 3"]:
     """Of the MEG channels, in the head frame."""
-    positions = np.array([info["chs"][pick]["loc"][:3] for pick in channels.coils(info)]).reshape(-1, 3)
-    return mne.transforms.apply_trans(info["dev_head_t"], positions) if len(positions) else positions
+    places = positions(info, channels.coils(info))
+    return mne.transforms.apply_trans(info["dev_head_t"], places) if len(places) else places
 
 
 def electrode_positions(info: mne.Info) -> Float[np.ndarray, "electrodes 3"]:
     """In the head frame."""
-    return np.array([info["chs"][pick]["loc"][:3] for pick in channels.electrodes(info)], float).reshape(
-        -1, 3
-    )
+    return positions(info, channels.electrodes(info))
 
 
 def in_dewar(info: mne.Info) -> bool:

@@ -26,6 +26,7 @@ from megjax.recordings.inputs.stretches import (
 )
 from megjax.recordings.noise import whitening
 from megjax.steps import Step
+from megjax.timeseries import noise_level
 
 N_DIRECTIONS = 160  # of the lead field that are kept. Dropping the rest loses information, but adds no bias.
 RANK_SAMPLES = 10_000  # of the data, that show which directions are empty
@@ -68,7 +69,7 @@ def _sensor_noise(excerpts: Excerpts, sensors: SensorArray) -> Matrix:
     if parts is None or not np.ptp(parts, axis=-1).any():
         raise InputError("The recording is too short or too flat to show its noise. Give a covariance.")
     parts = sensors.projector @ parts
-    sizes = np.median(np.abs(np.diff(parts, 2)), axis=(0, 2)) / (0.6745 * np.sqrt(6))
+    sizes = noise_level(np.diff(parts, 2), axis=(0, 2)) / np.sqrt(6)
     sizes = sizes if np.median(sizes) > 0 else centred(parts).std(axis=(0, 2))
     return np.diag(channels.type_medians(sizes, sensors.types) ** 2)
 
