@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 
 import megjax
 from megjax.recordings.head.simulation import canonical_helmet, mne_lead_field
+from megjax.recordings.preparation import prepare
 from megjax.tracking.offline import run_job
 from megjax.tracking.opening import open_request
 from megjax.tracking.options import Options
@@ -208,4 +209,7 @@ def test_runs_with_different_head_positions_get_a_warning(mixing, cov, tmp_path)
         raw.save(tmp_path / f"{k}_raw.fif", verbose="error")
     runs = [mne.io.read_raw_fif(tmp_path / f"{k}_raw.fif", verbose="error") for k in range(2)]
     joined = mne.concatenate_raws(runs, on_mismatch="ignore", verbose="error")
-    assert "up to 8 mm apart" in megjax.track_dipoles(joined, cov, SPHERE, verbose="error").warnings[0]
+    with log_level("error"):
+        opened = open_request(joined, Options(cov=cov, bem=SPHERE))
+        prepare(opened.sensing, opened.recording, opened.window, "auto", None, opened.remarks)
+    assert "up to 8 mm apart" in opened.remarks.warnings[0]

@@ -152,7 +152,7 @@ def test_a_source_between_the_points_is_tracked_as_in_the_bem():
     data += np.random.default_rng(0).normal(0, 1e-7, data.shape)
     evoked = mne.EvokedArray(data, info, tmin=-0.2, verbose="error")
     own, exact = (
-        megjax.track_dipoles(evoked, tmin=0, n_dipoles=1, **head).sources().iloc[0]
+        megjax.track_dipoles(evoked, tmin=0, n_dipoles=1, method="map", **head).sources().iloc[0]
         for head in ({"forward": solution()}, {"bem": bem(squash=OVAL), "trans": HALF_TURN})
     )
     place_of = ["x_mm", "y_mm", "z_mm"]

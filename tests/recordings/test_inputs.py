@@ -165,7 +165,7 @@ def test_shallow_and_noise_free_sources_are_no_broken_channels(cov, nave, start)
 def test_a_broken_channel_is_named(evoked, cov, factor, fault, channels):
     evoked.data[channels] *= factor
     with pytest.warns(RuntimeWarning, match=f"{evoked.ch_names[30]}.*{fault}"):
-        track = megjax.track_dipoles(evoked, cov, SPHERE, n_dipoles=1)
+        track = megjax.track_dipoles(evoked, cov, SPHERE, n_dipoles=1, method="map")
     assert np.median(error_mm(track, LEFT)) < 2
 
 

@@ -99,7 +99,9 @@ def test_a_loud_trial_is_kept_on_request_but_never_an_empty_one():
     epochs = mne.EpochsArray(data, INFO, tmin=TIMES[0], verbose="error")
     skip, whole = ("bad_segments", "offsets"), range(len(TIMES))
     np.testing.assert_allclose(prepared(epochs, skip)[0].read(whole)[0], data.sum(axis=0) / 7, atol=1e-25)
-    trials = prepared(epochs, skip, as_epochs=True)[0].read(whole, np.array([2, 5]))
+    found, said = prepared(epochs, skip, as_epochs=True)
+    trials = found.read(whole, np.array([2, 5]))
+    assert "bad trials: trial 5 (constant" in said
     np.testing.assert_array_equal(trials[0], data[2])
     assert np.isnan(trials[1]).all()
 
