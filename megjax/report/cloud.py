@@ -18,6 +18,7 @@ from megjax.report.selection import evenly, names_served, nearest_sample, strong
 from megjax.report.style import dipole_colour, new_figure
 from megjax.report.views import AROUND_VIEWS, VIEWS, head_views
 from megjax.results.clock import clock_of
+from megjax.results.fields import require_draws
 from megjax.results.sources import is_on
 from megjax.results.track import DipoleTrack
 
@@ -46,7 +47,7 @@ def plot_cloud(track: DipoleTrack, time: float | None = None) -> Figure:
     --------
     >>> megjax.plot_cloud(track, time=0.1)
     """
-    _require_draws(track)
+    require_draws(track)
     frame = peak_frame(track) if time is None else nearest_sample(track.draw_times, time, "draws")
     figure, title, dots = _empty_cloud(track)
     _show_frame(track, frame, title, dots)
@@ -68,7 +69,7 @@ def save_animation(track: DipoleTrack, path: str | Path, *, overwrite: bool = Fa
     """
     if Path(path).suffix.lower() != ".gif":
         raise InputError(f"The animation is a GIF, but {path} is not named so. End its name in .gif.")
-    _require_draws(track)
+    require_draws(track)
     with replacing(Path(path), overwrite=overwrite) as scratch:
         frames = _frames(track)
         next(frames).save(scratch, save_all=True, append_images=frames, duration=FRAME_MS, loop=0)
@@ -87,11 +88,6 @@ def clouds(track: DipoleTrack, frame: int) -> dict[int, Float[np.ndarray, "draws
         column: track.draws[frame, :, column] for column in np.flatnonzero(is_on(track)[sample]).tolist()
     }
     return {column: 1e3 * points[np.isfinite(points).all(axis=1)] for column, points in draws.items()}
-
-
-def _require_draws(track: DipoleTrack) -> None:
-    if not len(track.draw_times):
-        raise InputError("This track keeps no posterior draws. Read a longer window of it.")
 
 
 def _empty_cloud(track: DipoleTrack) -> tuple[Figure, Text, dict[int, list[Line2D]]]:

@@ -4,47 +4,27 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from megjax.report.frame import note_html, text_table_html
+from megjax.report.signals import QUANTITIES
 from megjax.report.style import GREY, Margins, dipole_colour, new_figure, panels, set_title
-from megjax.report.tables import escaped
 from megjax.report.tracks import draw_regions
 from megjax.report.views import VIEWS, head_views
-from megjax.results.generators import generator_table, generators_verdict, recurrence
-from megjax.results.summary import mni_text, place_text
+from megjax.results.generators import generator_cells, generators_verdict, recurrence
 from megjax.results.track import DipoleTrack
 
 MOST_SHOWN = 6
-UNITS = {"grad": (1e13, "fT/cm"), "mag": (1e15, "fT"), "eeg": (1e6, "µV")}  # the first kind present is drawn
 ROW_HEIGHT = 2.1  # inches
 
 
 def generators_html(track: DipoleTrack) -> str:
     """The verdict, and the table."""
-    verdict = f'<p class="verdict">{generators_verdict(track)}</p>'
-    caveat = (
-        '<p class="note">Tested on simulated spikes only, and not for diagnosis. Review the events '
-        "in the recording: <code>track.to_annotations()</code> marks them.</p>"
+    caveat = note_html(
+        "Tested on simulated spikes only, and not for diagnosis. Review the events in the recording: "
+        "<code>track.to_annotations()</code> marks them."
     )
-    rows = [
-        {
-            "Generator": f"G{row['generator']}",
-            "Head x, y, z (mm)": place_text(row),
-            "MNI (mm)": mni_text(row),
-            "Structure": row["label"],
-            "95% radius (mm)": f"{row['radius_mm']:.1f}",
-            "Events": f"{row['n_events']:,}",
-            "Per minute": f"{row['per_minute']:.1f}",
-            "Moment (nAm)": f"{row['amplitude_nAm']:.0f}",
-            "Fit (%)": f"{row['gof_percent']:z.0f}",
-        }
-        for row in generator_table(track).to_dict("records")
-    ]
-    if not rows:
-        return verdict + caveat
-    names = [name for name in rows[0] if any(row[name] for row in rows)]
-    head = "".join(f"<th>{name}</th>" for name in names)
-    body = "".join(f"<tr>{''.join(f'<td>{escaped(row[name])}</td>' for name in names)}</tr>" for row in rows)
-    table = f'<table class="megjax-sources"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
-    return f'{verdict}<div class="wide">{table}</div>{caveat}'
+    return (
+        f'<p class="verdict">{generators_verdict(track)}</p>{text_table_html(generator_cells(track))}{caveat}'
+    )
 
 
 def _places(track: DipoleTrack) -> Figure:
@@ -62,13 +42,13 @@ def _places(track: DipoleTrack) -> Figure:
 def _draw_events(track: DipoleTrack, index: int, mean_axes: Axes, time_axes: Axes) -> None:
     found, colour = recurrence(track), dipole_colour(index)
     kinds = np.array(track.info.get_channel_types())
-    kind = next(kind for kind in UNITS if kind in kinds)
-    scale, unit = UNITS[kind]
+    kind = next(kind for kind in ("grad", "mag", "eeg") if kind in kinds)
+    label, scale = QUANTITIES[kind]
     mean = scale * found["mean_event"][index][kinds == kind]
     lags = 1e3 * (np.arange(mean.shape[1]) - mean.shape[1] // 2) / track.info["sfreq"]
     mean_axes.plot(lags, mean.T, color=GREY, lw=0.3, alpha=0.5)
     mean_axes.plot(lags, mean[np.abs(mean).max(axis=1).argmax()], color=colour)
-    mean_axes.set(xlim=lags[[0, -1]], xlabel="Time from the peak (ms)", ylabel=unit)
+    mean_axes.set(xlim=lags[[0, -1]], xlabel="Time from the peak (ms)", ylabel=label)
     own = found["event_generator"] == index
     times, amplitudes = found["event_time"][own], 1e9 * found["event_amplitude"][own]
     time_axes.vlines(times, 0, amplitudes, color=colour, lw=1)
@@ -76,7 +56,6 @@ def _draw_events(track: DipoleTrack, index: int, mean_axes: Axes, time_axes: Axe
     time_axes.set(xlim=(start, end), xlabel="Time (s)", ylabel="nAm")
     for axes, title in ((mean_axes, "mean event"), (time_axes, f"{len(times):,} events")):
         set_title(axes, f"G{index + 1}: {title}")
-        axes.spines[["top", "right"]].set_visible(False)
 
 
 def _events(track: DipoleTrack, n: int) -> Figure:

@@ -1,10 +1,12 @@
-"""The firm sources and their regions in nilearn's glass brain, in MNI space."""
+"""Sources and their regions in nilearn's glass brain, in MNI space."""
 
 import json
+from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.colors import to_rgba, to_rgba_array
@@ -12,12 +14,12 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path as Curve
 from mne.transforms import apply_trans
 
-from megjax.report.selection import evenly, labelled, leading_sources, name_of, placed_sources
+from megjax.report.selection import evenly, labelled, leading_sources, name_of, shown_sources
 from megjax.report.style import GREY, Margins, dipole_colour, new_figure, panels, set_title
-from megjax.report.tracks import draw_mark, draw_regions
+from megjax.report.tracks import draw_mark, draw_name, draw_regions
 from megjax.report.views import VIEWS, View
 from megjax.results.anatomy import is_approximate
-from megjax.results.sources import Z_95, Source, describe_motion
+from megjax.results.sources import Z_95, Source, at_peaks, describe_motion
 from megjax.results.track import DipoleTrack
 
 # For each axis that is looked along: nilearn's drawing, and the scale and shift that bring it to MNI mm.
@@ -38,11 +40,12 @@ PANELS = (
 )
 TEMPLATE_SD = 8.0  # mm along each axis, which is the median error of 12 mm that docs/anatomy.md measures
 PATH_POINTS = 100
+MIDLINE = 10.0  # mm. A dot nearer to it shows from both sides.
 
 
-def plot_glass_brain(track: DipoleTrack) -> Figure:
-    """The firm sources, or else the others, in four views. The track must have some, and MNI coordinates."""
-    figure, sources = new_figure(2.9), leading_sources(track) or placed_sources(track)
+def empty_brain() -> tuple[Figure, list[tuple[Axes, View, int]]]:
+    """The outlines in four views: each one's axes, and its entry in `PANELS`."""
+    figure = new_figure(2.9)
     row = panels(figure, 1, len(PANELS), Margins(left=0, right=0, top=0.25, bottom=0.2, between_columns=0))[0]
     for axes, (view, side) in zip(row, PANELS, strict=True):
         (left, bottom), (right, top) = CENTRE[view.plane] - REACH, CENTRE[view.plane] + REACH
@@ -52,6 +55,25 @@ def plot_glass_brain(track: DipoleTrack) -> Figure:
         draw_outlines(axes, "xyz"[3 - sum(view.plane)])
         for x, name in zip((0.12, 0.88), "" if side else "LR", strict=False):
             axes.text(x, 0.9, name, transform=axes.transAxes, ha="center", color=GREY)
+    return figure, [(axes, *panel) for axes, panel in zip(row, PANELS, strict=True)]
+
+
+def plot_places(places: Float[np.ndarray, "n 3"], names: Sequence[str]) -> Figure:
+    """Named dots, in mm. Those of one name have one colour, and a line joins them."""
+    figure, views = empty_brain()
+    for index, name in enumerate(dict.fromkeys(names)):
+        for axes, view, side in views:
+            own = places[np.equal(names, name) & (side * places[:, 0] >= -MIDLINE)][:, view.plane]
+            axes.plot(*own.T, "o-", color=dipole_colour(index), lw=0.8, ms=5)
+            for place in own:
+                draw_name(axes, place, name, (6, 7))
+    return figure
+
+
+def plot_glass_brain(track: DipoleTrack) -> Figure:
+    """The firm sources, or else the others. The track must have some, and MNI coordinates."""
+    (figure, views), sources = empty_brain(), shown_sources(track)
+    for axes, view, side in views:
         _draw_sources(axes, view, side, track, sources)
     if is_approximate(track):
         figure.text(
@@ -93,7 +115,7 @@ def draw_outlines(axes: Axes, along: str) -> None:
 def _draw_sources(axes: Axes, view: View, side: int, track: DipoleTrack, sources: dict[int, Source]) -> None:
     to_mni, named = np.array(track.anatomy["head_to_mni"]), labelled(sources)
     turn = to_mni[:3, :3]
-    peaks = tuple(np.array([(source.peak, source.column) for source in sources.values()]).T)
+    peaks = at_peaks(sources.values())
     centres, covs = 1e3 * apply_trans(to_mni, track.pos[peaks]), 1e6 * turn @ track.pos_cov[peaks] @ turn.T
     shown = side * centres[:, 0] >= -Z_95 * np.sqrt(covs[:, 0, 0])
     colours = to_rgba_array([dipole_colour(source.column) for source in sources.values()])

@@ -73,7 +73,6 @@ def plot_noise_spectrum(track: DipoleTrack) -> Figure:
     axes.plot(track.noise["spectrum_hz"], decibels, color="black", label="Noise model")
     axes.axhline(0, color=GREY, lw=0.8, ls=":", label="White noise at the covariance's level")
     axes.set(xlabel="Frequency (Hz)", ylabel="Relative power (dB)")
-    axes.spines[["top", "right"]].set_visible(False)
     axes.margins(x=0)
     add_legend(figure, axes)
     return figure

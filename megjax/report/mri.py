@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from megjax.checks import checked
 from megjax.files import PathLike, Trans
-from megjax.report.selection import leading_sources, placed_sources
+from megjax.report.selection import shown_sources
 from megjax.report.style import add_colour_bar, new_figure, panels, set_title
 from megjax.report.tracks import draw_sources, time_colours
 from megjax.report.views import AROUND_VIEWS, VIEWS, View, frame_view, head_box
@@ -57,7 +57,7 @@ def plot_tracks_on_mri(
     centre, reach = head_box(track)
     reach *= SCALP
     white = DIMMING * np.percentile(volume[::4, ::4, ::4], 99.5)
-    sources = dict(sorted(islice((leading_sources(track) or placed_sources(track)).items(), MOST_ROWS)))
+    sources = dict(sorted(islice(shown_sources(track).items(), MOST_ROWS)))
     cuts = [1e3 * track.pos[source.peak, source.column] for source in sources.values()] or [centre]
     figure = new_figure(3.05 * len(cuts))
     rows = panels(figure, len(cuts), 3, AROUND_VIEWS)

@@ -5,22 +5,20 @@ It is not an `mne.Report`, whose import alone takes about as long as drawing eve
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
-import numpy as np
 from mne.transforms import apply_trans
 
-from megjax.atomic import replacing
 from megjax.checks import checked
 from megjax.files import PathLike, Trans
 from megjax.problems import InputError, Remarks
 from megjax.report import mri, tables
-from megjax.report.frame import caption_html, page_html, picture_html
+from megjax.report.frame import caption_html, escaped, notes_html, picture_html, save_page, warnings_html
 from megjax.report.generators import generator_figures, generators_html
 from megjax.report.glass_brain import plot_glass_brain
 from megjax.report.health import plot_health, plot_noise_spectrum
-from megjax.report.selection import leading_sources, placed_sources
+from megjax.report.selection import placed_sources, shown_sources
 from megjax.report.shares import plot_shares
 from megjax.report.signals import mapped_sources, plot_field_maps, plot_signals, plot_source_maps
 from megjax.report.slider import slider_html
@@ -28,15 +26,22 @@ from megjax.report.time_courses import plot_activity, plot_time_courses
 from megjax.report.tracks import plot_tracks
 from megjax.report.waveforms import plot_waveforms
 from megjax.results.anatomy import IN_DEVICE_FRAME, has_mni, head_to_mri, is_approximate, locate_head
-from megjax.results.fields import is_judged
-from megjax.results.sources import find_sources, has_waveform, is_likely, is_on, total_power
-from megjax.results.summary import leading, others_text, source_rows
+from megjax.results.conversion import paper_columns, source_columns
+from megjax.results.sources import (
+    at_peaks,
+    describe_motion,
+    find_sources,
+    has_waveform,
+    is_likely,
+    is_on,
+    total_power,
+)
+from megjax.results.summary import as_rows, leading, others_text, split_rows
 from megjax.results.track import DipoleTrack
 from megjax.results.unmixing import unmix
 from megjax.verbosity import log_level
 
 MOST_CLOSE_UPS = 3
-SHORTEST_PATH = 0.001  # m. A close-up of less shows only the region, as the whole head's figure does.
 
 CAPTIONS = {
     "glass brain": "Each source at its peak, with its 95% region and the current's direction, seen through a "
@@ -67,7 +72,7 @@ CAPTIONS = {
     "error in the head model.",
     "alone": " A source's own field is drawn before any projector.",
     "cloud": "Each dot is one draw from the posterior. A tight cloud is a sure position, and separate clouds "
-    "of one colour are rival explanations.",
+    "of one colour are alternative explanations.",
     "health": "The sampler moves its particles from the prior to the posterior in stages. Top: the fewest "
     "that counted at any stage, out of all (dotted). Middle: how far independent groups of particles differ "
     "on a source's probability. If the first is near 1, or the second over 0.5, run again with "
@@ -117,33 +122,28 @@ def save_report(
         raise InputError(f"The report is an HTML page, but {path} is not named so. End its name in .html.")
     if not len(track.times):
         raise InputError("This track has no samples, so there is nothing to report. Track some first.")
-    with replacing(path, overwrite=overwrite) as scratch:
-        if subject is not None:
-            remarks = Remarks(warnings=list(track.warnings))
-            anatomy = locate_head(
-                track.info,
-                track.head_origin,
-                remarks,
-                trans=trans,
-                subject=subject,
-                subjects_dir=subjects_dir,
-                device_frame=track.anatomy == IN_DEVICE_FRAME,
-            )
-            track = replace(track, anatomy=anatomy, warnings=remarks.warnings)
-        sections = [*_answer(track, trans, subject, subjects_dir), *_details(track)]
-        scratch.write_text(page_html(sections), encoding="utf-8")
+    if subject is not None:
+        remarks = Remarks(warnings=list(track.warnings))
+        anatomy = locate_head(
+            track.info,
+            track.head_origin,
+            remarks,
+            trans=trans,
+            subject=subject,
+            subjects_dir=subjects_dir,
+            device_frame=track.anatomy == IN_DEVICE_FRAME,
+        )
+        track = replace(track, anatomy=anatomy, warnings=remarks.warnings)
+    save_page(chain(_answer(track, trans, subject, subjects_dir), _details(track)), path, overwrite=overwrite)
 
 
 def _answer(
     track: DipoleTrack, trans: Trans | None, subject: str | None, subjects_dir: PathLike | None
 ) -> Iterator[tuple[str, str]]:
     """The sources in a brain, the warnings, the signals and field maps, and the waveforms."""
-    sources, placed = find_sources(track), leading_sources(track) or placed_sources(track)
-    rows = source_rows(track, sources)
-    first = [row for row in rows if row["firm"] or not is_judged(track)]
-    others = [row for row in rows if not row["firm"] and is_judged(track)]
-    places = np.reshape([track.pos[source.peak, source.column] for source in sources], (-1, 3))
-    in_mri = None if trans is None else 1e3 * apply_trans(head_to_mri(trans), places)
+    sources, placed = find_sources(track), shown_sources(track)
+    first, others = split_rows(track, as_rows(source_columns(track, sources) | paper_columns(track, sources)))
+    in_mri = None if trans is None else 1e3 * apply_trans(head_to_mri(trans), track.pos[at_peaks(sources)])
 
     brain = ""
     if placed and subject is not None and trans is not None:
@@ -156,7 +156,7 @@ def _answer(
         figures = "".join(picture_html(figure, caption) for figure, caption in generator_figures(track))
         yield "Generators", generators_html(track) + figures
     yield "Sources", opening + (tables.legend_html(track) if first else "")
-    yield "Warnings", tables.warnings_html(track.warnings) or "<p>None.</p>"
+    yield "Warnings", warnings_html(track.warnings) or "<p>None.</p>"
     if others:
         table = tables.sources_html(track, others) + ("" if first else tables.legend_html(track))
         yield "Not firm", f"<p>{others_text(len(others))} {CAPTIONS['others']}</p>{table}"
@@ -166,9 +166,9 @@ def _answer(
             yield "Waveforms", _waveforms(track, numbers)
     if total_power(track):
         yield "What is unexplained", picture_html(plot_shares(track), CAPTIONS["shares"])
-    if rows:
+    if sources:
         yield "Numbers for a paper", tables.numbers_html(track, leading(first) + leading(others), in_mri)
-    yield "Methods", f"<p>{tables.escaped(track.methods())}</p>"
+    yield "Methods", f"<p>{escaped(track.methods())}</p>"
 
 
 def _signals(track: DipoleTrack) -> str:
@@ -194,22 +194,22 @@ def _waveforms(track: DipoleTrack, numbers: list[int]) -> str:
         with log_level("error"):  # The page shows the warnings.
             unmixing = unmix(track, track.info, remarks, numbers)
     except InputError as error:
-        return tables.warnings_html([str(error)])
-    return tables.warnings_html(remarks.warnings) + picture_html(
+        return warnings_html([str(error)])
+    return warnings_html(remarks.warnings) + picture_html(
         plot_waveforms(track, unmixing), CAPTIONS["waveforms"].format(unmixing.numbers)
     )
 
 
 def _details(track: DipoleTrack) -> Iterator[tuple[str, str]]:
-    if sources := placed_sources(track):
-        with_paths = (
+    if placed_sources(track):
+        moving = (
             number
-            for number, source in (leading_sources(track) or sources).items()
-            if np.ptp(track.pos[source.samples, source.columns], axis=0).max() > SHORTEST_PATH
+            for number, source in shown_sources(track).items()
+            if describe_motion(track.log_odds_moving[source.peak, source.column]).endswith("moving")
         )
         close_ups = (
             picture_html(plot_tracks(track, number), CAPTIONS["close-up"].format(number))
-            for number in sorted(islice(with_paths, MOST_CLOSE_UPS))
+            for number in sorted(islice(moving, MOST_CLOSE_UPS))
         )
         yield "Tracks", picture_html(plot_tracks(track), CAPTIONS["tracks"]) + "".join(close_ups)
     if is_on(track).any():
@@ -227,7 +227,6 @@ def _details(track: DipoleTrack) -> Iterator[tuple[str, str]]:
     )
     yield "Noise model", spectrum + tables.facts_html(noise)
     if track.notes:
-        yield "What was done to the input", tables.notes_html(track.notes)
+        yield "What was done to the input", notes_html(track.notes)
     yield "Settings", tables.facts_html(track.settings)
-    disclaimer = caption_html("megjax is research software, not a medical device.")
-    yield "Versions", tables.facts_html(track.versions) + disclaimer
+    yield "Versions", tables.facts_html(track.versions)

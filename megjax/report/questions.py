@@ -1,100 +1,114 @@
 """The pages for conditions, maps and rhythms: the answer as a table, and a figure of it."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import combinations
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.patches import Circle
 
-from megjax.atomic import replacing
-from megjax.report.frame import page_html, picture_html
-from megjax.report.glass_brain import CENTRE, REACH, draw_outlines
-from megjax.report.style import Margins, dipole_colour, new_figure, panels, set_title
-from megjax.report.tables import escaped, notes_html, warnings_html
-from megjax.report.views import VIEWS
+from megjax.report.frame import (
+    dot_html,
+    escaped,
+    note_html,
+    notes_html,
+    picture_html,
+    save_page,
+    text_table_html,
+    warnings_html,
+)
+from megjax.report.glass_brain import plot_places
+from megjax.report.style import Margins, add_legend, dipole_colour, literal, new_figure, panels
 from megjax.results.conditions import Conditions
-from megjax.results.sources import unit_vectors
-from megjax.results.summary import counted
-
-if TYPE_CHECKING:
-    import pandas as pd
+from megjax.results.sources import ON, find_sources
+from megjax.results.summary import Row, counted, firm_text, number_text, place_cells, probability_text
+from megjax.results.unmixing import main_directions, unmix_each
 
 MOST_PANELS = 8
 PLACES = (
-    "Each dipole and a ball as large as its 95% region, seen through a standard brain. Without the person's "
-    "MRI the places are approximate."
+    "Seen through a standard brain. The table says how far off each may be. Coordinates with a ~ are "
+    "approximate, since a template stands in for the person's MRI."
 )
 COMPARED = (
-    "p_moved is the probability that the source has another place in the second condition. Brackets are 95% "
-    "intervals. They leave out the head model's error, which the conditions share. A dash says that the "
+    "p_moved is the probability that the source has another place in the second condition. It is 0.5 before "
+    "the data, so a value near that says nothing. A ratio is the second's over the first's. Brackets are "
+    "95% intervals. They leave out the head model's error, which the conditions share. A dash says that the "
     "source is too weak in one condition to tell."
 )
-MOMENTS = "Each source's moment along its orientation. It is zero where the source is on in no condition."
+MAPS = "p_pair is the probability of two dipoles, which get a row each. The fit is MNE's goodness of fit."
+RHYTHM = (
+    "The moment is the root mean square in the band beyond the reference's, and the ratio is of their powers."
+)
+WAVEFORMS = "Each source's moment along its main direction, read from every condition with the same weights."
 
 
-def _number(value: float, decimals: int) -> str:
-    return "–" if np.isnan(value) else f"{value:z.{decimals}f}"
+def _rows(table: pd.DataFrame) -> list[Row]:
+    return table.reset_index().to_dict("records")
 
 
-def _places(table: pd.DataFrame) -> dict[str, list[str]]:
-    def written(prefix: str) -> list[str]:
-        places = table[[f"{prefix}{axis}_mm" for axis in "xyz"]].to_numpy()
-        return [", ".join(_number(value, 0) for value in place) for place in places]
-
-    columns = {"Head x, y, z (mm)": written("")}
-    if table["mni_x_mm"].notna().any():
-        columns[f"MNI (mm{', approximate' * bool(table['mni_approximate'].any())})"] = written("mni_")
-    if any(table["label"]):
-        columns["Label"] = list(table["label"])
-    return columns | {"95% radius (mm)": [_number(value, 1) for value in table["radius_mm"]]}
+def _name(row: Row) -> str:
+    return f"S{row['source']} {row.get('name', '')}".strip()
 
 
-def comparison_cells(table: pd.DataFrame) -> dict[str, list[str]]:
+def _verdict(reason: str) -> str:
+    return f"no: {reason}" if reason else "yes"
+
+
+def _with_interval(row: Row, name: str, unit: str, decimals: int) -> str:
+    value, low, high = (number_text(row[f"{name}{part}{unit}"], decimals) for part in ("", "_low", "_high"))
+    return f"{value} [{low}, {high}]" if value else "–"
+
+
+def comparison_cells(table: pd.DataFrame) -> list[dict[str, str]]:
     """What a reader needs of `Conditions.compare`, as text."""
-
-    def with_interval(name: str, unit: str, decimals: int) -> list[str]:
-        rows = table[[f"{name}{part}{unit}" for part in ("", "_low", "_high")]].to_numpy()
-        return [
-            "–" if np.isnan(row[0]) else "{} [{}, {}]".format(*(_number(value, decimals) for value in row))
-            for row in rows
-        ]
-
-    return {
-        "Source": [f"S{number} {name}".strip() for number, name in table["name"].items()],
-        "Firm": ["yes" if firm else "no" for firm in table["firm"]],
-        "p_moved": [_number(value, 3) for value in table["p_moved"]],
-        "Shift (mm)": with_interval("shift", "_mm", 1),
-        "Ratio of sizes": with_interval("size_ratio", "", 2),
-        "Later by (ms)": with_interval("latency", "_ms", 1),
-    }
+    return [
+        {
+            "Source": _name(row),
+            "Firm": "yes" if row["firm"] else "no",
+            "p_moved": number_text(row["p_moved"], 3) or "–",
+            "Shift (mm)": _with_interval(row, "shift", "_mm", 1),
+            "Ratio of sizes": _with_interval(row, "size_ratio", "", 2),
+            "Later by (ms)": _with_interval(row, "latency", "_ms", 1),
+        }
+        for row in _rows(table)
+    ]
 
 
-def map_cells(table: pd.DataFrame) -> dict[str, list[str]]:
+def map_cells(table: pd.DataFrame) -> list[dict[str, str]]:
     """The same of `fit_maps`."""
-    return {
-        "Map": [str(number) for number in table["map"]],
-        **_places(table),
-        "Fit (%)": [_number(value, 1) for value in table["gof_percent"]],
-        "p_pair": [_number(value, 2) for value in table["p_pair"]],
-        "Brain source": [f"no: {reason}" if reason else "yes" for reason in table["why_not_brain"]],
-    }
+    return [
+        {
+            "Map": str(row["map"]),
+            **place_cells(row),
+            "Fit (%)": number_text(row["gof_percent"], 1),
+            "p_pair": number_text(row["p_pair"], 2),
+            "Brain source": _verdict(row["why_not_brain"]),
+        }
+        for row in _rows(table)
+    ]
 
 
-def rhythm_cells(table: pd.DataFrame) -> dict[str, list[str]]:
+def _source_cells(table: pd.DataFrame, numbers: dict[str, str]) -> list[dict[str, str]]:
+    """`numbers` are the headings and names of further columns."""
+    return [
+        {
+            "Source": _name(row),
+            **place_cells(row),
+            **{heading: number_text(row[name], 1) for heading, name in numbers.items()},
+            "Probability": probability_text(row["probability"]),
+            "Firm": _verdict(row["why_not_firm"]),
+        }
+        for row in _rows(table.rename_axis("source"))
+    ]
+
+
+def rhythm_cells(table: pd.DataFrame) -> list[dict[str, str]]:
     """The same of `fit_rhythm`."""
-    numbers = {"RMS (nAm)": "amplitude_nAm", "Peak (Hz)": "peak_hz", "Power ratio": "power_ratio"}
-    return {
-        "Source": [f"S{number}" for number in table.index],
-        **_places(table),
-        **{heading: [_number(value, 1) for value in table[name]] for heading, name in numbers.items()},
-        "Probability": [_number(value, 2) for value in table["probability"]],
-        "Firm": [f"no: {reason}" if reason else "yes" for reason in table["why_not_firm"]],
-    }
+    return _source_cells(
+        table, {"Moment (nAm)": "amplitude_nAm", "Peak (Hz)": "peak_hz", "Power ratio": "power_ratio"}
+    )
 
 
 def maps_verdict(table: pd.DataFrame) -> str:
@@ -105,97 +119,76 @@ def maps_verdict(table: pd.DataFrame) -> str:
 
 
 def rhythm_verdict(table: pd.DataFrame) -> str:
-    return (
-        f"{counted(int(table['firm'].sum()), 'firm source')}." if table["firm"].any() else "No firm source."
-    )
+    if table.empty:
+        return "No source found: the band's power does not stand out from the reference's."
+    return firm_text(int(table["firm"].sum()))
 
 
-def _table_html(cells: Mapping[str, Sequence[str]]) -> str:
-    headings = "".join(f"<th>{escaped(heading)}</th>" for heading in cells)
-    rows = ("".join(f"<td>{escaped(cell)}</td>" for cell in row) for row in zip(*cells.values(), strict=True))
-    body = "".join(f"<tr>{row}</tr>" for row in rows)
-    table = f'<table class="megjax-sources"><thead><tr>{headings}</tr></thead><tbody>{body}</tbody></table>'
-    return f'<div class="wide">{table}</div>' if body else ""
+def _brain(table: pd.DataFrame, names: Sequence[str]) -> str:
+    places = table[[f"mni_{axis}_mm" for axis in "xyz"]].to_numpy(float)
+    return picture_html(plot_places(places, names), PLACES) if np.isfinite(places).any() else ""
 
 
-def _glass_brain(table: pd.DataFrame, names: Sequence[str]) -> str:
-    """Rows of one name have one colour, and a line joins them."""
-    places, labels = table[[f"mni_{axis}_mm" for axis in "xyz"]].to_numpy(), np.array(names)
-    if not np.isfinite(places).any():
-        return ""
-    figure = new_figure(3.7)
-    row = panels(figure, 1, len(VIEWS), Margins(left=0, right=0, top=0.3, bottom=0.05, between_columns=0))[0]
-    for axes, view in zip(row, VIEWS, strict=True):
-        (left, bottom), (right, top) = CENTRE[view.plane] - REACH, CENTRE[view.plane] + REACH
-        axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
-        axes.set_axis_off()
-        set_title(axes, f"{view.title} ({view.sides[0]} to {view.sides[1]})")
-        draw_outlines(axes, "xyz"[3 - sum(view.plane)])
-        for index, name in enumerate(dict.fromkeys(names)):
-            own, colour = places[labels == name][:, view.plane], dipole_colour(index)
-            axes.plot(*own.T, "o-", color=colour, lw=0.8, ms=4)
-            for place, radius in zip(own, table["radius_mm"][labels == name], strict=True):
-                axes.add_patch(Circle(place, radius, color=colour, alpha=0.1, lw=0))
-                axes.annotate(name, place, (3, 3), textcoords="offset points", color=colour)
-    return picture_html(figure, PLACES)
+def _leading(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """The rows to draw: the firm, or else the likely ones, which are named in brackets."""
+    if table["firm"].any():
+        return (firm := table[table["firm"]]), [f"S{number}" for number in firm.index]
+    return (likely := table[table["probability"] >= ON]), [f"(S{number})" for number in likely.index]
 
 
-def _plot_moments(result: Conditions, numbers: Sequence[int]) -> Figure:
-    figure = new_figure(0.9 + 1.5 * len(numbers))
-    rows = panels(figure, len(numbers), 1, Margins(), sharex=True)[:, 0]
-    for axes, number in zip(rows, numbers, strict=True):
-        moments = np.array([track.moment[:, number - 1] for track in result.values()])
-        every = moments.reshape(-1, 3)
-        along = unit_vectors(every[np.linalg.norm(every, axis=1).argmax()])
-        for index, track in enumerate(result.values()):
-            axes.plot(1e3 * track.times, 1e9 * moments[index] @ along, color=dipole_colour(index))
-        axes.set_ylabel(f"S{number} (nAm)")
+def _plot_waveforms(result: Conditions, names: dict[int, str]) -> Figure:
+    first = next(iter(result.values()))
+    sources = [find_sources(first)[number - 1] for number in names]
+    weights, _ = unmix_each(first, sources, main_directions(first, sources))
+    figure = new_figure(0.9 + 1.3 * len(names))
+    rows = panels(figure, len(names), 1, Margins(), sharex=True)[:, 0]
+    for axes, name, own in zip(rows, names.values(), weights, strict=True):
+        for index, (condition, track) in enumerate(result.items()):
+            look = {"color": dipole_colour(index), "label": literal(condition)}
+            axes.plot(1e3 * track.signal_times, 1e9 * own @ track.measured, **look)
+        axes.set(ylabel=f"{name}\n(nAm)", xmargin=0)
     rows[-1].set_xlabel("Time (ms)")
+    add_legend(figure, rows[0])
     return figure
 
 
-def _save(path: Path, sections: list[tuple[str, str]], warnings: list[str], notes: list[str]) -> None:
-    sections.insert(1, ("Warnings", warnings_html(warnings) or "<p>None.</p>"))
-    with replacing(path, overwrite=True) as scratch:
-        scratch.write_text(page_html([*sections, ("What was done to the input", notes_html(notes))]), "utf-8")
+def _save(path: Path, answer: tuple[str, str], *more: tuple[str, str], **remarks: Any) -> None:
+    warnings = "Warnings", warnings_html(remarks["warnings"]) or "<p>None.</p>"
+    save_page([answer, warnings, *more, ("What was done to the input", notes_html(remarks["notes"]))], path)
 
 
-def save_conditions_report(result: Conditions, path: Path, pages: Sequence[str]) -> None:
-    """`pages` are the file names of the conditions' own reports."""
+def save_conditions_report(result: Conditions, found: pd.DataFrame, path: Path, pages: Sequence[str]) -> None:
+    """`found` joins the conditions' tables of sources, and `pages` name their own reports' files."""
     compared = "".join(
         f"<h3>From {escaped(first)} to {escaped(second)}</h3>"
-        + (_table_html(comparison_cells(result.compare(first, second))) or "<p>No source found.</p>")
+        + (text_table_html(comparison_cells(result.compare(first, second))) or "<p>No source found.</p>")
         for first, second in combinations(result, 2)
     )
-    tables, first = [track.sources() for track in result.values()], next(iter(result.values()))
-    firm = tables[0][np.any([table["firm"] for table in tables], axis=0)]
-    keys = "".join(
-        f'<span><span style="color:{dipole_colour(index)}">●</span> '
-        f'<a href="{page}">{escaped(name)}</a></span>'
+    # A source has no place in a condition in which it is never on.
+    surest = found.sort_values(["firm", "probability"]).drop_duplicates("source", keep="last")
+    surest = surest.set_index("source").sort_index()
+    links = "".join(
+        f'<span>{dot_html(index)} <a href="{page}">{escaped(name)}</a></span>'
         for index, (name, page) in enumerate(zip(result, pages, strict=True))
     )
-    figures = f'<p class="keys">Each condition has its own report: {keys}</p>'
-    if len(firm):
-        figures += picture_html(_plot_moments(result, list(firm.index[:MOST_PANELS])), MOMENTS)
-        figures += _glass_brain(firm, [f"S{number}" for number in firm.index])
-    cells = {"Source": [f"S{number}" for number in tables[0].index], **_places(tables[0])}
-    sections = [
-        ("Comparisons", f'{compared}<p class="note">{COMPARED}</p>'),
-        ("Sources", _table_html(cells) + figures),
-    ]
-    warnings = list(dict.fromkeys(text for track in result.values() for text in track.warnings))
-    _save(path, sections, warnings, first.notes)
+    compared += note_html(COMPARED) + f'<p class="keys">Each condition has its own report: {links}</p>'
+    drawn, names = _leading(surest)
+    sources = _brain(drawn, names) + text_table_html(_source_cells(surest, {"Peak (ms)": "peak_ms"}))
+    track = next(iter(result.values()))
+    known = [pair for pair in zip(drawn.index, names, strict=True) if pair[0] in track.field_sources]
+    if known:
+        sources += picture_html(_plot_waveforms(result, dict(known[:MOST_PANELS])), WAVEFORMS)
+    warnings = dict.fromkeys(text for track in result.values() for text in track.warnings)
+    _save(path, ("Comparisons", compared), ("Sources", sources), warnings=warnings, notes=track.notes)
 
 
 def save_maps_report(table: pd.DataFrame, path: Path) -> None:
     brain = table[table["brain"]]
-    html = f'<p class="verdict">{maps_verdict(table)}</p>' + _glass_brain(brain, list(map(str, brain["map"])))
-    _save(path, [("Maps", html + _table_html(map_cells(table)))], **table.attrs)
+    html = f'<p class="verdict">{maps_verdict(table)}</p>' + _brain(brain, list(map(str, brain["map"])))
+    _save(path, ("Maps", html + text_table_html(map_cells(table)) + note_html(MAPS)), **table.attrs)
 
 
-def save_rhythm_report(table: pd.DataFrame, path: Path) -> None:
-    firm = table[table["firm"]]
-    html = f'<p class="verdict">{rhythm_verdict(table)}</p>' + _table_html(rhythm_cells(table))
-    _save(
-        path, [("Sources", html + _glass_brain(firm, [f"S{number}" for number in firm.index]))], **table.attrs
-    )
+def save_rhythm_report(table: pd.DataFrame, band: tuple[float, float], path: Path) -> None:
+    html = f'<p class="verdict">{band[0]:g} to {band[1]:g} Hz. {rhythm_verdict(table)}</p>'
+    html += text_table_html(rhythm_cells(table)) + note_html(RHYTHM) * bool(len(table))
+    _save(path, ("Sources", html + _brain(*_leading(table))), **table.attrs)

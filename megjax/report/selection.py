@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from megjax.problems import InputError
 from megjax.results.fields import is_judged
 from megjax.results.sensors import sensor_places
-from megjax.results.sources import Source, find_sources, is_placed, unit_vectors
+from megjax.results.sources import Source, at_peaks, find_sources, is_likely, is_placed, unit_vectors
 from megjax.results.track import DipoleTrack
 
 MOST_LABELS = 10
@@ -31,8 +31,7 @@ def strongest_first(track: DipoleTrack) -> dict[int, Source]:
 
 def _radial_fields(track: DipoleTrack, sources: list[Source]) -> list[float]:
     """The size of each one's field at its peak, for a result of format 1, which has no power."""
-    samples, columns = np.array([(source.peak, source.column) for source in sources], int).reshape(-1, 2).T
-    pos, moment = track.pos[samples, columns] - track.head_origin, 1e9 * track.moment[samples, columns]
+    pos, moment = track.pos[at_peaks(sources)] - track.head_origin, 1e9 * track.moment[at_peaks(sources)]
     sensors = sensor_places(track)[0] - track.head_origin
     fields = np.cross(pos, moment) @ unit_vectors(sensors).T / cdist(pos, sensors) ** 3
     return np.linalg.norm(fields, axis=1).tolist()
@@ -57,6 +56,13 @@ def names_served(track: DipoleTrack) -> dict[int, str]:
         column: ", ".join(own[:LABELS_IN_A_CROWD]) + ", …" * (len(own) > LABELS_IN_A_CROWD) or "No source"
         for column, own in names.items()
     }
+
+
+def shown_sources(track: DipoleTrack) -> dict[int, Source]:
+    """For a picture of the brain: the firm sources, or else the likely ones, or else the others."""
+    placed = placed_sources(track)
+    likely = {number: source for number, source in placed.items() if is_likely(track, source)}
+    return leading_sources(track) or likely or placed
 
 
 def leading_sources(track: DipoleTrack) -> dict[int, Source]:

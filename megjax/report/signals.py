@@ -18,7 +18,8 @@ from megjax.report.selection import evenly, leading_sources, nearest_sample
 from megjax.report.style import BAR_MARGIN, GREY, Margins, add_colour_bar, new_figure, panels, set_title
 from megjax.results.clock import clock_of
 from megjax.results.sensors import sensor_places, signal_samples
-from megjax.results.sources import Source, unit_vectors
+from megjax.results.sources import Source, at_peaks, lead_fields, unit_vectors
+from megjax.results.summary import counted
 from megjax.results.track import DipoleTrack
 
 PARTS = ("Measured", "Explained", "Residual")
@@ -64,7 +65,7 @@ def plot_signals(track: DipoleTrack) -> Figure:
     """
     types, clock = _sensor_types(track), clock_of(track)
     figure = new_figure(0.75 + 2.0 * len(types))
-    rows = panels(figure, len(types), 3, Margins(top=0.3), sharex=True, sharey="row")
+    rows = panels(figure, len(types), 3, Margins(top=0.3, between_columns=0.35), sharex=True, sharey="row")
     marks = {f"S{n}": sample for n, (_, sample) in mapped_sources(track).items()} or {"": _peak_sample(track)}
     kept = np.union1d(evenly(len(track.signal_times), MOST_SAMPLES), list(marks.values()))
     times = clock.per_second * track.signal_times[kept]
@@ -81,11 +82,10 @@ def plot_signals(track: DipoleTrack) -> Figure:
                 axes.axvline(time, color=MARK, lw=0.8, ls="--")
                 if axes is rows[0, 1]:
                     axes.text(time, height, f" {name}", transform=axes.get_xaxis_transform(), color=MARK)
-            axes.spines[["top", "right"]].set_visible(False)
             axes.margins(x=0)
         row[0].set_ylabel(f"{kind.label}\n{len(kind.channels)} channels")
         if kind.n_noisy:
-            note = f"{kind.n_noisy} very noisy channel{'s' * (kind.n_noisy > 1)} not drawn"
+            note = f"{counted(kind.n_noisy, 'very noisy channel')} not drawn"
             row[2].set_title(note, loc="right", y=0, fontsize="small", color=GREY)
     for top, bottom, title in zip(rows[0], rows[-1], PARTS, strict=True):
         set_title(top, title)
@@ -132,7 +132,7 @@ def plot_field_maps(track: DipoleTrack, time: float | None = None) -> Figure:
 def mapped_sources(track: DipoleTrack) -> dict[int, tuple[Source, int]]:
     """The strongest firm sources whose field and signals are kept, each with its peak in `signal_times`."""
     sources = leading_sources(track)
-    peaks = signal_samples(track, np.array([source.peak for source in sources.values()], int))
+    peaks = signal_samples(track, at_peaks(sources.values())[0])
     known = (
         (number, (source, int(peak)))
         for (number, source), peak in zip(sources.items(), peaks, strict=True)
@@ -150,7 +150,7 @@ def plot_source_maps(track: DipoleTrack) -> Figure:
     margins = Margins(left=0.3, right=BAR_MARGIN, top=0.3, bottom=0.1, between_rows=0.3)
     rows = iter(panels(figure, len(sources) * len(types), 4, margins))
     for number, (source, sample) in sources.items():
-        lead_field = track.fields[track.field_sources.tolist().index(source.identity)]
+        lead_field = lead_fields(track)[source.identity]
         time = clock_of(track).text(track.times[source.peak])
         for kind, row in zip(types, rows, strict=False):
             own = kind.scale * track.moment[source.peak, source.column] @ lead_field[:, kind.channels]

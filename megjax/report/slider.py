@@ -6,6 +6,7 @@ from importlib.resources import files
 import numpy as np
 
 from megjax.report.cloud import clouds, peak_frame
+from megjax.report.frame import dot_html
 from megjax.report.selection import evenly, names_served
 from megjax.report.style import dipole_colour
 from megjax.report.views import VIEWS, head_box, outline
@@ -42,7 +43,7 @@ def slider_html(track: DipoleTrack) -> str:
     }
     names = names_served(track)
     keys = "".join(
-        f'<span><span style="color:{dipole_colour(column)}">●</span> {names[column]}</span>'
+        f"<span>{dot_html(column)} {names[column]}</span>"
         for column in np.flatnonzero(is_on(track).any(axis=0)).tolist()
     )
     return f"""

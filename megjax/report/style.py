@@ -47,6 +47,11 @@ def dipole_colour(column: int) -> str:
     return PALETTE[column % len(PALETTE)]
 
 
+def literal(text: str) -> str:
+    """Matplotlib reads text between dollars as mathematics, and cannot draw what is not Unicode."""
+    return text.replace("$", r"\$").encode(errors="replace").decode()
+
+
 def new_figure(height: float) -> Figure:
     """A figure that pyplot does not know of, so that it needs no display and no closing."""
     figure = Figure(figsize=(WIDTH, height))
@@ -55,8 +60,10 @@ def new_figure(height: float) -> Figure:
     return figure
 
 
-def panels(figure: Figure, n_rows: int, n_columns: int, margins: Margins, **sharing: Any) -> np.ndarray:
-    """A grid of axes. `sharing` is as for `Figure.subplots`."""
+def panels(
+    figure: Figure, n_rows: int, n_columns: int, margins: Margins, boxed: bool = False, **sharing: Any
+) -> np.ndarray:
+    """A grid of axes, open at the top and the right unless `boxed`. `sharing` is as for `Figure.subplots`."""
     full_width, full_height = figure.get_size_inches()
     width = (
         full_width - margins.left - margins.right - (n_columns - 1) * margins.between_columns
@@ -74,6 +81,7 @@ def panels(figure: Figure, n_rows: int, n_columns: int, margins: Margins, **shar
     for axes in rows.flat:
         _fix_labels(figure, axes)
         axes.locator_params(axis="y", nbins=4)
+        axes.spines[["top", "right"]].set_visible(boxed)
     return rows
 
 
@@ -116,7 +124,6 @@ def time_rows(figure: Figure, track: DipoleTrack, labels: list[str], right: floa
     rows = list(panels(figure, len(labels), 1, Margins(right=right), sharex=True)[:, 0])
     for axes, label in zip(rows, labels, strict=True):
         axes.set_ylabel(label)
-        axes.spines[["top", "right"]].set_visible(False)
         axes.grid(color="0.93")
         axes.set_axisbelow(True)
         if len(starts):

@@ -1,8 +1,7 @@
-"""The report's words and tables, as HTML. All text of a user's passes through `escaped`."""
+"""The report's words and tables, as HTML."""
 
-import html
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import PurePath
 from typing import Any
 
@@ -10,23 +9,18 @@ import numpy as np
 from jaxtyping import Float
 
 from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS
-from megjax.report.style import dipole_colour
+from megjax.report.frame import dot_html, escaped, note_html, table_html
 from megjax.results import summary
 from megjax.results.anatomy import anatomy_text, has_mni, is_approximate
 from megjax.results.clock import clock_of
 from megjax.results.fields import is_judged
 from megjax.results.sources import LOCALISED_RADIUS, Z_95, Source, total_power
-from megjax.results.summary import Row, counted
+from megjax.results.summary import Row, counted, number_text, vector_text
 from megjax.results.track import DipoleTrack
 
 MOST_ITEMS = 40  # of a list among the settings
 LONGEST_CONDITION = 90  # characters. MNE's name for a mean of many events runs to thousands.
 ONE_MODE = 0.8  # With less of the posterior in its main mode, the others are worth a mention.
-
-
-def escaped(text: object) -> str:
-    """Text that HTML shows as it is. A file's name can hold bytes that are not UTF-8."""
-    return html.escape(str(text)).encode(errors="replace").decode()
 
 
 def verdict_html(track: DipoleTrack, sources: list[Source]) -> str:
@@ -43,27 +37,14 @@ def verdict_html(track: DipoleTrack, sources: list[Source]) -> str:
     )
 
 
-def _table(cells: list[dict[str, str]], remarks: Sequence[str]) -> str:
-    """Each row's remark, if it has one, runs under it."""
-    headings, body = "".join(f"<th>{heading}</th>" for heading in cells[0]), ""
-    for row, remark in zip(cells, remarks, strict=True):
-        body += f"<tr>{''.join(f'<td>{cell}</td>' for cell in row.values())}</tr>"
-        if remark:
-            body += f'<tr class="why"><td></td><td colspan="{len(row) - 1}">{escaped(remark)}</td></tr>'
-    table = f'<table class="megjax-sources"><thead><tr>{headings}</tr></thead><tbody>{body}</tbody></table>'
-    return f'<div class="wide">{table}</div>'
-
-
 def sources_html(track: DipoleTrack, rows: list[Row]) -> str:
     """When, where, how strong and how sure these sources are, and why any is not firm."""
-    if not rows:
-        return ""
     cells = [_cells(track, row) for row in summary.leading(rows)]
     reasons = [
         f"Why not firm: {row['why_not_firm']}." if row["why_not_firm"] and is_judged(track) else ""
         for row in summary.leading(rows)
     ]
-    table = _table(cells, reasons)
+    table = table_html(cells, reasons)
     remarks = []
     if len(rows) > len(cells):
         remarks.append(
@@ -72,13 +53,12 @@ def sources_html(track: DipoleTrack, rows: list[Row]) -> str:
         )
     if " *<" in table:
         remarks.append("* Other places are plausible too: see the posterior cloud.")
-    return table + "".join(f'<p class="note">{text}</p>' for text in remarks)
+    return table + "".join(map(note_html, remarks))
 
 
 def _name(row: Row, tag: str) -> str:
-    dot = f'<span style="color:{dipole_colour(row["dipole"] - 1)}">●</span>'
     given = f'<div class="label">{escaped(row["name"])}</div>' if row["name"] else ""
-    return f"<{tag}>S{row['source']}</{tag}> {dot}{given}"
+    return f"<{tag}>S{row['source']}</{tag}> {dot_html(row['dipole'] - 1)}{given}"
 
 
 def _cells(track: DipoleTrack, row: Row) -> dict[str, str]:
@@ -113,41 +93,28 @@ def numbers_html(track: DipoleTrack, rows: list[Row], mri: Float[np.ndarray, "so
     """The further numbers that a paper needs. `mri` adds all sources' positions in the MRI's frame, in mm."""
     clock, cells = clock_of(track), []
     for row in rows:
-        ends = [row["peak_low_ms"] / 1e3, row["peak_high_ms"] / 1e3]
-        own = {
-            "Source": _name(row, "strong"),
-            f"Peak's 95%<br>interval ({clock.unit})": " to ".join(map(clock.number, ends))
-            if np.isfinite(ends).all()
-            else "",
-        }
-        if mri is not None:
-            place = dict(zip(("x_mm", "y_mm", "z_mm"), mri[row["source"] - 1], strict=True))
-            own["MRI x, y, z<br>(mm)"] = (
-                summary.place_text(place, decimals=0) if np.isfinite(row["x_mm"]) else ""
-            )
+        low, high = (clock.number(row[f"peak_{end}_ms"] / 1e3) for end in ("low", "high"))
+        interval = f"{low} to {high}" if low and high else f"from {low}" if low else high and f"up to {high}"
+        in_mri = [] if mri is None or np.isnan(row["x_mm"]) else mri[row["source"] - 1]
         cells.append(
-            own
-            | {
-                "Orientation<br>x, y, z": ", ".join(
-                    filter(None, (_number(row[f"ori_{axis}"], 2) for axis in "xyz"))
-                ),
-                "95% volume<br>(mm³)": _number(row["volume_mm3"]),
-                "without the<br>head's error": _number(row["volume_without_head_error_mm3"]),
-                "Goodness<br>of fit (%)": _number(row["gof_percent"]),
-                "on nearby<br>sensors": _number(row["local_gof_percent"]),
-                "Log<br>odds": _number(row["log_odds"], 1),
+            {
+                "Source": _name(row, "strong"),
+                f"Peak's 95%<br>interval ({clock.unit})": interval,
+                "MRI x, y, z<br>(mm)": vector_text(in_mri),
+                "Orientation<br>x, y, z": vector_text([row[f"ori_{axis}"] for axis in "xyz"], 2),
+                "95% volume<br>(mm³)": number_text(row["volume_mm3"]),
+                "without the<br>head's error": number_text(row["volume_without_head_error_mm3"]),
+                "Goodness<br>of fit (%)": number_text(row["gof_percent"]),
+                "on nearby<br>sensors": number_text(row["local_gof_percent"]),
+                "Log<br>odds": number_text(row["log_odds"], 1),
             }
         )
-    return _table(cells, [""] * len(cells)) + (
-        '<p class="note">The goodness of fit is MNE’s: of all sources together, at this one’s peak. It '
-        "counts the noise as misfit, so for a weak response it is low even where all the signal above the "
-        "noise is explained. The nearby sensors are the nearest quarter, not whitened. The log odds are the "
-        "evidence for the source. The orientation is in head coordinates.</p>"
+    return table_html(cells) + note_html(
+        "The goodness of fit is MNE’s: of all sources that are on, at this one’s peak. It counts the noise "
+        "as misfit, so for a weak response it is low even where all the signal above the noise is explained. "
+        "The nearby sensors are the nearest quarter, not whitened. The log odds are the evidence for the "
+        "source. The orientation is in head coordinates."
     )
-
-
-def _number(value: float, decimals: int = 0) -> str:
-    return f"{value:z,.{decimals}f}".replace("-", "−") if np.isfinite(value) else ""
 
 
 def legend_html(track: DipoleTrack) -> str:
@@ -171,14 +138,6 @@ def legend_html(track: DipoleTrack) -> str:
 def is_counted(track: DipoleTrack) -> bool:
     """Whether the number of dipoles was inferred, and not given."""
     return track.settings.get("n_dipoles") == "auto"
-
-
-def warnings_html(warnings: Sequence[str]) -> str:
-    return "".join(f'<div class="alert">{escaped(text)}</div>' for text in warnings)
-
-
-def notes_html(notes: Sequence[str]) -> str:
-    return f"<ul>{''.join(f'<li>{escaped(note)}</li>' for note in notes)}</ul>"
 
 
 def facts_html(facts: Mapping[str, Any]) -> str:

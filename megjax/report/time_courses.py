@@ -81,7 +81,7 @@ def plot_time_courses(track: DipoleTrack) -> Figure:
         for i, axes in enumerate(position_axes):
             pos, sd = 1e3 * track.pos[rows, column, i], 1e3 * np.sqrt(track.pos_cov[rows, column, i, i])
             _draw_band(axes, times[rows], pos, sd, shown, sure[rows, column], column)
-    for number, source in labelled(sources).items():
+    for number, source in labelled({n: s for n, s in sources.items() if on[s.peak, s.column]}).items():
         top = times[source.peak], amplitude[source.peak, source.column]
         moment_axes.annotate(
             name_of(track, number, source), top, (0, 4), textcoords="offset points", ha="center"

@@ -14,7 +14,7 @@ from matplotlib.patheffects import withStroke
 from megjax.checks import checked
 from megjax.problems import InputError
 from megjax.report.selection import evenly, is_doubtful, labelled, name_of, placed_sources
-from megjax.report.style import GREY, add_colour_bar, new_figure, say
+from megjax.report.style import GREY, add_colour_bar, literal, new_figure, say
 from megjax.report.views import VIEWS, View, head_views
 from megjax.results.clock import clock_of
 from megjax.results.sources import CHI2_95, Source, is_on, region_radius, unit_vectors
@@ -139,14 +139,22 @@ def draw_mark(
         }
         axes.add_artist(FancyArrow(x, y, dx, dy, color=ink, alpha=opacity, lw=0, zorder=4, **shape))
     behind = -LABEL_OFFSET * np.exp(1j * np.arctan2(direction[1], direction[0]))
+    offset = -behind.real if axes.xaxis_inverted() else behind.real, behind.imag
+    draw_name(axes, centre[view.plane], name, offset, ink if opacity == 1 or ink == "white" else GREY)
+
+
+def draw_name(
+    axes: Axes, place: Float[np.ndarray, " 2"], name: str, offset: tuple[float, float], ink: str = "black"
+) -> None:
+    """`offset` is in points. An outline keeps the name legible on any ground."""
     axes.annotate(
-        name,
-        (x, y),
-        (-behind.real if axes.xaxis_inverted() else behind.real, behind.imag),
+        literal(name),
+        tuple(place),
+        offset,
         textcoords="offset points",
         ha="center",
         va="center",
-        color=ink if opacity == 1 or ink == "white" else GREY,
+        color=ink,
         path_effects=[withStroke(linewidth=2.5, foreground="black" if ink == "white" else "white")],
         zorder=6,
     )

@@ -68,7 +68,7 @@ def head_views(
     margins: Margins = AROUND_VIEWS,
 ) -> list[Axes]:
     """Axes for the three views, showing the whole head or the cube `box`."""
-    row = list(panels(figure, 1, 3, margins)[0])
+    row = list(panels(figure, 1, 3, margins, boxed=True)[0])
     for axes, view in zip(row, VIEWS, strict=True):
         axes.fill(*outline(track, view).T, facecolor="0.96", edgecolor="0.6", zorder=0)
         set_title(axes, view.title)

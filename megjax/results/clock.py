@@ -15,7 +15,10 @@ class Clock(NamedTuple):
     decimals: int
 
     def number(self, seconds: float) -> str:
-        return f"{self.per_second * seconds:z.{self.decimals}f}".replace("-", "−")
+        """Empty for NaN."""
+        return (
+            "" if np.isnan(seconds) else f"{self.per_second * seconds:z.{self.decimals}f}".replace("-", "−")
+        )
 
     def text(self, seconds: float) -> str:
         return f"{self.number(seconds)} {self.unit}"

@@ -8,16 +8,17 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import h5py
 import numpy as np
 
-from megjax.atomic import DiskFullError, replacing, temporary_folder
+from megjax.atomic import replacing, temporary_folder
 from megjax.checks import checked
 from megjax.problems import InputError
 from megjax.results.fields import PER_SAMPLE_AND_DIPOLE
 from megjax.results.hdf5_writing import created
 from megjax.results.joining import only_columns
-from megjax.results.sources import find_sources
+from megjax.results.sources import find_sources, lead_fields
+from megjax.results.storage import opened
+from megjax.results.summary import counted
 from megjax.results.track import DipoleTrack, read_track
 from megjax.verbosity import log_level
 
@@ -53,7 +54,7 @@ class Conditions(Mapping[str, DipoleTrack]):
 
     def __repr__(self) -> str:
         n = len(find_sources(next(iter(self.values()))))
-        return f"<Conditions | {', '.join(map(repr, self))}, {n} source{'s' * (n != 1)}>"
+        return f"<Conditions | {', '.join(map(repr, self))}, {counted(n, 'source')}>"
 
     def _unknown(self, name: object) -> str:
         return f"There is no condition {name!r}. Choose among {', '.join(map(repr, self))}."
@@ -120,26 +121,12 @@ def read_conditions(path: str | Path) -> Conditions:
     Conditions
         With each condition's track.
     """
-    if not Path(path).is_file():
-        raise FileNotFoundError(f"There is no file {path}. Give the path of a conditions.h5.")
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            if file.attrs.get("format") != FORMAT:
-                raise InputError(f"{path} holds no conditions. Open a single track with read_track.")
-            if file.attrs["format_version"] > FORMAT_VERSION:
-                raise InputError(f"{path} is from a later megjax. Upgrade megjax.")
-            tracks = {}
-            for index, name in enumerate(json.loads(file["names"][()])):
-                with temporary_folder() as folder:
-                    (folder / "track.h5").write_bytes(file[f"tracks/{index}"][()].tobytes())
-                    tracks[name] = read_track(folder / "track.h5")
-            return Conditions(tracks, json.loads(file["contrasts"][()]))
-    except (InputError, DiskFullError, PermissionError):
-        raise
-    except (OSError, KeyError, ValueError) as error:
-        raise InputError(
-            f"{path} is cut short, damaged or not a megjax result. Copy or compute it again."
-        ) from error
+    with opened(Path(path), "conditions", FORMAT_VERSION) as file, temporary_folder() as folder:
+        tracks = {}
+        for index, name in enumerate(json.loads(file["names"][()])):
+            (folder / "track.h5").write_bytes(file[f"tracks/{index}"][()].tobytes())
+            tracks[name] = read_track(folder / "track.h5")
+        return Conditions(tracks, json.loads(file["contrasts"][()]))
 
 
 def with_same_sources(tracks: list[DipoleTrack]) -> list[DipoleTrack]:
@@ -161,9 +148,7 @@ def with_same_sources(tracks: list[DipoleTrack]) -> list[DipoleTrack]:
         for field in PER_SAMPLE_AND_DIPOLE
     }
     alive, numbers = np.stack([lives[name] for name in order], axis=1), np.arange(1, len(order) + 1)
-    leads = {
-        name: field for track in tracks for name, field in zip(track.field_sources, track.fields, strict=True)
-    }
+    leads = {name: field for track in tracks for name, field in lead_fields(track).items()}
     has_lead = np.array([name in leads for name in order])
 
     def renumbered(track: DipoleTrack) -> DipoleTrack:

@@ -11,13 +11,14 @@ from jaxtyping import Float
 from mne.io.constants import FIFF
 
 from megjax.problems import InputError
-from megjax.results.anatomy import head_to_mri, is_approximate, label_columns, mni_columns, mri_to_mni
-from megjax.results.fields import Fields
+from megjax.results.anatomy import head_to_mri, is_approximate, label_columns, mni_columns
+from megjax.results.fields import Fields, require_draws
 from megjax.results.latency import latency_intervals
 from megjax.results.sensors import local_fits
 from megjax.results.sources import (
     Z_95,
     Source,
+    at_peaks,
     describe_motion,
     find_sources,
     is_on,
@@ -41,27 +42,20 @@ def source_table(track: Fields) -> pd.DataFrame:
 
     sources = find_sources(track)
     index = pd.RangeIndex(1, len(sources) + 1, name="source")
-    table = pd.DataFrame(source_columns(track, sources), index=index)
+    table = pd.DataFrame(source_columns(track, sources) | paper_columns(track, sources), index=index)
     # With no row, pandas would take text for numbers.
     return table.astype(dict.fromkeys(("motion", "name", "why_not_firm"), str))
 
 
 def source_columns(track: Fields, sources: list[Source]) -> dict[str, Any]:
     """The columns of the table of sources. Where, how strong and how sure are at each one's peak."""
-    column, first, peak, last, placed = (
-        np.array([(s.column, s.samples[0], s.peak, s.samples[-1], is_placed(track, s)) for s in sources], int)
-        .reshape(-1, 5)
-        .T
-    )
+    peak, column = at_peaks(sources)
+    first, last = (np.array([source.samples[end] for source in sources], int) for end in (0, -1))
+    placed = np.array([is_placed(track, source) for source in sources], bool)
     pos = np.where(placed[:, None], track.pos[peak, column], np.nan)
     moment = track.moment[peak, column].astype(float)
     log_odds_moving = track.log_odds_moving[peak, column]
     power = np.array([source.power for source in sources])
-    orientation = np.where(moment.any(axis=1, keepdims=True), unit_vectors(moment), np.nan)
-    cov, latencies = track.pos_cov[peak, column].astype(float), latency_intervals(track, sources)
-    own_cov = cov - track.head_error[peak, column, None, None] * np.eye(3)
-    # On the cortex a region can be narrower than the head's error, which then cannot be taken out.
-    has_own = np.linalg.eigvalsh(np.nan_to_num(own_cov))[:, 0] > 0
     return {
         "dipole": column + 1,
         "start_ms": 1e3 * track.times[first],
@@ -85,6 +79,19 @@ def source_columns(track: Fields, sources: list[Source]) -> dict[str, Any]:
         "probability": track.p_source[peak, column],
         "why_not_firm": [why_not_firm(track, source) for source in sources],
         "disagreement": track.disagreement[peak, column],
+    }
+
+
+def paper_columns(track: Fields, sources: list[Source]) -> dict[str, Any]:
+    """The table's further columns, which take far longer."""
+    peak, column = at_peaks(sources)
+    moment = track.moment[peak, column].astype(float)
+    orientation = np.where(moment.any(axis=1, keepdims=True), unit_vectors(moment), np.nan)
+    cov, latencies = track.pos_cov[peak, column].astype(float), latency_intervals(track, sources)
+    own_cov = cov - track.head_error[peak, column, None, None] * np.eye(3)
+    # On the cortex a region can be narrower than the head's error, which then cannot be taken out.
+    has_own = np.linalg.eigvalsh(np.nan_to_num(own_cov))[:, 0] > 0
+    return {
         **{f"ori_{axis}": orientation[:, i] for i, axis in enumerate("xyz")},
         "volume_mm3": 1e9 * region_volume(cov),
         "volume_without_head_error_mm3": np.where(has_own, 1e9 * region_volume(own_cov), np.nan),
@@ -130,12 +137,6 @@ def sample_columns(track: Fields) -> dict[str, np.ndarray]:
     }
 
 
-def data_frame(track: Fields) -> pd.DataFrame:
-    import pandas as pd
-
-    return pd.DataFrame(sample_columns(track))
-
-
 def dipoles(track: Fields) -> dict[int, mne.Dipole]:
     """An `mne.Dipole` for each column that is ever on, at those samples."""
     return {column: _dipole(track, column) for column, on in enumerate(is_on(track).T) if on.any()}
@@ -166,18 +167,6 @@ def _dipole(track: Fields, column: int) -> mne.Dipole:
     return mne.Dipole(track.times[on], pos, amplitude, along, gof, f"dipole {column + 1}", conf)
 
 
-def mri_positions(track: Fields, trans: mne.Transform | str | Path) -> Float[np.ndarray, "T D 3"]:
-    return np.where(
-        is_on(track)[..., None], mne.transforms.apply_trans(head_to_mri(trans), track.pos), np.nan
-    )
-
-
-def mni_positions(
-    track: Fields, trans: mne.Transform | str | Path, subject: str, subjects_dir: str | Path | None
-) -> Float[np.ndarray, "T D 3"]:
-    return 1e3 * mne.transforms.apply_trans(mri_to_mni(subject, subjects_dir), mri_positions(track, trans))
-
-
 def source_estimate(
     track: Fields, src: mne.SourceSpaces, trans: mne.Transform | str | Path | None
 ) -> mne.VolSourceEstimate:
@@ -186,8 +175,7 @@ def source_estimate(
 
     if not isinstance(src, mne.SourceSpaces) or src.kind not in ("volume", "discrete"):
         raise InputError("src must be a volume source space. Make one with mne.setup_volume_source_space.")
-    if not len(track.draw_times):
-        raise InputError("This track keeps no posterior draws. Read a longer window of it.")
+    require_draws(track)
     draws = track.draws
     if src[0]["coord_frame"] != FIFF.FIFFV_COORD_HEAD:
         if trans is None:

@@ -7,6 +7,8 @@ import mne
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from megjax.problems import InputError
+
 PER_SAMPLE_AND_DIPOLE = (
     *("pos", "pos_cov", "moment", "moment_cov", "p_active", "p_moving", "p_main_mode"),
     *("source", "firm", "log_odds", "log_odds_moving", "power"),
@@ -113,3 +115,8 @@ class Fields:
 def is_judged(track: Fields) -> bool:
     """False for a result of format 1, which has no verdicts on its sources, no power and no whitener."""
     return len(track.whitener) > 0
+
+
+def require_draws(track: Fields) -> None:
+    if not len(track.draw_times):
+        raise InputError("This track keeps no posterior draws. Read a longer window of it.")

@@ -17,6 +17,8 @@ import numpy as np
 from megjax.results.anatomy import label_columns, mni_columns
 from megjax.results.fields import Fields
 from megjax.results.sources import region_radius
+from megjax.results.summary import aligned, as_rows, counted, number_text, place_cells
+from megjax.results.tables import write_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,7 +44,7 @@ def recurrence(track: Fields) -> dict[str, np.ndarray]:
     return NONE_FOUND | track.recurrence
 
 
-def generator_columns(track: Fields) -> dict[str, Any]:
+def _columns(track: Fields) -> dict[str, Any]:
     found = recurrence(track)
     pos = found["pos"]
     events = [np.flatnonzero(found["event_generator"] == index) for index in range(len(pos))]
@@ -66,7 +68,7 @@ def generator_columns(track: Fields) -> dict[str, Any]:
 def generator_table(track: Fields) -> pd.DataFrame:
     import pandas as pd
 
-    return pd.DataFrame(generator_columns(track))
+    return pd.DataFrame(_columns(track))
 
 
 def event_annotations(track: Fields) -> mne.Annotations:
@@ -85,7 +87,7 @@ def event_annotations(track: Fields) -> mne.Annotations:
 def write_generators(track: Fields, folder: Path) -> None:
     """The table and the annotations, if the recording was searched."""
     if track.recurrence:
-        generator_table(track).to_csv(folder / TABLE, index=False, float_format="%.7g")
+        write_table(_columns(track), folder / TABLE, overwrite=True)
         event_annotations(track).save(folder / ANNOTATIONS, verbose="error")
 
 
@@ -94,14 +96,24 @@ def generators_verdict(track: Fields) -> str:
     n, seconds = len(found["pos"]), f"{found['seconds']:.0f} s"
     if not n:
         return f"No generator: no place fires again and again in the {seconds} searched."
-    return (
-        f"{n} generator{'s' * (n != 1)}, with {len(found['event_time']):,} events in the {seconds} searched."
-    )
+    return f"{counted(n, 'generator')}, with {len(found['event_time']):,} events in the {seconds} searched."
+
+
+def generator_cells(track: Fields) -> list[dict[str, str]]:
+    """What a reader needs of the table, as text."""
+    return [
+        {
+            "Generator": f"G{row['generator']}",
+            **place_cells(row),
+            "Events": number_text(row["n_events"]),
+            "Per minute": number_text(row["per_minute"], 1),
+            "Moment (nAm)": number_text(row["amplitude_nAm"]),
+            "Fit (%)": number_text(row["gof_percent"]),
+        }
+        for row in as_rows(_columns(track))
+    ]
 
 
 def generators_text(track: Fields) -> str:
     """For the command's summary."""
-    shown = ["generator", "x_mm", "y_mm", "z_mm", "radius_mm", "n_events", "per_minute", "amplitude_nAm"]
-    table = generator_table(track)[shown]
-    rows = [table.to_string(index=False, float_format="{:.1f}".format)] if len(table) else []
-    return "\n".join([generators_verdict(track), *rows])
+    return "\n".join([generators_verdict(track), *aligned(generator_cells(track))])

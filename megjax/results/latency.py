@@ -11,9 +11,10 @@ from scipy.linalg import eigh, toeplitz
 
 from megjax.results.fields import Fields
 from megjax.results.sensors import signal_samples
-from megjax.results.sources import Source, is_likely, unit_vectors
+from megjax.results.sources import Source, at_peaks, unit_vectors
+from megjax.results.unmixing import unmix_each
 
-RIVAL = 6.0  # standard deviations of the noise under the highest sample, past which none can be the peak
+REACH = 6.0  # standard deviations of the noise under the highest sample, past which none can be the peak
 BEYOND = 0.5  # of the time for which a source was found on: so far outside it may its true peak be
 MOST_BINS = 100  # A longer stretch is averaged in bins. The cost grows as the cube.
 FLANK = 5  # samples, at least, on each side of those that can be the peak
@@ -21,42 +22,32 @@ SMOOTHNESS = 2.0 ** np.arange(-4, 2)  # the kernel's lengths, as shares of the s
 SIZES = 2.0 ** np.arange(-1.5, 2, 0.5)  # the process's standard deviations, over the highest sample
 WHITE = 1e-3  # of the noise's variance: no band is taken to be quieter, however the data were filtered
 N_CURVES = 1000
-NEGLIGIBLE = 1e-4  # of a singular value, as in `unmixing`
 
 
 def latency_intervals(track: Fields, sources: list[Source]) -> Float[np.ndarray, "sources 2"]:
-    """In s. NaN for a source whose lead field or signals the track does not keep."""
+    """In s. NaN for a source whose lead field or signals the track does not keep, and for an open end."""
     intervals = np.full((len(sources), 2), np.nan)
-    if not track.noise.get("spectrum") or not len(track.signal_times):
+    has_field = np.isin([source.identity for source in sources], track.field_sources)
+    rows = np.flatnonzero(has_field & (signal_samples(track, at_peaks(sources)[0]) >= 0))
+    if not (len(rows) and track.noise.get("spectrum")):
         return intervals
     half_step = 0.5 / track.info["sfreq"]
-    lead_fields = dict(zip(track.field_sources.tolist(), track.fields, strict=True))
-    peaks = signal_samples(track, np.array([source.peak for source in sources], int))
-    rows = [row for row in np.flatnonzero(peaks >= 0) if sources[row].identity in lead_fields]
     known = [sources[row] for row in rows]
-    if not known:
-        return intervals
-    whitener = track.whitener.astype(float)
-    fields = [unit_vectors(track.moment[s.peak, s.column]) @ lead_fields[s.identity] for s in known]
-    seen = whitener @ np.transpose(fields)
-    seen /= np.maximum(np.linalg.norm(seen, axis=0), np.finfo(float).tiny)
-    starts, ends = track.times[[(source.samples[0], source.samples[-1]) for source in known]].T
-    likely = np.array([is_likely(track, source) for source in known])
+    weights, sds = unmix_each(track, known, unit_vectors(track.moment[at_peaks(known)]))
     correlation = autocorrelation(
         np.array(track.noise["spectrum_hz"]) / track.info["sfreq"],
         track.noise["spectrum"],
         len(track.signal_times),
     )
-    for i, (row, source) in enumerate(zip(rows, known, strict=True)):
-        # The likely sources that are on with it are solved with it, so that they do not leak into it.
-        company = np.flatnonzero(likely & (starts <= ends[i]) & (ends >= starts[i]))
-        weights = np.linalg.pinv(seen[:, [i, *company[company != i]]], rtol=NEGLIGIBLE)[0]
-        waveform = weights / (np.linalg.norm(weights) or np.nan) @ whitener @ track.measured
-        margin = BEYOND * (ends[i] - starts[i]) + half_step
-        life = np.searchsorted(track.signal_times, [starts[i] - margin, ends[i] + margin])
+    for row, waveform in zip(rows, weights / sds[:, None] @ track.measured, strict=True):
+        start, peak, end = track.times[[sources[row].samples[0], sources[row].peak, sources[row].samples[-1]]]
+        margin = BEYOND * (end - start) + half_step
+        life = np.searchsorted(track.signal_times, [start - margin, end + margin])
         found = track.signal_times[0] + 2 * half_step * peak_interval(waveform, correlation, range(*life))
-        peak = track.times[source.peak]
         intervals[row] = np.minimum(found[0], peak), np.maximum(found[1], peak)
+    # A waveform that may be highest at an end of the window may peak anywhere beyond it.
+    is_open = np.stack([intervals[:, 0] <= track.times[0], intervals[:, 1] >= track.times[-1]], axis=1)
+    intervals[is_open] = np.nan
     return intervals
 
 
@@ -79,7 +70,7 @@ def peak_interval(
     if not np.isfinite(own).any():
         return np.full(2, np.nan)
     highest = np.nanmax(own)
-    first, last = among.start + np.flatnonzero(~(own < highest - RIVAL))[[0, -1]]
+    first, last = among.start + np.flatnonzero(~(own < highest - REACH))[[0, -1]]
     flank = max((last - first) // 2, FLANK)
     start, stop = max(first - flank, 0), min(last + flank + 1, len(waveform))
     width = -(-(stop - start) // MOST_BINS)

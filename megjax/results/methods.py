@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS
-from megjax.results.anatomy import has_mni
+from megjax.results.anatomy import anatomy_text, has_mni
 from megjax.results.fields import Fields
+from megjax.results.summary import counted, series
 
 SENSORS = {
     "mag": "magnetometers or axial gradiometers",
@@ -32,11 +33,6 @@ def methods_text(track: Fields) -> str:
     return " ".join(sentence for part in parts for sentence in part(track))
 
 
-def _series(items: Iterable[str]) -> str:
-    *most, last = items
-    return f"{', '.join(most)} and {last}" if most else last
-
-
 def _mm(place: Iterable[float]) -> str:
     return f"({', '.join(f'{1e3 * value:z.1f}' for value in place)}) mm"
 
@@ -53,7 +49,7 @@ def _software(track: Fields) -> Iterator[str]:
 def _data(track: Fields) -> Iterator[str]:
     info, nave = track.info, track.settings.get("nave") or 1
     counts = Counter(info.get_channel_types())
-    sensors = _series(f"{count} {SENSORS.get(kind, kind)}" for kind, count in counts.items())
+    sensors = series(f"{count} {SENSORS.get(kind, kind)}" for kind, count in counts.items())
     data = f"An average of {nave:g} trials" if nave > 1 else "The recording"
     span = f" from {track.times[0]:z.3f} to {track.times[-1]:z.3f} s" if len(track.times) else ""
     yield (
@@ -64,9 +60,8 @@ def _data(track: Fields) -> Iterator[str]:
         yield "Potentials and their lead fields were taken against the average of the electrodes."
     if info["projs"]:
         yield f"The data's projectors ({len(info['projs'])}) were applied to the lead fields too."
-    if notes := [
-        note for note in track.notes if not note.startswith("Noise covariance")
-    ]:  # That comes later.
+    # The covariance has a sentence of its own.
+    if notes := [note for note in track.notes if not note.startswith("Noise covariance")]:
         yield f"The input was prepared as follows. {' '.join(notes)}"
 
 
@@ -74,7 +69,7 @@ def _head(track: Fields) -> Iterator[str]:
     head: dict[str, Any] = track.settings.get("head") or {"kind": track.settings.get("head_model")}
     kind, conductivities = head["kind"], [f"{value:.3g}" for value in head.get("conductivities", [])]
     centre = f"centred at {_mm(track.head_origin)}"
-    layers = f"{len(conductivities)} layer{'s' * (len(conductivities) > 1)}"
+    layers = counted(len(conductivities), "layer")
     if "radii" not in head:
         yield f"The head model ({kind or 'kind unknown'}) was {centre} [state its layers]."
     elif kind == "forward solution":
@@ -85,14 +80,14 @@ def _head(track: Fields) -> Iterator[str]:
         )
     elif kind == "BEM":
         yield (
-            f"The head was a boundary element model of {layers} ({_series(conductivities)} S/m"
+            f"The head was a boundary element model of {layers} ({series(conductivities)} S/m"
             f"{', from the inside out' * (len(conductivities) > 1)}) [state the MRI and its surfaces]."
         )
     elif conductivities:
         yield (
             f"The head was a sphere of {layers}, {centre}, with radii of "
-            f"{_series(f'{1e3 * radius:.1f}' for radius in head['radii'])} mm and conductivities of "
-            f"{_series(conductivities)} S/m."
+            f"{series(f'{1e3 * radius:.1f}' for radius in head['radii'])} mm and conductivities of "
+            f"{series(conductivities)} S/m."
         )
     else:
         yield f"The head was a single sphere {centre}, whose magnetic field does not depend on conductivity."
@@ -130,7 +125,7 @@ def _prior(track: Fields) -> Iterator[str]:
     settings, priors = track.settings, track.settings.get("priors", {})
     if named := settings.get("sources"):
         others = "Others could be found beside them" if settings["others"] else "No others were allowed"
-        yield f"These sources were specified beforehand: {_series(map(_named, named))}. {others}."
+        yield f"These sources were specified beforehand: {series(map(_named, named))}. {others}."
     if settings.get("n_dipoles", "auto") != "auto":
         yield f"The number of dipoles was fixed at {settings['n_dipoles']}."
     elif settings.get("others", True):
@@ -164,7 +159,7 @@ def _inference(track: Fields) -> Iterator[str]:
     how = "sampled by tempered sequential Monte Carlo"
     if settings.get("method", "smc") != "smc":
         how = "approximated around its mode"
-    yield f"The posterior was {how}{f' ({_series(details)})' if details else ''}."
+    yield f"The posterior was {how}{f' ({series(details)})' if details else ''}."
     if "block_s" in settings:
         yield f"Places were estimated every {1e3 * settings['block_s']:.3g} ms, and moments at each sample."
     yield (
@@ -177,7 +172,7 @@ def _anatomy(track: Fields) -> Iterator[str]:
     if has_mni(track):
         yield f"Positions were brought to MNI space by an affine transform from {track.anatomy['from']}."
     else:
-        yield f"There are no MNI coordinates: {track.anatomy.get('absent', 'the result holds no anatomy')}."
+        yield anatomy_text(track)
     if "segmentation" in track.anatomy:
         name = track.anatomy["segmentation"]["file"]
         yield f"Each source was named after the nearest grey matter in FreeSurfer's {name}."

@@ -81,9 +81,8 @@ def to_nifti(track: Fields, radius: float, tmin: float | None, tmax: float | Non
     for draw in draws:
         voxels = np.rint((apply_trans(to_frame, draw[np.isfinite(draw).all(axis=1)]) - corner) / VOXEL)
         voxels = voxels[((voxels >= -reach) & (voxels < shape + reach)).all(axis=1)].astype(int) + 2 * reach
-        counts[np.unique(voxels @ strides)[:, None] + ball @ strides] += (
-            1  # once, however often it is indexed
-        )
+        # A voxel counts once, however often it is indexed.
+        counts[np.unique(voxels @ strides)[:, None] + ball @ strides] += 1
     volume = counts.reshape(padded)[tuple(slice(2 * reach, 2 * reach + n) for n in shape)] / len(draws)
     affine = nibabel.affines.from_matvec(1e3 * VOXEL * np.eye(3), np.round(1e3 * corner, 6))
     image = nibabel.Nifti1Image(volume, affine)

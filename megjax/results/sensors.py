@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from megjax.results.fields import Fields, is_judged
-from megjax.results.sources import Source, unit_vectors
+from megjax.results.sources import Source, at_peaks, unit_vectors
 
 NEARBY = 0.25  # of each type's channels: on a whole-head array, they hold both poles of a shallow source
 FEWEST_NEARBY = 12  # twice a dipole's parameters
@@ -39,7 +39,7 @@ def local_fits(track: Fields, sources: list[Source]) -> Float[np.ndarray, " sour
     places, kinds = sensor_places(track)[0], np.array(track.info.get_channel_types())
     types = {kind: np.flatnonzero(kinds == kind) for kind in np.unique(kinds)}
     weights = np.linalg.norm(track.whitener.astype(float), axis=0)
-    peaks = signal_samples(track, np.array([source.peak for source in sources], int))
+    peaks = signal_samples(track, at_peaks(sources)[0])
     for row in np.flatnonzero(peaks >= 0):
         measured, explained = track.measured[:, peaks[row]], track.explained[:, peaks[row]]
         distances = np.linalg.norm(places - track.pos[sources[row].peak, sources[row].column], axis=1)

@@ -1,7 +1,6 @@
 """Reading a track as sources: the samples and dipoles that share an identity."""
 
-from __future__ import annotations
-
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,6 +32,17 @@ class Source:
     firm: bool
     power: float
     """Summed over its whole life."""
+
+
+def at_peaks(sources: Iterable[Source]) -> tuple[Int[np.ndarray, " sources"], Int[np.ndarray, " sources"]]:
+    """The index of these sources' peaks in a track's arrays: their samples, and their columns."""
+    samples, columns = np.array([(source.peak, source.column) for source in sources], int).reshape(-1, 2).T
+    return samples, columns
+
+
+def lead_fields(track: Fields) -> dict[int, Float[np.ndarray, "3 channels"]]:
+    """Those that the track keeps, by their sources' identities."""
+    return dict(zip(track.field_sources.tolist(), track.fields, strict=True))
 
 
 def is_on(track: Fields) -> Bool[np.ndarray, "T D"]:

@@ -21,6 +21,7 @@ from megjax.verbosity import log_level
 
 FORMAT = "megjax track"
 FORMAT_VERSION = 3
+READERS = {FORMAT: "read_track", "megjax conditions": "read_conditions"}
 
 DATASETS = {name: name for name in PER_SAMPLE} | {"p_source": "probability"}  # of the fields with samples
 ROWS_PER_CHUNK = {"sample": 1024, "draw time": 16}
@@ -68,17 +69,20 @@ def _open(path: Path) -> h5py.File:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[h5py.File]:
+def opened(path: Path, kind: str = "track", latest: int = FORMAT_VERSION) -> Iterator[h5py.File]:
+    """A result of this kind, for reading. Any failure while it is open is told as a fault of the file."""
     if not path.is_file():
-        raise FileNotFoundError(f"There is no file {path}. Give the path of a track.h5.")
+        raise FileNotFoundError(f"There is no file {path}. Give the path of a {kind}.h5.")
     try:
         with _open(path) as file:
-            if file.attrs.get("format") != FORMAT:
-                raise InputError(f"{path} is not a megjax result. Give the path of a track.h5.")
-            if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+            if (found := str(file.attrs.get("format"))) != f"megjax {kind}":
+                if found in READERS:
+                    raise InputError(f"{path} holds no {kind}. Open it with megjax.{READERS[found]}.")
+                raise InputError(f"{path} is not a megjax result. Give the path of a {kind}.h5.")
+            if (version := file.attrs["format_version"]) > latest:
                 raise InputError(
-                    f"{path} has format version {version}, and this megjax reads up to version "
-                    f"{FORMAT_VERSION}. Upgrade megjax."
+                    f"{path} has format version {version}, and this megjax reads up to version {latest}. "
+                    "Upgrade megjax."
                 )
             yield file
     except (InputError, DiskFullError):
@@ -100,19 +104,13 @@ def _unreadable(path: Path, error: Exception) -> Exception:
 
 def count_samples(path: Path) -> int:
     """How many samples a saved track has."""
-    with _opened(path) as file:
+    with opened(path) as file:
         return len(file["times"])
-
-
-def read_rows(path: Path, rows: slice) -> dict[str, Any]:
-    """The fields of a saved track at some of its samples."""
-    with _opened(path) as file:
-        return _with_rows(file, _totals(file), rows)
 
 
 def read_in_parts(path: Path, length: int) -> Iterator[dict[str, Any]]:
     """The fields of a saved track, for `length` samples at a time. All parts share the totals."""
-    with _opened(path) as file:
+    with opened(path) as file:
         totals = _totals(file)
         for start in range(0, len(file["times"]), length):
             yield _with_rows(file, totals, slice(start, start + length))
@@ -154,12 +152,12 @@ def read_fields(path: Path, tmin: float | None, tmax: float | None, decim: int) 
     """The fields of a saved track in a window of time."""
     if decim < 1:
         raise InputError(f"decim must be 1 or more, got {decim}.")
-    with _opened(path) as file:
+    with opened(path) as file:
         times = file["times"]
         rows = _between(times, -np.inf if tmin is None else tmin, np.inf if tmax is None else tmax)
         if len(times) and rows.start >= rows.stop:
             raise InputError(f"{path} spans {times[0]:g} to {times[-1]:g} s. Give tmin and tmax inside that.")
-    return read_rows(path, slice(rows.start, rows.stop, decim))
+        return _with_rows(file, _totals(file), slice(rows.start, rows.stop, decim))
 
 
 def _between(times: h5py.Dataset | np.ndarray, first: float, last: float) -> slice:

@@ -1,6 +1,7 @@
 """A track in words, with the firm sources first. The command prints them, and the report opens with them."""
 
 import textwrap
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,16 +18,22 @@ MOST_SPANS = 3
 LEAST_SPAN = 0.25  # of the largest span's power, for another to be named beside it
 WORTH_A_TIME = 0.01  # of the signal. When less is unexplained, it does not matter when.
 LINE = 110  # characters
+LONG_CELL = 24  # characters: more than any place or interval has, so it holds words
 
 Row = dict[str, Any]
 
 
-def source_rows(track: Fields, sources: list[Source]) -> list[Row]:
-    """The rows of `DipoleTrack.sources`, each with its number as "source"."""
-    columns = source_columns(track, sources)
-    return [
-        {"source": i + 1} | {name: values[i] for name, values in columns.items()} for i in range(len(sources))
-    ]
+def as_rows(columns: dict[str, Any]) -> list[Row]:
+    """The rows of a table of sources, each with its number as "source"."""
+    rows = zip(*columns.values(), strict=True)
+    return [dict(zip(columns, row, strict=True), source=number) for number, row in enumerate(rows, 1)]
+
+
+def split_rows(track: Fields, rows: list[Row]) -> tuple[list[Row], list[Row]]:
+    """The rows to lead with, and those that were judged not to be firm."""
+    if not is_judged(track):
+        return rows, []
+    return [row for row in rows if row["firm"]], [row for row in rows if not row["firm"]]
 
 
 def leading(rows: list[Row]) -> list[Row]:
@@ -41,6 +48,29 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+def series(items: Iterable[str]) -> str:
+    *most, last = items
+    return f"{', '.join(most)} and {last}" if most else last
+
+
+def headings(rows: Sequence[dict[str, str]]) -> list[str]:
+    """The keys under which some row has a cell to show."""
+    return [name for name in (rows[0] if rows else ()) if any(row[name] for row in rows)]
+
+
+def aligned(rows: Sequence[dict[str, str]]) -> list[str]:
+    """A table's lines for a terminal."""
+    names = headings(rows)
+    lines = [names, *([row[name] for name in names] for row in rows)] if rows else []
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    template = "  ".join(f"{{:{'<' if width > LONG_CELL else '>'}{width}}}" for width in widths)
+    return [template.format(*line).rstrip().replace("−", "-") for line in lines]
+
+
+def firm_text(count: int) -> str:
+    return f"{counted(count, 'firm source')}." if count else "No firm source."
+
+
 def verdict_text(track: Fields, sources: list[Source]) -> str:
     """What was found, in a sentence or two."""
     if not is_judged(track):
@@ -48,10 +78,7 @@ def verdict_text(track: Fields, sources: list[Source]) -> str:
             f"{counted(len(sources), 'source')}, not judged: this result is from an earlier megjax, which "
             "did not weigh whether a source is firm. Track the recording again to find out."
         )
-    if not sources:
-        return "No source found."
-    n_firm = sum(source.firm for source in sources)
-    return f"{counted(n_firm, 'firm source')}." if n_firm else "No firm source."
+    return firm_text(sum(source.firm for source in sources)) if sources else "No source found."
 
 
 def others_text(count: int) -> str:
@@ -66,24 +93,41 @@ def shares_text(track: Fields, sources: list[Source]) -> str:
     if not shares.total:
         return "No signal stands above the noise."
     firm, other, unexplained = (part.sum() / shares.total for part in shares[1:])
-    text = f"Of the signal above the noise, firm sources explain {firm:.0%}"
-    text += f", the others {other:.0%}," if other else ","
-    text += f" and {unexplained:.0%} is unexplained"
+    explained = f"firm sources explain {firm:.0%}" + f", the others {other:.0%}" * bool(other)
+    if other and not firm:
+        explained = f"the sources explain {other:.0%}"
+    text = f"Of the signal above the noise, {explained}, and {unexplained:.0%} is unexplained"
     if unexplained < WORTH_A_TIME:
         return f"{text}."
     spans = unexplained_spans(shares)[:MOST_SPANS]
     spans = sorted(span for span in spans if span[2] >= LEAST_SPAN * spans[0][2])
     within = sum(power for *_, power in spans) / shares.unexplained.sum()
-    when = " and ".join(f"{clock.number(start)} to {clock.text(end)}" for start, end, _ in spans)
+    when = series(f"{clock.number(start)} to {clock.text(end)}" for start, end, _ in spans)
     return f"{text}, {'mostly' if within > 0.5 else 'spread out but highest'} at {when}."
+
+
+def number_text(value: float, decimals: int = 0) -> str:
+    """Empty for NaN."""
+    return f"{value:z,.{decimals}f}".replace("-", "−") if np.isfinite(value) else ""
+
+
+def vector_text(values: Iterable[float], decimals: int = 0) -> str:
+    return ", ".join(filter(None, (number_text(value, decimals) for value in values)))
 
 
 def place_text(row: Row, prefix: str = "", decimals: int = 1) -> str:
     """A row's position in the frame whose columns have this prefix."""
-    place = [row[f"{prefix}{axis}_mm"] for axis in "xyz"]
-    if np.isnan(place).any():
-        return "not localised"
-    return ", ".join(f"{value:z.{decimals}f}" for value in place).replace("-", "−")
+    return vector_text([row[f"{prefix}{axis}_mm"] for axis in "xyz"], decimals) or "not localised"
+
+
+def place_cells(row: Row) -> dict[str, str]:
+    """The cells that place a row of any table. Those that it lacks are empty."""
+    return {
+        "Head x, y, z (mm)": place_text(row, decimals=0),
+        "MNI (mm)": mni_text(row),
+        "Label": row["label"],
+        "95% radius (mm)": number_text(row["radius_mm"], 1),
+    }
 
 
 def probability_text(probability: float) -> str:
@@ -123,27 +167,21 @@ def _cells(track: Fields, row: Row) -> dict[str, str]:
 
 
 def _table(track: Fields, rows: list[Row]) -> list[str]:
-    if not rows:
-        return []
     cells = [_cells(track, row) for row in leading(rows)]
-    lines = [list(cells[0]), *(list(row.values()) for row in cells)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     more = [f"and {len(rows) - len(cells):,} more, which track.sources() lists."] * (len(rows) > len(cells))
     reasons = [
         textwrap.fill(f"S{row['source']}: {row['why_not_firm']}.", LINE)
         for row in leading(rows)
         if row["why_not_firm"] and np.isfinite(row["probability"])
     ]
-    return ["  ".join(map(str.rjust, line, widths)).rstrip() for line in lines] + more + reasons
+    return aligned(cells) + more + reasons
 
 
 def summary_text(track: Fields) -> str:
     """The firm sources, the others, and what is unexplained, for a terminal. All but names is ASCII."""
     sources = find_sources(track)
-    rows = source_rows(track, sources)
-    first = [row for row in rows if row["firm"] or not is_judged(track)]
-    others = [row for row in rows if not row["firm"] and is_judged(track)]
-    remarks = [shares_text(track, sources), anatomy_text(track) if rows else ""]
+    first, others = split_rows(track, as_rows(source_columns(track, sources)))
+    remarks = [shares_text(track, sources), anatomy_text(track) if sources else ""]
     blocks = [
         [textwrap.fill(verdict_text(track, sources), LINE), *_table(track, first)],
         [others_text(len(others)), *_table(track, others)] if others else [],

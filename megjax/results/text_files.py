@@ -3,8 +3,6 @@
 The last two take consecutive parts of a track and hold one at a time. They hold no text of a user's.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
@@ -17,8 +15,9 @@ import numpy as np
 from jaxtyping import Float
 
 from megjax.atomic import replacing
-from megjax.results.conversion import dipoles, sample_columns, source_table
+from megjax.results.conversion import dipoles, paper_columns, sample_columns, source_columns
 from megjax.results.fields import Fields
+from megjax.results.sources import find_sources
 from megjax.results.tables import write_table
 
 SOURCES = "sources.csv"
@@ -37,7 +36,9 @@ DIP_LIMIT_SCALES = {"vol": 1e9, "depth": 1e3, "long": 1e3, "trans": 1e3, "qlong"
 
 
 def write_sources(track: Fields, path: Path, *, overwrite: bool = False) -> None:
-    write_table(source_table(track).reset_index(), path, overwrite=overwrite)
+    sources = find_sources(track)
+    columns = source_columns(track, sources) | paper_columns(track, sources)
+    write_table({"source": range(1, len(sources) + 1)} | columns, path, overwrite=overwrite)
 
 
 def write_csv(parts: Iterable[Fields], path: Path, *, overwrite: bool = False) -> None:

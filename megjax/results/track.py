@@ -10,12 +10,16 @@ from typing import TYPE_CHECKING
 import mne
 import numpy as np
 from jaxtyping import Float
+from mne.transforms import apply_trans
 
 import megjax
 from megjax.checks import checked
 from megjax.files import Instance
 from megjax.results import conversion, generators, methods, places, storage, waveforms
+from megjax.results.anatomy import head_to_mri, mri_to_mni
 from megjax.results.fields import Fields
+from megjax.results.sources import is_on
+from megjax.results.summary import counted
 from megjax.results.unmixing import Choice
 from megjax.verbosity import log_level
 
@@ -37,12 +41,9 @@ class DipoleTrack(Fields):
     def __repr__(self) -> str:
         if not len(self.times):
             return "<DipoleTrack | no samples>"
-        n_found = int((self.p_active >= 0.5).any(axis=0).sum())
-        return (
-            f"<DipoleTrack | {n_found} dipole{'s' * (n_found != 1)}, {len(self.times)} samples, "
-            f"{self.times[0]:.3f} to {self.times[-1]:.3f} s, "
-            f"{len(self.warnings)} warning{'s' * (len(self.warnings) != 1)}>"
-        )
+        dipoles = counted(int(is_on(self).any(axis=0).sum()), "dipole")
+        span = f"{len(self.times)} samples, {self.times[0]:.3f} to {self.times[-1]:.3f} s"
+        return f"<DipoleTrack | {dipoles}, {span}, {counted(len(self.warnings), 'warning')}>"
 
     @checked
     @log_level()
@@ -194,7 +195,9 @@ class DipoleTrack(Fields):
         pandas.DataFrame
             In ms, mm and nAm, and the head frame. docs/report.md lists the columns.
         """
-        return conversion.data_frame(self)
+        import pandas as pd
+
+        return pd.DataFrame(conversion.sample_columns(self))
 
     def to_dipoles(self) -> list[mne.Dipole]:
         """An `mne.Dipole` for each dipole that is ever on, at those samples, with 95% confidence limits.
@@ -221,7 +224,7 @@ class DipoleTrack(Fields):
         array of shape (samples, dipoles, 3)
             In m.
         """
-        return conversion.mri_positions(self, trans)
+        return np.where(is_on(self)[..., None], apply_trans(head_to_mri(trans), self.pos), np.nan)
 
     @checked
     @log_level()
@@ -244,7 +247,7 @@ class DipoleTrack(Fields):
         array of shape (samples, dipoles, 3)
             In mm.
         """
-        return conversion.mni_positions(self, trans, subject, subjects_dir)
+        return 1e3 * apply_trans(mri_to_mni(subject, subjects_dir), self.to_mri(trans))
 
     @checked
     @log_level()

@@ -23,7 +23,7 @@ from megjax.channel_names import locate
 from megjax.checks import is_number, refusal
 from megjax.problems import InputError, Remarks, listed
 from megjax.results.fields import Fields, is_judged
-from megjax.results.sources import Source, find_sources, has_waveform, unit_vectors
+from megjax.results.sources import Source, at_peaks, find_sources, has_waveform, lead_fields, unit_vectors
 
 NEGLIGIBLE = 1e-4  # of a pattern or a singular value. Files keep projectors to about seven digits.
 ALIKE = 0.9  # correlation with the others' fields, at which noise and model error are 2.3 times as large
@@ -53,7 +53,7 @@ class Unmixing(NamedTuple):
 def unmix(track: Fields, info: mne.Info, remarks: Remarks, choice: Choice = "firm") -> Unmixing:
     """The weights for a recording with this `info`. The firm and named sources are always solved for too."""
     sources, chosen = _solved_sources(track, choice, remarks)
-    pos = np.array([track.pos[source.peak, source.column] for source in sources.values()], float)
+    pos = track.pos[at_peaks(sources.values())].astype(float)
     picks, usable = _match_channels(track.info, info)
     _check_placement(track.info, info, picks, usable, pos, remarks)
     whitener = _without(track.whitener.astype(float), _unknown_patterns(track.info, info, usable))[:, usable]
@@ -62,15 +62,14 @@ def unmix(track: Fields, info: mne.Info, remarks: Remarks, choice: Choice = "fir
             f"{len(whitener)} independent channels cannot separate {len(sources)} sources. Give a "
             "recording with more good channels, or read a shorter window of the track, with tmin and tmax."
         )
-    lead_fields = dict(zip(track.field_sources.tolist(), track.fields.astype(float), strict=True))
-    directions = np.array([_direction(track, s, lead_fields[s.identity]) for s in sources.values()])
-    fields = np.einsum("sk,skc->cs", directions, [lead_fields[s.identity] for s in sources.values()])
+    solved = list(sources.values())
+    fields = _fields(track, solved, main_directions(track, solved))
     seen = whitener @ fields[usable]
     sizes = np.linalg.norm(seen, axis=0)
     names = [f"S{number}" for number in sources]
     _check_visible(names, sizes / np.linalg.norm(track.whitener @ fields, axis=0), remarks)
     _check_apart(names, seen / sizes, remarks)
-    peaks = np.linalg.norm([track.moment[source.peak, source.column] for source in sources.values()], axis=1)
+    peaks = np.linalg.norm(track.moment[at_peaks(sources.values())], axis=1)
     potentials = (fields * _is_eeg(track.info)[:, None])[usable]
     discount = _discounting(whitener @ potentials * POTENTIALS_DOUBT * peaks)
     inverse = np.linalg.pinv(discount @ seen / sizes, rtol=NEGLIGIBLE) @ discount / sizes[:, None]
@@ -81,6 +80,22 @@ def unmix(track: Fields, info: mne.Info, remarks: Remarks, choice: Choice = "fir
         weights=inverse @ whitener,
         sd=np.linalg.norm(inverse, axis=1),
     )
+
+
+def unmix_each(
+    track: Fields, sources: list[Source], directions: Float[np.ndarray, "sources 3"]
+) -> tuple[Float[np.ndarray, "sources channels"], Float[np.ndarray, " sources"]]:
+    """The weights for the track's own signals, and the waveforms' noise in A·m. It must keep these fields.
+
+    Rows that are alternatives cannot be solved together. So each is passed with a gain of 1, and the others
+    count as noise, by their size and probability.
+    """
+    seen, peaks = track.whitener @ _fields(track, sources, directions), at_peaks(sources)
+    powers = np.square(track.moment[peaks].astype(float)).sum(axis=1) * np.fmin(track.p_source[peaks], 1)
+    filters = np.linalg.solve((seen * powers) @ seen.T + np.eye(len(seen)), seen).T
+    gains = np.sum(filters * seen.T, axis=1, keepdims=True)
+    filters /= np.where(gains > 0, gains, np.nan)
+    return filters @ track.whitener, np.linalg.norm(filters, axis=1)
 
 
 def _solved_sources(track: Fields, choice: Choice, remarks: Remarks) -> tuple[dict[int, Source], list[int]]:
@@ -126,15 +141,24 @@ def _numbers(choice: Choice, rows: dict[int, Source]) -> list[int] | None:
     return None
 
 
-def _direction(
-    track: Fields, source: Source, lead_field: Float[np.ndarray, "3 channels"]
-) -> Float[np.ndarray, " 3"]:
-    """The fixed direction that explains most of the source's whitened field, on the side of its peak."""
-    moments = track.moment[source.samples, source.columns].astype(float)
-    _, sizes, turn = np.linalg.svd(track.whitener @ lead_field.T, full_matrices=False)
-    course = np.linalg.svd(moments @ turn.T * sizes, full_matrices=False)[0][:, 0]
-    direction = unit_vectors(course @ moments)
-    return -direction if direction @ track.moment[source.peak, source.column] < 0 else direction
+def _fields(
+    track: Fields, sources: list[Source], directions: Float[np.ndarray, "sources 3"]
+) -> Float[np.ndarray, "channels sources"]:
+    kept = lead_fields(track)
+    return np.einsum("sk,skc->cs", directions, [kept[source.identity] for source in sources], dtype=float)
+
+
+def main_directions(track: Fields, sources: list[Source]) -> Float[np.ndarray, "sources 3"]:
+    """The fixed direction that explains most of each source's whitened field, on the side of its peak."""
+    directions, kept = np.zeros((len(sources), 3)), lead_fields(track)
+    for direction, source in zip(directions, sources, strict=True):
+        moments = track.moment[source.samples, source.columns].astype(float)
+        seen = track.whitener.astype(float) @ kept[source.identity].T
+        _, sizes, turn = np.linalg.svd(seen, full_matrices=False)
+        waveform = np.linalg.svd(moments @ turn.T * sizes, full_matrices=False)[0][:, 0]
+        direction[:] = unit_vectors(waveform @ moments)
+        direction *= -1 if direction @ track.moment[source.peak, source.column] < 0 else 1
+    return directions
 
 
 def _match_channels(

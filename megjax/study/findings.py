@@ -1,4 +1,4 @@
-"""The little of one fit that a study needs: its sources in MNI space, with their time courses."""
+"""The little of one fit that a study needs: its sources in MNI space, with their waveforms."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,10 +14,28 @@ from megjax.report.glass_brain import TEMPLATE_SD
 from megjax.results.anatomy import anatomy_text, has_mni, is_approximate
 from megjax.results.conversion import source_columns
 from megjax.results.fields import Fields
-from megjax.results.sources import find_sources
-from megjax.study.courses import source_moments
+from megjax.results.sources import Source, at_peaks, find_sources
+from megjax.results.unmixing import main_directions, unmix_each
 
 COLUMNS = ("probability", "radius_mm", "amplitude_nAm", "peak_ms", "name")
+
+
+def _moments(track: Fields, sources: list[Source]) -> Float[np.ndarray, "sources T 3"]:
+    """In A·m over the whole window, each given that it is there.
+
+    A track holds a moment only while the source is on, and such pieces would average to steps. So it is
+    read from the data. Where the track lacks the fields or the data, its own moment stands.
+    """
+    moments = np.zeros((len(sources), len(track.times), 3))
+    for moment, source in zip(moments, sources, strict=True):
+        samples, columns = np.nonzero(track.source == source.identity)
+        moment[samples] = track.moment[samples, columns]
+    has_fields = all(source.identity in track.field_sources for source in sources)
+    if not (sources and has_fields and len(track.signal_times) == len(track.times)):
+        return moments
+    directions = main_directions(track, sources)
+    waveforms = unmix_each(track, sources, directions)[0] @ track.measured
+    return np.where(np.isfinite(waveforms)[..., None], waveforms[..., None] * directions[:, None], moments)
 
 
 @dataclass(frozen=True)
@@ -47,13 +65,14 @@ class Findings:
         to_mni = np.array(track.anatomy["head_to_mni"])
         stretch = to_mni[:3, :3]
         left, _, right = np.linalg.svd(stretch)  # A current turns with the head, and keeps its size.
-        peaks = [sources[row].peak for row in rows], [sources[row].column for row in rows]
+        placed = [sources[row] for row in rows]
+        peaks = at_peaks(placed)
         template_error = is_approximate(track) * TEMPLATE_SD**2 * np.eye(3)
         return cls(
             times=track.times,
             place=1e3 * apply_trans(to_mni, track.pos[peaks]),
             cov=1e6 * stretch @ track.pos_cov[peaks] @ stretch.T + template_error,
-            moment=1e9 * source_moments(track, [sources[row] for row in rows]) @ (left @ right).T,
+            moment=1e9 * _moments(track, placed) @ (left @ right).T,
             columns={name: np.asarray(table[name])[rows] for name in COLUMNS} | {"row": rows + 1},
             approximate=is_approximate(track),
             warnings=list(track.warnings),

@@ -120,7 +120,7 @@ def test_a_band_and_a_baseline(folder, tmp_path, no_report):
 def test_a_noise_recording_in_the_device_frame(folder, tmp_path, no_report):
     to_device = np.linalg.inv(mne.io.read_info("x-ave.fif")["dev_head_t"]["trans"])
     origin = " ".join(map(str, mne.transforms.apply_trans(to_device, [0, 0, 0.04]) * 1e3))
-    options = f"--noise room_raw.fif --device-frame --origin-mm {origin} --dipoles 1"
+    options = f"--noise room_raw.fif --device-frame --origin-mm {origin} --dipoles 1 --method map"
     track = tracked(f"track unplaced-ave.fif {options}", tmp_path)
     assert track.noise["covariance_from"] == "noise recording"
     assert np.median(error_mm(track, mne.transforms.apply_trans(to_device, LEFT))) < 2

@@ -158,7 +158,7 @@ def page_of(track, folder):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    ("story", "answer"),
+    ("contents", "answer"),
     [
         ({"bursts": []}, "No source found."),
         ({"bursts": [], "n_dipoles": 1, "noise": {}}, "No source found."),
@@ -166,8 +166,8 @@ def page_of(track, folder):
         ({"bursts": [LEFT._replace(first=0, last=0)], "n_samples": 1}, "1 firm source."),
     ],
 )
-def test_a_bare_result_is_reported_in_words(story, answer, tmp_path, capsys, undrawn):
-    assert answer in page_of(made_up_track(**story, info=helmet("ctf151")), tmp_path)
+def test_a_bare_result_is_reported_in_words(contents, answer, tmp_path, capsys, undrawn):
+    assert answer in page_of(made_up_track(**contents, info=helmet("ctf151")), tmp_path)
     assert capsys.readouterr().out == ""
 
 

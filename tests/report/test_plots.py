@@ -45,7 +45,7 @@ def drawn(axes, kind):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", PLOTS)
 @pytest.mark.parametrize(
-    "story",
+    "contents",
     [
         {"bursts": []},
         {"bursts": [], "n_dipoles": 1, "n_samples": 2, "missing": [0, 1]},
@@ -53,9 +53,9 @@ def drawn(axes, kind):
     ],
     ids=["no dipole", "all missing", "one sample"],
 )
-def test_each_plot_draws_a_bare_result_without_pyplot(name, story):
+def test_each_plot_draws_a_bare_result_without_pyplot(name, contents):
     before = plt.get_fignums()
-    figure = getattr(megjax, name)(made_up_track(**story, info=helmet("ctf151")))
+    figure = getattr(megjax, name)(made_up_track(**contents, info=helmet("ctf151")))
     figure.set_dpi(30)
     figure.canvas.draw()
     assert np.ptp(figure.canvas.buffer_rgba()) > 100

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from megjax.results.fields import PER_SAMPLE, SIGNALS
 from megjax.results.latency import autocorrelation, peak_interval
 from tests.made_up import LEFT, RIGHT, made_up_track
 
@@ -52,6 +53,16 @@ def test_the_table_has_an_interval_about_each_peak_that_widens_with_the_noise():
     assert (clear * [-1, 1] >= 0).all()
     assert (np.ptp(clear, axis=1) < 6).all()
     assert (np.ptp(vague, axis=1) > 1.5 * np.ptp(clear, axis=1)).all()
+
+
+def test_a_waveform_that_still_rises_at_the_windows_end_has_an_open_interval():
+    white = {"spectrum_hz": [0, 500], "spectrum": [1, 1]}
+    track = made_up_track([LEFT._replace(drift=(0, 0, 0))], noise=white)
+    cut = {name: getattr(track, name)[:45] for name in PER_SAMPLE}
+    cut |= {name: getattr(track, name)[..., :45] for name in SIGNALS}
+    (row,) = replace(track, **cut).sources().itertuples()
+    assert 15 < row.peak_low_ms < row.peak_ms == pytest.approx(24)
+    assert np.isnan(row.peak_high_ms)
 
 
 def test_missing_samples_at_the_peak_are_inside_the_interval():

@@ -36,7 +36,7 @@ def test_firm_sources_come_first_and_the_unexplained_is_timed():
     assert places == sorted(places)
 
 
-def test_a_name_a_probability_and_a_rival_explanation_are_shown():
+def test_a_name_a_probability_and_an_alternative_are_shown():
     track = made_up_track([LEFT._replace(firm=False), RIGHT])
     text = words(with_name(replace(track, alternative=2 * (track.source > 0)), 0, "A1\x1b[2J"))
     assert ">0.99 still" in text

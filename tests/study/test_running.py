@@ -10,12 +10,10 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
-import typer
 from typer.testing import CliRunner
 
 import megjax
-from megjax.cli.main import track
-from megjax.cli.study import with_options_of
+from megjax.cli.main import app
 from megjax.study import fitting
 from megjax.study.call import TABLES, track_study
 from megjax.study.tables import MNI
@@ -25,9 +23,7 @@ from tests.study.stand_in import LEFT_MNI, write_people
 
 
 def command(*arguments):
-    app = typer.Typer(rich_markup_mode=None)
-    app.command()(with_options_of(track))
-    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    return CliRunner().invoke(app, ["study", *map(str, arguments)], catch_exceptions=False)
 
 
 def tables(out):
