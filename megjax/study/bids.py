@@ -31,11 +31,17 @@ def _entities(file: Path) -> dict[str, str]:
 
 
 def _derived(root: Path) -> list[Path]:
-    """The averages, or the cleaned epochs if the pipeline has not made those yet."""
-    for ending in ("_ave.fif", "_proc-clean_epo.fif", "_proc-clean_split-01_epo.fif"):
-        if files := sorted(root.glob(f"sub-*/**/[me]eg/sub-*{ending}")):
-            return files
-    return []
+    """For each person and task the averages, or the cleaned epochs if the pipeline has not made those yet."""
+    found: dict[tuple[Path, str | None], list[Path]] = {}
+    for pattern in ("*_proc-clean*_epo.fif", "*_ave.fif"):
+        own = defaultdict(list)
+        for file in sorted(root.glob(f"sub-*/**/[me]eg/sub-{pattern}")):
+            entities = _entities(file)
+            # The pipeline also averages the blinks and heartbeats, as proc-ica+eog and proc-ica+ecg.
+            if int(entities.get("split", 1)) == 1 and not entities.get("proc", "").startswith("ica+"):
+                own[file.parent, entities.get("task")].append(file)
+        found |= own
+    return sorted(file for files in found.values() for file in files)
 
 
 def _raw(root: Path) -> list[Path]:
@@ -71,6 +77,7 @@ def _companion(folder: Path, recording: Path, ending: str) -> Path | None:
     """The file of this kind that is the recording's own, or else the empty room's or the person's."""
     ranks = {None: 1, "noise": 2, "rest": 3} | {_entities(recording).get("task"): 0}
     files = [file for file in folder.glob(f"sub-*_{ending}") if _entities(file).get("task") in ranks]
+    files = [file for file in files if _entities(file).get("proc") != "adhoc"]  # That measured no noise.
     return min(
         files,
         key=lambda file: (ranks[_entities(file).get("task")], _entities(file).get("proc") != "clean", file),
@@ -81,7 +88,7 @@ def _companion(folder: Path, recording: Path, ending: str) -> Path | None:
 def _anatomy(subjects_dirs: list[Path], recording: Path) -> dict[str, Any]:
     """The person's FreeSurfer subject, and its BEM with the most layers."""
     own = _entities(recording)
-    names = [f"sub-{own['sub']}_ses-{own.get('ses')}", f"sub-{own['sub']}", own["sub"]]
+    names = [f"sub-{own['sub']}_ses-{own.get('ses')}", own["sub"], f"sub-{own['sub']}"]
     for folder in (subjects_dir / name for subjects_dir in subjects_dirs for name in names):
         found: dict[str, Any] = {}
         if (folder / "mri" / "T1.mgz").is_file():
@@ -120,6 +127,16 @@ def from_bids(
         found |= _anatomy(subjects_dirs, own[0])
         people.append(Person(name, tuple(own), folder / stem, found, None if derived else root))
     return people
+
+
+def check_runs(person: Person) -> None:
+    """Two versions of one run, such as before and after MaxFilter, would count its trials twice."""
+    runs = [_entities(file).get("run") for file in person.files]
+    if len(set(runs)) < len(runs):
+        raise InputError(
+            f"{person.name} has several recordings that are not runs of one: "
+            f"{listed([file.name for file in person.files])}. Give a list of files, with one for each person."
+        )
 
 
 def read_run(file: Path) -> mne.io.BaseRaw:

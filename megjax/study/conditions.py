@@ -1,5 +1,6 @@
 """One person's recording, as an average or as epochs for each condition."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,11 +13,29 @@ from megjax.files.reading import mne_warnings, read_file
 from megjax.files.recordings import NAMING, read_instances
 from megjax.problems import InputError, Remarks, listed
 from megjax.recordings.inputs.recording import Band
-from megjax.study.bids import read_run
+from megjax.study.bids import check_runs, read_run
 from megjax.study.people import Person
 
 MOST_CONDITIONS = 8  # that are fitted unasked. A recording with more kinds of event needs a choice.
 UNNAMED = "average"
+WEIGHT = re.compile(r"\b\d\.\d\d × ")  # in MNE's name for a mean of several kinds of event
+
+
+def _name(evoked: mne.Evoked) -> str:
+    """MNE names a mean of several kinds of event by their shares of the trials, which differ between people.
+
+    So "0.48 × tone/low + 0.52 × tone/high" is "tone", as in mne-bids-pipeline, or else the kinds' sum.
+    """
+    name, n_kinds = WEIGHT.subn("", evoked.comment or UNNAMED)
+    kinds = [kind.split("/") for kind in name.split(" + ")]
+    common = [tag for tag in kinds[0] if all(tag in kind for kind in kinds)]
+    return "/".join(common) if common and n_kinds == len(kinds) and " - " not in name else name
+
+
+def _is_difference(name: str, names: Sequence[str]) -> bool:
+    """Whether it is `mne.combine_evoked`'s name for one of the others less something."""
+    first, minus, _ = name.partition(" - ")
+    return bool(minus) and (first in names or first.startswith("("))
 
 
 def _read(file: Path, remarks: Remarks) -> list[Instance]:
@@ -83,6 +102,7 @@ class Recorded:
     def __init__(
         self, person: Person, wanted: Sequence[str], epoch: tuple[float, float], band: Band | None
     ) -> None:
+        check_runs(person)
         self.remarks, self._file = Remarks(), person.files[0]
         self._found: list[Instance] = [
             inst
@@ -104,7 +124,9 @@ class Recorded:
         if isinstance(first, mne.BaseEpochs):
             names = list(first.event_id)
         else:
-            names = [evoked.comment or UNNAMED for evoked in self._found if evoked.kind == "average"]
+            names = [_name(evoked) for evoked in self._found if evoked.kind == "average"]
+            # A difference of two conditions shares their trials, so it is fitted only if it is asked for.
+            names = [name for name in names if not _is_difference(name, names)]
         if not 0 < len(names) <= MOST_CONDITIONS or len(set(names)) < len(names):
             raise InputError(
                 f"{self._file} has {len(names)} conditions: {listed(names, 12)}. Choose some by name or "
@@ -115,6 +137,10 @@ class Recorded:
     def condition(self, name: str) -> Instance:
         for inst in self._found:
             # A condition that is called "1" is not the file's second.
-            if isinstance(inst, mne.Evoked) and inst.kind == "average" and (inst.comment or UNNAMED) == name:
+            if (
+                isinstance(inst, mne.Evoked)
+                and inst.kind == "average"
+                and name in (inst.comment, _name(inst))
+            ):
                 return inst
         return choose_condition(self._found, name, str(self._file), self.remarks, must_choose=True)

@@ -211,6 +211,40 @@ def test_the_pipelines_derivatives_give_each_persons_own_files(tmp_path, calls):
     )
 
 
+def test_the_layout_that_the_pipeline_writes_today(tmp_path, calls):
+    """Of mne-bids-pipeline 1.10: averages of artefacts, contrasts, split epochs, and models with no task."""
+    root = tmp_path / "derivatives/mne-bids-pipeline"
+    stems = [f"{root}/sub-0{index}/eeg/sub-0{index}" for index in range(3)]
+    for index, stem in enumerate(stems):
+        Path(stem).parent.mkdir(parents=True)
+        average, kinds = stand_in.average(), {"tone/low": 1, "tone/high": 2, "face": 3}
+        events = np.c_[np.arange(5), np.zeros(5, int), [1, 2, 3, 3, 1 + index % 2]]
+        epochs = mne.EpochsArray([average.data] * 5, average.info, events, average.tmin, kinds)
+        epochs.save(f"{stem}_task-a_proc-clean{'_split-01' * (index == 2)}_epo.fif")
+        average.save(f"{stem}_task-a_proc-ica+eog_ave.fif")
+        means = [epochs[name].average() for name in ("tone", "face")]
+        if index < 2:
+            mne.write_evokeds(
+                f"{stem}_task-a_ave.fif", [*means, mne.combine_evoked(means, [1, -1])], verbose="error"
+            )
+        Path(f"{stem}_proc-{'adhoc' if index else 'clean'}_cov.fif").touch()
+    fits = track_study(root, tmp_path / "out", verbose="error").fits
+    assert fits["condition"].tolist() == ["tone", "face"] * 2 + list(kinds)
+    assert [options.cov and options.cov.name for _, options in calls[:3:2]] == [
+        "sub-00_proc-clean_cov.fif",
+        None,
+    ]
+
+
+def test_two_versions_of_a_run_are_not_joined(tmp_path, calls):
+    pytest.importorskip("mne_bids")
+    (folder := tmp_path / "sub-01/meg").mkdir(parents=True)
+    for version in ("", "_proc-sss"):
+        (folder / f"sub-01_task-a_run-1{version}_meg.fif").touch()
+    with pytest.raises(megjax.InputError, match="not runs of one"):
+        track_study(tmp_path, tmp_path / "derivatives/megjax", verbose="error")
+
+
 def test_a_cluster_that_loses_a_worker_gives_the_same_result(tmp_path, calls):
     distributed = pytest.importorskip("distributed")
     files, fuse = write_people(tmp_path, "abcd"), tmp_path / "fuse"
