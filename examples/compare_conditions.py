@@ -1,4 +1,4 @@
-"""From a file of epochs to a comparison of two conditions, source by source."""
+"""From a file of epochs to a comparison of two conditions, source by source and over time."""
 
 import argparse
 
@@ -26,11 +26,12 @@ def main() -> None:
     cov = mne.compute_covariance(epochs, tmax=0)
     sphere = args.origin_mm and mne.make_sphere_model(np.array(args.origin_mm) / 1000, None)
 
-    # The sources are found in both conditions together, so that their places favour neither.
-    track = megjax.track_dipoles(epochs.average(), cov, sphere)
-    print(track.sources().query("firm")[["peak_ms", "x_mm", "y_mm", "z_mm", "radius_mm"]].round(1))
+    result = megjax.track_conditions({name: epochs[name] for name in args.conditions}, cov, sphere)
+    compared = result.compare(*args.conditions).query("firm")
+    print(compared[["p_moved", "shift_mm", "size_ratio", "latency_ms"]].round(2))
 
-    waveforms = track.waveforms(epochs)
+    # Both conditions' tracks have the same places, so the trials' waveforms favour neither.
+    waveforms = result[args.conditions[0]].waveforms(epochs, sources=list(compared.index))
     ms, n_sources = 1e3 * waveforms.times, len(waveforms.ch_names)
     figure = Figure(figsize=(8, 2.5 * n_sources), layout="constrained")
     for name, axes in zip(waveforms.ch_names, figure.subplots(n_sources, squeeze=False)[:, 0], strict=True):
