@@ -27,7 +27,8 @@ numpydoc_show_class_members = False
 html_theme = "pydata_sphinx_theme"
 templates_path = ["templates"]
 html_sidebars = {"**": ["contents"]}
-html_theme_options = {"navbar_center": []}
+html_theme_options = {"navbar_center": [], "secondary_sidebar_items": {"**": [], "reference": ["page-toc"]}}
+html_static_path, html_css_files = ["static"], ["wide.css"]
 html_title = f"megjax {release}"
 html_show_copyright = html_copy_source = False
 
