@@ -183,7 +183,7 @@ def patterns_of(model: Model, state: Configuration, slots: Int[Array, " n"]) -> 
     components = state.components
 
     def one(slot: Index) -> Float[Array, " directions"]:
-        weights, values = _nodes(model, components, slot, components.position[slot])
+        weights, values = _nodes(model, components, slot, components.position[components.host[slot]])
         mix = jnp.sum(to_weights(model, components, slot) * components.shape[slot], axis=1).reshape(4, 3)
         return _under_skull(
             model,

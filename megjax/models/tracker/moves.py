@@ -37,6 +37,7 @@ from megjax.models.tracker.prior import (
     N_SHAPE,
     OFF,
     PAIR,
+    ROTATING,
     SINGLE,
     Components,
     log_places,
@@ -50,6 +51,9 @@ from megjax.models.tracker.scan import N_DEVIATES, Candidates, Newcomer, log_pro
 N_SHIFTS = 4  # of one dipole each, in a sweep
 SHARPNESS = 30.0  # mm: a field of unit length places its dipole to about this
 LONGEST_STEP = 12.0  # mm
+PARTING = (
+    10.0  # mm along each axis, times the head's `blur`: how far a split takes an orientation from its dipole
+)
 N_JUMP_DEVIATES = 2 + N_DEVIATES + 9 + N_SHAPE + 3
 
 
@@ -83,6 +87,11 @@ def _without(components: Components, gone: Bool[Array, " slots"]) -> Components:
     )
 
 
+def _no_host(components: Components, gone: Bool[Array, " slots"]) -> Bool[Array, ""]:
+    """A dipole must stop rotating before it can go."""
+    return ~jnp.any(gone[components.host] & components.is_guest)
+
+
 def _with_twin(
     model: Model, components: Components, slot: Index, noise: Float[Array, " 15"], wanted: Bool[Array, ""]
 ) -> tuple[Components, Index, Bool[Array, ""]]:
@@ -107,7 +116,8 @@ def exchange(model: Model, candidates: Candidates, old: Components, noise: Float
     choice, slots, n = norm.cdf(noise[0]), np.arange(len(old.kind)), jnp.sum(old.leads)
     adds, removes = choice < 2 / 3, choice > 1 / 3
     leaving = one_of(old.leads, noise[1])
-    rest = _without(old, ((slots == leaving) | (old.twin == leaving)) & removes)
+    gone = ((slots == leaving) | (old.twin == leaving)) & removes
+    rest = _without(old, gone)
     new, extent, of_twin = jnp.split(noise[2:], [N_DEVIATES, N_DEVIATES + 9])
     comer, slot = propose(model, candidates, new), jnp.argmax(rest.kind == OFF).astype(jnp.int32)
     here = (slots == slot) & adds
@@ -132,7 +142,9 @@ def exchange(model: Model, candidates: Candidates, old: Components, noise: Float
     log_ratio = jnp.where(adds, gains[0] - jnp.log(n + 1 - removes), 0)
     log_ratio -= jnp.where(removes, gains[1] - jnp.log(n), 0)
     possible = (~removes | (n > 0)) & (~adds | (jnp.any(rest.kind == OFF) & room))
-    return Jump(grown, jnp.stack([slot, other]), jnp.where(possible, log_ratio, -jnp.inf))
+    return Jump(
+        grown, jnp.stack([slot, other]), jnp.where(possible & _no_host(old, gone), log_ratio, -jnp.inf)
+    )
 
 
 def pair_up(model: Model, candidates: Candidates, old: Components, noise: Float[Array, " n"]) -> Jump:
@@ -142,13 +154,46 @@ def pair_up(model: Model, candidates: Candidates, old: Components, noise: Float[
     kind = old.kind[chosen]
     # A pair is as likely with its dipoles the other way round.
     kept = jnp.where(noise[1] > 0, chosen, old.twin[chosen])
-    new = _without(old, (slots == old.twin[kept]) & (kind == PAIR))
-    new = new._replace(kind=jnp.where(slots == kept, jnp.where(kind == PAIR, SINGLE, PAIR), new.kind))
+    gone = (slots == old.twin[kept]) & (kind == PAIR)
+    new = _without(old, gone)
+    new = new._replace(kind=jnp.where(old.host == kept, jnp.where(kind == PAIR, SINGLE, PAIR), new.kind))
     new, other, room = _with_twin(model, new, kept, noise[2 : 5 + N_SHAPE], kind == SINGLE)
     gains = model.prior.log_rate - model.prior.log_volume
     log_ratio = jnp.where(kind == SINGLE, 1, -1) * (gains[PAIR] - gains[SINGLE])
-    possible = ((kind == SINGLE) | (kind == PAIR)) & room
+    possible = ((kind == SINGLE) | (kind == PAIR)) & old.leads[chosen] & room & _no_host(old, gone)
     return Jump(new, jnp.stack([kept, other]), jnp.where(possible, log_ratio, -jnp.inf))
+
+
+def rotate(model: Model, candidates: Candidates, old: Components, noise: Float[Array, " n"]) -> Jump:
+    """A dipole gains a second orientation, or loses it. Or that splits off, or a neighbour merges into it."""
+    slots, n = np.arange(len(old.kind), dtype=np.int32), jnp.sum(old.is_source)
+    host, parts, guests = one_of(old.is_source, noise[0]), noise[1] > 0, old.guest
+    gains, sd = guests[host] == host, PARTING * model.head.blur
+
+    def nearness(offsets: Float[Array, "*batch 3"]) -> Float[Array, "*batch"]:
+        return jnp.exp(-0.5 * jnp.sum(offsets**2, axis=-1) / sd**2) / (2 * np.pi * sd**2) ** 1.5
+
+    is_lone = (old.kind == SINGLE) & old.leads & (guests == slots) & (slots != host)
+    near = jnp.cumsum(is_lone * nearness(old.position - old.position[host]))
+    neighbour = jnp.argmax(near > norm.cdf(noise[2]) * near[-1])
+    slot = jnp.where(gains, jnp.where(parts, neighbour, jnp.argmax(old.kind == OFF)), guests[host])
+    here, offset = slots == slot, ~gains * sd * noise[3:6]
+    is_new = here & gains & ~parts
+    new = old._replace(
+        kind=jnp.where(here, jnp.where(gains, old.kind[host], jnp.where(parts, SINGLE, OFF)), old.kind),
+        host=jnp.where(here, jnp.where(gains, host, slots), old.host),
+        position=jnp.where(here[:, None], old.position[host] + offset, old.position),
+        shape=jnp.where(is_new[:, None], noise[6 : 6 + N_SHAPE], old.shape),
+        size=jnp.where(is_new, noise[6 + N_SHAPE], old.size),
+    )
+    # Of the merge, from the configuration in which the two are apart.
+    n_apart, density = n + ~gains, near[-1] + ~gains * nearness(offset)
+    of_merge = (
+        jnp.log(density * n_apart / (n_apart - 1)) + (model.prior.log_volume - model.prior.log_rate)[SINGLE]
+    )
+    log_ratio = jnp.where(gains, 1, -1) * (float(np.log(ROTATING)) + jnp.where(parts, of_merge, 0))
+    possible = (n > 0) & (~gains | jnp.where(parts, is_lone[slot], old.kind[slot] == OFF))
+    return Jump(new, jnp.full(2, slot, jnp.int32), jnp.where(possible, log_ratio, -jnp.inf))
 
 
 def stay(model: Model, candidates: Candidates, old: Components, noise: Float[Array, " n"]) -> Jump:
@@ -156,8 +201,10 @@ def stay(model: Model, candidates: Candidates, old: Components, noise: Float[Arr
     return Jump(old, jnp.zeros(2, jnp.int32), jnp.full((), jnp.inf, noise.dtype))
 
 
-JUMPS: tuple[Callable[..., Jump], ...] = (stay, exchange, pair_up)
-ORDER = np.array([JUMPS.index(move) for move in (stay, exchange, exchange, pair_up, exchange)], np.int32)
+JUMPS: tuple[Callable[..., Jump], ...] = (stay, exchange, pair_up, rotate)
+ORDER = np.array(
+    [JUMPS.index(move) for move in (stay, exchange, rotate, exchange, pair_up, exchange)], np.int32
+)
 
 
 def jump(
@@ -215,11 +262,15 @@ def shift(
     """Move one dipole, with its shape integrated out. Then draw the shape, in which the field is linear."""
     state, old = particle.state, particle.state.components
     slot, slots = one_of(old.kind != OFF, noise[0]), np.arange(len(old.kind))
+    # The other orientation of a dipole that rotates goes along, with the shape that it has.
+    host = old.host[slot]
+    other = jnp.where(host == slot, old.guest[slot], host)
     amplitudes, pattern, shape = particle.amplitudes[slot], particle.patterns[slot], old.shape[slot]
-    weight, pull = (
-        einsum("j,jd->d", amplitudes**2, weights),
-        einsum("j,jd->d", amplitudes, weights * residual),
+    carried = particle.amplitudes[other] * (other != slot)
+    weight, cross, its_weight = einsum(
+        "kj,jd->kd", jnp.stack([amplitudes**2, amplitudes * carried, carried**2]), weights
     )
+    pull, its_pull = einsum("kj,jd->kd", jnp.stack([amplitudes, carried]), weights * residual)
 
     sharpest = (SHARPNESS * model.head.blur) ** 2 / (einsum("d,d->", weight, model.head.misfit_shape) + 1)
     step = jnp.minimum(jnp.sqrt(model.extent**2 + sharpest) * jnp.exp(0.5 * noise[1]), LONGEST_STEP)
@@ -229,7 +280,11 @@ def shift(
         to_weights(model, old, slot),
     )
     # About the present shape, every term is small enough for single precision.
-    change = einsum("i,nid->nd", jnp.sum(mix * shape, axis=1), fields) - pattern
+    change, its_change = einsum(
+        "ki,nid->knd", jnp.sum(mix * jnp.stack([shape, old.shape[other]])[:, None], axis=2), fields
+    )
+    change, its_change = change - pattern, its_change - its_change[0]
+    pull -= cross * its_change
     mean, variance = (each[slot] for each in shape_prior(old))
     gram = einsum("ia,nik,kb->abn", mix, einsum("nid,nkd->nik", fields * weight, fields), mix)
     slope = (
@@ -242,22 +297,23 @@ def shift(
     scores = einsum("nd,nd->n", change, pull - 0.5 * weight * change) + 0.5 * (
         jnp.sum(steps * slope, 0) - log_dets
     )
-    apart = jnp.sum((places - mirrored(model.head, old.position[old.twin[slot]])) ** 2, axis=1)
-    scores -= 0.5 * (old.twin[slot] != slot) * apart / ASYMMETRY**2
+    scores += einsum("nd,nd->n", its_change, its_pull - 0.5 * its_weight * its_change)
+    apart = jnp.sum((places - mirrored(model.head, old.position[old.twin[host]])) ** 2, axis=1)
+    scores -= 0.5 * (old.twin[host] != host) * apart / ASYMMETRY**2
 
     here = ((slots == slot) & (old.kind != OFF))[:, None]
-    moved = old._replace(position=jnp.where(here, places[1], old.position))
-    allowed = log_places(model.head, model.prior, moved, slot[None])[0] > -jnp.inf
+    moved = old._replace(position=jnp.where((old.host == host)[:, None], places[1], old.position))
+    allowed = log_places(model.head, model.prior, moved, host[None])[0] > -jnp.inf
     chosen = (allowed & _accepts(scores[1] - scores[0], noise[17])) == np.array([False, True])
     shape += jnp.sum(jnp.where(chosen, steps + deviations, 0), axis=1)
     new = einsum("ni,nid->d", chosen[:, None] * jnp.sum(mix * shape, axis=1), fields)
     components = old._replace(
         position=jnp.where(chosen[1], moved.position, old.position), shape=jnp.where(here, shape, old.shape)
     )
-    particle = Particle(
-        state._replace(components=components), jnp.where(here, new, particle.patterns), particle.amplitudes
-    )
-    return particle, residual - amplitudes[:, None] * (new - pattern)
+    along = chosen[1] * its_change[1]
+    patterns = jnp.where(here, new, particle.patterns + ((slots == other) & (other != slot))[:, None] * along)
+    particle = Particle(state._replace(components=components), patterns, particle.amplitudes)
+    return particle, residual - amplitudes[:, None] * (new - pattern) - carried[:, None] * along
 
 
 def resize(model: Model, particle: Particle, noise: Float[Array, "2 2 slots"]) -> Particle:
@@ -272,7 +328,7 @@ def resize(model: Model, particle: Particle, noise: Float[Array, "2 2 slots"]) -
         sd = amplitude_sd(model, components.size)
         scaled = amplitudes / sd
         each = -jnp.sum(0.5 * scaled * jnp.sum(precision[..., None] * scaled, axis=1) + jnp.log(sd), axis=1)
-        return each + log_shapes(components) + components.leads * norm.logpdf(components.size)
+        return each + log_shapes(components) + ~components.second * norm.logpdf(components.size)
 
     def attempt(old: Particle, inputs: tuple[Array, Array]) -> tuple[Particle, None]:
         trades, (steps, coins) = inputs

@@ -1,7 +1,8 @@
 """The prior of a source configuration: how many components there are of each kind, where, and of what shape.
 
 A component is a nuisance pattern, a dipole, or a mirrored pair of dipoles. The components of each kind are a
-Poisson process, given that they fit in the slots and that their numbers are allowed. Densities are those of
+Poisson process. A dipole may also rotate: it then has a second orientation, with its own amplitudes, in a
+further slot. All is given that it fits in the slots, and that the numbers are allowed. Densities are those of
 the unordered set, so the order of the slots means nothing.
 """
 
@@ -13,6 +14,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from scipy.special import binom, logsumexp
 
 from megjax.inference.model import Index, Scalar
 from megjax.models.tracker.algebra import normal_draws
@@ -24,6 +26,7 @@ OFF, NUISANCE, SINGLE, PAIR, OUTSIDE, FIRST_NAMED = range(6)
 N_SHAPE = 12  # a moment's three components, and the nine first moments of the current about its centre
 
 PAIRED = 0.4  # the share of sources that are mirrored pairs: most senses reach both hemispheres
+ROTATING = 0.3  # the odds that a dipole rotates: the walls and the crown of a gyrus are not active in step
 NUISANCE_RATE = 0.5  # components in a window
 ASYMMETRY = 5.0  # mm along each axis, between a dipole and the mirror image of its twin
 ALIGNED = 0.9  # the correlation of their orientations, once mirrored
@@ -75,6 +78,8 @@ class Components(NamedTuple):
     twin: Int[Array, " slots"]
     """The slot of a pair's other dipole. Any other slot names itself."""
     second: Bool[Array, " slots"]
+    host: Int[Array, " slots"]
+    """The dipole of which this is a second orientation, with its kind and place. Any other names itself."""
     position: Float[Array, "slots 3"]
     """mm."""
     shape: Float[Array, "slots 12"]
@@ -89,9 +94,25 @@ class Components(NamedTuple):
         return self.kind >= SINGLE
 
     @property
+    def is_guest(self) -> Bool[Array, " slots"]:
+        """The second orientations."""
+        return self.host != np.arange(self.host.shape[-1])
+
+    @property
+    def guest(self) -> Int[Array, " slots"]:
+        """The slot of a dipole's second orientation. Any other slot names itself."""
+        slots = np.arange(len(self.host), dtype=np.int32)
+        return slots + jnp.sum((self.host == slots[:, None]) * (slots - slots[:, None]), 1, dtype=jnp.int32)
+
+    @property
+    def is_source(self) -> Bool[Array, " slots"]:
+        """The dipoles, but for those outside the user's region."""
+        return self.is_dipole & (self.kind != OUTSIDE) & ~self.is_guest
+
+    @property
     def leads(self) -> Bool[Array, " slots"]:
         """One slot for each component."""
-        return (self.kind != OFF) & ~self.second
+        return (self.kind != OFF) & ~self.second & ~self.is_guest
 
 
 def anywhere(n: int = 1, n_balls: int = 1) -> Places:
@@ -130,6 +151,13 @@ def _log_terms(
     terms = numbers * prior.log_rate[kind] - gammaln(numbers.astype(ahead.dtype) + 1)
     terms += ahead[jnp.minimum(counted, last), jnp.minimum(taken, last)]
     return jnp.where(prior.allowed[kind] & (taken <= last), terms, -jnp.inf)
+
+
+def _log_rotations(n_slots: int) -> Float[np.ndarray, "sources taken rotating"]:
+    """The prior mass of each number of dipoles that rotate, given the sources and the slots taken."""
+    counted, taken, number = np.indices((n_slots + 1,) * 3)
+    fits = (number <= counted) & (taken + number <= n_slots)
+    return np.where(fits, np.log(binom(counted, number * fits) * ROTATING**number), -np.inf)
 
 
 def make_prior(
@@ -203,7 +231,7 @@ def make_prior(
         is_open[:, None] | (numbers == 0),
     )
     by_count = jnp.where((numbers >= beliefs.fewest) & (numbers <= beliefs.most), 0, -jnp.inf).astype(real)
-    last = jnp.broadcast_to(by_count[:, None], (n_slots + 1, n_slots + 1))
+    last = by_count[:, None] + logsumexp(_log_rotations(n_slots), axis=2).astype(real)
     prior = Prior(
         places=places,
         box=jnp.stack([low, high], axis=1),
@@ -223,15 +251,14 @@ def make_prior(
 
 
 def count_sources(components: Components) -> Index:
-    """The dipoles, but for those outside the user's region."""
-    return jnp.sum(components.is_dipole & (components.kind != OUTSIDE), dtype=jnp.int32)
+    return jnp.sum(components.is_source, dtype=jnp.int32)
 
 
 def numbers_are_allowed(prior: Prior, components: Components) -> Bool[Array, ""]:
     kinds = np.arange(len(prior.allowed))
     numbers = jnp.sum((components.kind == kinds[:, None]) & components.leads, axis=1)
     each = jnp.any(prior.allowed & (numbers[:, None] == np.arange(prior.n_slots + 1)), axis=1)
-    return jnp.all(each) & (prior.log_ahead[-1, count_sources(components), 0] == 0)
+    return jnp.all(each) & (prior.log_ahead[-1, count_sources(components), 0] > -jnp.inf)
 
 
 def twin_of(
@@ -274,13 +301,13 @@ def log_places(
     )
     exists = jnp.any(head.rivals[components.pattern[slots], 0] != 0, axis=1)
     density = jnp.where(second, jnp.sum(norm.logpdf(offset, 0, ASYMMETRY), axis=1), -prior.log_volume[kind])
-    return jnp.where(
-        kind == OFF, 0, jnp.where(jnp.where(kind == NUISANCE, exists, inside), density, -jnp.inf)
-    )
+    density = jnp.where(jnp.where(kind == NUISANCE, exists, inside), density, -jnp.inf)
+    return jnp.where((kind == OFF) | components.is_guest[slots], 0, density)
 
 
 def log_prior_of_components(head: Head, prior: Prior, components: Components) -> Scalar:
-    each = jnp.where(components.leads, prior.log_rate[components.kind] + norm.logpdf(components.size), 0)
+    rates = jnp.where(components.is_guest, float(np.log(ROTATING)), prior.log_rate[components.kind])
+    each = jnp.where(components.leads | components.is_guest, rates + norm.logpdf(components.size), 0)
     each += log_places(head, prior, components, jnp.arange(prior.n_slots))
     each += jnp.where(components.kind != OFF, log_shapes(components), 0)
     return jnp.where(
@@ -291,8 +318,8 @@ def log_prior_of_components(head: Head, prior: Prior, components: Components) ->
 def sample_components(key: PRNGKeyArray, head: Head, prior: Prior) -> Components:
     n, n_kinds, real = prior.n_slots, len(prior.allowed), head.nodes.dtype
     slots, (adds, widths) = np.arange(n, dtype=np.int32), _steps(prior.places.paired)
-    shapes = (n_kinds,), (n, N_TRIES, 6), (n, N_SHAPE), (n, N_SHAPE + 3), (n,), (n,)
-    counts, tries, shape, noise, size, pattern = normal_draws(key, shapes, real)
+    shapes = (n_kinds + 1,), (n, N_TRIES, 6), (n, N_SHAPE), (n, N_SHAPE + 3), (n,), (n,), (n,)
+    counts, tries, shape, noise, size, pattern, lots = normal_draws(key, shapes, real)
 
     def pick_from(weights: Array, deviate: Array) -> Array:
         cumulative = jnp.cumsum(weights)
@@ -303,11 +330,10 @@ def sample_components(key: PRNGKeyArray, head: Head, prior: Prior) -> Components
     def add_kind(carry: tuple[Array, Array], kind: Index) -> tuple[tuple[Array, Array], Array]:
         terms = _log_terms(prior, kind, prior.log_ahead[kind + 1], *carry)
         number = pick_from(jax.nn.softmax(terms), counts[kind])
-        return (carry[0] + number * adds[kind], carry[1] + number * widths[kind]), carry[1] + number * widths[
-            kind
-        ]
+        taken = carry[1] + number * widths[kind]
+        return (carry[0] + number * adds[kind], taken), taken
 
-    ends = jax.lax.scan(add_kind, (jnp.int32(0), jnp.int32(0)), jnp.arange(n_kinds))[1]
+    (counted, taken), ends = jax.lax.scan(add_kind, (jnp.int32(0), jnp.int32(0)), jnp.arange(n_kinds))
     kind = jnp.sum(ends <= slots[:, None], axis=1, dtype=jnp.int32) % n_kinds
     paired = prior.places.paired[kind]
     second = paired & ((ends[kind] - slots) % 2 == 1)
@@ -323,11 +349,16 @@ def sample_components(key: PRNGKeyArray, head: Head, prior: Prior) -> Components
 
     firsts, seconds = jax.vmap(place)(kind, tries)
     exists = jnp.any(head.rivals[:, 0] != 0, axis=1).astype(real)
+    terms = jnp.asarray(_log_rotations(n), real)[counted, taken]
+    is_guest = (slots >= taken) & (slots < taken + pick_from(jax.nn.softmax(terms), counts[-1]))
+    by_lot = jnp.argsort(jnp.where(adds[kind] > 0, lots, jnp.inf)).astype(jnp.int32)
+    host = jnp.where(is_guest, by_lot[slots - taken], slots)
     return Components(
-        kind=kind,
+        kind=kind[host],
         twin=jnp.asarray(twin),
         second=second,
-        position=jnp.where(second[:, None], seconds[twin], firsts),
+        host=host,
+        position=jnp.where(second[:, None], seconds[twin], firsts)[host],
         shape=jnp.where(second[:, None], twin_of(head, firsts, shape[twin], noise)[1], shape),
         size=jnp.where(second, size[twin], size),
         pattern=jax.vmap(pick_from, (None, 0))(exists, pattern),

@@ -116,7 +116,7 @@ def sample(
             components = particle.state.components
             gone = jnp.cumsum(components.leads) - 1 == jnp.floor(chances[1] * 2 * jnp.sum(components.leads))
             gone &= components.leads
-            patterns = particle.patterns * ~(gone | gone[components.twin])[:, None]
+            patterns = particle.patterns * ~(gone | gone[components.twin])[components.host, None]
             return scan_residual(model, fields - field_of(particle.amplitudes, patterns), beta, chances[2])
 
         found = jax.vmap(one)(jax.random.uniform(key, (n_scans, 3), fields.dtype))

@@ -16,7 +16,7 @@ from megjax.inference.model import Index
 from megjax.models.tracker.algebra import einsum, ratio
 from megjax.models.tracker.beliefs import Beliefs
 from megjax.models.tracker.model import Model, log_odds_of_source, turns, variances
-from megjax.models.tracker.prior import FAR, FIRST_NAMED, NUISANCE, PAIR, SINGLE, Components, Places
+from megjax.models.tracker.prior import FAR, FIRST_NAMED, NUISANCE, OFF, PAIR, SINGLE, Components, Places
 from megjax.models.tracker.sampling import Draws
 from megjax.models.verdict import ELSEWHERE, OR_ONE, OR_TWO
 
@@ -143,9 +143,9 @@ def find_sources(model: Model, draws: Draws, n_sources: int, beliefs: Beliefs = 
     (n, n_slots), real = components.kind.shape, draws.patterns.dtype
     amplitudes, slots = draws.amplitudes * model.used, np.arange(n_slots)
     powers = jnp.sum(amplitudes**2, axis=2) * jnp.sum(draws.patterns**2, axis=2) + 1e-6
-    parts = jax.vmap(_join_neighbours, (0, 0, 0, None))(
-        components.kind, components.position, amplitudes, beliefs
-    )
+    hosts = components._replace(kind=jnp.where(components.is_guest, OFF, components.kind))
+    parts = jax.vmap(_join_neighbours, (0, 0, 0, None))(hosts.kind, hosts.position, amplitudes, beliefs)
+    parts = jnp.take_along_axis(parts, components.host[:, None], axis=2)
     totals = jnp.sum(parts * powers[:, None], axis=2)
     points = ratio(
         jnp.sum((parts * powers[:, None])[..., None] * components.position[:, None], axis=2),
@@ -154,7 +154,7 @@ def find_sources(model: Model, draws: Draws, n_sources: int, beliefs: Beliefs = 
     log_odds = log_odds_of_source(model, totals)
     chances = jax.nn.sigmoid(log_odds)
 
-    labels, wanted, sought = _labels(prior.places, components, powers, n_sources)
+    labels, wanted, sought = _labels(prior.places, hosts, powers, n_sources)
 
     probed, seen = (slice(None, None, -(-n // most)) for most in (N_PROBED, N_COUNTED))
     probes = points[probed].reshape(-1, 3)
