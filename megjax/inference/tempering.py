@@ -40,11 +40,11 @@ class Schedule(NamedTuple):
     """How much work is done. These are constants under ``jit``."""
 
     n_groups: int = 4
-    growth: float = 1.25
+    growth: float = 1.45
     """Of β, from one stage to the next."""
     n_moves: int = 2
     """In each stage."""
-    n_settling: int = 4
+    n_settling: int = 12
     """Stages at β = 1 before any is kept."""
     n_kept: int = 6
     """Stages at β = 1 after which every particle is a draw."""
@@ -115,11 +115,12 @@ def run_tempering(
 
         def move(key: PRNGKeyArray, particle: PyTree, group: Index) -> PyTree:
             proposal = jax.tree.map(lambda leaf: leaf[group], proposals)
-            return jax.lax.scan(
-                lambda one, key: (model.move(key, one, proposal, beta), None),
+            return jax.lax.fori_loop(
+                0,
+                schedule.n_moves,
+                lambda turn, one: model.move(jax.random.fold_in(key, turn), one, proposal, beta),
                 particle,
-                jax.random.split(key, schedule.n_moves),
-            )[0]
+            )
 
         particles = map_particles(move)(keys[:n], state[0], jnp.asarray(groups))
         row = jnp.clip(stage - (n_stages - schedule.n_kept), 0, schedule.n_kept - 1)

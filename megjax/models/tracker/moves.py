@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from megjax.inference.model import Index, Scalar
 from megjax.models.tracker.algebra import einsum, eliminate, normal_draws, select
-from megjax.models.tracker.head import mirrored
+from megjax.models.tracker.head import MIRROR, mirrored
 from megjax.models.tracker.model import (
     SIZES,
     Configuration,
@@ -26,7 +26,6 @@ from megjax.models.tracker.model import (
     inner_products,
     integrate,
     patterns_of,
-    tempered_likelihood,
     to_weights,
     unit_fields,
     variances,
@@ -62,6 +61,12 @@ class Particle(NamedTuple):
     patterns: Float[Array, "slots directions"]
     amplitudes: Float[Array, "slots basis"]
     """A draw of them, given the configuration."""
+
+
+class Scored(NamedTuple):
+    particle: Particle
+    products: Float[Array, "slots slots+1 basis"]
+    log_likelihood: Scalar
 
 
 class Jump(NamedTuple):
@@ -196,15 +201,49 @@ def rotate(model: Model, candidates: Candidates, old: Components, noise: Float[A
     return Jump(new, jnp.full(2, slot, jnp.int32), jnp.where(possible, log_ratio, -jnp.inf))
 
 
-def stay(model: Model, candidates: Candidates, old: Components, noise: Float[Array, " n"]) -> Jump:
-    """No change: it gives the particle's own likelihood, and fresh amplitudes."""
-    return Jump(old, jnp.zeros(2, jnp.int32), jnp.full((), jnp.inf, noise.dtype))
+JUMPS: tuple[Callable[..., Jump], ...] = (exchange, pair_up, rotate)
+ORDER = np.array([JUMPS.index(move) for move in (exchange, rotate, exchange, pair_up, exchange)], np.int32)
 
 
-JUMPS: tuple[Callable[..., Jump], ...] = (stay, exchange, pair_up, rotate)
-ORDER = np.array(
-    [JUMPS.index(move) for move in (stay, exchange, rotate, exchange, pair_up, exchange)], np.int32
-)
+def _step(model: Model, weight: Float[Array, " directions"], deviate: Scalar) -> Scalar:
+    """mm along each axis: about how far a dipole can go, if its field has this precision."""
+    sharpest = (SHARPNESS * model.head.blur) ** 2 / (einsum("d,d->", weight, model.head.misfit_shape) + 1)
+    return jnp.minimum(jnp.sqrt(model.extent**2 + sharpest) * jnp.exp(0.5 * deviate), LONGEST_STEP)
+
+
+def translate(
+    model: Model,
+    fields: Float[Array, "basis directions"],
+    weights: Float[Array, "basis directions"],
+    old: Particle,
+    noise: tuple[Float[Array, "7"], Float[Array, "slots basis"]],
+) -> Scored:
+    """Move a whole component, a pair as its own mirror image. Or change the skull's conductivity."""
+    own, slots, (deviates, of_amplitudes) = old.state.components, jnp.arange(model.prior.n_slots), noise
+    slot = one_of(own.leads & own.is_dipole, deviates[0])
+    is_skull = (deviates[1] > 0.67) & (model.head.skull is not None)
+    weight = einsum("j,jd->d", amplitude_sd(model, own.size)[slot] ** 2, weights)
+    step = _step(model, weight, deviates[2]) * deviates[3:6] * ~is_skull * own.is_dipole[slot]
+    steps = jnp.where(
+        (own.host == slot)[:, None], step, (own.host == own.twin[slot])[:, None] * MIRROR * step
+    )
+    state = old.state._replace(
+        components=own._replace(position=own.position + steps), skull=old.state.skull + is_skull * deviates[3]
+    )
+
+    def score(state: Configuration, patterns: Float[Array, "slots directions"]) -> Scored:
+        products = inner_products(patterns, patterns, weights, fields)
+        found = integrate(model, own, patterns, weights, fields, products, of_amplitudes)
+        return Scored(Particle(state, patterns, found.draw), products, found.log_likelihood)
+
+    both = jax.tree.map(
+        lambda *each: jnp.stack(each), (old.state, old.patterns), (state, patterns_of(model, state, slots))
+    )
+    scored = jax.vmap(score)(*both)
+    targets = scored.log_likelihood - 0.5 * both[0].skull ** 2
+    places = log_places(model.head, model.prior, state.components, jnp.stack([slot, own.twin[slot]]))
+    accepted = jnp.all(places > -jnp.inf) & _accepts(targets[1] - targets[0], deviates[6])
+    return jax.tree.map(lambda leaf: jnp.where(accepted, leaf[1], leaf[0]), scored)
 
 
 def jump(
@@ -212,14 +251,14 @@ def jump(
     fields: Float[Array, "basis directions"],
     candidates: Candidates,
     weights: Float[Array, "basis directions"],
-    particle: Particle,
+    start: Scored,
     noise: tuple[Float[Array, "jumps n"], Float[Array, "jumps slots basis"], Float[Array, " jumps"]],
 ) -> Particle:
     """Try each of the jumps in `ORDER`."""
     head, prior, slots = model.head, model.prior, np.arange(model.prior.n_slots)
     moves = [lambda *arguments, move=move: move(model, candidates, *arguments) for move in JUMPS]
 
-    def attempt(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
+    def attempt(carry: Scored, inputs: tuple) -> tuple[Scored, None]:
         (old, products, log_likelihood), (which, deviates, of_amplitudes, coin) = carry, inputs
         components, changed, log_ratio = jax.lax.switch(which, moves, old.state.components, deviates)
         state, on = old.state._replace(components=components), components.kind != OFF
@@ -237,19 +276,11 @@ def jump(
         allowed = numbers_are_allowed(prior, components) & jnp.all(
             log_places(head, prior, components, changed) > -jnp.inf
         )
-        accepted = (allowed & _accepts(log_ratio + found.log_likelihood - log_likelihood, coin)) | (
-            which == 0
-        )
-        return select(
-            accepted, (Particle(state, patterns, found.draw), products, found.log_likelihood), carry
-        ), None
+        accepted = allowed & _accepts(log_ratio + found.log_likelihood - log_likelihood, coin)
+        scored = Scored(Particle(state, patterns, found.draw), products, found.log_likelihood)
+        return select(accepted, scored, carry), None
 
-    start = (
-        particle,
-        inner_products(particle.patterns, particle.patterns, weights, fields),
-        jnp.zeros((), fields.dtype),
-    )
-    return jax.lax.scan(attempt, start, (ORDER, *noise))[0][0]
+    return jax.lax.scan(attempt, start, (ORDER, *noise))[0].particle
 
 
 def shift(
@@ -272,8 +303,7 @@ def shift(
     )
     pull, its_pull = einsum("kj,jd->kd", jnp.stack([amplitudes, carried]), weights * residual)
 
-    sharpest = (SHARPNESS * model.head.blur) ** 2 / (einsum("d,d->", weight, model.head.misfit_shape) + 1)
-    step = jnp.minimum(jnp.sqrt(model.extent**2 + sharpest) * jnp.exp(0.5 * noise[1]), LONGEST_STEP)
+    step = _step(model, weight, noise[1])
     places = old.position[slot] + jnp.stack([0 * noise[2:5], step * noise[2:5] * old.is_dipole[slot]])
     fields, mix = (
         jax.vmap(lambda place: unit_fields(model, state, slot, place))(places),
@@ -373,24 +403,6 @@ def relevel(
     return jax.lax.scan(attempt, (levels, log_target(levels)), noise)[0][0]
 
 
-def change_skull(
-    model: Model,
-    fields: Float[Array, "basis directions"],
-    beta: Scalar,
-    old: Particle,
-    noise: Float[Array, "2"],
-) -> Particle:
-    """Change the skull's conductivity, with the amplitudes integrated out. They must be drawn again."""
-    state = old.state._replace(skull=old.state.skull + 0.7 * noise[0])
-    new = Particle(state, patterns_of(model, state, jnp.arange(model.prior.n_slots)), old.amplitudes)
-    before, after = jax.vmap(
-        lambda one: (
-            tempered_likelihood(model, one.state, one.patterns, fields, beta) - 0.5 * one.state.skull**2
-        )
-    )(jax.tree.map(lambda *each: jnp.stack(each), old, new))
-    return select(_accepts(after - before, noise[1]), new, old)
-
-
 def sweep(
     key: PRNGKeyArray,
     model: Model,
@@ -402,19 +414,19 @@ def sweep(
     """Every move once, or a few times."""
     (n_slots, n_basis), n = particle.amplitudes.shape, len(ORDER)
     shapes = [
+        (7,),
+        (n_slots, n_basis),
         (n, N_JUMP_DEVIATES),
         (n, n_slots, n_basis),
         (n,),
-        (2,),
         (N_SHIFTS, 18),
         (2, 2, n_slots),
         (2, 4, n_basis),
     ]
-    *of_jumps, of_skull, of_shifts, of_sizes, of_levels = normal_draws(key, shapes, fields.dtype)
-    if model.head.skull is not None:
-        particle = change_skull(model, fields, beta, particle, of_skull)
+    *noise, of_shifts, of_sizes, of_levels = normal_draws(key, shapes, fields.dtype)
     weights = weights_of(model, particle.state.levels, beta)
-    particle = jump(model, fields, candidates, weights, particle, tuple(of_jumps))  # type: ignore[arg-type]
+    scored = translate(model, fields, weights, particle, (noise[0], noise[1]))
+    particle = jump(model, fields, candidates, weights, scored, (noise[2], noise[3], noise[4]))
     residual = fields - field_of(particle.amplitudes, particle.patterns)
     (particle, residual), _ = jax.lax.scan(
         lambda carry, noise: (shift(model, weights, *carry, noise), None), (particle, residual), of_shifts
