@@ -1,20 +1,16 @@
 """Turning the engine's stretches into tracks."""
 
 import platform
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import jax
 import mne
 import numpy as np
-from jaxtyping import Float, Int
 from scipy.special import expit
 
 import megjax
 from megjax.problems import Remarks
-from megjax.recordings.inputs.recording import Recording
 from megjax.results.track import DipoleTrack
 from megjax.tracking.engine import Stretch
 from megjax.tracking.plan import Plan
@@ -34,42 +30,20 @@ def versions() -> dict[str, str]:
     return dict(_versions())
 
 
-@dataclass(frozen=True)
-class Timeline:
-    """Where the engine's blocks lie in a recording."""
-
-    origin: int
-    """The sample at which block 0 starts. It may lie before the window."""
-    window: range
-    times_of: Callable[[Int[np.ndarray, " n"]], Float[np.ndarray, " n"]]
-    """s, of the samples with these numbers."""
-    n_blocks: int
-    """0 where it is not known."""
-
-
-def timeline_for(block_size: int, window: range, recording: Recording) -> Timeline:
-    """Blocks are laid out from time zero, so that none straddles the stimulus."""
-    zero = round(-recording.first_time * recording.info["sfreq"])
-    origin = window.start - (window.start - zero) % block_size
-    return Timeline(origin, window, recording.times_of, -(-(window.stop - origin) // block_size))
-
-
-def to_track(
-    plan: Plan, timeline: Timeline, stretch: Stretch, trial: int, settings: dict[str, Any], remarks: Remarks
-) -> DipoleTrack:
+def to_track(plan: Plan, stretch: Stretch, trial: int, remarks: Remarks) -> DipoleTrack:
     """One trial's part of a stretch. Totals and warnings are those of everything up to its end."""
     rows, totals, prepared = stretch.rows[trial], stretch.checkpoint.totals[trial], plan.prepared
-    size, window = plan.block_size, timeline.window
-    samples = timeline.origin + stretch.first_block * size + np.arange(len(rows.samples))
+    size, origin, window, times_of, n_blocks = plan.blocks
+    samples = origin + stretch.first_block * size + np.arange(len(rows.samples))
     inside = np.flatnonzero((samples >= window.start) & (samples < window.stop))
-    blocks, times = inside // size, timeline.times_of(samples[inside])
+    blocks, times = inside // size, times_of(samples[inside])
     of: dict[str, Any] = {
         name: field[blocks]
         for name, field in rows.posterior._asdict().items()
         if name not in ("moment", "explained")
     }
     missing = np.isnan(rows.samples[inside]).any(axis=1)
-    stride = max(-(-timeline.n_blocks // MOST_DRAW_TIMES), 1)
+    stride = max(-(-n_blocks // MOST_DRAW_TIMES), 1)
     drawn = np.arange(-stretch.first_block % stride, len(samples) // size, stride)
     middles = np.clip(samples[size // 2 :: size], window.start, window.stop - 1)
     return DipoleTrack(
@@ -99,7 +73,7 @@ def to_track(
         log_evidence=totals.log_evidence,
         log_evidence_still=-np.maximum(totals.log_odds_moving, 0),
         log_evidence_moving=np.minimum(totals.log_odds_moving, 0),
-        draw_times=timeline.times_of(middles[drawn]),
+        draw_times=times_of(middles[drawn]),
         draws=draws_of(plan, rows, drawn),
         signal_times=times,
         measured=prepared.noise.projector @ rows.samples[inside].T,
@@ -111,7 +85,7 @@ def to_track(
         head_surface=prepared.head.surface,
         info=prepared.info,
         noise=prepared.noise.description,
-        settings=settings,
+        settings=plan.description,
         versions=versions(),
         notes=remarks.notes + set_aside(plan, totals),
         warnings=list(

@@ -1,16 +1,40 @@
-"""How long a position is held: briefly enough for the signal's own time scale."""
+"""The blocks of samples that share a position: how long they are, and where they lie in a recording."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 from scipy.fft import dct
 
 from megjax.forward.scanning import N_VISIBLE
 from megjax.models.tracker.stepping import LONGEST_WINDOW
 from megjax.models.tracker.timing import N_COSINES
+from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.preparation import Prepared
 
 FEWEST_BLOCKS = 6  # in a window, if its samples allow
 KEPT_SHARE = 0.9  # of the loudest block's power, that its slowest cosines must hold
 LOUD = 10.0  # times the median block's power in the faster cosines: that is then a signal's
+
+
+class Blocks(NamedTuple):
+    size: int
+    """In samples."""
+    origin: int
+    """The sample at which block 0 starts. It may lie before the window."""
+    window: range
+    times_of: Callable[[Int[np.ndarray, " n"]], Float[np.ndarray, " n"]]
+    """s, of the samples with these numbers."""
+    n_blocks: int
+    """0 where it is not known."""
+
+
+def lay_blocks(size: int, window: range, recording: Recording) -> Blocks:
+    """They are laid out from time zero, so that none straddles the stimulus."""
+    zero = round(-recording.first_time * recording.info["sfreq"])
+    origin = window.start - (window.start - zero) % size
+    return Blocks(size, origin, window, recording.times_of, -(-(window.stop - origin) // size))
 
 
 def fitting_block(prepared: Prepared, window: range, usual: int) -> int:

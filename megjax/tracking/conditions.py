@@ -14,24 +14,23 @@ from megjax.checks import check, checked, refusal
 from megjax.files import Conductor, PathLike, Trans
 from megjax.inference.mapping import replicate
 from megjax.models.contrast import Average, Shared, contrast
-from megjax.models.tracker.stepping import LONGEST_WINDOW, Layout
+from megjax.models.tracker.stepping import LONGEST_WINDOW
 from megjax.problems import InputError, Remarks
 from megjax.recordings.inputs.baseline import baseline_samples
 from megjax.recordings.inputs.conditions import pool
 from megjax.recordings.inputs.recording import Recording, open_recording
 from megjax.recordings.inputs.stretches import means
-from megjax.recordings.preparation import Prepared, prepare
+from megjax.recordings.preparation import Prepared
 from megjax.results.conditions import COLUMNS, Conditions, with_same_sources
 from megjax.results.sources import Z_95, find_sources, name_of
 from megjax.results.track import DipoleTrack
-from megjax.tracking.assembly import Timeline, timeline_for, to_track
-from megjax.tracking.blocks import fitting_block
+from megjax.tracking.assembly import to_track
+from megjax.tracking.blocks import lay_blocks
 from megjax.tracking.engine import Engine, Stretch
-from megjax.tracking.job import describe
-from megjax.tracking.opening import Opened, open_request
+from megjax.tracking.opening import Request, open_request
 from megjax.tracking.options import Options
-from megjax.tracking.patterns import fit_moments, lead_at
-from megjax.tracking.plan import Plan, layout_for, make_plan
+from megjax.tracking.patterns import fit_moments
+from megjax.tracking.plan import Plan, lead_at, make_plan, smoother_layout
 from megjax.tracking.rows import Rows
 from megjax.tracking.settings import Priors
 from megjax.tracking.threads import one_blas_thread
@@ -44,7 +43,7 @@ FEWEST_TRIALS, MOST_TRIALS = 8, 200  # of a condition, whose scatter measures th
 Samples = Float[np.ndarray, "channels samples"]
 
 
-def _open(conditions: Any, options: Options) -> tuple[Opened, dict[str, Recording]]:
+def _open(conditions: Any, options: Options) -> tuple[Request, dict[str, Recording]]:
     """The request for the pooled conditions, and each one's average."""
     if not isinstance(conditions, Mapping) or not all(isinstance(name, str) for name in conditions):
         raise refusal("conditions", "a dict from names to averages or epochs", conditions)
@@ -72,19 +71,18 @@ def _open(conditions: Any, options: Options) -> tuple[Opened, dict[str, Recordin
             remarks=remarks,
         )
     method = "smc" if options.method == "auto" else options.method
-    opened = open_request(
+    request = open_request(
         pool(recordings, options.ch_type, remarks), replace(options, priors=priors, method=method)
     )
-    opened.remarks.notes[:0], opened.remarks.warnings[:0] = remarks.notes, remarks.warnings
-    return opened, recordings
+    request.remarks.notes[:0], request.remarks.warnings[:0] = remarks.notes, remarks.warnings
+    return request, recordings
 
 
-def _plan(opened: Opened, prepared: Prepared, n: int) -> tuple[Plan, Timeline]:
-    """The model of n conditions in one window, and where one condition's blocks lie in its own time."""
-    settings, window, sfreq = opened.settings, opened.window, opened.recording.info["sfreq"]
-    size = settings.block_size(sfreq)
-    size = usual = fitting_block(prepared, window, size) if settings.priors.block is None else size
-    while n * (timeline := timeline_for(size, window, opened.recording)).n_blocks > LONGEST_WINDOW:
+def _plan(request: Request, prepared: Prepared, n: int) -> Plan:
+    """The model of n conditions in one window. Its blocks are those of one condition, in its own time."""
+    settings, window, sfreq = request.settings, request.window, prepared.info["sfreq"]
+    size = usual = request.block_size(prepared)
+    while n * (blocks := lay_blocks(size, window, request.recording)).n_blocks > LONGEST_WINDOW:
         size += 1
         if settings.priors.block is not None or size > LONGEST_BLOCK * sfreq:
             raise InputError(
@@ -92,29 +90,28 @@ def _plan(opened: Opened, prepared: Prepared, n: int) -> tuple[Plan, Timeline]:
                 f"tmax to {(LONGEST_WINDOW // n - 1) * (size - 1) / sfreq:.2g} s, or give fewer conditions."
             )
     if size > usual:
-        opened.remarks.note(
+        request.remarks.note(
             f"Blocks were lengthened to {1e3 * size / sfreq:.0f} ms, so that all conditions fit."
         )
-    settings = replace(settings, block=size / sfreq)
-    layout: Layout = layout_for(settings, True, method=opened.method).holding(n * timeline.n_blocks)
-    plan = make_plan(prepared, settings, layout, timeline.n_blocks)
+    layout = smoother_layout(settings, request.method, 1).holding(n * blocks.n_blocks)
+    plan = make_plan(prepared, settings, layout, blocks)
 
     # One condition's noise, and the error of its baseline, say nothing of the next one's.
     timing = jax.device_get(plan.tracker.timing)
-    own = len(timing.basis) * timeline.n_blocks
+    own = len(timing.basis) * blocks.n_blocks
     tiled = {
         name: np.pad(np.kron(np.eye(n, dtype=matrix.dtype), matrix[-own:, -own:]), (len(matrix) - n * own, 0))
         for name, matrix in (("cov", timing.cov), ("whitener", timing.whitener))
     }
     timing = replicate(timing._replace(**tiled), settings.devices)
-    return replace(plan, tracker=plan.tracker._replace(timing=timing)), timeline
+    return replace(plan, tracker=plan.tracker._replace(timing=timing))
 
 
-def _read(opened: Opened, prepared: Prepared, recording: Recording) -> tuple[Samples, np.ndarray | None]:
+def _read(request: Request, prepared: Prepared, recording: Recording) -> tuple[Samples, np.ndarray | None]:
     """A condition cleaned as the pool was, and any trials less their average, scaled to its noise."""
-    pooled, window, names = opened.recording, opened.window, prepared.info.ch_names
+    pooled, window, names = request.recording, request.window, prepared.info.ch_names
     own = replace(prepared, trends=replace(prepared.trends, recording=replace(recording, gaps=pooled.gaps)))
-    samples, quiet = own.read(window)[0], baseline_samples(pooled, opened.options.baseline, window)
+    samples, quiet = own.read(window)[0], baseline_samples(pooled, request.options.baseline, window)
     quiet = quiet if prepared.noise.offsets.any() else None
     if quiet is not None:
         samples -= means(own.read(quiet))[0][:, None]
@@ -133,7 +130,7 @@ def _read(opened: Opened, prepared: Prepared, recording: Recording) -> tuple[Sam
 
 def _part(plan: Plan, rows: Rows, blocks: slice, noise: float) -> Rows:
     """These blocks, at the size that they had before their noise was levelled."""
-    samples = slice(blocks.start * plan.block_size, blocks.stop * plan.block_size)
+    samples = slice(blocks.start * plan.blocks.size, blocks.stop * plan.blocks.size)
     posterior = jax.tree.map(lambda field: field[blocks], rows.posterior)
     return rows._replace(
         posterior=posterior._replace(
@@ -147,12 +144,12 @@ def _part(plan: Plan, rows: Rows, blocks: slice, noise: float) -> Rows:
 
 
 def _track(
-    opened: Opened, plan: Plan, timeline: Timeline, recordings: dict[str, Recording], averages: list[Samples]
+    request: Request, plan: Plan, recordings: dict[str, Recording], averages: list[Samples]
 ) -> list[DipoleTrack]:
     """Each condition is divided by its noise over the pool's, so that the one noise model holds for all."""
-    window, n_blocks = timeline.window, timeline.n_blocks
-    noises = [np.sqrt(opened.recording.nave / own.nave) for own in recordings.values()]
-    ends = window.start - timeline.origin, timeline.origin + n_blocks * plan.block_size - window.stop
+    size, origin, window, _, n_blocks = plan.blocks
+    noises = [np.sqrt(request.recording.nave / own.nave) for own in recordings.values()]
+    ends = window.start - origin, origin + n_blocks * size - window.stop
     laid = [
         np.pad(samples / noise, ((0, 0), ends), constant_values=np.nan)
         for samples, noise in zip(averages, noises, strict=True)
@@ -163,14 +160,12 @@ def _track(
     for index, ((name, recording), noise) in enumerate(zip(recordings.items(), noises, strict=True)):
         rows = _part(plan, whole.rows[0], slice(index * n_blocks, (index + 1) * n_blocks), noise)
         totals = add_to(plan, no_totals(plan), rows, whole.checkpoint.totals[0].log_evidence)
-        description = describe(plan, opened.method, opened.options.skipped) | {
-            "file": None if recording.path is None else recording.path.name,
+        facts = request.facts(recording) | {
             "condition": name,
-            "nave": recording.nave,
             "fitted_with": [other for other in recordings if other != name],
         }
         stretch = Stretch(0, [rows], whole.checkpoint._replace(totals=[totals]))
-        track = to_track(plan, timeline, stretch, 0, description, opened.remarks)
+        track = to_track(replace(plan, description=plan.description | facts), stretch, 0, request.remarks)
         tracks.append(replace(track, whitener=track.whitener / noise))
     return [_with_weak_moments(plan, track) for track in with_same_sources(tracks)]
 
@@ -259,32 +254,24 @@ def track_conditions(
     >>> result.compare("thumb", "finger").query("p_moved >= 0.95")
     """
     with log_level(verbose), one_blas_thread():
-        opened, recordings = _open(conditions, asked := Options(cov=cov, bem=bem, trans=trans, **options))
-        prepared = prepare(
-            opened.sensing,
-            opened.recording,
-            opened.window,
-            asked.baseline,
-            asked.rank,
-            opened.remarks,
-            skip=asked.skipped,
-        )
-        plan, timeline = _plan(opened, prepared, len(recordings))
-        read = [_read(opened, prepared, recording) for recording in recordings.values()]
-        found = _track(opened, plan, timeline, recordings, [samples for samples, _ in read])
+        request, recordings = _open(conditions, Options(cov=cov, bem=bem, trans=trans, **options))
+        prepared = request.prepare()
+        plan = _plan(request, prepared, len(recordings))
+        read = [_read(request, prepared, recording) for recording in recordings.values()]
+        found = _track(request, plan, recordings, [samples for samples, _ in read])
         tracks = dict(zip(recordings, found, strict=True))
         gaps = np.any([np.isnan(samples[0]) for samples, _ in read], axis=0)
         averages = {
             name: Average(
                 np.where(gaps, 0, plan.directions @ samples),
-                float(np.sqrt(opened.recording.nave / recording.nave)),
+                float(np.sqrt(request.recording.nave / recording.nave)),
                 None if trials is None else plan.directions @ np.where(gaps, 0, np.nan_to_num(trials)),
             )
             for (name, recording), (samples, trials) in zip(recordings.items(), read, strict=True)
         }
         contrasts = _contrasts(plan, tracks, averages)
-        tracks = {name: opened.finish(track) for name, track in tracks.items()}
+        tracks = {name: request.finish(track) for name, track in tracks.items()}
         for track in tracks.values():
             for text in track.warnings:
-                opened.remarks.warn(text)
+                request.remarks.warn(text)
         return Conditions(tracks, contrasts)

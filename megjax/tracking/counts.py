@@ -1,7 +1,6 @@
 """Comparing numbers of dipoles."""
 
 import numbers
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import mne
@@ -12,10 +11,10 @@ from scipy.special import logit, softmax
 from megjax.checks import check_range, checked
 from megjax.files import Conductor, Instance, PathLike, Trans
 from megjax.problems import InputError
-from megjax.tracking.job import Job
+from megjax.tracking.job import stretches
 from megjax.tracking.opening import open_request
 from megjax.tracking.options import Options
-from megjax.tracking.plan import with_counts
+from megjax.tracking.plan import Plan, with_counts
 from megjax.tracking.settings import MOST_DIPOLES
 from megjax.tracking.threads import one_blas_thread
 from megjax.verbosity import Verbose, log_level
@@ -26,16 +25,15 @@ if TYPE_CHECKING:
 RESOLVED = 0.01  # the least share of the draws that gives the odds of a count
 
 
-def _sampled(job: Job, count: int) -> tuple[float, Float[np.ndarray, " windows"], float]:
+def _sampled(plan: Plan, count: int) -> tuple[float, Float[np.ndarray, " windows"], float]:
     """Allow this count and one fewer. The evidence, its share of the draws, and its prior log odds."""
-    plan = with_counts(job.plan, count - 1, count)
-    stretches = list(replace(job, plan=plan).stretches(np.arange(1)))
-    rows = [stretch.rows[0] for stretch in stretches]
+    parts = list(stretches(with_counts(plan, count - 1, count), np.arange(1)))
+    rows = [part.rows[0] for part in parts]
     shares = np.concatenate([row.numbers[np.unique(row.steps), count] for row in rows])
     fewer, more = (
-        float(with_counts(job.plan, n, n).tracker.prior.log_ahead[0, 0, 0]) for n in (count - 1, count)
+        float(with_counts(plan, n, n).tracker.prior.log_ahead[0, 0, 0]) for n in (count - 1, count)
     )
-    return stretches[-1].checkpoint.totals[0].log_evidence, shares, more - fewer
+    return parts[-1].checkpoint.totals[0].log_evidence, shares, more - fewer
 
 
 @checked
@@ -80,12 +78,12 @@ def compare_counts(
     if options.get("sources") is not None:
         raise InputError("Named sources fix the count. Compare the log_evidence of two tracks instead.")
     with log_level(verbose), one_blas_thread():
-        job = open_request(
+        plan = open_request(
             inst, Options(cov=cov, bem=bem, trans=trans, n_dipoles=max_dipoles, **options)
-        ).job()
+        ).plan()
         log_evidence = [0.0]
         for count in range(1, max_dipoles + 1):
-            both, shares, prior_odds = _sampled(job, count)
+            both, shares, prior_odds = _sampled(plan, count)
             by_draws = log_evidence[-1] + float(
                 np.sum(logit(shares.clip(RESOLVED, 1 - RESOLVED)) - prior_odds)
             )

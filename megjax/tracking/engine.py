@@ -143,7 +143,7 @@ class Engine:
 
     def finish(self) -> Iterator[Stretch]:
         """Give all the rest. The last block is filled up with missing samples."""
-        filler = (0, 0), (0, -self._samples.shape[1] % self._plan.block_size), (0, 0)
+        filler = (0, 0), (0, -self._samples.shape[1] % self._plan.blocks.size), (0, 0)
         self._samples = np.pad(self._samples, filler, constant_values=np.nan)
         yield from self._advance(ended=True)
         yield from self._results(n_left=0)
@@ -151,7 +151,7 @@ class Engine:
     def _advance(self, ended: bool) -> Iterator[Stretch]:
         while True:
             n_taken, n_given = self._n_taken, self.next_block
-            n_there = n_given + self._samples.shape[1] // self._plan.block_size
+            n_there = n_given + self._samples.shape[1] // self._plan.blocks.size
             steps: list[tuple[int, int, int]] = []
             while len(steps) < self._n_steps and (
                 step := schedule(self._plan.layout, n_taken, n_given, n_there - n_taken, ended)
@@ -166,7 +166,7 @@ class Engine:
 
     def _intakes(self, steps: Int[np.ndarray, "steps 3"]) -> Intake:
         plan, n_taken, n_given = self._plan, self._n_taken, self.next_block
-        size, n_trials, n_new = plan.block_size, len(self._samples), steps[:, 0]
+        size, n_trials, n_new = plan.blocks.size, len(self._samples), steps[:, 0]
         samples = self._samples[:, (n_taken - n_given) * size :][:, : n_new.sum() * size]
         turned = (samples @ plan.directions.T).reshape(n_trials, n_new.sum(), size, len(plan.directions))
         basis = plan.tracker.timing.basis
@@ -188,7 +188,7 @@ class Engine:
         )
         blocks = np.arange(layout.window - _kept(layout), layout.window)
         due = np.nonzero((blocks >= steps[:, 1:2]) & (blocks < steps[:, 2:]))
-        samples, self._samples = np.split(self._samples, [len(due[0]) * plan.block_size], axis=1)
+        samples, self._samples = np.split(self._samples, [len(due[0]) * plan.blocks.size], axis=1)
         self._running.append(
             _Running(
                 n_taken=self._n_taken + int(steps[:, 0].sum()),
@@ -205,8 +205,9 @@ class Engine:
             plan, before, chunk = self._plan, self.checkpoint, self._running.pop(0)
             reports, log_evidence = jax.tree.map(np.asarray, (chunk.reports, chunk.states.log_evidence))
             if not np.isfinite(log_evidence).all():
+                seconds = before.n_finished * plan.description["block_s"]
                 raise FloatingPointError(
-                    f"The tracker's arithmetic failed {before.n_finished * plan.block_seconds:.3f} s into "
+                    f"The tracker's arithmetic failed {seconds:.3f} s into "
                     "the window. That is a fault of megjax, not of the recording. Please report it, with "
                     f"the version of JAX ({jax.__version__}). JAX_ENABLE_X64=1 may get round it."
                 )

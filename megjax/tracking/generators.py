@@ -1,15 +1,11 @@
 """Places that fire again and again: `megjax.generators` finds the events, and the tracker fits them."""
 
-import logging
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import mne
 import numpy as np
 from jaxtyping import Float
-from mne.utils import logger
-from tqdm import tqdm
 
 from megjax.generators.averaging import Average, average_events
 from megjax.generators.scanning import Grid
@@ -22,12 +18,12 @@ from megjax.recordings.preparation import Prepared
 from megjax.results.joining import Joiner
 from megjax.results.sources import CHI2_95
 from megjax.results.track import DipoleTrack
-from megjax.tracking.assembly import timeline_for, to_track
+from megjax.tracking.assembly import to_track
+from megjax.tracking.blocks import lay_blocks
 from megjax.tracking.engine import Engine
 from megjax.tracking.finishing import Finish
-from megjax.tracking.job import QUIET_SECONDS, describe
-from megjax.tracking.named import named_places
-from megjax.tracking.plan import layout_for, make_plan
+from megjax.tracking.job import progress_bar
+from megjax.tracking.plan import make_plan, smoother_layout
 from megjax.tracking.settings import Settings
 
 FITTED = 0.06  # s either side of the peak. Later parts of an event may come from elsewhere.
@@ -78,28 +74,27 @@ def track_mean(prepared: Prepared, settings: Settings, average: Average) -> Dipo
         offset_variance=noise.spectrum.variance_of_mean(average.n_baseline),
     )
     priors = replace(settings.priors, motion="still", orientation=None, center=None, radius=None, moment=None)
-    settings, sfreq = (
-        replace(
-            settings,
-            n_dipoles=1,
-            sources=(),
-            others=True,
-            places=named_places((), prepared.head, None),
-            priors=priors,
-        ),
-        prepared.info["sfreq"],
+    settings = Settings(
+        1,
+        settings.n_particles,
+        priors,
+        settings.block,
+        settings.head_error_mm,
+        settings.seed,
+        settings.devices,
     )
+    sfreq = prepared.info["sfreq"]
     first_time = -(average.data.shape[1] // 2) / sfreq
     mean = Recording(mne.EvokedArray(average.data, prepared.info, first_time, verbose="error"), None)
     window = mean.window(-FITTED, FITTED)
-    timeline = timeline_for(settings.block_size(sfreq), window, mean)
-    layout = layout_for(settings, smooth=True)
-    plan = make_plan(replace(prepared, noise=noise), settings, layout, timeline.n_blocks)
-    padding = ((0, 0), (0, 0), (window.start - timeline.origin, 0))
+    blocks = lay_blocks(settings.block_size(sfreq), window, mean)
+    layout = smoother_layout(settings, "map", blocks.n_blocks)
+    plan = make_plan(replace(prepared, noise=noise), settings, layout, blocks)
+    padding = ((0, 0), (0, 0), (window.start - blocks.origin, 0))
     samples = np.pad(average.data[None, :, window.start : window.stop], padding, constant_values=np.nan)
     engine, joiner = Engine(plan, np.arange(1)), Joiner()
     for stretch in (*engine.push(samples), *engine.finish()):
-        joiner.add(to_track(plan, timeline, stretch, 0, describe(plan, "map"), Remarks()))
+        joiner.add(to_track(plan, stretch, 0, Remarks()))
     return joiner.whole()
 
 
@@ -148,9 +143,7 @@ def find_generators(
     if not recording.is_raw or len(window) < SHORTEST * recording.info["sfreq"]:
         return {}
     stream, grid = as_arrays(prepared, window)
-    quiet = not logger.isEnabledFor(logging.INFO)
-    progress = partial(tqdm, total=len(stream.starts), unit=" chunks", delay=QUIET_SECONDS, disable=quiet)
-    if (found := find_series(stream, grid, progress)) is None:
+    if (found := find_series(stream, grid, progress_bar(len(stream.starts), "chunks"))) is None:
         return {}
     for artefact, steps in found.artefacts.items():
         times = window.start / stream.sfreq + np.sort(steps) / stream.rate

@@ -20,19 +20,18 @@ from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.inputs.maps import as_maps
 from megjax.recordings.preparation import Prepared, prepare
 from megjax.results.sources import unit_vectors
-from megjax.tracking.opening import Opened, open_request
+from megjax.tracking.opening import Request, open_request
 from megjax.tracking.options import Options
 from megjax.tracking.patterns import (
     by_sight,
     fit_moments,
-    lead_at,
     locate_each,
     place_columns,
     refuse_options,
     remarks_of,
     white_plan,
 )
-from megjax.tracking.plan import with_counts
+from megjax.tracking.plan import lead_at, with_counts
 from megjax.tracking.settings import Priors
 from megjax.tracking.threads import one_blas_thread
 from megjax.verbosity import Verbose, log_level
@@ -66,7 +65,7 @@ class _Fit(NamedTuple):
     p_pair: float
 
 
-def _open(info: mne.Info, options: Options) -> tuple[Opened, Prepared]:
+def _open(info: mne.Info, options: Options) -> tuple[Request, Prepared]:
     """Maps have no samples, so made-up noise takes the sensors and the head through a recording's checks."""
     given, cov = options.cov is not None, as_covariance(options.cov) or mne.make_ad_hoc_cov(info)
     data = np.asarray(cov.data, float)
@@ -77,17 +76,17 @@ def _open(info: mne.Info, options: Options) -> tuple[Opened, Prepared]:
         noise[:-1] = vectors * np.sqrt(values.clip(0)) @ noise[:-1]
     rows = [-1 if row is None else row for row in locate(info.ch_names, cov.ch_names)]
     silence = mne.EvokedArray((np.r_[sizes, 1e-6][:, None] * noise)[rows], info, verbose="error")
-    opened = open_request(silence, replace(options, cov=cov))
+    request = open_request(silence, replace(options, cov=cov))
     prepared = prepare(
-        opened.sensing,
-        opened.recording,
-        opened.window,
+        request.sensing,
+        request.recording,
+        request.window,
         None,
         options.rank,
         Remarks(quiet=True),
         skip=options.skipped,
     )
-    return opened, prepared
+    return request, prepared
 
 
 def _best(prepared: Prepared, field: Float[np.ndarray, " rank"], found: Located) -> _Fit:
@@ -182,7 +181,7 @@ def fit_maps(
         remarks = Remarks()
         values, info = as_maps(maps, info, options.get("montage") is not None, remarks)
         asked = Options(cov=cov, bem=bem, trans=trans, priors=Priors(birth_rate=RATE), skip="all", **options)
-        opened, prepared = _open(info, asked)
+        request, prepared = _open(info, asked)
         names, whitener = prepared.info.ch_names, prepared.noise.whitener
         values = values[[info.ch_names.index(name) for name in names]]
         sizes = np.abs(values).max(axis=0)
@@ -194,8 +193,8 @@ def fit_maps(
                 "projectors are applied. Leave it out, or mark the channels with NaN bad."
             )
         values = values / np.linalg.norm(whitener @ values, axis=0)
-        array = SensorArray(opened.sensing, prepared.lead_field, names)
-        plan = with_counts(white_plan(opened, prepared, by_sight(opened, prepared, whitener), LAYOUT), 1, 2)
+        array = SensorArray(request.sensing, prepared.lead_field, names)
+        plan = with_counts(white_plan(request, prepared, by_sight(request, prepared, whitener), LAYOUT), 1, 2)
         located = locate_each(plan, np.sqrt(len(whitener) / FLOOR) * (plan.directions @ values).T[:, None])
         fields = (whitener @ values).T
         fits = [_best(prepared, field, found) for field, found in zip(fields, located, strict=True)]
@@ -211,10 +210,10 @@ def fit_maps(
             "gof_percent": np.repeat([fit.gof for fit in fits], counts),
             "brain": np.repeat([not reason for reason in reasons], counts),
             "why_not_brain": np.repeat(reasons, counts),
-            **place_columns(opened, places, covs, unit_vectors(moments)),
+            **place_columns(request, places, covs, unit_vectors(moments)),
         }
     )
-    said = remarks_of(opened)
+    said = remarks_of(request)
     notes = [note for note in said["notes"] if not note.startswith("Switched off")]
     table.attrs = {"notes": remarks.notes + notes, "warnings": remarks.warnings + said["warnings"]}
     return table

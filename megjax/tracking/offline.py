@@ -13,29 +13,15 @@ from megjax.problems import Remarks
 from megjax.recordings.cleaning.rank import Rank
 from megjax.recordings.inputs.baseline import Baseline
 from megjax.recordings.inputs.channels import ChannelType
-from megjax.results.joining import Joiner, ever_on, only_columns
 from megjax.results.track import DipoleTrack
 from megjax.steps import Skip
-from megjax.tracking.finishing import Finish
-from megjax.tracking.job import Job
+from megjax.tracking.job import track_trials
 from megjax.tracking.named import Named
 from megjax.tracking.opening import open_request
 from megjax.tracking.options import Method, Noise, Options
 from megjax.tracking.settings import Count, Devices, Priors
 from megjax.tracking.threads import one_blas_thread
 from megjax.verbosity import Verbose, log_level
-
-
-def run_job(job: Job, trials: Sequence[int], finish: Finish) -> list[DipoleTrack]:
-    """Track these trials in step."""
-    joiners = [Joiner() for _ in trials]
-    parts: list[DipoleTrack | None] = [None] * len(trials)
-    for stretch in job.stretches(np.array(trials)):
-        for index, joiner in enumerate(joiners):
-            parts[index] = part = finish(job.track_of(stretch, index), parts[index])
-            joiner.add(part)
-    tracks = [joiner.whole() for joiner in joiners]
-    return [only_columns(track, ever_on(track)) for track in tracks]
 
 
 def _warn(remarks: Remarks, tracks: Sequence[DipoleTrack]) -> None:
@@ -146,11 +132,11 @@ def track_dipoles(
     """
     options = Options.among(locals())
     with log_level(verbose), one_blas_thread():
-        opened = open_request(inst, options)
-        job = opened.job()
-        recurrence = opened.generators(job.plan.prepared)
-        tracks = run_job(job, [0], opened.finish)
-        _warn(opened.remarks, tracks)
+        request = open_request(inst, options)
+        plan = request.plan()
+        recurrence = request.generators(plan.prepared)
+        tracks = track_trials(plan, [0], request.finish, request.remarks)
+        _warn(request.remarks, tracks)
         return replace(tracks[0], recurrence=recurrence)
 
 
@@ -186,12 +172,15 @@ def track_epochs(
     >>> tables = [track.sources() for track in tracks]
     """
     with log_level(verbose), one_blas_thread():
-        opened = open_request(epochs, Options(cov=cov, bem=bem, trans=trans, **options), as_epochs=True)
-        job = opened.job()
-        n = opened.recording.n_trials
-        n_batches = -(-n // len(opened.settings.devices))
+        request = open_request(epochs, Options(cov=cov, bem=bem, trans=trans, **options), as_epochs=True)
+        plan, n = request.plan(), request.recording.n_trials
+        n_batches = -(-n // len(request.settings.devices))
         # The last batch is filled up with repeats, so that all have one shape.
         batches = np.minimum(np.arange(n + -n % n_batches), n - 1).reshape(n_batches, -1)
-        tracks = [track for batch in batches for track in run_job(job, batch.tolist(), opened.finish)][:n]
-        _warn(opened.remarks, tracks)
+        tracks = [
+            track
+            for batch in batches
+            for track in track_trials(plan, batch.tolist(), request.finish, request.remarks)
+        ][:n]
+        _warn(request.remarks, tracks)
         return tracks

@@ -20,16 +20,15 @@ from megjax.recordings.preparation import prepare
 from megjax.results.joining import Joiner, empty_track
 from megjax.results.track import DipoleTrack
 from megjax.steps import Skip
-from megjax.tracking.assembly import Timeline, to_track
+from megjax.tracking.assembly import to_track
+from megjax.tracking.blocks import Blocks
 from megjax.tracking.engine import Engine, Stretch
 from megjax.tracking.finishing import make_finish
-from megjax.tracking.job import describe
 from megjax.tracking.live_screening import Opening, Screen
 from megjax.tracking.options import Noise, Options
-from megjax.tracking.plan import layout_for, make_plan
+from megjax.tracking.plan import filter_layout, lead_at, make_plan
 from megjax.tracking.settings import LIVE, Count, Devices, Priors
 from megjax.tracking.threads import one_blas_thread, refuse_fork
-from megjax.tracking.totals import field_at
 from megjax.verbosity import Verbose, log_level
 
 OPENING = 0.1  # s held back at the start, to find offsets, broken channels and the noise's memory
@@ -101,7 +100,7 @@ class OnlineTracker:
         self._settings, self._skip = options.settings(LIVE), options.skipped
         seconds = self._settings.block_size(info["sfreq"]) / info["sfreq"]
         check_range("lag", lag, 0, max(LONGEST_LAG, 200 * seconds), " s")
-        self._layout = layout_for(self._settings, smooth=False, lag=round(float(lag) / seconds))
+        self._layout = filter_layout(self._settings, round(float(lag) / seconds))
         self._info, self._rank, self._verbose, self._remarks = info.copy(), rank, verbose, Remarks()
         self._n_opening = max(round(OPENING * info["sfreq"]), FEWEST_OPENING_SAMPLES)
         self._screen: Screen | None = None
@@ -152,6 +151,7 @@ class OnlineTracker:
             rest = self._open() if self._engine is None else np.empty((self._info["nchan"], 0))
             assert self._engine is not None
             stretches = [*self._push(rest, ended=True), *self._engine.finish()]
+            self._plan = replace(self._plan, blocks=self._plan.blocks._replace(window=range(self._n_samples)))
         self._closed = True
         return self._joined(stretches)
 
@@ -190,8 +190,11 @@ class OnlineTracker:
             skip=self._skip,
             live=True,
         )
-        self._plan = make_plan(prepared, self._settings, self._layout)
-        self._description = describe(self._plan, "map", self._skip)
+        sfreq = self._info["sfreq"]
+        blocks = Blocks(self._settings.block_size(sfreq), 0, range(sys.maxsize), lambda n: n / sfreq, 0)
+        self._plan = make_plan(
+            prepared, self._settings, self._layout, blocks, method="map", skip=list(self._skip)
+        )
 
     def _rehearse(self) -> None:
         """Track made-up noise, so that the table and the compiled steps are ready for real samples."""
@@ -200,10 +203,10 @@ class OnlineTracker:
         made_up = sizes * np.random.default_rng(0).standard_normal((len(sizes), self._n_opening))
         self._make_plan(made_up * (self._sensing.cov is None), Remarks(quiet=True))
         engine = Engine(self._plan, np.arange(1), eager=True)
-        samples = np.zeros((1, self._plan.prepared.info["nchan"], 2 * self._plan.block_size))
+        samples = np.zeros((1, self._plan.prepared.info["nchan"], 2 * self._plan.blocks.size))
         start = engine.checkpoint
         stretch = [*engine.push(samples), *engine.finish()][-1]._replace(checkpoint=start)
-        field_at(self._plan, self._plan.prepared.head.origin)
+        lead_at(self._plan.prepared, np.zeros((1, 3)))
         self._nothing = replace(empty_track(self._part(stretch, None)), noise={})
 
     def _open(self) -> Float[np.ndarray, "channels samples"]:
@@ -227,17 +230,16 @@ class OnlineTracker:
                 opening[self._picks],
                 noise.offsets[0],
                 self._info["sfreq"],
-                self._plan.block_size,
+                self._plan.blocks.size,
                 keep_noisy="bad_channels" in self._skip,
             )
         self._engine = Engine(self._plan, np.arange(1), eager=True)
         return self._opening.release()
 
     def _part(self, stretch: Stretch, before: DipoleTrack | None) -> DipoleTrack:
-        timeline = Timeline(0, range(self._n_samples or sys.maxsize), lambda n: n / self._info["sfreq"], 0)
         faults = self._screen.warnings if self._screen else []
         remarks = replace(self._remarks, warnings=self._remarks.warnings + faults)
-        return self._finish(to_track(self._plan, timeline, stretch, 0, self._description, remarks), before)
+        return self._finish(to_track(self._plan, stretch, 0, remarks), before)
 
     def _joined(self, stretches: Iterable[Stretch]) -> DipoleTrack:
         joiner, part = Joiner(), None

@@ -1,6 +1,7 @@
-"""From a recording and the options to a job: the one way in, for memory and for disk."""
+"""From a recording and the options to a plan: the one way in, for memory and for disk."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import mne
 import numpy as np
@@ -12,19 +13,17 @@ from megjax.recordings.inputs.baseline import baseline_samples
 from megjax.recordings.inputs.inspection import inspect
 from megjax.recordings.inputs.recording import Recording, open_recording
 from megjax.recordings.preparation import Prepared, prepare
-from megjax.tracking.assembly import timeline_for
-from megjax.tracking.blocks import fitting_block
+from megjax.tracking.blocks import fitting_block, lay_blocks
 from megjax.tracking.finishing import Finish, make_finish
 from megjax.tracking.generators import find_generators
-from megjax.tracking.job import Job, describe
 from megjax.tracking.named import named_places
 from megjax.tracking.options import Options
-from megjax.tracking.plan import layout_for, make_plan
+from megjax.tracking.plan import Plan, filter_layout, make_plan, smoother_layout
 from megjax.tracking.settings import Settings
 
 
 @dataclass(frozen=True)
-class Opened:
+class Request:
     """A request that has passed every quick check."""
 
     options: Options
@@ -37,31 +36,35 @@ class Opened:
     finish: Finish
     remarks: Remarks
 
-    def job(self) -> Job:
-        """Do the slow part: tabulate the lead field, and estimate the noise."""
-        options, recording, settings = self.options, self.recording, self.settings
-        prepared = prepare(
-            self.sensing,
-            recording,
-            self.window,
-            options.baseline,
-            options.rank,
-            self.remarks,
-            skip=options.skipped,
-        )
-        sfreq, layout = recording.info["sfreq"], layout_for(settings, options.smooth, method=self.method)
-        if self.method == "smc" and settings.priors.block is None:
-            settings = replace(
-                settings, block=fitting_block(prepared, self.window, settings.block_size(sfreq)) / sfreq
-            )
-        timeline = timeline_for(settings.block_size(sfreq), self.window, recording)
-        plan = make_plan(prepared, settings, layout, timeline.n_blocks)
-        description = describe(plan, self.method, options.skipped) | {
+    def prepare(self) -> Prepared:
+        """Do the slow part: tabulate the lead field, clean the recording and estimate its noise."""
+        options, arguments = self.options, (self.sensing, self.recording, self.window)
+        return prepare(*arguments, options.baseline, options.rank, self.remarks, skip=options.skipped)
+
+    def block_size(self, prepared: Prepared) -> int:
+        """In samples."""
+        size = self.settings.block_size(prepared.info["sfreq"])
+        is_free = self.method == "smc" and self.settings.priors.block is None
+        return fitting_block(prepared, self.window, size) if is_free else size
+
+    def facts(self, recording: Recording) -> dict[str, Any]:
+        """What a result records of this recording and how it was fitted."""
+        return {
+            "method": self.method,
+            "skip": list(self.options.skipped),
             "file": None if recording.path is None else recording.path.name,
             "condition": getattr(recording.inst, "comment", None),
             "nave": recording.nave,
         }
-        return Job(plan, timeline, description, self.remarks)
+
+    def plan(self) -> Plan:
+        prepared, settings = self.prepare(), self.settings
+        blocks = lay_blocks(self.block_size(prepared), self.window, self.recording)
+        if self.options.smooth:
+            layout = smoother_layout(settings, self.method, blocks.n_blocks)
+        else:
+            layout = filter_layout(settings)
+        return make_plan(prepared, settings, layout, blocks, **self.facts(self.recording))
 
     def generators(self, prepared: Prepared) -> dict[str, np.ndarray]:
         """The result's `recurrence`."""
@@ -74,7 +77,7 @@ class Opened:
 
 def open_request(
     source: Instance | PathLike, options: Options, *, as_epochs: bool = False, in_memory: bool = True
-) -> Opened:
+) -> Request:
     """Open the recording, and check the options against it."""
     settings, remarks = options.settings(), Remarks()
     recording = open_recording(
@@ -104,7 +107,7 @@ def open_request(
         remarks.note(f"Switched off: {', '.join(options.skipped)}.")
     if options.band is not None:
         remarks.note(f"Filtered from {options.band[0]:g} to {options.band[1]:g} Hz.")
-    return Opened(
+    return Request(
         options=options,
         settings=settings,
         method=method,

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from megjax.forward.table import stencil
 from megjax.models.patterns import Located, locate
 from megjax.models.tracker.stepping import LOUDEST, Layout, Tracker
 from megjax.problems import InputError
@@ -18,14 +17,13 @@ from megjax.recordings.preparation import Prepared
 from megjax.results.anatomy import label_columns, mni_columns
 from megjax.results.fields import Fields
 from megjax.results.sources import region_radius
+from megjax.tracking.blocks import lay_blocks
 from megjax.tracking.compiling import compiled
-from megjax.tracking.opening import Opened
+from megjax.tracking.opening import Request
 from megjax.tracking.plan import Plan, make_plan
 
 BATCH = 32  # problems side by side on an accelerator. A CPU is quicker with one at a time.
 SILENT = 0.2  # as in `mne.fit_dipole`: an orientation with less of the strongest one's field is not fitted
-
-_stencil = jax.jit(stencil)
 
 
 def refuse_options(options: dict[str, Any], allowed: tuple[str, ...], call: str) -> None:
@@ -37,17 +35,17 @@ def refuse_options(options: dict[str, Any], allowed: tuple[str, ...], call: str)
 
 
 def by_sight(
-    opened: Opened, prepared: Prepared, whitener: Float[np.ndarray, "rank channels"]
+    request: Request, prepared: Prepared, whitener: Float[np.ndarray, "rank channels"]
 ) -> Float[np.ndarray, "rank channels"]:
     """The whitener, turned so that its first rows see the most of the brain, all places alike."""
-    fields = SensorArray(opened.sensing, prepared.lead_field, prepared.info.ch_names).node_fields
+    fields = SensorArray(request.sensing, prepared.lead_field, prepared.info.ch_names).node_fields
     seen = fields.reshape(-1, fields.shape[-1]) @ whitener.T
     seen /= np.linalg.norm(seen.reshape(len(fields), -1), axis=1).repeat(3)[:, None]
     return np.linalg.eigh(seen.T @ seen)[1].T[::-1] @ whitener
 
 
 def white_plan(
-    opened: Opened, prepared: Prepared, whitener: Float[np.ndarray, "rank channels"], layout: Layout
+    request: Request, prepared: Prepared, whitener: Float[np.ndarray, "rank channels"], layout: Layout
 ) -> Plan:
     """The model of fields whose noise this whitener makes white. Its first rows must see the brain best."""
     rows = whitener[:N_DIRECTIONS]
@@ -60,8 +58,11 @@ def white_plan(
         offset_variance=0.0,
         doubt=0.0,
     )
-    settings = replace(opened.settings, devices=opened.settings.devices[:1])
-    return make_plan(replace(prepared, noise=noise), settings, layout.with_particles(settings.n_particles))
+    settings = replace(request.settings, devices=request.settings.devices[:1])
+    blocks = lay_blocks(1, range(layout.window), request.recording)  # No time is read.
+    return make_plan(
+        replace(prepared, noise=noise), settings, layout.with_particles(settings.n_particles), blocks
+    )
 
 
 @compiled("layout", kept=(Located,))
@@ -91,17 +92,6 @@ def locate_each(plan: Plan, fields: Float[np.ndarray, "problems basis directions
     return [Located._make(leaf[k] for leaf in batch) for batch in found for k in range(size)][: len(fields)]
 
 
-def lead_at(prepared: Prepared, places: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "n 4 3 channels"]:
-    """The lead field at places in mm, and its slopes per mm along x, y and z."""
-    table = prepared.lead_field.table
-    values, found = np.asarray(table.values), np.zeros((len(places), 4, 3, len(prepared.columns)))
-    grid = table._replace(values=None)  # type: ignore[arg-type]
-    for index, place in enumerate(places):
-        rows, weights = map(np.asarray, _stencil(grid, place))
-        found[index] = np.tensordot(weights.astype(float), values[rows], 1)[..., prepared.columns]
-    return found
-
-
 def fit_moments(
     lead: Float[np.ndarray, "dipoles 3 rank"], fields: Float[np.ndarray, "fields rank"]
 ) -> tuple[Float[np.ndarray, "fields dipoles 3"], Float[np.ndarray, "fields rank"]]:
@@ -115,13 +105,13 @@ def fit_moments(
 
 
 def place_columns(
-    opened: Opened,
+    request: Request,
     places: Float[np.ndarray, "n 3"],
     covs: Float[np.ndarray, "n 3 3"],
     orientations: Float[np.ndarray, "n 3"],
 ) -> dict[str, Any]:
     """A table's columns for places in mm, under the names that `DipoleTrack.sources` gives them."""
-    anatomy = cast(Fields, opened.finish)  # Only its anatomy is read.
+    anatomy = cast(Fields, request.finish)  # Only its anatomy is read.
     return {
         **{f"{axis}_mm": places[:, i] for i, axis in enumerate("xyz")},
         "radius_mm": region_radius(covs),
@@ -131,6 +121,6 @@ def place_columns(
     }
 
 
-def remarks_of(opened: Opened) -> dict[str, list[str]]:
+def remarks_of(request: Request) -> dict[str, list[str]]:
     """A table's `attrs`."""
-    return {"notes": list(opened.remarks.notes), "warnings": list(opened.remarks.warnings)}
+    return {"notes": list(request.remarks.notes), "warnings": list(request.remarks.warnings)}

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from megjax.forward.table import Table
+from megjax.forward.table import Table, stencil
 from megjax.inference.mapping import replicate
 from megjax.models.tracker.beliefs import Beliefs
 from megjax.models.tracker.head import Grid, Head, make_head
@@ -19,6 +19,7 @@ from megjax.problems import InputError
 from megjax.recordings.head.lead_field import LeadField
 from megjax.recordings.inputs import channels
 from megjax.recordings.preparation import Prepared
+from megjax.tracking.blocks import Blocks
 from megjax.tracking.compiling import compiled
 from megjax.tracking.settings import Priors, Settings
 
@@ -35,11 +36,16 @@ FEW_DIRECTIONS = 64  # as many as a usual cap of electrodes has
 # Arrays are padded to multiples of these, so that most heads and rates share one compilation.
 ROWS, GRID, NODES, NUISANCES, SAMPLES = 40_960, 48, 2048, 384, 10
 
+_stencil = jax.jit(stencil)
 
-def layout_for(settings: Settings, smooth: bool, lag: int = 0, method: str = "map") -> Layout:
-    """Of a smoother of whole recordings, or of a filter that answers within `lag` blocks."""
-    if smooth:
-        return (FULL if method == "smc" else QUICK).with_particles(settings.n_particles)
+
+def smoother_layout(settings: Settings, method: str, n_blocks: int) -> Layout:
+    """The sampler takes all of so many blocks at once. The fast way goes through them window by window."""
+    return (FULL.holding(n_blocks) if method == "smc" else QUICK).with_particles(settings.n_particles)
+
+
+def filter_layout(settings: Settings, lag: int = 0) -> Layout:
+    """Of a filter that answers within `lag` blocks."""
     lag = min(lag, LONGEST_LAG)
     layout = FILTER._replace(
         window=FILTER.window + lag, lag=lag, n_slots=max(FILTER.n_slots, settings.n_slots + 1)
@@ -56,7 +62,7 @@ class Plan:
     layout: Layout
     tracker: Tracker
     """On the devices."""
-    block_size: int
+    blocks: Blocks
     directions: Float[np.ndarray, "directions channels"]
     """Takes samples to the tracker's directions."""
     colouring: Float[np.ndarray, "channels directions"]
@@ -65,10 +71,8 @@ class Plan:
     """A·m, of the posterior's moments."""
     depth: Float[np.ndarray, "x y z"]
     """mm inside the head and the user's region."""
-
-    @property
-    def block_seconds(self) -> float:
-        return self.block_size / self.prepared.info["sfreq"]
+    description: dict[str, Any]
+    """The result's `settings`."""
 
 
 def _beliefs(prepared: Prepared, settings: Settings, seconds: float, moment_unit: float) -> Beliefs:
@@ -160,12 +164,9 @@ def _head(prepared: Prepared, whitener: Float[np.ndarray, "directions channels"]
     )
 
 
-def _timing(
-    prepared: Prepared, settings: Settings, layout: Layout, n_blocks: int | None
-) -> tuple[Timing, float]:
+def _timing(prepared: Prepared, priors: Priors, layout: Layout, blocks: Blocks) -> tuple[Timing, float]:
     """For samples that are divided by the size returned."""
-    size = settings.block_size(prepared.info["sfreq"])
-    seconds, priors = size / prepared.info["sfreq"], settings.priors
+    size, seconds = blocks.size, blocks.size / prepared.info["sfreq"]
     autocovariance = prepared.noise.spectrum.autocovariance(layout.window * size)
     timing = make_timing(
         layout.window,
@@ -174,19 +175,17 @@ def _timing(
         offset_variance=prepared.noise.offset_variance / autocovariance[0],
         speed=1e3 * priors.speed * seconds,
         diffusion=1e3 * priors.diffusion * seconds**0.5,
-        n_filled=None if layout.running else n_blocks,
+        n_filled=None if layout.running else blocks.n_blocks,
     )
     basis: Any = np.pad(timing.basis, ((0, 0), (0, -size % SAMPLES)))
     return timing._replace(basis=basis), autocovariance[0] ** 0.5
 
 
-def make_plan(prepared: Prepared, settings: Settings, layout: Layout, n_blocks: int | None = None) -> Plan:
-    """Turn the priors into a model of this recording, which is `n_blocks` long if that is known."""
-    noise, lead_field = prepared.noise, prepared.lead_field
-    if layout.schedule == FULL.schedule and n_blocks:
-        layout = layout.holding(n_blocks)
+def make_plan(prepared: Prepared, settings: Settings, layout: Layout, blocks: Blocks, **facts: Any) -> Plan:
+    """Turn the priors into a model of this recording. The `facts` are recorded with its settings."""
+    noise, lead_field, seconds = prepared.noise, prepared.lead_field, blocks.size / prepared.info["sfreq"]
     region, depth = _region(lead_field, settings.priors)
-    timing, noise_size = _timing(prepared, settings, layout, n_blocks)
+    timing, noise_size = _timing(prepared, settings.priors, layout, blocks)
     is_small = lead_field.skull_slopes is not None and len(noise.whitener) <= FEW_DIRECTIONS
     rows = noise.directions[: FEW_DIRECTIONS if is_small else None]
     # Single precision could not hold the squares of a whitener in any unit.
@@ -195,8 +194,8 @@ def make_plan(prepared: Prepared, settings: Settings, layout: Layout, n_blocks: 
     whitener[:, prepared.columns] = rows / scale
     head = _head(prepared, whitener, settings.priors)
     directions = np.asarray(head.directions, float)[:, prepared.columns] * scale / noise_size
-    moment_unit, block_size = noise_size / scale, settings.block_size(prepared.info["sfreq"])
-    beliefs = _beliefs(prepared, settings, block_size / prepared.info["sfreq"], moment_unit)
+    moment_unit = noise_size / scale
+    beliefs = _beliefs(prepared, settings, seconds, moment_unit)
     # The directions and the channels that were used differ from one recording to the next.
     head = head._replace(directions=head.directions[:, :0])
     tracker = Tracker(
@@ -209,11 +208,22 @@ def make_plan(prepared: Prepared, settings: Settings, layout: Layout, n_blocks: 
         tracker=replicate(
             tracker if len(settings.devices) == 1 else jax.device_get(tracker), settings.devices
         ),
-        block_size=block_size,
+        blocks=blocks,
         directions=directions,
         colouring=_colouring(prepared, directions),
         moment_unit=moment_unit,
         depth=depth,
+        description={
+            **settings.describe(),
+            "n_particles": layout.n_particles,
+            "smooth": layout.lag > 0,
+            "lag_s": layout.lag * seconds,
+            "block_s": seconds,
+            "window_s": layout.window * seconds,
+            "head_model": prepared.head.description["kind"],
+            "head": prepared.head.description,
+            **facts,
+        },
     )
 
 
@@ -227,6 +237,17 @@ def with_counts(plan: Plan, fewest: int, most: int) -> Plan:
     )
     prior = prior_of(tracker.head, beliefs, region, settings.places, n_slots=plan.layout.n_slots)
     return replace(plan, tracker=tracker._replace(beliefs=beliefs, prior=prior))
+
+
+def lead_at(prepared: Prepared, places: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "n 4 3 channels"]:
+    """The lead field at places in mm, and its slopes per mm along x, y and z."""
+    table = prepared.lead_field.table
+    values, found = np.asarray(table.values), np.zeros((len(places), 4, 3, len(prepared.columns)))
+    grid = table._replace(values=None)  # type: ignore[arg-type]
+    for index, place in enumerate(places):
+        rows, weights = map(np.asarray, _stencil(grid, place))
+        found[index] = np.tensordot(weights.astype(float), values[rows], 1)[..., prepared.columns]
+    return found
 
 
 def _colouring(prepared: Prepared, directions: Float[np.ndarray, "directions channels"]) -> np.ndarray:

@@ -76,14 +76,14 @@ def make_problem(
     """
     with log_level(verbose), one_blas_thread():
         options.setdefault("method", "smc")
-        job = open_request(inst, Options(cov=cov, bem=bem, trans=trans, **options)).job()
-        plan, timeline = job.plan, job.timeline
-        layout, size, window, basis = plan.layout, plan.block_size, timeline.window, plan.tracker.timing.basis
-        if timeline.n_blocks > layout.window:
+        plan = open_request(inst, Options(cov=cov, bem=bem, trans=trans, **options)).plan()
+        (size, origin, window, times_of, n_blocks), layout = plan.blocks, plan.layout
+        basis = plan.tracker.timing.basis
+        if n_blocks > layout.window:
             raise InputError(
-                f"The window is longer than {layout.window * plan.block_seconds:g} s. Narrow tmin and tmax."
+                f"The window is longer than {plan.description['window_s']:g} s. Narrow tmin and tmax."
             )
-        first = (layout.window - timeline.n_blocks) * size + window.start - timeline.origin
+        first = (layout.window - n_blocks) * size + window.start - origin
         samples, own = (
             np.full((layout.window * size, len(plan.directions)), np.nan),
             slice(first, first + len(window)),
@@ -99,4 +99,4 @@ def make_problem(
         len(fields), -1
     )[:, own]
     unit = plan.moment_unit * float(model.head.unit)
-    return Problem(model, fields, unit * courses, timeline.times_of(np.array(window)))
+    return Problem(model, fields, unit * courses, times_of(np.array(window)))

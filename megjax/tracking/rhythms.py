@@ -22,18 +22,18 @@ from megjax.recordings.inputs.stretches import spans
 from megjax.recordings.preparation import Prepared, prepare
 from megjax.results.sources import region_radius
 from megjax.steps import Step
-from megjax.tracking.opening import Opened, open_request
+from megjax.tracking.opening import Request, open_request
 from megjax.tracking.options import Noise, Options
 from megjax.tracking.patterns import (
     by_sight,
     fit_moments,
-    lead_at,
     locate_each,
     place_columns,
     refuse_options,
     remarks_of,
     white_plan,
 )
+from megjax.tracking.plan import lead_at
 from megjax.tracking.threads import one_blas_thread
 from megjax.verbosity import Verbose, log_level
 
@@ -59,14 +59,14 @@ WANTED = 200  # samples of the reference
 SAMPLES_PER_READ = 20_000
 
 
-def _with_plain_directions(opened: Opened, prepared: Prepared) -> Prepared:
+def _with_plain_directions(request: Request, prepared: Prepared) -> Prepared:
     """Choose the directions by the lead field alone. The data's covariance would shun a strong rhythm's."""
     whitener, types = prepared.noise.whitener, np.array(prepared.info.get_channel_types())
     weights = np.linalg.norm(whitener, axis=0)
     for kind in np.unique(types):
         weights[types == kind] = np.median(weights[types == kind])
     plain = np.linalg.svd(whitener / weights, full_matrices=False)[2] * weights
-    return replace(prepared, noise=replace(prepared.noise, directions=by_sight(opened, prepared, plain)))
+    return replace(prepared, noise=replace(prepared.noise, directions=by_sight(request, prepared, plain)))
 
 
 def _segment_length(recording: Recording, parts: Sequence[range], fmin: float, fmax: float) -> int:
@@ -115,14 +115,14 @@ def _scatter(
     return Scatter(frequencies[kept], sums / sum(counts), sum(map(spectra.independent_samples, counts)))
 
 
-def _baseline(opened: Opened, baseline: Baseline, centre: float) -> range | None:
+def _baseline(request: Request, baseline: Baseline, centre: float) -> range | None:
     """The stretch that is the reference. Without being asked, that is the epochs' part before time 0."""
-    recording = opened.recording
+    recording = request.recording
     if baseline is None or not isinstance(baseline, str):
-        return baseline_samples(recording, baseline, opened.window)
+        return baseline_samples(recording, baseline, request.window)
     before = range(min(round(-recording.first_time * recording.info["sfreq"]), recording.n_times))
     is_long = len(before) * centre >= FEWEST_CYCLES * recording.info["sfreq"]
-    return before if is_long and opened.sensing.noise is None and opened.window.stop > before.stop else None
+    return before if is_long and request.sensing.noise is None and request.window.stop > before.stop else None
 
 
 def _flanks(whole: Scatter, fmin: float, fmax: float, resolution: float) -> list[Scatter]:
@@ -135,14 +135,14 @@ def _flanks(whole: Scatter, fmin: float, fmax: float, resolution: float) -> list
 
 
 def _band_and_reference(
-    opened: Opened, prepared: Prepared, quiet: range | None, fmin: float, fmax: float
+    request: Request, prepared: Prepared, quiet: range | None, fmin: float, fmax: float
 ) -> tuple[Scatter, list[Scatter], float]:
     """Also the spacing of their frequencies, in Hz."""
     recording, noise, window, info = (
-        opened.recording,
-        opened.sensing.noise,
-        opened.window,
-        opened.recording.info,
+        request.recording,
+        request.sensing.noise,
+        request.window,
+        request.recording.info,
     )
     parts = [window]
     if quiet is not None:
@@ -175,7 +175,7 @@ def _band_and_reference(
             "Give it unfiltered, or give a baseline or a noise recording."
         )
     if len(flanks) < 2:
-        opened.remarks.warn(
+        request.remarks.warn(
             "The band has neighbours on one side only, so a source with a steep spectrum may pass for a "
             "rhythm. Give a longer recording, a baseline or a noise recording."
         )
@@ -189,7 +189,7 @@ def _why_not_firm(probability: float, radius: float, alternative: int) -> str:
 
 
 def _table(
-    opened: Opened, prepared: Prepared, band: Scatter, excess: Excess, resolution: float
+    request: Request, prepared: Prepared, band: Scatter, excess: Excess, resolution: float
 ) -> "pd.DataFrame":
     import pandas as pd
 
@@ -198,7 +198,7 @@ def _table(
     none = np.zeros(0)
     found: Any = Located(none.reshape(0, 3), none.reshape(0, 3, 3), *[none] * 5)  # type: ignore[arg-type]
     if len(excess.ratios):
-        plan = white_plan(opened, prepared, whitener, LAYOUT)
+        plan = white_plan(request, prepared, whitener, LAYOUT)
         fields = np.zeros((LAYOUT.n_basis, len(plan.directions)))
         strongest = (np.sqrt(excess.powers)[:, None] * excess.patterns)[: LAYOUT.n_basis]
         fields[: len(strongest)] = np.linalg.lstsq(whitener.T, plan.directions.T)[0].T.dot(strongest.T).T
@@ -226,7 +226,7 @@ def _table(
     ]
     table = pd.DataFrame(
         {
-            **place_columns(opened, places, covs, orientations),
+            **place_columns(request, places, covs, orientations),
             "amplitude_nAm": 1e9 * amplitudes,
             "peak_hz": peaks,
             "power_ratio": ratios,
@@ -313,11 +313,11 @@ def fit_rhythm(
                 f"from {fmin:g} to {fmax:g} Hz. Give it unfiltered, or choose another band."
             )
         asked = Options(cov=cov, bem=bem, trans=trans, tmin=tmin, tmax=tmax, noise=noise, **options)
-        opened = open_request(inst, asked, as_epochs=isinstance(inst, mne.BaseEpochs), in_memory=False)
-        opened = replace(
-            opened, remarks=Remarks(remarks.notes + opened.remarks.notes, opened.remarks.warnings)
+        request = open_request(inst, asked, as_epochs=isinstance(inst, mne.BaseEpochs), in_memory=False)
+        request = replace(
+            request, remarks=Remarks(remarks.notes + request.remarks.notes, request.remarks.warnings)
         )
-        quiet = _baseline(opened, baseline, (fmin + fmax) / 2)
+        quiet = _baseline(request, baseline, (fmin + fmax) / 2)
         are_flanks = quiet is None and noise is None
         if decrease and are_flanks:
             raise InputError("A decrease needs a time to be compared with. Give a baseline, or noise.")
@@ -325,17 +325,17 @@ def fit_rhythm(
         heard, skip = Remarks(), {*asked.skipped, *NOT_DONE}
         with log_level("error"):
             prepared = prepare(
-                opened.sensing, opened.recording, opened.window, "auto", asked.rank, heard, skip=skip
+                request.sensing, request.recording, request.window, "auto", asked.rank, heard, skip=skip
             )
         for text in heard.warnings:
             if "covariance" not in text:
-                opened.remarks.warn(text)
+                request.remarks.warn(text)
         for text in heard.notes:
             if text.startswith(("Left out", "Set aside")):
-                opened.remarks.note(text)
+                request.remarks.note(text)
 
-        prepared = _with_plain_directions(opened, prepared)
-        band, references, resolution = _band_and_reference(opened, prepared, quiet, fmin, fmax)
+        prepared = _with_plain_directions(request, prepared)
+        band, references, resolution = _band_and_reference(request, prepared, quiet, fmin, fmax)
         if decrease:
             band, references = references[0], [band]
         needed = spectra.SAMPLES_PER_DIRECTION * min(spectra.FEWEST_DIRECTIONS, band.density.shape[1])
@@ -352,21 +352,21 @@ def fit_rhythm(
             what = "the same band in the noise recording"
         else:
             what = "the same band from {:.3f} to {:.3f} s".format(
-                *opened.recording.times_of(np.array(quiet)[[0, -1]])
+                *request.recording.times_of(np.array(quiet)[[0, -1]])
             )
-        opened.remarks.note(f"The reference for {fmin:g} to {fmax:g} Hz is {what}.")
+        request.remarks.note(f"The reference for {fmin:g} to {fmax:g} Hz is {what}.")
         excess = spectra.find_excess(band, references, are_flanks=are_flanks)
         if len(excess.ratios) > LAYOUT.n_basis:
-            opened.remarks.warn(
+            request.remarks.warn(
                 f"{len(excess.ratios)} patterns stand out of the reference, and only the strongest "
                 f"{LAYOUT.n_basis} were fitted, so sources may be missing. Narrow the band or the window."
             )
-        table = _table(opened, prepared, band, excess, resolution)
+        table = _table(request, prepared, band, excess, resolution)
         if not len(table):
-            opened.remarks.note(
+            request.remarks.note(
                 "The band stands out of its reference, but as no dipole does."
                 if len(excess.ratios)
                 else "Nothing in the band stands out of its reference."
             )
-    table.attrs = remarks_of(opened)
+    table.attrs = remarks_of(request)
     return table

@@ -36,7 +36,7 @@ def to_rows(
     samples: Float[np.ndarray, "samples channels"],
 ) -> Rows:
     """Take the blocks that were `due`, given by their step and their place in its report."""
-    n, size, unit = plan.settings.n_slots, plan.block_size, plan.moment_unit
+    n, size, unit = plan.settings.n_slots, plan.blocks.size, plan.moment_unit
     whole = Posterior._make([field[trial][due] for field in reports.posterior])
     fields = {name: field[:, :n] if field.ndim > 1 else field for name, field in whole._asdict().items()}
     posterior = Posterior(**fields)._replace(

@@ -22,29 +22,30 @@ from megjax.results.sources import find_sources, has_waveform
 from megjax.results.text_files import SOURCES, write_csv, write_dips, write_sources
 from megjax.results.track import DipoleTrack
 from megjax.results.waveforms import write_waveforms
-from megjax.tracking.assembly import versions
+from megjax.tracking.assembly import to_track, versions
 from megjax.tracking.engine import Engine
-from megjax.tracking.opening import Opened, open_request
+from megjax.tracking.job import stretches
+from megjax.tracking.opening import Request, open_request
 from megjax.tracking.options import Options
 from megjax.tracking.workspace import TABLE, TRACK, Workspace
 
 
-def _identity(opened: Opened) -> dict[str, Any]:
+def _identity(request: Request) -> dict[str, Any]:
     """All that decides the result, with each file's contents standing for its name."""
-    identity: dict[str, Any] = {"file": opened.recording.path} | vars(opened.options)
-    identity |= asdict(opened.settings.priors) | {
+    identity: dict[str, Any] = {"file": request.recording.path} | vars(request.options)
+    identity |= asdict(request.settings.priors) | {
         "priors": None,
-        "skip": opened.options.skipped,
+        "skip": request.options.skipped,
         "versions": versions(),
     }
     identity["sources"] = [
-        opened.settings.describe()["sources"],
-        np.asarray(opened.settings.places.centres).round(3).tolist(),
+        request.settings.describe()["sources"],
+        np.asarray(request.settings.places.centres).round(3).tolist(),
     ]
-    identity["origin"] = opened.sensing.head.origin.round(6).tolist()
+    identity["origin"] = request.sensing.head.origin.round(6).tolist()
     if not isinstance(identity["bem"], Path):
         identity["bem"] = None  # a sphere, which its origin stands for
-    recordings = {"file": opened.recording, "noise": opened.sensing.noise}
+    recordings = {"file": request.recording, "noise": request.sensing.noise}
     for name, value in identity.items():
         if isinstance(value, Path):
             recording = recordings.get(name)
@@ -68,7 +69,7 @@ def _merged(workspace: Workspace) -> Iterator[DipoleTrack]:
         yield (merged := replace(only_columns(chunk, used), **signals))
 
 
-def _write_waveforms(opened: Opened, prepared: Prepared, track: DipoleTrack, folder: Path) -> None:
+def _write_waveforms(request: Request, prepared: Prepared, track: DipoleTrack, folder: Path) -> None:
     """Of the samples that the tracker saw. Without them the rest of the result still stands."""
 
     def read(samples: range) -> Float[np.ndarray, "channels samples"]:
@@ -76,21 +77,21 @@ def _write_waveforms(opened: Opened, prepared: Prepared, track: DipoleTrack, fol
 
     if any(has_waveform(track, source) for source in find_sources(track)):
         try:
-            write_waveforms(track, opened.recording.inst, opened.window, read, folder, opened.remarks)
+            write_waveforms(track, request.recording.inst, request.window, read, folder, request.remarks)
         except InputError as error:
-            opened.remarks.warn(f"No waveforms were written. {error}")
+            request.remarks.warn(f"No waveforms were written. {error}")
 
 
 def track_file(file: Path, options: Options, workspace: Workspace) -> Path:
     """Track, and write the track, its tables, volume and waveforms. Returns the folder that holds them."""
-    opened = open_request(file, options, in_memory=False)
-    workspace.check(_identity(opened))
-    job, trials = opened.job(), np.arange(1)
-    start = workspace.begin(Engine(job.plan, trials).checkpoint)
-    recurrence = opened.generators(job.plan.prepared)
+    request = open_request(file, options, in_memory=False)
+    workspace.check(_identity(request))
+    plan, trials = request.plan(), np.arange(1)
+    start = workspace.begin(Engine(plan, trials).checkpoint)
+    recurrence = request.generators(plan.prepared)
     shown = next(iter(deque(_merged(workspace), maxlen=1)), None)
-    for stretch in job.stretches(trials, start):
-        chunk = opened.finish(job.track_of(stretch), shown)
+    for stretch in stretches(plan, trials, start):
+        chunk = request.finish(to_track(plan, stretch, 0, request.remarks), shown)
         signals: dict[str, Any] = {} if shown is None else strongest_signals(shown, chunk)
         shown = replace(chunk, **signals)
         if not np.isin(chunk.signal_times, shown.signal_times).any():
@@ -106,10 +107,10 @@ def track_file(file: Path, options: Options, workspace: Workspace) -> Path:
     write_dips(read_parts(path), staging)
     overview = read_overview(path)
     for text in overview.warnings:
-        opened.remarks.warn(text)
+        request.remarks.warn(text)
     write_sources(overview, staging / SOURCES)
     with writing(f"in {workspace.out}"):
         overview.to_nifti().to_filename(staging / VOLUME)
         write_generators(overview, staging)
-        _write_waveforms(opened, job.plan.prepared, overview, staging)
+        _write_waveforms(request, plan.prepared, overview, staging)
     return staging

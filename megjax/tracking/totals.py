@@ -1,18 +1,14 @@
 """What is kept of all the blocks so far: the evidence, sources' lead fields, and signs of trouble."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from megjax.forward.table import stencil
 from megjax.problems import listed
 from megjax.tracking.health import Health
-from megjax.tracking.plan import Plan
+from megjax.tracking.plan import Plan, lead_at
 from megjax.tracking.rows import Rows
-
-_stencil = jax.jit(stencil)
 
 
 class Totals(NamedTuple):
@@ -41,14 +37,6 @@ def no_totals(plan: Plan) -> Totals:
     )
 
 
-def field_at(plan: Plan, position: Float[np.ndarray, " 3"]) -> Float[np.ndarray, "3 channels"]:
-    """The lead field at a position in m, on the channels used."""
-    layout: Any = plan.prepared.lead_field.table
-    rows, weights = _stencil(layout._replace(values=None), 1e3 * position)
-    values = np.asarray(plan.prepared.lead_field.table.values)[np.asarray(rows)]
-    return (values.T @ np.asarray(weights)[0]).T[:, plan.prepared.columns]
-
-
 def _with_fields(plan: Plan, totals: Totals, rows: Rows) -> Totals:
     """Each source's lead field where its moment is largest. A long recording keeps firm and named ones'."""
     posterior = rows.posterior
@@ -60,9 +48,11 @@ def _with_fields(plan: Plan, totals: Totals, rows: Rows) -> Totals:
         own = sizes * (posterior.source == name)
         others = sources != name
         if own.max() > peaks[~others].max(initial=0):
-            field = field_at(plan, np.asarray(posterior.position).reshape(-1, 3)[own.argmax()])
+            field = lead_at(
+                plan.prepared, 1e3 * np.asarray(posterior.position).reshape(-1, 1, 3)[own.argmax()]
+            )
             sources, peaks = np.append(sources[others], np.int32(name)), np.append(peaks[others], own.max())
-            fields = np.concatenate([fields[others], field[None]], dtype=np.float32)
+            fields = np.concatenate([fields[others], field[:, 0]], dtype=np.float32)
     return totals._replace(sources=sources, source_peaks=peaks, fields=fields)
 
 

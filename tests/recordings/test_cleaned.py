@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 import megjax
 from megjax.recordings.head.simulation import canonical_helmet, mne_lead_field
 from megjax.recordings.preparation import prepare
-from megjax.tracking.offline import run_job
+from megjax.tracking.job import track_trials
 from megjax.tracking.opening import open_request
 from megjax.tracking.options import Options
 from megjax.verbosity import log_level
@@ -197,7 +197,7 @@ def test_each_run_has_its_own_offsets_and_filtering(mixing, cov, band, tmp_path)
     mne.concatenate_raws(runs, verbose="error").save(tmp_path / "joined_raw.fif", verbose="error")
     opened = open_request(tmp_path / "joined_raw.fif", Options(cov=cov, bem=SPHERE, band=band))
     with log_level("error"):
-        (track,) = run_job(opened.job(), [0], opened.finish)
+        (track,) = track_trials(opened.plan(), [0], opened.finish, opened.remarks)
     assert "joined from 2 runs" in told(track)
     assert not (track.p_active >= 0.5).any()
 

@@ -20,8 +20,8 @@ from megjax.models.tracker.prior import FAR, FIRST_NAMED, NUISANCE, OFF, PAIR, S
 from megjax.models.tracker.sampling import Draws
 from megjax.models.verdict import ELSEWHERE, OR_ONE, OR_TWO
 
-ONE_SOURCE = 19.0  # mm: dipoles nearer than this are parts of one patch, or of one path
-WIDER_IN_STEP = 30.0  # mm, for a misfit of 1: an active area is so much wider if its parts keep time
+ONE_SOURCE = 16.0  # mm: dipoles nearer than this are parts of one patch, or of one path
+WIDER_IN_STEP = 37.0  # mm, for a misfit of 1: an active area is so much wider if its parts keep time
 REACH = 25.0  # mm from a source's centre, times the head's `blur`, within which a dipole is that source
 BANDWIDTH = 8.0  # mm, of the density whose peaks are the sources
 N_PROBED, N_COUNTED = 32, 256  # draws at whose dipoles that density is taken, and that it is taken from
