@@ -44,10 +44,12 @@ class Schedule(NamedTuple):
     """Of β, from one stage to the next."""
     n_moves: int = 2
     """In each stage."""
-    n_settling: int = 12
+    n_settling: int = 6
     """Stages at β = 1 before any is kept."""
     n_kept: int = 6
     """Stages at β = 1 after which every particle is a draw."""
+    thinning: int = 2
+    """Those stages have so many times the moves."""
 
 
 class Tempered(NamedTuple):
@@ -117,7 +119,7 @@ def run_tempering(
             proposal = jax.tree.map(lambda leaf: leaf[group], proposals)
             return jax.lax.fori_loop(
                 0,
-                schedule.n_moves,
+                schedule.n_moves * jnp.where(stage < n_stages - schedule.n_kept, 1, schedule.thinning),
                 lambda turn, one: model.move(jax.random.fold_in(key, turn), one, proposal, beta),
                 particle,
             )

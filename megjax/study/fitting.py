@@ -18,7 +18,7 @@ from megjax.study.conditions import Recorded
 from megjax.study.findings import Findings
 from megjax.study.fingerprint import fingerprint
 from megjax.study.people import Person, safe_name
-from megjax.tracking.offline import run_job
+from megjax.tracking.job import track_trials
 from megjax.tracking.opening import open_request
 from megjax.tracking.options import Options
 from megjax.tracking.threads import one_blas_thread
@@ -86,7 +86,7 @@ def own_options(person: Person, given: Mapping[str, Any]) -> Options:
 
 def fit_condition(inst: Instance, options: Options) -> DipoleTrack:
     opened = open_request(inst, options)
-    return run_job(opened.job(), [0], opened.finish)[0]
+    return track_trials(opened.plan(), [0], opened.finish, opened.remarks)[0]
 
 
 class _Work:

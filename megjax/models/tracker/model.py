@@ -32,9 +32,9 @@ from megjax.models.tracker.prior import (
 )
 
 # Shares and lengths for a misfit of 1. Each shrinks with the misfit.
-EXTENT = 4.0  # mm: each first moment of a patch's current, over its net moment
-OWN_MISFIT = 0.25  # of a basis function's power, that is neither dipoles nor their extent
-CLUTTER = 0.05  # of the strongest one's power: weak activity elsewhere may follow any
+EXTENT = 3.0  # mm: each first moment of a patch's current, over its net moment
+OWN_MISFIT = 0.15  # of a basis function's power, that is neither dipoles nor their extent
+CLUTTER = 0.03  # of the strongest one's power: weak activity elsewhere may follow any
 
 TABLE_ERROR = 0.005  # the least misfit: even exact data meet an interpolated lead field
 SKULL_DOUBT = float(np.log(1.5))  # the standard deviation of its log conductivity
@@ -96,14 +96,15 @@ def make_model(
     real = head.nodes.dtype
     used, powers = jnp.asarray(powers) > 0, jnp.maximum(jnp.asarray(powers, real), 1)
     misfit = jnp.asarray(beliefs.misfit, real)
-    least = misfit**2 * (OWN_MISFIT * powers + CLUTTER * jnp.max(powers)) + TABLE_ERROR**2 * jnp.max(powers)
+    # Potentials depend on the skull, so any head model fits them worse than it fits magnetic fields.
+    least = (misfit * head.blur) ** 2 * (OWN_MISFIT * powers + CLUTTER * jnp.max(powers))
     doubt = jnp.asarray(beliefs.noise_doubt, real)
     return Model(
         head=head,
         prior=prior,
         used=used,
         powers=powers,
-        least_misfit=least + 1,
+        least_misfit=least + TABLE_ERROR**2 * jnp.max(powers) + 1,
         extent=EXTENT * misfit,
         ongoing=CHANCE * (1 + doubt),
     )

@@ -226,7 +226,12 @@ def place_source(
         either -= course[:, None] * einsum("j,hjd->hd", course, either)[:, None]
         own = _beyond(jnp.concatenate([others, lead]), beyond[0] ** 2)
         # The parts of a still patch need not keep time, so its own misfit may follow any time course.
-        untimely = OWN_MISFIT * beliefs.misfit**2 * jnp.sum(sources.field[index] ** 2) * head.misfit_shape
+        untimely = (
+            OWN_MISFIT
+            * (beliefs.misfit * head.blur) ** 2
+            * jnp.sum(sources.field[index] ** 2)
+            * head.misfit_shape
+        )
         weights = jnp.maximum(usual, 1) / (sources.variances + untimely)
         misses = jnp.sum(_project(own, either) ** 2 * weights, axis=(1, 2))
         # A dipole that is tied to its twin stays with it, so only the other draws allow a path.

@@ -17,7 +17,7 @@ from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS
 
 CHI2_95 = 7.815
 # mm along each axis, for a misfit of 1: how far a head model shifts all sources, with no residual.
-SHIFT = 3.0
+SHIFT = 2.5
 SURE = 1e3  # log odds that stand for certainty
 N_DRAWS = 128  # that a result keeps
 

@@ -88,7 +88,7 @@ FULL = Layout(
     least_listed=LISTED,
 )
 QUICK = FULL._replace(
-    n_particles=16, schedule=Schedule(1, growth=1.5, n_settling=3, n_kept=4), least_listed=0.5
+    n_particles=16, schedule=Schedule(1, growth=1.5, n_settling=3, n_kept=4, thinning=1), least_listed=0.5
 )
 FILTER = Layout(
     20,
@@ -98,7 +98,7 @@ FILTER = Layout(
     n_basis=4,
     n_iterations=3,
     n_particles=8,
-    schedule=Schedule(1, n_moves=1, n_settling=0, n_kept=1),
+    schedule=Schedule(1, n_moves=1, n_settling=0, n_kept=1, thinning=1),
     least_listed=0.5,
 )
 
