@@ -7,8 +7,10 @@ READY = .venv/ready-$(EXTRAS)
 PAPER = case1 case2 real_data learning scaling sampler
 BENCHMARKS = honesty questions study people eeg waveforms generators accuracy sources calibration speed streaming paper_speed agreement
 
-.PHONY: demo test lint docs floors paper benchmarks $(PAPER) $(BENCHMARKS)
+.PHONY: install demo test lint docs floors paper benchmarks $(PAPER) $(BENCHMARKS)
 .NOTPARALLEL:
+
+install: $(READY)
 
 demo: $(READY)
 	$(BIN)/megjax demo --out results/demo --overwrite

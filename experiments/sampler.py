@@ -28,8 +28,19 @@ from megjax.models.tracker.prior import NUISANCE, PAIR, SINGLE
 N_SLOTS, N_GROUPS, N_PARTICLES = 4, 8, 128
 POWERS = np.array([300.0, 100.0], np.float32)
 PLACE, FIELD_LENGTH = np.array([-31.0, 12, 44], np.float32), 16.0
-USUAL, ONE_EXACT = tracker.Beliefs(), tracker.Beliefs(misfit=0.0, fewest=1, most=1)
-STATISTICS = ("singles", "pairs", "nuisances", "noise", "misfit", "height", "size", "extent", "log_density")
+USUAL, ONE_EXACT = tracker.Beliefs(), tracker.Beliefs(misfit=0.0, fewest=1, most=1, rotating=0.0)
+STATISTICS = (
+    "singles",
+    "pairs",
+    "nuisances",
+    "rotating",
+    "noise",
+    "misfit",
+    "height",
+    "size",
+    "extent",
+    "log_density",
+)
 
 
 class Sampler(Config):
@@ -44,7 +55,9 @@ def make_model(head: tracker.Head, beliefs: tracker.Beliefs, powers: Float[Array
     return tracker.make_model(head, tracker.make_prior(head, beliefs, N_SLOTS), powers, beliefs)
 
 
-sample = jax.jit(partial(tracker.sample, n_particles=N_PARTICLES, schedule=Schedule(N_GROUPS, n_kept=2)))
+sample = jax.jit(
+    partial(tracker.sample, n_particles=N_PARTICLES, schedule=Schedule(N_GROUPS, n_kept=2, thinning=1))
+)
 
 
 def statistics(
@@ -57,7 +70,15 @@ def statistics(
         jnp.sum(own.is_dipole * each)
         for each in (own.position[:, 2], own.size, jnp.sum(own.shape**2, axis=1) - 12)
     ]
-    return jnp.stack([*counts, *state.levels[:, 0], *sums, tracker.log_density(model, state, fields)])
+    return jnp.stack(
+        [
+            *counts,
+            jnp.sum(own.is_guest),
+            *state.levels[:, 0],
+            *sums,
+            tracker.log_density(model, state, fields),
+        ]
+    )
 
 
 def ranks(key: PRNGKeyArray, n: int, told: tracker.Beliefs = USUAL) -> Int[np.ndarray, "n statistics"]:
@@ -85,7 +106,7 @@ def uniformity(found: Int[np.ndarray, "n statistics"]) -> dict[str, float]:
 
 def small_case() -> tuple[tracker.Model, Float[np.ndarray, "basis directions"]]:
     """One exact dipole, and one basis function. No nuisance pattern is allowed."""
-    head = ball.head()._replace(rivals=0 * ball.head().rivals)
+    head = ball.head()._replace(nuisances=0 * ball.head().nuisances)
     field = np.cross(PLACE, [0.2, 1, 0.1]) @ np.asarray(ball.lead_at(PLACE[None]))[0]
     field = FIELD_LENGTH * field / np.linalg.norm(field) + np.random.default_rng(0).standard_normal(
         len(field)

@@ -65,10 +65,10 @@ def found_again(one: Rows, other: Rows) -> list[bool]:
     """For each source of either list, whether its region meets that of a source in the other."""
     return [
         any(
-            np.linalg.norm(place(row) - place(rival)) <= row["radius_mm"] + rival["radius_mm"]
-            for rival in rivals
+            np.linalg.norm(place(row) - place(match)) <= row["radius_mm"] + match["radius_mm"]
+            for match in matches
         )
-        for rows, rivals in ((one, other), (other, one))
+        for rows, matches in ((one, other), (other, one))
         for row in rows
     ]
 

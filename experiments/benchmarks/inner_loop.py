@@ -45,7 +45,7 @@ def measure(average: Average, particles: list[int]) -> dict[str, Any]:
     densities = jax.vmap(tracker.log_density, (None, 0, None))
     counts: Any = jax.jit(densities).lower(model, states, fields).cost_analysis()
     batch = _best_seconds(partial(compiled()(densities), model, states, fields))
-    square = jnp.ones((SIDE, SIDE))
+    square, schedule = jnp.ones((SIDE, SIDE)), Schedule()
     return {
         "us_a_likelihood": 1e6 * batch / len(states.skull),
         "gflops": counts["flops"] / batch / 1e9,
@@ -54,7 +54,7 @@ def measure(average: Average, particles: list[int]) -> dict[str, Any]:
         / _best_seconds(partial(jax.jit(jnp.matmul), square, square))
         / 1e9,
         "stages": int(draws.n_stages),
-        "sweeps": int(draws.n_stages) * Schedule().n_moves,
+        "sweeps": (int(draws.n_stages) + schedule.n_kept * (schedule.thinning - 1)) * schedule.n_moves,
         "shifts_a_sweep": N_SHIFTS,
         "seconds_by_particles": seconds,
     }

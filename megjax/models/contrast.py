@@ -186,7 +186,9 @@ def _delay(courses: Sequence[_Course], n: int) -> Estimate:
     before, top, after = (matches[np.arange(len(best)), best + step] for step in (-1, 0, 1))
     bend = np.minimum(before - 2 * top + after, -np.finfo(float).tiny)
     found = lags[best] + (lags[1] - lags[0]) * 0.5 * np.clip(before - after, 2 * bend, -2 * bend) / bend
-    return _estimate(found[0], found[1:])
+    # At the end of the lags that were tried, the true one may lie further.
+    value, low, high = (lag if abs(lag) < lags[-2] else np.nan for lag in _estimate(found[0], found[1:]))
+    return UNKNOWN if np.isnan(value) else (value, low, high)
 
 
 def _measured_noise(

@@ -71,11 +71,14 @@ def prepare(
     *,
     skip: Collection[Step] = (),
     live: bool = False,
+    of_noise: Remarks | None = None,
 ) -> Prepared:
     """Clean a recording and estimate its noise, but for the steps to `skip`.
 
-    A `live` recording is only the opening of what will be cleaned.
+    A `live` recording is only the opening of what will be cleaned. What is said of the noise goes to
+    `of_noise`, if that is given.
     """
+    of_noise = of_noise or remarks
     check_rank(rank, sensing.info.get_channel_types())
     excerpts = gather(sensing, recording, window, baseline)
     sensors = SensorArray(sensing, tabulate(sensing.info, sensing.head), sensing.names)
@@ -87,9 +90,9 @@ def prepare(
     excerpts, trends, blanked = clean_in_time(
         excerpts, recording, window, sensors, remarks, skip=skip, live=live
     )
-    _say_what_is_noise(excerpts, recording, window, remarks)
+    _say_what_is_noise(excerpts, recording, window, of_noise)
 
-    cov = noise_covariance(excerpts, sensors, remarks)
+    cov = noise_covariance(excerpts, sensors, of_noise)
     subspace = find_subspace(excerpts, sensors, cov, rank, skip)
     if not (kept := ~subspace.interpolated).all():
         dropped = listed([*compress(sensors.names, ~kept)], 12)
@@ -102,7 +105,9 @@ def prepare(
 
     spatial = whiten(excerpts, sensors, cov, subspace, skip, remarks)
     sfreq, keep_offsets = recording.info["sfreq"], "offsets" in skip
-    noise = estimate_noise(excerpts, spatial, sfreq, trends.window_length, remarks, keep_offsets=keep_offsets)
+    noise = estimate_noise(
+        excerpts, spatial, sfreq, trends.window_length, of_noise, keep_offsets=keep_offsets
+    )
     return Prepared(sensors.info, sensing.head, sensors.lead_field, sensors.columns, noise, trends, blanked)
 
 

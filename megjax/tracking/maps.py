@@ -20,6 +20,7 @@ from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.inputs.maps import as_maps
 from megjax.recordings.preparation import Prepared, prepare
 from megjax.results.sources import unit_vectors
+from megjax.steps import STEPS
 from megjax.tracking.opening import Request, open_request
 from megjax.tracking.options import Options
 from megjax.tracking.patterns import (
@@ -84,7 +85,7 @@ def _open(info: mne.Info, options: Options) -> tuple[Request, Prepared]:
         None,
         options.rank,
         Remarks(quiet=True),
-        skip=options.skipped,
+        skip=STEPS,
     )
     return request, prepared
 
@@ -180,7 +181,7 @@ def fit_maps(
     with log_level(verbose), one_blas_thread():
         remarks = Remarks()
         values, info = as_maps(maps, info, options.get("montage") is not None, remarks)
-        asked = Options(cov=cov, bem=bem, trans=trans, priors=Priors(birth_rate=RATE), skip="all", **options)
+        asked = Options(cov=cov, bem=bem, trans=trans, priors=Priors(birth_rate=RATE), **options)
         request, prepared = _open(info, asked)
         names, whitener = prepared.info.ch_names, prepared.noise.whitener
         values = values[[info.ch_names.index(name) for name in names]]
@@ -214,6 +215,5 @@ def fit_maps(
         }
     )
     said = remarks_of(request)
-    notes = [note for note in said["notes"] if not note.startswith("Switched off")]
-    table.attrs = {"notes": remarks.notes + notes, "warnings": remarks.warnings + said["warnings"]}
+    table.attrs = {"notes": remarks.notes + said["notes"], "warnings": remarks.warnings + said["warnings"]}
     return table

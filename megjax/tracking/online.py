@@ -26,7 +26,7 @@ from megjax.tracking.engine import Engine, Stretch
 from megjax.tracking.finishing import make_finish
 from megjax.tracking.live_screening import Opening, Screen
 from megjax.tracking.options import Noise, Options
-from megjax.tracking.plan import filter_layout, lead_at, make_plan
+from megjax.tracking.plan import Plan, filter_layout, lead_at, make_plan
 from megjax.tracking.settings import LIVE, Count, Devices, Priors
 from megjax.tracking.threads import one_blas_thread, refuse_fork
 from megjax.verbosity import Verbose, log_level
@@ -103,6 +103,7 @@ class OnlineTracker:
         self._layout = filter_layout(self._settings, round(float(lag) / seconds))
         self._info, self._rank, self._verbose, self._remarks = info.copy(), rank, verbose, Remarks()
         self._n_opening = max(round(OPENING * info["sfreq"]), FEWEST_OPENING_SAMPLES)
+        self._plan: Plan
         self._screen: Screen | None = None
         self._engine: Engine | None = None
         self._n_samples, self._n_pushed, self._closed = 0, 0, False

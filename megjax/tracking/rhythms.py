@@ -210,7 +210,7 @@ def _table(
     in_band = excess.whitener @ band.density[:, :n, :n] @ excess.whitener.T
     orientations, (amplitudes, peaks, ratios, gofs) = np.zeros((len(rows), 3)), np.zeros((4, len(rows)))
     for k, row in enumerate(rows):
-        # It is solved beside the sources that most of its draws have, and not beside its rivals.
+        # It is solved beside the sources that most of its draws have, and not beside its alternatives.
         beside = [j for j in range(len(rows)) if j != k and found.together[row, rows[j]] > 0.5]
         moments, left = fit_moments(lead[[k, *beside]], added)
         orientation = np.linalg.svd(moments[:, 0])[2][0]
@@ -321,19 +321,18 @@ def fit_rhythm(
         are_flanks = quiet is None and noise is None
         if decrease and are_flanks:
             raise InputError("A decrease needs a time to be compared with. Give a baseline, or noise.")
-        # What is said of the noise in time does not hold here, where the reference is the noise.
-        heard, skip = Remarks(), {*asked.skipped, *NOT_DONE}
-        with log_level("error"):
-            prepared = prepare(
-                request.sensing, request.recording, request.window, "auto", asked.rank, heard, skip=skip
-            )
-        for text in heard.warnings:
-            if "covariance" not in text:
-                request.remarks.warn(text)
-        for text in heard.notes:
-            if text.startswith(("Left out", "Set aside")):
-                request.remarks.note(text)
-
+        # The reference is the noise here, so what is said of the recording's own does not hold.
+        skip, unheard = {*asked.skipped, *NOT_DONE}, Remarks(quiet=True)
+        prepared = prepare(
+            request.sensing,
+            request.recording,
+            request.window,
+            "auto",
+            asked.rank,
+            request.remarks,
+            skip=skip,
+            of_noise=unheard,
+        )
         prepared = _with_plain_directions(request, prepared)
         band, references, resolution = _band_and_reference(request, prepared, quiet, fmin, fmax)
         if decrease:

@@ -67,9 +67,11 @@ def test_the_likelihood_of_a_pair_and_a_channel_is_a_dense_gaussians(model, simu
 def test_the_prior_is_normalised_as_simulate_draws_it(model, simulated):
     """With no component its density is a probability. With one dipole, it is one for each mm³."""
     states, log_prior = simulated[0], jax.jit(parts.log_prior)
-    for n_singles, volume in ((0, 1), (1, 4 / 3 * np.pi * ball.RADIUS**3)):
-        kinds = states.components.kind
-        chosen = (np.sum(kinds == SINGLE, axis=1) == n_singles) & (np.sum(kinds != OFF, axis=1) == n_singles)
+    kinds, n_guests = states.components.kind, states.components.is_guest.sum(axis=1)
+    whole = 4 / 3 * np.pi * ball.RADIUS**3
+    for n_slots, rotates, volume in ((0, False, 1), (1, False, whole), (2, True, whole)):
+        chosen = (np.sum(kinds == SINGLE, axis=1) == n_slots) & (np.sum(kinds != OFF, axis=1) == n_slots)
+        chosen &= n_guests == rotates
         state = one(states, np.argmax(chosen))
         on = state.components.is_dipole
         normals = np.r_[
@@ -133,6 +135,23 @@ def test_one_dipole_equals_a_grid():
     # The grid's own quasi-random error is about 0.05.
     expected = np.r_[exact["mean_mm"], exact["sd_mm"], exact["log_evidence"]]
     np.testing.assert_array_less(np.abs(found.mean(axis=0) - expected), 4.5 * np.hypot(errors, 0.05))
+
+
+def test_the_density_of_very_strong_fields_is_the_same_in_single_and_double_precision(unoptimised):
+    model = sampler.make_model(ball.head(), tracker.Beliefs(misfit=0.0), 3e3 * sampler.POWERS)
+    with unoptimised():
+        keys = jax.random.split(jax.random.key(5), 50)
+        drawn = jax.device_get((model, *jax.jit(jax.vmap(tracker.simulate, (0, None)))(keys, model)))
+        densities = jax.jit(jax.vmap(tracker.log_density, (None, 0, 0)))
+        single = np.asarray(densities(*drawn))
+        with jax.enable_x64():
+            double = np.asarray(
+                densities(
+                    *jax.tree.map(lambda leaf: leaf.astype("f8") if leaf.dtype == "f4" else leaf, drawn)
+                )
+            )
+    assert np.sum(drawn[2] ** 2, axis=(1, 2)).max() > 1e6
+    np.testing.assert_allclose(single, double, atol=0.05)
 
 
 def test_the_density_has_the_gradient_of_its_differences(model, simulated):

@@ -36,7 +36,7 @@ def test_a_ball_holds_its_share_of_a_gaussian(track, radius):
     assert track.probability(center=LEFT.pos, radius=radius) == pytest.approx(expected, abs=0.02)
 
 
-def test_rival_sources_add_up_and_time_selects_one(track):
+def test_alternative_sources_add_up_and_time_selects_one(track):
     assert track.probability(ORIGIN, 0.1) == 1
     spans = [(None, 0.009), (0.01, 0.01), (0.029, 0.029), (0.029, 0.03), (0.03, None)]
     assert [track.probability(ORIGIN, 0.1, tmin=a, tmax=b) for a, b in spans] == [0, 0.75, 0.75, 1, 0.25]

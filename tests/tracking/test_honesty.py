@@ -97,6 +97,7 @@ def test_a_problems_arrays_hold_the_source_and_its_waveform():
             kind=0 * own.kind + np.where(slots == 0, SINGLE, OFF),
             twin=0 * own.twin + slots,
             second=own.second & False,
+            host=0 * own.host + slots,
             position=own.position.at[0].set(place),
             shape=(0 * own.shape).at[0, :3].set(3**0.5 * moments_at(LEFT, 1.0)),
             size=0 * own.size,

@@ -48,6 +48,18 @@ def test_the_evidence_tells_two_models_apart_and_a_row_can_be_handed_on(simulati
     assert whole.log_evidence > part.log_evidence + 20
 
 
+def test_a_named_source_may_rotate():
+    """With one orientation it could explain only one of the two bumps, or would stray to mimic both."""
+    positions, bump = np.tile(LEFT, (120, 1, 1)), np.r_[np.hanning(60), np.zeros(60)]
+    first = moments_at(LEFT, 30e-9)
+    second = np.cross(first, (LEFT - ORIGIN) / np.linalg.norm(LEFT - ORIGIN))
+    turning = evoked_of(positions, (np.outer(bump, first) + np.outer(bump[::-1], second))[:, None])
+    fixed = evoked_of(positions, np.outer(bump + bump[::-1], first)[:, None])
+    track, other = (tracked(each, Source(name="a"), others=False) for each in (turning, fixed))
+    assert errors_mm(track.sources(), [LEFT]).max() < 2
+    assert track.log_evidence > 0.8 * other.log_evidence
+
+
 def test_a_label_an_orientation_and_a_source_that_is_not_there(simulation):
     patch = mne.Label(np.arange(3), BACK + 0.003 * np.eye(3), hemi="rh", name="V1")
     along, absent = moments_at(LEFT, 1.0), Source(RIGHT - [0.02, -0.06, 0], 0.005, name="absent")

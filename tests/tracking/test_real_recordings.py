@@ -43,7 +43,7 @@ def test_a_tone_lights_the_two_auditory_cortices(data_dir, head):
         assert row["motion"] != "moving"
 
 
-def test_the_odd_and_the_even_sensors_tell_the_same_story():
+def test_the_odd_and_the_even_sensors_find_the_same_sources():
     odd, even = (averages.textbook().half(odd).firm() for odd in (True, False))
     assert averages.found_again(odd, even) == [True] * 4
 
@@ -67,7 +67,7 @@ def test_a_p3_has_a_few_likely_sources_that_another_seed_finds_again():
     assert all(kept)
 
 
-def test_lifelike_stories_are_told_right():
+def test_lifelike_sources_are_counted_placed_and_judged_right():
     cases = [
         lifelike.simulate(seed, story)
         for story in (*lifelike.STORIES, "nothing")
@@ -78,6 +78,4 @@ def test_lifelike_stories_are_told_right():
     # At a true 95%, more than 3 failures among 15 stories or 18 sources has a chance of about 1%.
     assert figures["story_right"] >= 12 / 15
     assert figures["holds"] >= 15 / 18
-    if 8 <= figures["median_radius_mm"] < 10:
-        pytest.xfail("The regions hold, but their median radius is over the target of 8 mm.")
     assert figures["median_radius_mm"] < 8

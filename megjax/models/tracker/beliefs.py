@@ -40,3 +40,5 @@ class Beliefs(NamedTuple):
     """How far the head's position and model shift all sources along each axis: low in the head, and high."""
     error_heights: tuple[float, float] | Float[Array, "2"] = (0.0, 1.0)
     """The values of z that are low and high."""
+    rotating: float | Scalar = 0.3
+    """The odds that a dipole has a second orientation. A gyrus's wall and crown are not active in step."""

@@ -48,7 +48,7 @@ class Head(NamedTuple):
     present: Bool[Array, " directions"]
     """Those past the data's rank are padding."""
     fields: Table
-    """The lead field, (3, directions) at each node, for moments of `unit`. Its first rows are `rivals`."""
+    """The lead field, (3, directions) at each node, for moments of `unit`. Its first rows are `nuisances`."""
     unit: Scalar
     """The moment, in the unit of the lead field given, whose field has length 1 at a typical place."""
     misfit_shape: Float[Array, " directions"]
@@ -64,7 +64,7 @@ class Head(NamedTuple):
     nodes: Float[Array, "nodes 3"]
     """A coarse grid that covers it."""
     grid: Grid
-    rivals: Float[Array, "rivals 3 directions"]
+    nuisances: Float[Array, "nuisances 3 directions"]
     """Patterns that are no brain source, such as one channel's. Rows have length 1 or 0."""
     skull: Float[Array, "directions directions"] | None
     """A field's derivative in the log of the skull's conductivity is the field times this."""
@@ -76,7 +76,7 @@ def make_head(
     nodes: Float[Array, "nodes 3"],
     *,
     whitener: Float[Array, "rank channels"] | None = None,
-    rivals: Float[Array, "rivals 3 channels"] | None = None,
+    rivals: Float[Array, "nuisances 3 channels"] | None = None,
     orientation: Float[Array, "3"] | None = None,
     skull_slopes: tuple[Float[Array, "places 3"], Float[Array, "places 3 channels"]] | None = None,
     blur: float | Scalar = 1.0,
@@ -175,7 +175,7 @@ def make_head(
         midline=midline,
         nodes=nodes,
         grid=_grid([nodes, lefts], [singles, pairs, patterns[..., :N_SCANNED]]),
-        rivals=patterns,
+        nuisances=patterns,
         skull=skull,
     )
 

@@ -106,7 +106,8 @@ def make_model(
         powers=powers,
         least_misfit=least + TABLE_ERROR**2 * jnp.max(powers) + 1,
         extent=EXTENT * misfit,
-        ongoing=CHANCE * (1 + doubt),
+        # Through the skull any activity looks much like one dipole, so more of what was missed falls to one.
+        ongoing=CHANCE * (1 + head.blur * doubt),
     )
 
 

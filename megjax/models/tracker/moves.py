@@ -1,7 +1,8 @@
 """The Markov moves of one particle. Each keeps the tempered posterior, and has no loop on the data.
 
-A jump changes which components there are, with the amplitudes integrated out. The other moves then hold a
-draw of them, which makes them cheap. A move takes standard normal deviates, so a sweep needs one key.
+A translation moves a component and a jump changes which there are, with the amplitudes integrated out. The
+other moves then hold a draw of them, which makes them cheap. A move takes standard normal deviates, so a
+sweep needs one key.
 """
 
 from collections.abc import Callable
@@ -36,7 +37,6 @@ from megjax.models.tracker.prior import (
     N_SHAPE,
     OFF,
     PAIR,
-    ROTATING,
     SINGLE,
     Components,
     log_places,
@@ -64,6 +64,8 @@ class Particle(NamedTuple):
 
 
 class Scored(NamedTuple):
+    """A particle with its `inner_products`."""
+
     particle: Particle
     products: Float[Array, "slots slots+1 basis"]
     log_likelihood: Scalar
@@ -196,7 +198,7 @@ def rotate(model: Model, candidates: Candidates, old: Components, noise: Float[A
     of_merge = (
         jnp.log(density * n_apart / (n_apart - 1)) + (model.prior.log_volume - model.prior.log_rate)[SINGLE]
     )
-    log_ratio = jnp.where(gains, 1, -1) * (float(np.log(ROTATING)) + jnp.where(parts, of_merge, 0))
+    log_ratio = jnp.where(gains, 1, -1) * (model.prior.log_rotating + jnp.where(parts, of_merge, 0))
     possible = (n > 0) & (~gains | jnp.where(parts, is_lone[slot], old.kind[slot] == OFF))
     return Jump(new, jnp.full(2, slot, jnp.int32), jnp.where(possible, log_ratio, -jnp.inf))
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
-from scipy.special import binom, logsumexp
+from scipy.special import binom
 
 from megjax.inference.model import Index, Scalar
 from megjax.models.tracker.algebra import normal_draws
@@ -26,9 +26,8 @@ OFF, NUISANCE, SINGLE, PAIR, OUTSIDE, FIRST_NAMED = range(6)
 N_SHAPE = 12  # a moment's three components, and the nine first moments of the current about its centre
 
 PAIRED = 0.4  # the share of sources that are mirrored pairs: most senses reach both hemispheres
-ROTATING = 0.3  # the odds that a dipole rotates: the walls and the crown of a gyrus are not active in step
 NUISANCE_RATE = 0.5  # components in a window
-ASYMMETRY = 7.0  # mm along each axis, between a dipole and the mirror image of its twin
+ASYMMETRY = 5.0  # mm along each axis, between a dipole and the mirror image of its twin
 ALIGNED = 0.9  # the correlation of their orientations, once mirrored
 N_TRIES = 48  # at a place inside a region. A head fills over a third of its box.
 N_PROBES = 8192  # places from which a region's volume is taken, to 1%
@@ -65,6 +64,8 @@ class Prior(NamedTuple):
     """Which numbers of such components there may be."""
     log_ahead: Float[Array, "kinds+1 slots+1 slots+1"]
     """The prior mass of this kind and all later ones, given the sources and the slots taken so far."""
+    log_rotating: Scalar
+    """The log odds that a dipole has a second orientation."""
 
     @property
     def n_slots(self) -> int:
@@ -101,7 +102,7 @@ class Components(NamedTuple):
     @property
     def guest(self) -> Int[Array, " slots"]:
         """The slot of a dipole's second orientation. Any other slot names itself."""
-        slots = np.arange(len(self.host), dtype=np.int32)
+        slots = jnp.arange(len(self.host), dtype=jnp.int32)
         return slots + jnp.sum((self.host == slots[:, None]) * (slots - slots[:, None]), 1, dtype=jnp.int32)
 
     @property
@@ -153,11 +154,12 @@ def _log_terms(
     return jnp.where(prior.allowed[kind] & (taken <= last), terms, -jnp.inf)
 
 
-def _log_rotations(n_slots: int) -> Float[np.ndarray, "sources taken rotating"]:
+def _log_rotations(n_slots: int, log_odds: Scalar) -> Float[Array, "sources taken rotating"]:
     """The prior mass of each number of dipoles that rotate, given the sources and the slots taken."""
     counted, taken, number = np.indices((n_slots + 1,) * 3)
     fits = (number <= counted) & (taken + number <= n_slots)
-    return np.where(fits, np.log(binom(counted, number * fits) * ROTATING**number), -np.inf)
+    ways = np.where(fits, np.log(binom(counted, number * fits)), -np.inf).astype(log_odds.dtype)
+    return ways + jnp.where(number > 0, number.astype(log_odds.dtype) * log_odds, 0)
 
 
 def make_prior(
@@ -175,7 +177,7 @@ def make_prior(
     head
         From `make_head`.
     beliefs
-        Its `rate`, `fewest` and `most` count here. A rate of 0 leaves only the named sources.
+        Its `rate`, `rotating`, `fewest` and `most` count here. A rate of 0 leaves only the named sources.
     n_slots
         The most dipoles and nuisance components together. It is a constant under ``jit``.
     region
@@ -219,7 +221,7 @@ def make_prior(
         return jnp.mean(inside, dtype=real) * jnp.prod((high - low)[kind]), probes[jnp.argmax(inside)]
 
     volume, somewhere = jax.lax.map(measure, jnp.asarray(kinds))
-    volume = volume.at[NUISANCE].set(jnp.sum(jnp.any(head.rivals[:, 0] != 0, axis=1)).astype(real))
+    volume = volume.at[NUISANCE].set(jnp.sum(jnp.any(head.nuisances[:, 0] != 0, axis=1)).astype(real))
     rates = jnp.ones(len(kinds), real).at[NUISANCE].set(NUISANCE_RATE)
     rates = rates.at[SINGLE].set(beliefs.rate * (1 - PAIRED))
     rates = rates.at[PAIR].set(beliefs.rate * PAIRED / 2 * (places.radius[PAIR] >= FAR))
@@ -231,7 +233,8 @@ def make_prior(
         is_open[:, None] | (numbers == 0),
     )
     by_count = jnp.where((numbers >= beliefs.fewest) & (numbers <= beliefs.most), 0, -jnp.inf).astype(real)
-    last = by_count[:, None] + logsumexp(_log_rotations(n_slots), axis=2).astype(real)
+    log_rotating = jnp.log(jnp.asarray(beliefs.rotating, real))
+    last = by_count[:, None] + jax.nn.logsumexp(_log_rotations(n_slots, log_rotating), axis=2)
     prior = Prior(
         places=places,
         box=jnp.stack([low, high], axis=1),
@@ -240,6 +243,7 @@ def make_prior(
         log_rate=jnp.log(jnp.where(is_open, rates, 1)),
         allowed=allowed,
         log_ahead=last[None],
+        log_rotating=log_rotating,
     )
 
     def back(ahead: Array, kind: Index) -> tuple[Array, Array]:
@@ -299,14 +303,14 @@ def log_places(
     inside = jax.vmap(lambda kind, place: is_allowed(head, prior.places, kind, place[None])[0])(
         jnp.where(second, OFF, kind), position
     )
-    exists = jnp.any(head.rivals[components.pattern[slots], 0] != 0, axis=1)
+    exists = jnp.any(head.nuisances[components.pattern[slots], 0] != 0, axis=1)
     density = jnp.where(second, jnp.sum(norm.logpdf(offset, 0, ASYMMETRY), axis=1), -prior.log_volume[kind])
     density = jnp.where(jnp.where(kind == NUISANCE, exists, inside), density, -jnp.inf)
     return jnp.where((kind == OFF) | components.is_guest[slots], 0, density)
 
 
 def log_prior_of_components(head: Head, prior: Prior, components: Components) -> Scalar:
-    rates = jnp.where(components.is_guest, float(np.log(ROTATING)), prior.log_rate[components.kind])
+    rates = jnp.where(components.is_guest, prior.log_rotating, prior.log_rate[components.kind])
     each = jnp.where(components.leads | components.is_guest, rates + norm.logpdf(components.size), 0)
     each += log_places(head, prior, components, jnp.arange(prior.n_slots))
     each += jnp.where(components.kind != OFF, log_shapes(components), 0)
@@ -348,8 +352,8 @@ def sample_components(key: PRNGKeyArray, head: Head, prior: Prior) -> Components
         return tuple(jnp.where(jnp.any(inside), jnp.stack([firsts, seconds])[:, jnp.argmax(inside)], spare))
 
     firsts, seconds = jax.vmap(place)(kind, tries)
-    exists = jnp.any(head.rivals[:, 0] != 0, axis=1).astype(real)
-    terms = jnp.asarray(_log_rotations(n), real)[counted, taken]
+    exists = jnp.any(head.nuisances[:, 0] != 0, axis=1).astype(real)
+    terms = _log_rotations(n, prior.log_rotating)[counted, taken]
     is_guest = (slots >= taken) & (slots < taken + pick_from(jax.nn.softmax(terms), counts[-1]))
     by_lot = jnp.argsort(jnp.where(adds[kind] > 0, lots, jnp.inf)).astype(jnp.int32)
     host = jnp.where(is_guest, by_lot[slots - taken], slots)

@@ -111,7 +111,7 @@ def propose(model: Model, candidates: Candidates, noise: Float[Array, " 11"]) ->
     near = jax.tree.map(lambda leaf: leaf[which % n], candidates)
     kind = one_of(jnp.where(blind, _open_kinds(model), near.kinds), noise[2])
     low, high = model.prior.box[kind]
-    n_patterns = len(model.head.rivals)
+    n_patterns = len(model.head.nuisances)
     anywhere = Newcomer(
         kind,
         low + norm.cdf(noise[3:6]) * (high - low),
@@ -138,7 +138,7 @@ def log_proposal(model: Model, candidates: Candidates, new: Newcomer) -> Scalar:
 
     is_nuisance, (low, high) = new.kind == NUISANCE, model.prior.box[new.kind]
     in_box = jnp.all((new.position >= low) & (new.position <= high)) / jnp.prod(high - low)
-    anywhere = jnp.where(is_nuisance, 1 / len(model.head.rivals), in_box) / jnp.sum(_open_kinds(model))
+    anywhere = jnp.where(is_nuisance, 1 / len(model.head.nuisances), in_box) / jnp.sum(_open_kinds(model))
     nearby = jnp.where(
         is_nuisance, candidates.pattern == new.pattern, bell(new.position - candidates.position, PLACE_SD)
     )

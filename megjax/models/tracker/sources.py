@@ -192,7 +192,7 @@ def find_sources(model: Model, draws: Draws, n_sources: int, beliefs: Beliefs = 
         jax.vmap(turns, (None, 0))(model, components) * components.shape[..., None, :3], axis=-1
     )
     is_nuisance = (components.kind == NUISANCE).astype(real)
-    votes = jnp.zeros(len(head.rivals), real).at[components.pattern.ravel()].add(is_nuisance.ravel() / n)
+    votes = jnp.zeros(len(head.nuisances), real).at[components.pattern.ravel()].add(is_nuisance.ravel() / n)
     return Sources(
         label=wanted,
         is_there=is_there,
@@ -221,7 +221,7 @@ def alternatives(sources: Sources) -> tuple[Int[Array, " sources"], Float[Array,
     """What the draws have in each source's stead, and its share of the probability of it or that."""
     p, n = sources.probability, len(sources.position)
     # One stands in for another if it is far likelier where that is absent.
-    rivals = (
+    stands_in = (
         (sources.together < 0.5 * sources.fitted) & ~np.eye(n, dtype=bool) & (p > 0.05) & (p[:, None] > 0.05)
     )
     instead = einsum("ns,nt->st", (sources.is_there == 0).astype(p.dtype), sources.is_there) / len(
@@ -229,11 +229,11 @@ def alternatives(sources: Sources) -> tuple[Int[Array, " sources"], Float[Array,
     )
     offsets = sources.position - sources.position[:, None]
     between = (
-        rivals[:, :, None]
-        & rivals[:, None]
+        stands_in[:, :, None]
+        & stands_in[:, None]
         & (sources.together > 0.5)
         & (einsum("sti,sui->stu", offsets, offsets) < 0)
     )
-    code = jnp.where(jnp.any(between, axis=(0, 2)), OR_ONE, jnp.any(rivals, axis=1) * ELSEWHERE)
+    code = jnp.where(jnp.any(between, axis=(0, 2)), OR_ONE, jnp.any(stands_in, axis=1) * ELSEWHERE)
     code = jnp.where(jnp.any(between, axis=(1, 2)), OR_TWO, code).astype(jnp.int32)
-    return code, jnp.where(p > 0, ratio(p, p + jnp.max(instead * rivals, axis=1)), 1)
+    return code, jnp.where(p > 0, ratio(p, p + jnp.max(instead * stands_in, axis=1)), 1)

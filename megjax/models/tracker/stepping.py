@@ -219,7 +219,7 @@ def tracker_filter(tracker: Tracker, layout: Layout, map_particles: Mapper = jax
             layout.n_iterations,
         )
         on, shown = choose(beliefs, sources, timeline, listed, p)
-        explaining = shown & ((p * timeline.p_on >= 0.5) | (beliefs.fewest > 0))
+        explaining = shown & ((p >= 0.5) | (beliefs.fewest > 0))
         signals = fit_signals(head, timing, beliefs, basis, sources, timeline, scaled, on | shown, explaining)
 
         due = (np.arange(layout.window) >= intake.first) & (np.arange(layout.window) < intake.stop)

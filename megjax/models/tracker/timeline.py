@@ -52,11 +52,10 @@ def _with_nuisances(sources: Sources, flags: Bool[Array, "*batch sources"]) -> B
 
 
 def _company(
-    sources: Sources, listed: Bool[Array, " sources"]
+    sources: Sources, usual: Bool[Array, " sources"]
 ) -> tuple[Bool[Array, " slots"], Bool[Array, "slots slots"]]:
-    """The sources that most draws have, and for each source those of them that most of its draws have."""
-    n, usual = len(listed), listed & (sources.fitted > 0.5)
-    beside = _with_nuisances(sources, usual & (sources.together > 0.5) & ~np.eye(n, dtype=bool))
+    """The `usual` sources with the nuisances, and for each source those that most of its draws have."""
+    beside = _with_nuisances(sources, usual & (sources.together > 0.5) & ~np.eye(len(usual), dtype=bool))
     return _with_nuisances(sources, usual), jnp.pad(beside, ((0, len(sources.nuisances)), (0, 0)))
 
 
@@ -81,8 +80,8 @@ def follow_sources(
 ) -> Timeline:
     """Of the sources that are `listed`. The others cost nothing. `n_independent` counts the particles."""
     n, (n_blocks, _, n_directions), real = len(listed), basis.columns.shape, basis.columns.dtype
-    jointly, beside = _company(sources, listed)
-    nuisances = head.rivals[sources.nuisances] * (sources.nuisances >= 0)[:, None, None]
+    jointly, beside = _company(sources, listed & (sources.fitted > 0.5))
+    nuisances = head.nuisances[sources.nuisances] * (sources.nuisances >= 0)[:, None, None]
     patterns = einsum("sj,sjd->sd", sources.course, sources.field)
     has_mean = n_independent >= FEWEST_FOR_A_MEAN
     may_move = jnp.asarray(beliefs.may_move) | beliefs.must_move
@@ -170,9 +169,9 @@ def fit_signals(
     on: Bool[Array, "blocks sources"],
     explaining: Bool[Array, "blocks sources"],
 ) -> Signals:
-    """Least squares of all that are `on`, as in MNE. Only those `explaining` count toward the fit."""
+    """Least squares, as in MNE. Those `explaining` make the fit. Any other that is `on` gets the rest."""
     n, n_samples, real = on.shape[1], blocks.shape[1], blocks.dtype
-    jointly, beside = _company(sources, jnp.any(on, axis=0))
+    jointly, beside = _company(sources, jnp.any(explaining, axis=0) & (sources.fitted > 0.5))
     lead, eye = timeline.lead * _with_nuisances(sources, on)[..., None, None], np.eye(3, dtype=real)
     variance = BREADTH * jnp.maximum(jnp.sum(timeline.moment**2, axis=1), 1)
     variance = jnp.where(
