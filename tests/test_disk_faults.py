@@ -20,7 +20,7 @@ import pytest
 import megjax
 from megjax import code_version
 from megjax.recordings.head import cache, lead_field, mne_private
-from megjax.tracking.workspace import Workspace, claimed
+from megjax.tracking.disk.workspace import Workspace, claimed
 from tests.made_up import helmet, made_up_track
 
 OLD = dict.fromkeys(["track.h5", "track.csv", "dipole-2.dip"], "old")
@@ -224,6 +224,6 @@ def test_a_table_is_named_for_its_code_and_the_coil_definitions(monkeypatch):
         patch.setitem(code_version._imported, "megjax.forward.sphere", b"changed = True")
         assert name() != before
     with monkeypatch.context() as patch:
-        patch.setitem(code_version._imported, "megjax.tracking.engine", b"changed = True")
+        patch.setitem(code_version._imported, "megjax.tracking.engine.chunks", b"changed = True")
         assert name() == before
     assert name() == before

@@ -14,7 +14,7 @@ from experiments.benchmarks.averages import Average
 from megjax.inference.tempering import Schedule
 from megjax.models import tracker
 from megjax.models.tracker.moves import N_SHIFTS
-from megjax.tracking.compiling import compiled
+from megjax.tracking.engine.compiling import compiled
 
 SIDE, N_TIMINGS, N_TOGETHER = 2048, 5, 512
 

@@ -14,7 +14,7 @@ import megjax
 from megjax.steps import STEPS
 
 if TYPE_CHECKING:
-    from megjax.tracking.settings import Priors
+    from megjax.tracking.options.settings import Priors
 
 Command = Callable[..., None]
 Pair = tuple[float, float]

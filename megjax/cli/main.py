@@ -16,7 +16,7 @@ from megjax.cli.study import study
 
 if TYPE_CHECKING:
     from megjax.results.track import DipoleTrack
-    from megjax.tracking.workspace import Workspace
+    from megjax.tracking.disk.workspace import Workspace
 
 app = typer.Typer(
     help="Track the brain's current dipoles through an MEG or EEG recording. "
@@ -48,7 +48,7 @@ def _finish(workspace: "Workspace", staging: Path, **anatomy: Any) -> "DipoleTra
     from megjax.results.generators import generators_text
     from megjax.results.long_files import read_overview
     from megjax.results.summary import summary_text
-    from megjax.tracking.workspace import REPORT, TRACK
+    from megjax.tracking.disk.workspace import REPORT, TRACK
 
     result = read_overview(staging / TRACK)
     save_report(result, staging / REPORT, **anatomy)
@@ -74,9 +74,9 @@ def track(
 ) -> None:
     """Track a recording. Writes report.html, sources.csv, track.h5 and files for other programs."""
     with running(quiet, flags.get("devices"), resumable=True):
-        from megjax.tracking.options import Options
-        from megjax.tracking.streaming import track_file
-        from megjax.tracking.workspace import Workspace, claimed
+        from megjax.tracking.disk.streaming import track_file
+        from megjax.tracking.disk.workspace import Workspace, claimed
+        from megjax.tracking.options.arguments import Options
 
         with claimed(out):
             workspace = Workspace(out, overwrite=overwrite, resume=resume)
@@ -94,9 +94,9 @@ def demo(
     with running(quiet), tempfile.TemporaryDirectory() as folder:
         from megjax.recordings.head.geometry import sphere_at
         from megjax.tracking.demo import COVARIANCE, ORIGIN_MM, RECORDING, simulate, verdict
-        from megjax.tracking.options import Options
-        from megjax.tracking.streaming import track_file
-        from megjax.tracking.workspace import Workspace, claimed
+        from megjax.tracking.disk.streaming import track_file
+        from megjax.tracking.disk.workspace import Workspace, claimed
+        from megjax.tracking.options.arguments import Options
 
         with claimed(out):
             workspace = Workspace(out, overwrite=overwrite, resume=False, extras=(RECORDING, COVARIANCE))
@@ -121,7 +121,7 @@ def report(
     with running(quiet=True):
         from megjax.report.page import save_report
         from megjax.results.long_files import read_overview
-        from megjax.tracking.workspace import REPORT
+        from megjax.tracking.disk.workspace import REPORT
 
         path = out or file.with_name(REPORT)
         save_report(read_overview(file), path, overwrite=overwrite, **flags)

@@ -28,7 +28,7 @@ def _results_in(out: Path, main: str, overwrite: bool, *others: str) -> Iterator
     `others` are patterns of the further files that an earlier result has.
     """
     from megjax.atomic import writing
-    from megjax.tracking.workspace import claimed
+    from megjax.tracking.disk.workspace import claimed
 
     with claimed(out):
         earlier = [path for pattern in (main, REPORT, *others) for path in sorted(out.glob(pattern))]

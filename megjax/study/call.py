@@ -24,9 +24,9 @@ from megjax.study.record import RECORD, read_record, write_record
 from megjax.study.scheduling import outcomes
 from megjax.study.sharing import Fit, share
 from megjax.study.tables import Study, fits_table, tabulate
-from megjax.tracking.named import as_sources
-from megjax.tracking.options import Options
-from megjax.tracking.workspace import claimed
+from megjax.tracking.disk.workspace import claimed
+from megjax.tracking.options.arguments import Options
+from megjax.tracking.options.named import as_sources
 from megjax.verbosity import Verbose, log_level
 
 EPOCH = (-0.2, 0.5)  # s around an event, as in MNE

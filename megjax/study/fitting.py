@@ -18,9 +18,9 @@ from megjax.study.conditions import Recorded
 from megjax.study.findings import Findings
 from megjax.study.fingerprint import fingerprint
 from megjax.study.people import Person, safe_name
-from megjax.tracking.job import track_trials
-from megjax.tracking.opening import open_request
-from megjax.tracking.options import Options
+from megjax.tracking.feeding import track_trials
+from megjax.tracking.options.arguments import Options
+from megjax.tracking.request import open_request
 from megjax.tracking.threads import one_blas_thread
 from megjax.verbosity import log_level
 

@@ -11,8 +11,8 @@ from mne.bem import ConductorModel
 
 from megjax.atomic import replacing
 from megjax.problems import InputError
-from megjax.tracking.named import Source
-from megjax.tracking.settings import Priors
+from megjax.tracking.options.named import Source
+from megjax.tracking.options.settings import Priors
 
 RECORD = "study.json"
 SPHERE_ARRAYS = ("r0", "mu", "lambda")

@@ -24,17 +24,17 @@ from megjax.recordings.preparation import Prepared
 from megjax.results.conditions import COLUMNS, Conditions, with_same_sources
 from megjax.results.sources import Z_95, find_sources, name_of
 from megjax.results.track import DipoleTrack
-from megjax.tracking.assembly import to_track
-from megjax.tracking.blocks import lay_blocks
-from megjax.tracking.engine import Engine, Stretch
-from megjax.tracking.opening import Request, open_request
-from megjax.tracking.options import Options
+from megjax.tracking.assembly.tracks import to_track
+from megjax.tracking.engine.blocks import lay_blocks
+from megjax.tracking.engine.chunks import Engine, Stretch
+from megjax.tracking.engine.plan import Plan, lead_at, make_plan, smoother_layout
+from megjax.tracking.engine.rows import Rows
+from megjax.tracking.engine.totals import add_to, no_totals
+from megjax.tracking.options.arguments import Options
+from megjax.tracking.options.settings import Priors
 from megjax.tracking.patterns import fit_moments
-from megjax.tracking.plan import Plan, lead_at, make_plan, smoother_layout
-from megjax.tracking.rows import Rows
-from megjax.tracking.settings import Priors
+from megjax.tracking.request import Request, open_request
 from megjax.tracking.threads import one_blas_thread
-from megjax.tracking.totals import add_to, no_totals
 from megjax.verbosity import Verbose, log_level
 
 LONGEST_BLOCK = 0.04  # s, to which blocks may grow so that all fit one window. It keeps signals up to 44 Hz.

@@ -11,11 +11,11 @@ from scipy.special import logit, softmax
 from megjax.checks import check_range, checked
 from megjax.files import Conductor, Instance, PathLike, Trans
 from megjax.problems import InputError
-from megjax.tracking.job import stretches
-from megjax.tracking.opening import open_request
-from megjax.tracking.options import Options
-from megjax.tracking.plan import Plan, with_counts
-from megjax.tracking.settings import MOST_DIPOLES
+from megjax.tracking.engine.plan import Plan, with_counts
+from megjax.tracking.feeding import stretches
+from megjax.tracking.options.arguments import Options
+from megjax.tracking.options.settings import MOST_DIPOLES
+from megjax.tracking.request import open_request
 from megjax.tracking.threads import one_blas_thread
 from megjax.verbosity import Verbose, log_level
 

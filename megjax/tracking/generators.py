@@ -18,13 +18,13 @@ from megjax.recordings.preparation import Prepared
 from megjax.results.joining import Joiner
 from megjax.results.sources import CHI2_95
 from megjax.results.track import DipoleTrack
-from megjax.tracking.assembly import to_track
-from megjax.tracking.blocks import lay_blocks
-from megjax.tracking.engine import Engine
-from megjax.tracking.finishing import Finish
-from megjax.tracking.job import progress_bar
-from megjax.tracking.plan import make_plan, smoother_layout
-from megjax.tracking.settings import Settings
+from megjax.tracking.assembly.finishing import Finish
+from megjax.tracking.assembly.tracks import to_track
+from megjax.tracking.engine.blocks import lay_blocks
+from megjax.tracking.engine.chunks import Engine
+from megjax.tracking.engine.plan import make_plan, smoother_layout
+from megjax.tracking.feeding import progress_bar
+from megjax.tracking.options.settings import Settings
 
 FITTED = 0.06  # s either side of the peak. Later parts of an event may come from elsewhere.
 

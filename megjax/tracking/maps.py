@@ -21,8 +21,9 @@ from megjax.recordings.inputs.maps import as_maps
 from megjax.recordings.preparation import Prepared, prepare
 from megjax.results.sources import unit_vectors
 from megjax.steps import STEPS
-from megjax.tracking.opening import Request, open_request
-from megjax.tracking.options import Options
+from megjax.tracking.engine.plan import lead_at, with_counts
+from megjax.tracking.options.arguments import Options
+from megjax.tracking.options.settings import Priors
 from megjax.tracking.patterns import (
     by_sight,
     fit_moments,
@@ -32,8 +33,7 @@ from megjax.tracking.patterns import (
     remarks_of,
     white_plan,
 )
-from megjax.tracking.plan import lead_at, with_counts
-from megjax.tracking.settings import Priors
+from megjax.tracking.request import Request, open_request
 from megjax.tracking.threads import one_blas_thread
 from megjax.verbosity import Verbose, log_level
 

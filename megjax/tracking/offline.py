@@ -15,11 +15,11 @@ from megjax.recordings.inputs.baseline import Baseline
 from megjax.recordings.inputs.channels import ChannelType
 from megjax.results.track import DipoleTrack
 from megjax.steps import Skip
-from megjax.tracking.job import track_trials
-from megjax.tracking.named import Named
-from megjax.tracking.opening import open_request
-from megjax.tracking.options import Method, Noise, Options
-from megjax.tracking.settings import Count, Devices, Priors
+from megjax.tracking.feeding import track_trials
+from megjax.tracking.options.arguments import Method, Noise, Options
+from megjax.tracking.options.named import Named
+from megjax.tracking.options.settings import Count, Devices, Priors
+from megjax.tracking.request import open_request
 from megjax.tracking.threads import one_blas_thread
 from megjax.verbosity import Verbose, log_level
 

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from megjax.checks import check_range, checked, refusal
 from megjax.files import Conductor, PathLike, Trans
 from megjax.problems import InputError, Remarks
+from megjax.recordings.cleaning.live import Opening, Screen
 from megjax.recordings.cleaning.rank import Rank
 from megjax.recordings.cleaning.scan import thinned
 from megjax.recordings.cleaning.sensor_array import SensorArray
@@ -20,14 +21,13 @@ from megjax.recordings.preparation import prepare
 from megjax.results.joining import Joiner, empty_track
 from megjax.results.track import DipoleTrack
 from megjax.steps import Skip
-from megjax.tracking.assembly import to_track
-from megjax.tracking.blocks import Blocks
-from megjax.tracking.engine import Engine, Stretch
-from megjax.tracking.finishing import make_finish
-from megjax.tracking.live_screening import Opening, Screen
-from megjax.tracking.options import Noise, Options
-from megjax.tracking.plan import Plan, filter_layout, lead_at, make_plan
-from megjax.tracking.settings import LIVE, Count, Devices, Priors
+from megjax.tracking.assembly.finishing import make_finish
+from megjax.tracking.assembly.tracks import to_track
+from megjax.tracking.engine.blocks import Blocks
+from megjax.tracking.engine.chunks import Engine, Stretch
+from megjax.tracking.engine.plan import Plan, filter_layout, lead_at, make_plan
+from megjax.tracking.options.arguments import Noise, Options
+from megjax.tracking.options.settings import LIVE, Count, Devices, Priors
 from megjax.tracking.threads import one_blas_thread, refuse_fork
 from megjax.verbosity import Verbose, log_level
 

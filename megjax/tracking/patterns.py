@@ -17,10 +17,10 @@ from megjax.recordings.preparation import Prepared
 from megjax.results.anatomy import label_columns, mni_columns
 from megjax.results.fields import Fields
 from megjax.results.sources import region_radius
-from megjax.tracking.blocks import lay_blocks
-from megjax.tracking.compiling import compiled
-from megjax.tracking.opening import Request
-from megjax.tracking.plan import Plan, make_plan
+from megjax.tracking.engine.blocks import lay_blocks
+from megjax.tracking.engine.compiling import compiled
+from megjax.tracking.engine.plan import Plan, make_plan
+from megjax.tracking.request import Request
 
 BATCH = 32  # problems side by side on an accelerator. A CPU is quicker with one at a time.
 SILENT = 0.2  # as in `mne.fit_dipole`: an orientation with less of the strongest one's field is not fitted

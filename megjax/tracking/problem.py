@@ -13,9 +13,9 @@ from megjax.models.tracker.basis import find_basis
 from megjax.models.tracker.model import Model, make_model
 from megjax.models.tracker.stepping import Layout, Tracker, quietened
 from megjax.problems import InputError
-from megjax.tracking.compiling import compiled
-from megjax.tracking.opening import open_request
-from megjax.tracking.options import Options
+from megjax.tracking.engine.compiling import compiled
+from megjax.tracking.options.arguments import Options
+from megjax.tracking.request import open_request
 from megjax.tracking.threads import one_blas_thread
 from megjax.verbosity import Verbose, log_level
 

@@ -22,8 +22,8 @@ from megjax.recordings.inputs.stretches import spans
 from megjax.recordings.preparation import Prepared, prepare
 from megjax.results.sources import region_radius
 from megjax.steps import Step
-from megjax.tracking.opening import Request, open_request
-from megjax.tracking.options import Noise, Options
+from megjax.tracking.engine.plan import lead_at
+from megjax.tracking.options.arguments import Noise, Options
 from megjax.tracking.patterns import (
     by_sight,
     fit_moments,
@@ -33,7 +33,7 @@ from megjax.tracking.patterns import (
     remarks_of,
     white_plan,
 )
-from megjax.tracking.plan import lead_at
+from megjax.tracking.request import Request, open_request
 from megjax.tracking.threads import one_blas_thread
 from megjax.verbosity import Verbose, log_level
 

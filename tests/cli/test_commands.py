@@ -17,7 +17,7 @@ from typer.testing import CliRunner
 import megjax
 from megjax.cli.main import app
 from megjax.recordings.head.simulation import mne_lead_field
-from megjax.tracking.workspace import LOCK, Workspace
+from megjax.tracking.disk.workspace import LOCK, Workspace
 from tests.simulated import LEFT, error_mm, still
 
 HEAD = "--origin-mm 0 0 40 --dipoles 1 --method map"
@@ -264,7 +264,8 @@ def test_a_disk_too_small_for_the_result(unbroken, folder, tmp_path, no_report):
 
 def test_resuming_after_a_kill(unbroken, tmp_path, no_report, request):
     script = (
-        "import os; from megjax.cli.main import main; from megjax.tracking.workspace import Workspace as W\n"
+        "import os; from megjax.cli.main import main\n"
+        "from megjax.tracking.disk.workspace import Workspace as W\n"
         "keep = W.keep; W.keep = lambda *args: (keep(*args), os.kill(os.getpid(), 9)); main()"
     )
     environment = os.environ | {"PYTHONPATH": str(request.config.rootpath), "JAX_NUM_CPU_DEVICES": "4"}
@@ -275,7 +276,7 @@ def test_resuming_after_a_kill(unbroken, tmp_path, no_report, request):
 
 def test_only_signals_that_may_be_shown_are_stored(unbroken, tmp_path, no_report, monkeypatch):
     monkeypatch.setattr("megjax.results.joining.MOST_SIGNAL_SAMPLES", 1)
-    monkeypatch.setattr("megjax.tracking.workspace.shutil.rmtree", lambda *_, **__: None)
+    monkeypatch.setattr("megjax.tracking.disk.workspace.shutil.rmtree", lambda *_, **__: None)
     track = tracked(LONG, tmp_path)
     chunks = [megjax.read_track(path) for path in sorted(tmp_path.glob(".unfinished/chunk-*.h5"))]
     assert [len(chunk.signal_times) > 0 for chunk in chunks] == [True] + [False] * (len(chunks) - 1)

@@ -8,8 +8,8 @@ import pytest
 
 from megjax.recordings.head.region import even_directions
 from megjax.recordings.preparation import prepare
-from megjax.tracking.opening import open_request
-from megjax.tracking.options import Options
+from megjax.tracking.options.arguments import Options
+from megjax.tracking.request import open_request
 from tests.electrodes import LAYERS, cap
 from tests.simulated import ORIGIN
 

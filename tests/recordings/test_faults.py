@@ -7,8 +7,8 @@ import pytest
 from megjax.problems import InputError, Remarks
 from megjax.recordings.head.simulation import canonical_helmet
 from megjax.recordings.inputs.recording import open_recording
-from megjax.tracking.opening import open_request
-from megjax.tracking.options import Options
+from megjax.tracking.options.arguments import Options
+from megjax.tracking.request import open_request
 from tests.simulated import NOISE, SPHERE
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")

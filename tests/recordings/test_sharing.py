@@ -13,7 +13,7 @@ from filelock import FileLock
 from mne.utils import logger
 
 from megjax.recordings.head import cache
-from megjax.tracking.workspace import claimed
+from megjax.tracking.disk.workspace import claimed
 from megjax.verbosity import log_level
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from megjax.tracking import compiling
+from megjax.tracking.engine import compiling
 
 
 class Pair(NamedTuple):

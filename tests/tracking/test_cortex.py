@@ -10,9 +10,9 @@ from megjax.problems import InputError, Remarks
 from megjax.recordings.head.simulation import canonical_helmet
 from megjax.recordings.head.source_space import patches_of
 from megjax.results.sources import CHI2_95, is_on
-from megjax.tracking import cortex
-from megjax.tracking.finishing import make_finish
-from megjax.tracking.options import Options
+from megjax.tracking.assembly import cortex
+from megjax.tracking.assembly.finishing import make_finish
+from megjax.tracking.options.arguments import Options
 from tests.electrodes import ball
 from tests.made_up import Burst, made_up_track
 from tests.simulated import ORIGIN, SPHERE

@@ -12,7 +12,7 @@ import pytest
 
 import megjax
 from experiments.processes import run_processes
-from megjax.tracking import engine, plan
+from megjax.tracking.engine import chunks, plan
 from tests.compilations import compilations
 from tests.lowering import assert_ready_for_cuda
 from tests.simulated import LEFT, RIGHT, SPHERE, error_mm, still
@@ -61,7 +61,7 @@ def test_a_chunk_and_its_head_lower_for_cuda_on_four_devices(monkeypatch):
         calls[call.__name__] = call.__wrapped__, jax.device_get(args), kwargs
         return call(*args, **kwargs)
 
-    for module, name in ((engine, "scan_chunk"), (plan, "_padded_head")):
+    for module, name in ((chunks, "scan_chunk"), (plan, "_padded_head")):
         monkeypatch.setattr(module, name, partial(record, getattr(module, name)))
     megjax.track_dipoles(*still(n=10), SPHERE, verbose="error")
     function, args, options = calls["_padded_head"]

@@ -19,10 +19,10 @@ from megjax.generators.search import find_series
 from megjax.recordings.head.simulation import canonical_helmet, mne_lead_field
 from megjax.recordings.preparation import prepare
 from megjax.report.generators import generator_figures, generators_html
+from megjax.tracking.disk.workspace import Workspace
 from megjax.tracking.generators import as_arrays
-from megjax.tracking.opening import open_request
-from megjax.tracking.options import Options
-from megjax.tracking.workspace import Workspace
+from megjax.tracking.options.arguments import Options
+from megjax.tracking.request import open_request
 from tests.simulated import LEFT, ORIGIN, RIGHT, SPHERE, moments_at, noise_cov, still
 
 TIMES = np.arange(18_000) / 1000

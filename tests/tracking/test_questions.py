@@ -15,9 +15,9 @@ from megjax.recordings.inputs.maps import as_maps
 from megjax.results.conditions import read_conditions, with_same_sources
 from megjax.tracking import rhythms
 from megjax.tracking.conditions import track_conditions
+from megjax.tracking.engine.plan import lead_at
 from megjax.tracking.maps import fit_maps
 from megjax.tracking.patterns import fit_moments
-from megjax.tracking.plan import lead_at
 from megjax.tracking.rhythms import fit_rhythm
 from tests import made_up
 from tests.simulated import LEFT, SPHERE, evoked_of, moments_at, noise_cov, still

@@ -7,8 +7,8 @@ import pytest
 from megjax import InputError
 from megjax.recordings.cleaning.samples import gather
 from megjax.recordings.head.simulation import canonical_helmet
-from megjax.tracking.opening import open_request
-from megjax.tracking.options import Options
+from megjax.tracking.options.arguments import Options
+from megjax.tracking.request import open_request
 from tests.simulated import NOISE, SPHERE
 
 INFO = canonical_helmet()

@@ -13,13 +13,13 @@ from megjax.recordings.inputs.baseline import baseline_samples
 from megjax.recordings.inputs.inspection import inspect
 from megjax.recordings.inputs.recording import Recording, open_recording
 from megjax.recordings.preparation import Prepared, prepare
-from megjax.tracking.blocks import fitting_block, lay_blocks
-from megjax.tracking.finishing import Finish, make_finish
+from megjax.tracking.assembly.finishing import Finish, make_finish
+from megjax.tracking.engine.blocks import fitting_block, lay_blocks
+from megjax.tracking.engine.plan import Plan, filter_layout, make_plan, smoother_layout
 from megjax.tracking.generators import find_generators
-from megjax.tracking.named import named_places
-from megjax.tracking.options import Options
-from megjax.tracking.plan import Plan, filter_layout, make_plan, smoother_layout
-from megjax.tracking.settings import Settings
+from megjax.tracking.options.arguments import Options
+from megjax.tracking.options.named import named_places
+from megjax.tracking.options.settings import Settings
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,9 @@ from megjax.problems import InputError
 from megjax.recordings.head.lead_field import LeadField
 from megjax.recordings.inputs import channels
 from megjax.recordings.preparation import Prepared
-from megjax.tracking.blocks import Blocks
-from megjax.tracking.compiling import compiled
-from megjax.tracking.settings import Priors, Settings
+from megjax.tracking.engine.blocks import Blocks
+from megjax.tracking.engine.compiling import compiled
+from megjax.tracking.options.settings import Priors, Settings
 
 SKULL_BLUR = 2**0.5  # of electrodes alone, over MEG
 # mm along each axis, for a misfit of 1: how far a head model shifts an EEG source and leaves no residual.

@@ -8,7 +8,7 @@ from scipy.ndimage import map_coordinates
 
 from megjax.models.tracker.posterior import N_DRAWS, Posterior
 from megjax.models.tracker.stepping import Report
-from megjax.tracking.plan import Plan
+from megjax.tracking.engine.plan import Plan
 
 
 class Rows(NamedTuple):

@@ -22,12 +22,12 @@ from megjax.results.sources import find_sources, has_waveform
 from megjax.results.text_files import SOURCES, write_csv, write_dips, write_sources
 from megjax.results.track import DipoleTrack
 from megjax.results.waveforms import write_waveforms
-from megjax.tracking.assembly import to_track, versions
-from megjax.tracking.engine import Engine
-from megjax.tracking.job import stretches
-from megjax.tracking.opening import Request, open_request
-from megjax.tracking.options import Options
-from megjax.tracking.workspace import TABLE, TRACK, Workspace
+from megjax.tracking.assembly.tracks import to_track, versions
+from megjax.tracking.disk.workspace import TABLE, TRACK, Workspace
+from megjax.tracking.engine.chunks import Engine
+from megjax.tracking.feeding import stretches
+from megjax.tracking.options.arguments import Options
+from megjax.tracking.request import Request, open_request
 
 
 def _identity(request: Request) -> dict[str, Any]:

@@ -15,8 +15,8 @@ from megjax.recordings.inputs.baseline import Baseline
 from megjax.recordings.inputs.channels import ChannelType
 from megjax.recordings.inputs.recording import Band, Recording, open_recording
 from megjax.steps import Skip, Step, skipped
-from megjax.tracking.named import Named
-from megjax.tracking.settings import OFFLINE, Count, Devices, Priors, Settings, check_settings
+from megjax.tracking.options.named import Named
+from megjax.tracking.options.settings import OFFLINE, Count, Devices, Priors, Settings, check_settings
 from megjax.tracking.threads import refuse_fork
 
 Noise: TypeAlias = Instance | PathLike | None

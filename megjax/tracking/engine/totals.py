@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from megjax.problems import listed
-from megjax.tracking.health import Health
-from megjax.tracking.plan import Plan, lead_at
-from megjax.tracking.rows import Rows
+from megjax.tracking.engine.health import Health
+from megjax.tracking.engine.plan import Plan, lead_at
+from megjax.tracking.engine.rows import Rows
 
 
 class Totals(NamedTuple):

@@ -11,7 +11,15 @@ import numpy as np
 from megjax.checks import as_vector, check, check_range, refusal
 from megjax.models.tracker.prior import Places, anywhere
 from megjax.problems import InputError
-from megjax.tracking.named import MOST_NAMED, N_BALLS, Named, Source, as_sources, count_dipoles, described
+from megjax.tracking.options.named import (
+    MOST_NAMED,
+    N_BALLS,
+    Named,
+    Source,
+    as_sources,
+    count_dipoles,
+    described,
+)
 
 MOST_DIPOLES = 8
 FEWEST_PARTICLES, MOST_PARTICLES = 2, 20_000

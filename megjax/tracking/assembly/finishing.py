@@ -9,10 +9,10 @@ from megjax.recordings.head.sensing import Sensing
 from megjax.recordings.head.source_space import Patches, patches_of
 from megjax.results.anatomy import head_to_mri, locate_head
 from megjax.results.track import DipoleTrack
-from megjax.tracking.cortex import on_cortex
-from megjax.tracking.doubts import doubts, lasting
-from megjax.tracking.named import as_sources
-from megjax.tracking.options import Options
+from megjax.tracking.assembly.cortex import on_cortex
+from megjax.tracking.assembly.doubts import doubts, lasting
+from megjax.tracking.options.arguments import Options
+from megjax.tracking.options.named import as_sources
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ from scipy.special import expit
 import megjax
 from megjax.problems import Remarks
 from megjax.results.track import DipoleTrack
-from megjax.tracking.engine import Stretch
-from megjax.tracking.plan import Plan
-from megjax.tracking.rows import draws_of, goodness_of_fit
-from megjax.tracking.totals import set_aside
+from megjax.tracking.engine.chunks import Stretch
+from megjax.tracking.engine.plan import Plan
+from megjax.tracking.engine.rows import draws_of, goodness_of_fit
+from megjax.tracking.engine.totals import set_aside
 
 MOST_DRAW_TIMES = 2000
 

@@ -19,10 +19,10 @@ from megjax.models.tracker.model import Configuration
 from megjax.models.tracker.posterior import Posterior
 from megjax.models.tracker.prior import Components
 from megjax.models.tracker.stepping import Intake, Layout, Memory, Report, Tracker, schedule, tracker_filter
-from megjax.tracking.compiling import compiled
-from megjax.tracking.plan import Plan
-from megjax.tracking.rows import Rows, to_rows
-from megjax.tracking.totals import Totals, add_to, no_totals
+from megjax.tracking.engine.compiling import compiled
+from megjax.tracking.engine.plan import Plan
+from megjax.tracking.engine.rows import Rows, to_rows
+from megjax.tracking.engine.totals import Totals, add_to, no_totals
 
 SMOOTHER_STEPS, FILTER_STEPS = 4, 100  # in a chunk: a few seconds, after which there is a checkpoint
 CACHED_PARTICLES = 64  # that a CPU moves at once: more would not stay in its cache

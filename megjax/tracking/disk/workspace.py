@@ -22,8 +22,8 @@ from megjax.locks import locked
 from megjax.problems import InputError
 from megjax.results import generators, places, text_files
 from megjax.results.track import DipoleTrack, read_track
-from megjax.tracking import publishing
-from megjax.tracking.engine import Checkpoint
+from megjax.tracking.disk import publishing
+from megjax.tracking.engine.chunks import Checkpoint
 
 TRACK, TABLE, REPORT = "track.h5", "track.csv", "report.html"
 RESULTS = (

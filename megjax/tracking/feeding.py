@@ -12,10 +12,10 @@ from tqdm import tqdm
 from megjax.problems import Remarks
 from megjax.results.joining import Joiner, ever_on, only_columns
 from megjax.results.track import DipoleTrack
-from megjax.tracking.assembly import to_track
-from megjax.tracking.engine import Checkpoint, Engine, Stretch
-from megjax.tracking.finishing import Finish
-from megjax.tracking.plan import Plan
+from megjax.tracking.assembly.finishing import Finish
+from megjax.tracking.assembly.tracks import to_track
+from megjax.tracking.engine.chunks import Checkpoint, Engine, Stretch
+from megjax.tracking.engine.plan import Plan
 
 SAMPLES_PER_READ = 4000
 QUIET_SECONDS = 3  # before a progress bar appears

@@ -1,0 +1,1 @@
+"""The engine's arrays to the track that a user gets."""
