@@ -73,6 +73,8 @@ class Contrast(NamedTuple):
     size_ratio: Estimate
     delay: Estimate
     """In samples."""
+    polarity: float = np.nan
+    """1, or -1 where the current flows the other way."""
 
 
 class _Course(NamedTuple):
@@ -163,8 +165,8 @@ def _size_ratio(courses: Sequence[_Course]) -> Estimate:
     return _estimate(ratios[0], either)
 
 
-def _delay(courses: Sequence[_Course], n: int) -> Estimate:
-    """The lag at which the two time courses, of n samples, correlate best where they overlap."""
+def _delay(courses: Sequence[_Course], n: int) -> tuple[Estimate, float]:
+    """The lag at which two time courses of n samples correlate best where they overlap. Also its sign."""
     first, second = (np.vstack([course.values, _draws(course, k)]) for k, course in enumerate(courses))
     orders, lags = np.arange(first.shape[1])[:, None], np.linspace(-LONGEST_LAG, LONGEST_LAG, N_LAGS)
     scales, steps = np.where(orders, 1, 0.5**0.5), (np.arange(2 * len(orders)) + 0.5) / (2 * len(orders))
@@ -180,15 +182,16 @@ def _delay(courses: Sequence[_Course], n: int) -> Estimate:
         )
     lags = n * lags
     matches *= np.sign(courses[0].orientation @ courses[1].orientation) or 1
-    if matches[0].max() < -0.5 * matches[0].min():  # the current flows the other way
-        matches = -matches
+    # A ringing waveform matches its opposite half a cycle on, so that must match far better.
+    polarity = -1.0 if matches[0].max() < -0.5 * matches[0].min() else 1.0
+    matches *= polarity
     best = matches.argmax(axis=1).clip(1, N_LAGS - 2)
     before, top, after = (matches[np.arange(len(best)), best + step] for step in (-1, 0, 1))
     bend = np.minimum(before - 2 * top + after, -np.finfo(float).tiny)
     found = lags[best] + (lags[1] - lags[0]) * 0.5 * np.clip(before - after, 2 * bend, -2 * bend) / bend
     # At the end of the lags that were tried, the true one may lie further.
     value, low, high = (lag if abs(lag) < lags[-2] else np.nan for lag in _estimate(found[0], found[1:]))
-    return UNKNOWN if np.isnan(value) else (value, low, high)
+    return UNKNOWN if np.isnan(value) else (value, low, high), polarity
 
 
 def _measured_noise(
@@ -266,7 +269,8 @@ def contrast(shared: Shared, source: int, first: Average, second: Average) -> Co
     )
     if min(course.power for course in courses) < PLAIN:
         return unplaced
-    unplaced = unplaced._replace(delay=_delay(courses, span.stop - span.start))
+    delay, polarity = _delay(courses, span.stop - span.start)
+    unplaced = unplaced._replace(delay=delay, polarity=polarity)
 
     # Each field is that of a moment along its own orientation, whose sign is arbitrary.
     if courses[0].orientation @ courses[1].orientation < 0:

@@ -69,7 +69,7 @@ def comparison_cells(table: pd.DataFrame) -> list[dict[str, str]]:
             "Firm": "yes" if row["firm"] else "no",
             "p_moved": number_text(row["p_moved"], 3) or "–",
             "Shift (mm)": _with_interval(row, "shift", "_mm", 1),
-            "Ratio of sizes": _with_interval(row, "size_ratio", "", 2),
+            "Ratio of sizes": _with_interval(row, "size_ratio", "", 2) + ", reversed" * (row["polarity"] < 0),
             "Later by (ms)": _with_interval(row, "latency", "_ms", 1),
         }
         for row in _rows(table)

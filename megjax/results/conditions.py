@@ -30,6 +30,7 @@ COLUMNS = (
     *("name", "firm", "p_moved", "shift_mm", "shift_low_mm", "shift_high_mm"),
     *(f"shift_{axis}{part}_mm" for axis in "xyz" for part in ("", "_low", "_high")),
     *("size_ratio", "size_ratio_low", "size_ratio_high", "latency_ms", "latency_low_ms", "latency_high_ms"),
+    "polarity",
 )
 
 

@@ -212,6 +212,7 @@ def _contrasts(
                 *(found.shift[:, None] + Z_95 * found.shift_sd[:, None] * [0, -1, 1]).ravel(),
                 *found.size_ratio,
                 *1e3 * np.array(found.delay) / any_track.info["sfreq"],
+                found.polarity,
             )
             is_firm = sources[first][index].firm or sources[second][index].firm
             values = name_of(any_track, source), is_firm, *map(float, numbers)

@@ -42,10 +42,9 @@ class Request:
         return prepare(*arguments, options.baseline, options.rank, self.remarks, skip=options.skipped)
 
     def block_size(self, prepared: Prepared) -> int:
-        """In samples."""
+        """In samples, for an average that is fitted in one window."""
         size = self.settings.block_size(prepared.info["sfreq"])
-        is_free = self.method == "smc" and self.settings.priors.block is None
-        return fitting_block(prepared, self.window, size) if is_free else size
+        return fitting_block(prepared, self.window, size) if self.settings.priors.block is None else size
 
     def facts(self, recording: Recording) -> dict[str, Any]:
         """What a result records of this recording and how it was fitted."""
@@ -59,7 +58,10 @@ class Request:
 
     def plan(self) -> Plan:
         prepared, settings = self.prepare(), self.settings
-        blocks = lay_blocks(self.block_size(prepared), self.window, self.recording)
+        size = (
+            self.block_size(prepared) if self.method == "smc" else settings.block_size(prepared.info["sfreq"])
+        )
+        blocks = lay_blocks(size, self.window, self.recording)
         if self.options.smooth:
             layout = smoother_layout(settings, self.method, blocks.n_blocks)
         else:

@@ -62,6 +62,13 @@ def test_other_changes_and_louder_noise_are_no_step(change):
     assert np.median(found) < 0.3
 
 
+@pytest.mark.parametrize("size", [1.5, -1.5])
+def test_a_reversed_current_is_named(size):
+    found = compared(0, size=size)
+    assert found.polarity == np.sign(size)
+    assert (found.size_ratio[0], found.delay[0]) == pytest.approx((1.5, 0), abs=0.5)
+
+
 def test_intervals_hold_the_ratio_and_the_delay():
     found = [compared(seed, size=1.5, delay=2.5) for seed in range(30)]
     for name, truth, widest in (("size_ratio", 1.5, 0.2), ("delay", 2.5, 1.0)):

@@ -10,7 +10,7 @@ from experiments import ball, sampler
 from megjax.models import tracker
 from megjax.models.tracker import model as parts
 from megjax.models.tracker.moves import Particle, sweep
-from megjax.models.tracker.prior import NUISANCE, OFF, PAIR, SINGLE
+from megjax.models.tracker.prior import NUISANCE, OFF, PAIR, SINGLE, count_sources, sample_components
 from megjax.models.tracker.sampling import log_evidence_of_noise
 from megjax.models.tracker.scan import scan_residual
 
@@ -79,6 +79,16 @@ def test_the_prior_is_normalised_as_simulate_draws_it(model, simulated):
         ]
         p = volume * np.exp(float(log_prior(model, state)) - norm.logpdf(normals).sum())
         assert chosen.mean() == pytest.approx(p, abs=4 * np.sqrt(p * (1 - p) / N_SIMULATED))
+
+
+def test_the_expected_number_of_sources_is_the_rate():
+    head = ball.head()
+    prior = jax.jit(tracker.make_prior, static_argnums=2)(head, tracker.Beliefs(rate=0.5), 10)
+    keys = jax.random.split(jax.random.key(6), N_SIMULATED)
+    counts = jax.jit(
+        jax.vmap(lambda key, *rest: count_sources(sample_components(key, *rest)), (0, None, None))
+    )(keys, head, prior)
+    assert counts.mean() == pytest.approx(0.5, abs=4 * counts.std() / np.sqrt(N_SIMULATED))
 
 
 def test_the_evidence_of_noise_is_the_mean_over_its_levels(model, simulated):

@@ -142,7 +142,7 @@ def amplitude_precision(
 
 def turns(model: Model, components: Components) -> Float[Array, "slots 3 3"]:
     """Takes the first three numbers of each slot's shape to its moment, of length about 1."""
-    flip = jnp.where(components.second[:, None], MIRROR, 1)
+    flip = jnp.where(components.second[components.host, None], MIRROR, 1)
     return model.prior.places.turn[components.kind] * flip[:, None] * flip[..., None] / 3**0.5
 
 

@@ -159,12 +159,14 @@ def pair_up(model: Model, candidates: Candidates, old: Components, noise: Float[
     slots = np.arange(len(old.kind))
     chosen = one_of(old.leads & ((old.kind == SINGLE) | (old.kind == PAIR)), noise[0])
     kind = old.kind[chosen]
-    # A pair is as likely with its dipoles the other way round.
+    # A pair is as likely with its dipoles the other way round, so either may go or come.
     kept = jnp.where(noise[1] > 0, chosen, old.twin[chosen])
     gone = (slots == old.twin[kept]) & (kind == PAIR)
     new = _without(old, gone)
     new = new._replace(kind=jnp.where(old.host == kept, jnp.where(kind == PAIR, SINGLE, PAIR), new.kind))
     new, other, room = _with_twin(model, new, kept, noise[2 : 5 + N_SHAPE], kind == SINGLE)
+    swaps = ((slots == kept) | (slots == other)) & (kind == SINGLE) & (noise[1] < 0)
+    new = new._replace(second=new.second ^ swaps)
     gains = model.prior.log_rate - model.prior.log_volume
     log_ratio = jnp.where(kind == SINGLE, 1, -1) * (gains[PAIR] - gains[SINGLE])
     possible = ((kind == SINGLE) | (kind == PAIR)) & old.leads[chosen] & room & _no_host(old, gone)

@@ -223,8 +223,9 @@ def make_prior(
     volume, somewhere = jax.lax.map(measure, jnp.asarray(kinds))
     volume = volume.at[NUISANCE].set(jnp.sum(jnp.any(head.nuisances[:, 0] != 0, axis=1)).astype(real))
     rates = jnp.ones(len(kinds), real).at[NUISANCE].set(NUISANCE_RATE)
-    rates = rates.at[SINGLE].set(beliefs.rate * (1 - PAIRED))
-    rates = rates.at[PAIR].set(beliefs.rate * PAIRED / 2 * (places.radius[PAIR] >= FAR))
+    fixed = 1 / (1 + beliefs.rotating)  # The rates are those of dipoles with one orientation.
+    rates = rates.at[SINGLE].set(beliefs.rate * (1 - PAIRED) * fixed)
+    rates = rates.at[PAIR].set(beliefs.rate * PAIRED / 2 * fixed**2 * (places.radius[PAIR] >= FAR))
     rates = rates.at[OUTSIDE].set(beliefs.rate)
     is_open = (kinds != OFF) & (volume > 0) & (rates > 0)
     allowed = jnp.where(

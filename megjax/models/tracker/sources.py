@@ -154,7 +154,8 @@ def find_sources(model: Model, draws: Draws, n_sources: int, beliefs: Beliefs = 
     log_odds = log_odds_of_source(model, totals)
     chances = jax.nn.sigmoid(log_odds)
 
-    labels, wanted, sought = _labels(prior.places, hosts, powers, n_sources)
+    with_guests = jnp.sum((components.host[:, None] == slots[:, None]) * powers[:, None], axis=2)
+    labels, wanted, sought = _labels(prior.places, hosts, with_guests, n_sources)
 
     probed, seen = (slice(None, None, -(-n // most)) for most in (N_PROBED, N_COUNTED))
     probes = points[probed].reshape(-1, 3)
