@@ -20,6 +20,7 @@ os.environ.setdefault(
 )
 jax.config.update("jax_num_cpu_devices", 4)
 SAMPLED_LONG = ("test_learning.py", "test_sampler.py", "test_tracker.py")
+MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), 28_000
 RUN_ONCE = ("forward", "inference", "experiments", "models")
 
 
@@ -44,6 +45,14 @@ def pytest_runtest_setup(item):
     """The lower layers' tests run each small program once, so their time would go into optimising it."""
     brief = item.path.parent.name in RUN_ONCE and item.path.name not in SAMPLED_LONG
     jax.config.update("jax_disable_most_optimizations", brief)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs():
+    """A compiled tracker takes thousands of memory mappings, and Linux allows a process 65,530."""
+    if MAPPINGS.exists() and MAPPINGS.read_bytes().count(b"\n") > MOST_MAPPINGS:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

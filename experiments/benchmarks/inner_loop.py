@@ -11,36 +11,32 @@ from jaxtyping import Array
 
 import megjax
 from experiments.benchmarks.averages import Average
+from megjax.inference.mapping import mapper
 from megjax.inference.tempering import Schedule
 from megjax.models import tracker
 from megjax.models.tracker.moves import N_SHIFTS
-from megjax.tracking.engine.compiling import compiled
+from megjax.tracking.engine.chunks import CACHED_PARTICLES
+from megjax.tracking.engine.compiling import compiled, compiler_options
 
 SIDE, N_TIMINGS, N_TOGETHER = 2048, 5, 512
 
 
-def _best_seconds(call: Callable[[], Array], n: int = N_TIMINGS) -> float:
+def _best_seconds(call: Callable[[], Array]) -> float:
     """The first call compiles, so it is never the best."""
-    return min(timeit.repeat(lambda: jax.block_until_ready(call()), number=1, repeat=n))
-
-
-@compiled("n_particles")
-def _sample(model: tracker.Model, fields: Array, *, n_particles: int) -> tracker.Draws:
-    return tracker.sample(jax.random.key(0), model, fields, n_particles)
+    return min(timeit.repeat(lambda: jax.block_until_ready(call()), number=1, repeat=N_TIMINGS))
 
 
 def measure(average: Average, particles: list[int]) -> dict[str, Any]:
     """A likelihood looks up every slot's field and integrates the amplitudes out. XLA counts its flops."""
     model, fields, *_ = megjax.make_problem(average.evoked, average.cov, verbose="error")
-    seconds = {}
+    seconds, key = {}, jax.random.key(0)
     for n in particles:
+        sample = partial(tracker.sample, n_particles=n, map_particles=mapper(None, CACHED_PARTICLES))
         start = timeit.default_timer()
-        draws = jax.block_until_ready(_sample(model, fields, n_particles=n))
-        first = timeit.default_timer() - start
-        seconds[n] = {
-            "first_call": first,
-            "warm": _best_seconds(partial(_sample, model, fields, n_particles=n), 1),
-        }
+        program = jax.jit(sample).lower(key, model, fields).compile(compiler_options())
+        middle = timeit.default_timer()
+        draws = jax.block_until_ready(program(key, model, fields))
+        seconds[n] = {"compiling": middle - start, "sampling": timeit.default_timer() - middle}
     states = jax.tree.map(lambda leaf: leaf[:N_TOGETHER], draws.configurations)
     densities = jax.vmap(tracker.log_density, (None, 0, None))
     counts: Any = jax.jit(densities).lower(model, states, fields).cost_analysis()

@@ -6,13 +6,14 @@ import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import mne
 import numpy as np
 
-from experiments.benchmarks import averages, inner_loop, lifelike, scenarios, scoring
+from experiments.benchmarks import averages, inner_loop, lifelike, scenarios, scoring, sesame
 from experiments.benchmarks.child import Usage, run_python
 from experiments.benchmarks.scenarios import Case
 from experiments.config import Config, Count
@@ -141,6 +142,7 @@ def run(config: Speed, folder: Path) -> dict[str, Any]:
     return {
         "one_more_sample": _one_more_sample(config, cases),
         "whole_posterior": _whole_posterior(config),
+        "sesame": sesame.measure(averages.textbook(), config.seed) if find_spec("sesameeg") else None,
         "command": _command(config.n_repeats),
         "sampler": inner_loop.measure(averages.textbook(), config.particles),
     }

@@ -21,6 +21,7 @@ from megjax.inference.model import Index, Scalar
 from megjax.inference.resampling import systematic
 from megjax.inference.weights import normalise, weights_ess
 
+USUAL_CLIMB = 4.6  # of log β: from a hundredth to 1
 LUCKY = 15.0  # nats over the median particle: it has found a mode that the others lack
 MOST_REPEATS = 3
 
@@ -41,7 +42,7 @@ class Schedule(NamedTuple):
 
     n_groups: int = 4
     growth: float = 1.45
-    """Of β, from one stage to the next."""
+    """Of β, from one stage to the next. It falls to its square root for a very sharp likelihood."""
     n_moves: int = 2
     """In each stage."""
     n_settling: int = 6
@@ -82,8 +83,10 @@ def run_tempering(
         raise ValueError(f"The {n} particles do not divide into {n_groups} groups. Give a multiple of that.")
     size, real = n // n_groups, jnp.asarray(first).dtype
     groups = np.repeat(np.arange(n_groups, dtype=np.int32), size)
-    log_growth = float(np.log(schedule.growth))
-    n_rising = 1 + jnp.ceil(-jnp.log(jnp.clip(first, 1e-9, 1)) / log_growth).astype(jnp.int32)
+    climb = -jnp.log(jnp.clip(first, 1e-9, 1))
+    # The weights' variance goes as the climb times the step, so a longer climb takes shorter steps.
+    log_growth = float(np.log(schedule.growth)) * USUAL_CLIMB / jnp.clip(climb, USUAL_CLIMB, 2 * USUAL_CLIMB)
+    n_rising = 1 + jnp.ceil(climb / log_growth).astype(jnp.int32)
     n_rising = n_rising if from_prior else jnp.int32(1)
 
     def power(stage: Index) -> Scalar:

@@ -120,7 +120,7 @@ def maps_verdict(table: pd.DataFrame) -> str:
 
 def rhythm_verdict(table: pd.DataFrame) -> str:
     if table.empty:
-        return "No source found: the band's power does not stand out from the reference's."
+        return "No firm source: no dipole has more power in the band than in its reference."
     return firm_text(int(table["firm"].sum()))
 
 

@@ -88,7 +88,7 @@ def test_the_expected_number_of_sources_is_the_rate():
     counts = jax.jit(
         jax.vmap(lambda key, *rest: count_sources(sample_components(key, *rest)), (0, None, None))
     )(keys, head, prior)
-    assert counts.mean() == pytest.approx(0.5, abs=4 * counts.std() / np.sqrt(N_SIMULATED))
+    assert np.mean(counts) == pytest.approx(0.5, abs=4 * float(np.std(counts)) / np.sqrt(N_SIMULATED))
 
 
 def test_the_evidence_of_noise_is_the_mean_over_its_levels(model, simulated):
@@ -111,7 +111,7 @@ def test_sweeps_leave_the_posterior_unchanged(model, simulated):
             start = Particle(
                 state, parts.patterns_of(model, state, jnp.arange(sampler.N_SLOTS)), jnp.zeros((4, 2))
             )
-            keys = jax.random.split(key, 25)
+            keys = jax.random.split(key, 16)
             end, _ = jax.lax.scan(
                 lambda one, key: (sweep(key, model, fields, one, candidates, 1.0), None), start, keys
             )

@@ -50,7 +50,7 @@ def test_cuts_change_nothing_and_compile_nothing(simulation, lag):
 
 @pytest.mark.parametrize(
     ("block", "answers"),
-    [(None, [100] + [0, 20] * 6 + [0, 0, 17]), (0.015, [90] + [15, 0, 15] * 4 + [15, 0, 12])],
+    [(None, [100] + [0, 20] * 6 + [0, 0, 17]), (0.015, [90] + [15, 15, 0] * 4 + [15, 0, 12])],
 )
 def test_a_whole_block_is_answered_at_once_after_the_opening(simulation, block, answers):
     tracker = tracker_for(simulation, priors=megjax.Priors(block=block))

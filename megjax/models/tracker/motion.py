@@ -174,7 +174,7 @@ def place_source(
         precision = invert_positive(0.5 * (cov + laplace))[0] + sharp - broad + tie
         step = jnp.sum(invert_positive(precision)[0] * (sights.score[0, 0] - sights.score[1, 0]), axis=1)
     else:
-        precision = invert_positive(cov + laplace)[0] + sharp + tie
+        precision = sharp + tie + eye / VAGUEST**2
         step = jnp.sum(invert_positive(precision)[0] * sights.score[0, 0], axis=1)
     position = inside(head, (anchor + step)[None], anchor[None])[0]
 

@@ -88,7 +88,7 @@ FULL = Layout(
     least_listed=LISTED,
 )
 QUICK = FULL._replace(
-    n_particles=16, schedule=Schedule(1, growth=1.5, n_settling=3, n_kept=4, thinning=1), least_listed=0.5
+    n_particles=16, schedule=Schedule(1, growth=1.65, n_settling=3, n_kept=4, thinning=1), least_listed=0.5
 )
 FILTER = Layout(
     20,

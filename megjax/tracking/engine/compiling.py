@@ -26,7 +26,7 @@ Constants = tuple[tuple[str, Any], ...]
 
 
 @cache
-def _options() -> dict[str, Any]:
+def compiler_options() -> dict[str, Any]:
     """Those of `QUICK` that this JAX has."""
     known = {}
     for name, value in QUICK.items() if jax.default_backend() == "cpu" else ():
@@ -79,7 +79,7 @@ def _kept(
             return function(*args, **kwargs, **dict(constants))
 
         _store(path, exported := jax.export.export(jax.jit(flat))(*types))
-    return jax.jit(exported.call, compiler_options=_options())
+    return jax.jit(exported.call, compiler_options=compiler_options())
 
 
 def compiled(*static: str, kept: tuple[type, ...] = ()) -> Callable[[Function], Function]:
@@ -92,7 +92,7 @@ def compiled(*static: str, kept: tuple[type, ...] = ()) -> Callable[[Function], 
         jax.export.register_namedtuple_serialization(kind, serialized_name=f"megjax.{kind.__name__}")
 
     def decorate(function: Function) -> Function:
-        jitted = cache(lambda: jax.jit(function, static_argnames=static, compiler_options=_options()))
+        jitted = cache(lambda: jax.jit(function, static_argnames=static, compiler_options=compiler_options()))
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
