@@ -22,8 +22,8 @@ from megjax.inference.resampling import systematic
 from megjax.inference.weights import normalise, weights_ess
 
 USUAL_CLIMB = 4.6  # of log β: from a hundredth to 1
-LUCKY = 15.0  # nats over the median particle: it has found a mode that the others lack
-MOST_REPEATS = 3
+CLIMBING = 15.0  # nats by which a stage's best particle passes the median of the stage before
+MOST_REPEATS = 6
 
 
 class Tempering(NamedTuple):
@@ -76,7 +76,7 @@ def run_tempering(
     """Take draws of the prior to the posterior. β starts at about `first`, where the data hardly count.
 
     Unless `from_prior`, the particles are draws at β = `first`, and one stage takes them to 1. It is repeated
-    while one of them is far likelier than the rest, so that a new mode spreads.
+    while it makes one far likelier than most were, so that a new mode is climbed and spreads.
     """
     n, n_groups = len(jax.tree.leaves(particles)[0]), schedule.n_groups
     if n % n_groups:
@@ -137,16 +137,18 @@ def run_tempering(
     start = particles, jnp.zeros(n_groups, real), jnp.asarray(n, real)
     blank = jax.tree.map(lambda leaf: jnp.zeros((schedule.n_kept, *leaf.shape), leaf.dtype), particles)
 
-    def go_on(carry: tuple) -> tuple:
-        stage, _, done = carry
-        done, more = run_stage(stage, done), stage + 1 < n_stages
-        if not from_prior:
-            scores = map_particles(lambda one: model.log_likelihood(one, jnp.ones((), real)))(done[0][0])
-            is_lucky = 2 * jnp.sum(scores < jnp.max(scores) - LUCKY) >= n
-            more |= is_lucky & (stage + 1 < n_stages + MOST_REPEATS)
-        return stage + 1, more, done
+    def scores_of(particles: PyTree[Array]) -> Float[Array, " particles"]:
+        return map_particles(lambda one: model.log_likelihood(one, jnp.ones((), real)))(particles)
 
-    taken, _, ((_, log_evidences, ess), draws) = jax.lax.while_loop(
-        lambda carry: carry[1], go_on, (jnp.int32(0), jnp.asarray(True), (start, blank))
-    )
+    def go_on(carry: tuple) -> tuple:
+        stage, _, before, done = carry
+        done, more, scores = run_stage(stage, done), stage + 1 < n_stages, before
+        if not from_prior:
+            scores = scores_of(done[0][0])
+            is_climbing = 2 * jnp.sum(before < jnp.max(scores) - CLIMBING) >= n
+            more |= is_climbing & (stage + 1 < n_stages + MOST_REPEATS)
+        return stage + 1, more, scores, done
+
+    carry = jnp.int32(0), jnp.asarray(True), None if from_prior else scores_of(particles), (start, blank)
+    taken, _, _, ((_, log_evidences, ess), draws) = jax.lax.while_loop(lambda carry: carry[1], go_on, carry)
     return Tempered(draws, log_evidences, ess, taken)

@@ -33,6 +33,7 @@ from megjax.models.tracker.model import (
     weights_of,
 )
 from megjax.models.tracker.prior import (
+    ALIGNED,
     ASYMMETRY,
     N_SHAPE,
     OFF,
@@ -45,7 +46,15 @@ from megjax.models.tracker.prior import (
     shape_prior,
     twin_of,
 )
-from megjax.models.tracker.scan import N_DEVIATES, Candidates, Newcomer, log_proposal, one_of, propose
+from megjax.models.tracker.scan import (
+    N_DEVIATES,
+    SIZE_SD,
+    Candidates,
+    Newcomer,
+    log_proposal,
+    one_of,
+    propose,
+)
 
 N_SHIFTS = 4  # of one dipole each, in a sweep
 SHARPNESS = 30.0  # mm: a field of unit length places its dipole to about this
@@ -173,6 +182,31 @@ def pair_up(model: Model, candidates: Candidates, old: Components, noise: Float[
     return Jump(new, jnp.stack([kept, other]), jnp.where(possible, log_ratio, -jnp.inf))
 
 
+def couple(model: Model, candidates: Candidates, old: Components, noise: Float[Array, " n"]) -> Jump:
+    """A single dipole and the one nearest its mirror image become a pair, or a pair becomes two singles."""
+    slots = np.arange(len(old.kind), dtype=np.int32)
+    is_free = ((old.kind == SINGLE) | (old.kind == PAIR)) & ~old.is_guest
+    first = one_of(is_free, noise[0])
+    joins, offsets = old.kind[first] == SINGLE, old.position - mirrored(model.head, old.position[first])
+    may_join = is_free & ((old.kind == SINGLE) | (slots == old.twin[first])) & (slots != first)
+    second = jnp.argmin(jnp.where(may_join, jnp.sum(offsets**2, axis=1), jnp.inf)).astype(jnp.int32)
+    both, size = (slots == first) | (slots == second), old.size[first]
+    own = jnp.where(joins, old.size[second], size + SIZE_SD * noise[1])
+    new = old._replace(
+        kind=jnp.where(both[old.host], jnp.where(joins, PAIR, SINGLE), old.kind),
+        twin=jnp.where(both, jnp.where(joins, first + second - slots, slots), old.twin),
+        second=jnp.where(both, joins & (slots == second), old.second),
+        size=jnp.where(slots == second, jnp.where(joins, size, own), old.size),
+    )
+    gains, direction = model.prior.log_rate - model.prior.log_volume, old.shape[second, :3]
+    aligned = norm.logpdf(direction, ALIGNED * MIRROR * old.shape[first, :3], (1 - ALIGNED**2) ** 0.5)
+    log_ratio = jnp.sum(norm.logpdf(offsets[second], 0, ASYMMETRY) + aligned - norm.logpdf(direction))
+    log_ratio += gains[PAIR] - 2 * gains[SINGLE] + norm.logpdf(own, size, SIZE_SD) - norm.logpdf(own)
+    possible = (is_free & old.leads)[first] & may_join[second] & (joins | (second == old.twin[first]))
+    log_ratio = jnp.where(possible, jnp.where(joins, log_ratio, -log_ratio), -jnp.inf)
+    return Jump(new, jnp.stack([first, second]), log_ratio)
+
+
 def rotate(model: Model, candidates: Candidates, old: Components, noise: Float[Array, " n"]) -> Jump:
     """A dipole gains a second orientation, or loses it. Or that splits off, or a neighbour merges into it."""
     slots, n = np.arange(len(old.kind), dtype=np.int32), jnp.sum(old.is_source)
@@ -205,8 +239,10 @@ def rotate(model: Model, candidates: Candidates, old: Components, noise: Float[A
     return Jump(new, jnp.full(2, slot, jnp.int32), jnp.where(possible, log_ratio, -jnp.inf))
 
 
-JUMPS: tuple[Callable[..., Jump], ...] = (exchange, pair_up, rotate)
-ORDER = np.array([JUMPS.index(move) for move in (exchange, rotate, exchange, pair_up, exchange)], np.int32)
+JUMPS: tuple[Callable[..., Jump], ...] = (exchange, pair_up, couple, rotate)
+ORDER = np.array(
+    [JUMPS.index(move) for move in (exchange, rotate, exchange, pair_up, couple, exchange)], np.int32
+)
 
 
 def _step(model: Model, weight: Float[Array, " directions"], deviate: Scalar) -> Scalar:

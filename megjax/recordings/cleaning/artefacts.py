@@ -23,6 +23,7 @@ LOUDEST_BINS = 60
 N_PATTERNS = 6  # of those bins, that are searched
 N_MODELLED = 12  # patterns of a family, where the rank allows
 SPARED, FEWEST_MODELLED = 8, 4  # a whole family is set aside with one direction in so many, or else so many
+FINER = 3  # times as many patterns span nearly all of any one artefact
 LOUD = 40.0  # a pattern's peak power over its usual: a fainter one is noise
 QUIET, QUIET_POWER = 30, 0.148  # a percentile that events seldom reach, and a squared standard normal's there
 LIKE_FAMILY = 0.15  # share of a pattern that the family must explain alone, to be worth a closer look
@@ -117,14 +118,17 @@ def find_artefacts(
         if not any(matches):
             break
         family, pattern, _, is_shared = min(filter(None, matches), key=lambda match: match.left)
+        wave = bins @ pattern
+        wave *= np.abs(wave) > np.abs(wave).max() / 3
+        seen = wave @ whole / (wave @ wave)
         if is_shared:
             n_new = max(n_directions // SPARED, min(count, FEWEST_MODELLED))
-            new = leading(family.patterns @ whitener.T, n_new)
+            new, finer = np.split(leading(family.patterns @ whitener.T, FINER * n_new), [n_new])
+            # A large artefact still stands out in the family's finer patterns. Its own mix of them goes too.
+            new = np.vstack([new, leading((finer @ seen @ finer)[None], 1)])
         else:
             # The scan's directions span only the part of an artefact that is like the brain's fields.
-            wave = bins @ pattern
-            wave *= np.abs(wave) > np.abs(wave).max() / 3
-            new = (pattern @ scan.basis + _without(scan.basis, wave @ whole) / (wave @ wave))[None]
+            new = (pattern @ scan.basis + _without(scan.basis, seen))[None]
         found[family.name] = np.vstack([*found.get(family.name, ()), new])
         taken = leading(np.vstack([taken, new @ scan.basis.T]), n_directions)
         bins, fields = _without(taken, bins), orthonormal(_without(taken, fields))
