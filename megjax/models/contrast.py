@@ -20,6 +20,8 @@ from scipy.linalg import null_space, orth, toeplitz
 from scipy.ndimage import uniform_filter1d
 from scipy.special import expit, logsumexp, softmax
 
+from megjax.forward.moments import unmixing
+
 SHIFTS = (3.0, 10.0)  # mm along each axis: a source that moves takes a step along a gyrus, or a longer one
 ANY_SHIFT = 20.0  # mm along each axis, for the interval, which does not lean toward no shift
 MISFITS = np.r_[0, 0, np.geomspace(1, 1e4, 13)]  # κ, each equally likely. Often there is none.
@@ -95,20 +97,12 @@ def _stretch(on: Bool[np.ndarray, " samples"]) -> slice:
     return slice(max(first - margin, 0), min(last + 1 + margin, len(on)))
 
 
-def _unmixing(lead: Float[np.ndarray, "sources 3 directions"]) -> Float[np.ndarray, "sources 3 directions"]:
-    """Least squares for all moments together, in the orientations that are seen."""
-    turns, sizes, fields = np.linalg.svd(lead, full_matrices=False)
-    seen = sizes > SILENT * sizes[:, :1]
-    inverse = np.linalg.pinv((fields * seen[..., None]).reshape(-1, lead.shape[-1]), 1e-3).T
-    return (turns * (seen / np.where(seen, sizes, 1))[:, None]) @ inverse.reshape(lead.shape)
-
-
 def _slow_cosines(
-    pair: Sequence[Average], unmixing: Float[np.ndarray, "3 directions"], span: slice, noise: np.ndarray
+    pair: Sequence[Average], readers: Float[np.ndarray, "3 directions"], span: slice, noise: np.ndarray
 ) -> Float[np.ndarray, "cosines samples"]:
     """Those that hold the source, in either condition."""
     n = span.stop - span.start
-    cosines, rows = dct(np.eye(n), axis=0, norm="ortho"), orth(unmixing.T).T
+    cosines, rows = dct(np.eye(n), axis=0, norm="ortho"), orth(readers.T).T
     variances = np.sum(cosines @ noise[span, span] * cosines, axis=1)
     powers = [np.mean((rows @ one.samples[:, span] @ cosines.T / one.noise) ** 2, axis=0) for one in pair]
     ratios = np.mean(powers, axis=0) / np.maximum(variances, QUIETEST * variances[min(1, n - 1) :].max())
@@ -117,19 +111,19 @@ def _slow_cosines(
 
 
 def _course(
-    one: Average, unmixing: Float[np.ndarray, "3 directions"], cosines: np.ndarray, noise: np.ndarray
+    one: Average, readers: Float[np.ndarray, "3 directions"], cosines: np.ndarray, noise: np.ndarray
 ) -> _Course:
     cov = cosines @ noise @ cosines.T
     steady = cov + QUIETEST * np.diag(cov)[min(1, len(cov) - 1) :].max() * np.eye(len(cov))
-    moments = unmixing @ one.samples @ cosines.T
+    moments = readers @ one.samples @ cosines.T
     values, vectors = np.linalg.eigh(
         moments @ np.linalg.solve(steady, moments.T)
-        - one.noise**2 * np.trace(np.linalg.solve(steady, cov)) * unmixing @ unmixing.T
+        - one.noise**2 * np.trace(np.linalg.solve(steady, cov)) * readers @ readers.T
     )
     # A silent orientation has the value 0, which would win where there is only noise.
-    heard = np.linalg.norm(vectors.T @ unmixing, axis=1) > 1e-6 * np.linalg.norm(unmixing)
+    heard = np.linalg.norm(vectors.T @ readers, axis=1) > 1e-6 * np.linalg.norm(readers)
     orientation = vectors[:, np.argmax(np.where(heard, values, -np.inf))]
-    course, reader = orientation @ moments, orientation @ unmixing
+    course, reader = orientation @ moments, orientation @ readers
     variance, matched = one.noise**2 * reader @ reader, np.linalg.solve(steady, course)
     power = course @ matched - variance * np.trace(np.linalg.solve(steady, cov))
     if one.trials is None:
@@ -261,9 +255,9 @@ def contrast(shared: Shared, source: int, first: Average, second: Average) -> Co
     pair, span, noise = (first, second), _stretch(shared.on[source]), toeplitz(shared.autocovariance)
     beside = [int(k) for k in np.flatnonzero(shared.on[:, span].any(axis=1)) if k != source]
     lead = shared.lead[[source, *beside]]
-    unmixing = _unmixing(lead[:, 0])
-    cosines = _slow_cosines(pair, unmixing[0], span, noise)
-    courses = [_course(one, unmixing[0], cosines, noise) for one in pair]
+    readers = unmixing(lead[:, 0], SILENT)
+    cosines = _slow_cosines(pair, readers[0], span, noise)
+    courses = [_course(one, readers[0], cosines, noise) for one in pair]
     unplaced = Contrast(
         np.nan, np.full(3, np.nan), np.full(3, np.nan), UNKNOWN, _size_ratio(courses), UNKNOWN
     )
@@ -283,7 +277,7 @@ def contrast(shared: Shared, source: int, first: Average, second: Average) -> Co
     rest = null_space(levelled.reshape(-1, lead.shape[-1]), 1e-3).T
     if len(rest) < 3:
         return unplaced
-    moments = unmixing @ (fields[0] + fields[1]) / 2
+    moments = readers @ (fields[0] + fields[1]) / 2
     slopes = np.einsum("nd,kaid,ki->kna", rest, lead[:, 1:], moments) / sd
     along = orth(slopes[0])
     measured, worth = _measured_noise(pair, courses, along.T @ rest, noise)

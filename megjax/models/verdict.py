@@ -12,3 +12,10 @@ INSTEAD = {
     OR_TWO: "the data also fit two lateral sources instead",
     OR_ONE: "the data also fit one deep source instead of two",
 }
+
+
+def reasons_against(probability: float, radius: float, alternative: int) -> str:
+    """Why a source with this radius, in mm, is not firm. Empty where it is."""
+    reasons = [f"probability under {FIRM_PROBABILITY}"] * bool(probability < FIRM_PROBABILITY)
+    reasons += [f"region wider than {FIRM_RADIUS:g} mm"] * bool(radius > FIRM_RADIUS)
+    return "; ".join(filter(None, [*reasons, INSTEAD[alternative]])) if reasons else ""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS, INSTEAD, LISTED
+from megjax.models.verdict import FIRM_PROBABILITY, LISTED, reasons_against
 from megjax.results.fields import Fields
 
 ON = 0.5  # the probability from which a dipole counts as on
@@ -146,13 +146,9 @@ def why_not_firm(track: Fields, source: Source) -> str:
         return ""
     if np.isnan(track.p_source[at]):
         return "from an earlier megjax, which gave no reason"
-    is_unsure, is_wide = (
-        track.p_source[at] < FIRM_PROBABILITY,
-        1e3 * region_radius(track.pos_cov[at]) > FIRM_RADIUS,
-    )
-    reasons = [f"probability under {FIRM_PROBABILITY}"] * bool(is_unsure)
-    reasons += [f"region wider than {FIRM_RADIUS:g} mm"] * bool(is_wide or not is_unsure)
-    return "; ".join(filter(None, [*reasons, INSTEAD[track.alternative[at]]]))
+    # A region that the tracker found too wide may have narrowed since, on a source space.
+    radius = 1e3 * region_radius(track.pos_cov[at]) if track.p_source[at] < FIRM_PROBABILITY else np.inf
+    return reasons_against(track.p_source[at], float(radius), track.alternative[at])
 
 
 def total_power(track: Fields) -> float:

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from megjax.checks import check, checked, refusal
 from megjax.files import Conductor, PathLike, Trans
+from megjax.forward.moments import fit_moments
 from megjax.inference.mapping import replicate
 from megjax.models.contrast import Average, Shared, contrast
 from megjax.models.tracker.stepping import LONGEST_WINDOW
@@ -32,7 +33,6 @@ from megjax.tracking.engine.rows import Rows
 from megjax.tracking.engine.totals import add_to, no_totals
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.options.settings import Priors
-from megjax.tracking.patterns import fit_moments
 from megjax.tracking.request import Request, open_request
 from megjax.tracking.threads import one_blas_thread
 from megjax.verbosity import Verbose, log_level

@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 from megjax.channel_names import locate
 from megjax.checks import checked
 from megjax.files import Conductor, PathLike, Trans, as_covariance
+from megjax.forward.moments import fit_moments
 from megjax.inference.tempering import Schedule
 from megjax.models.patterns import Located
 from megjax.models.tracker.stepping import FULL
@@ -26,7 +27,6 @@ from megjax.tracking.options.arguments import Options
 from megjax.tracking.options.settings import Priors
 from megjax.tracking.patterns import (
     by_sight,
-    fit_moments,
     locate_each,
     place_columns,
     refuse_options,

@@ -1,4 +1,4 @@
-"""Placing fields that have no time course, and reading the lead field where sources were found."""
+"""Placing fields that have no time course: what maps and rhythms share."""
 
 from dataclasses import replace
 from typing import Any, cast
@@ -23,7 +23,6 @@ from megjax.tracking.engine.plan import Plan, make_plan
 from megjax.tracking.request import Request
 
 BATCH = 32  # problems side by side on an accelerator. A CPU is quicker with one at a time.
-SILENT = 0.2  # as in `mne.fit_dipole`: an orientation with less of the strongest one's field is not fitted
 
 
 def refuse_options(options: dict[str, Any], allowed: tuple[str, ...], call: str) -> None:
@@ -90,18 +89,6 @@ def locate_each(plan: Plan, fields: Float[np.ndarray, "problems basis directions
         [_locate_batch(plan.tracker, seed, batch, layout=plan.layout) for batch in batches]
     )
     return [Located._make(leaf[k] for leaf in batch) for batch in found for k in range(size)][: len(fields)]
-
-
-def fit_moments(
-    lead: Float[np.ndarray, "dipoles 3 rank"], fields: Float[np.ndarray, "fields rank"]
-) -> tuple[Float[np.ndarray, "fields dipoles 3"], Float[np.ndarray, "fields rank"]]:
-    """Least squares of whitened fields, as in MNE. Also what is left of them."""
-    turns, sizes, patterns = np.linalg.svd(lead, full_matrices=False)
-    seen = sizes > SILENT * sizes[:, :1]
-    design = (patterns * seen[..., None]).reshape(-1, lead.shape[-1])
-    weights = np.linalg.lstsq(design.T, fields.T, rcond=1e-6)[0].T
-    scaled = weights.reshape(len(fields), *sizes.shape) / np.where(seen, sizes, np.inf)
-    return np.einsum("kij,nkj->nki", turns, scaled), fields - weights @ design
 
 
 def place_columns(

@@ -10,11 +10,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from megjax.checks import check, check_range, checked, refusal
 from megjax.files import Conductor, PathLike, Trans, as_instance
+from megjax.forward.moments import fit_moments, unmixing
 from megjax.models import spectra
 from megjax.models.patterns import Located
 from megjax.models.spectra import Excess, Scatter
 from megjax.models.tracker.stepping import FULL
-from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS, INSTEAD, LISTED
+from megjax.models.verdict import LISTED, reasons_against
 from megjax.problems import InputError, Remarks
 from megjax.recordings.inputs.baseline import Baseline, baseline_samples
 from megjax.recordings.inputs.recording import Recording
@@ -26,7 +27,6 @@ from megjax.tracking.engine.plan import lead_at
 from megjax.tracking.options.arguments import Noise, Options
 from megjax.tracking.patterns import (
     by_sight,
-    fit_moments,
     locate_each,
     place_columns,
     refuse_options,
@@ -182,12 +182,6 @@ def _band_and_reference(
     return whole.between(fmin, fmax), flanks, resolution
 
 
-def _why_not_firm(probability: float, radius: float, alternative: int) -> str:
-    reasons = [f"probability under {FIRM_PROBABILITY}"] * bool(probability < FIRM_PROBABILITY)
-    reasons += [f"region wider than {FIRM_RADIUS:g} mm"] * bool(radius > FIRM_RADIUS)
-    return "; ".join(filter(None, [*reasons, INSTEAD[alternative]])) if reasons else ""
-
-
 def _table(
     request: Request, prepared: Prepared, band: Scatter, excess: Excess, resolution: float
 ) -> "pd.DataFrame":
@@ -216,12 +210,12 @@ def _table(
         orientation = np.linalg.svd(moments[:, 0])[2][0]
         orientations[k] = orientation * np.sign(orientation[np.abs(orientation).argmax()])
         amplitudes[k] = np.sqrt(np.sum(moments[:, 0] ** 2) * resolution * len(band.frequencies))
-        reader = fit_moments(lead[[k, *beside]], np.eye(n))[0][:, 0] @ orientation
+        reader = orientation @ unmixing(lead[[k, *beside]])[0]
         spectrum = reader @ in_band @ reader / (reader @ reader)
         peaks[k], ratios[k] = band.frequencies[spectrum.argmax()], spectrum.mean()
         gofs[k] = 100 * (1 - np.sum(left**2) / np.sum(added**2))
     reasons = [
-        _why_not_firm(*each)
+        reasons_against(*each)
         for each in zip(probability, region_radius(covs), found.alternative[rows], strict=True)
     ]
     table = pd.DataFrame(

@@ -7,7 +7,9 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
+from experiments.benchmarks.questions import planted_rhythm
 from megjax.cli import questions
+from megjax.forward.moments import fit_moments
 from megjax.models.patterns import Located
 from megjax.problems import InputError, Remarks
 from megjax.recordings.head.simulation import canonical_helmet, mne_lead_field
@@ -17,7 +19,6 @@ from megjax.tracking import rhythms
 from megjax.tracking.conditions import track_conditions
 from megjax.tracking.engine.plan import lead_at
 from megjax.tracking.maps import fit_maps
-from megjax.tracking.patterns import fit_moments
 from megjax.tracking.rhythms import fit_rhythm
 from tests import made_up
 from tests.simulated import LEFT, SPHERE, evoked_of, moments_at, noise_cov, still
@@ -156,7 +157,7 @@ def test_bad_maps_are_refused(maps, has_info, words):
 
 @pytest.fixture
 def scanned(monkeypatch):
-    """A scan near the truth stands in for the sampler, which compiles slowly. The maps' test runs it."""
+    """A scan near the truth stands in for the sampler, which compiles slowly. The last test runs it."""
 
     def scan(plan, fields):
         places = 1e3 * LEFT + 3.0 * (np.indices((5, 5, 5)).reshape(3, -1).T - 2)
@@ -210,3 +211,10 @@ def test_a_rhythm_that_stops_is_a_decrease(scanned):
 def test_bad_bands_are_refused(band, options, words):
     with pytest.raises(InputError, match=words):
         fit_rhythm(oscillating(4, lambda times: 0), *band, bem=SPHERE, **options)
+
+
+def test_a_rhythm_in_a_persons_ongoing_meg_is_firm(data_dir):
+    with mne.use_log_level("error"):
+        raw, place = planted_rhythm(2000)
+        table = fit_rhythm(raw, 8, 12, bem=SPHERE)
+    assert np.linalg.norm(table.query("firm")[PLACE] - place, axis=1).min() < 5

@@ -1,6 +1,6 @@
 """MNE's source space as the patches that a source can be. All in m and the head frame."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import mne
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from megjax import files
+from megjax.models.cortex import Patches
 from megjax.problems import InputError, Remarks
 from megjax.recordings.head.geometry import HeadModel
 from megjax.recordings.inputs.stretches import evenly
@@ -19,22 +20,6 @@ MOST_VERTICES = 12_000  # of one surface: 3 mm apart on a hemisphere, which no f
 WIDEST_SPACING = 0.01  # points further apart than this are separate places, not a grid
 N_PROBED = 500  # points that show a source space's spacing, and where it lies
 HEAD_MARGIN = 0.01  # a cortex may stand this far out of a sphere that was fitted to its head
-
-
-class Patches(NamedTuple):
-    """Every vertex of a surface has a patch of each size. A point of a volume has one, with no normal."""
-
-    vertices: Float[np.ndarray, "vertices 3"]
-    owners: Int[np.ndarray, " patches"]
-    """The vertex that each patch lies about."""
-    centres: Float[np.ndarray, "patches 3"]
-    """Where its equivalent dipole is. Across a fold that is off the surface."""
-    normals: Float[np.ndarray, "patches 3"]
-    """The unit direction of its summed current, or zero where any will do."""
-    prior: Float[np.ndarray, " patches"]
-    """Every vertex is as likely as any other."""
-    spacing: float
-    """Between neighbouring vertices."""
 
 
 def patches_of(

@@ -3,10 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from megjax.models.cortex import Patches
 from megjax.problems import InputError, Remarks
 from megjax.recordings.head.geometry import HeadModel
 from megjax.recordings.head.sensing import Sensing
-from megjax.recordings.head.source_space import Patches, patches_of
+from megjax.recordings.head.source_space import patches_of
 from megjax.results.anatomy import head_to_mri, locate_head
 from megjax.results.track import DipoleTrack
 from megjax.tracking.assembly.cortex import on_cortex
