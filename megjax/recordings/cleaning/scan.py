@@ -117,7 +117,9 @@ def without_sources(
         more = vectors[:, sizes > 1e-3]
         left = whole - more @ (more.T @ whole)
         gained = (np.sum(rest**2) - np.sum(left**2)) / max(more.shape[1] - removed.shape[1], 1)
-        usual = np.sum(left[:n_visible] ** 2) / (n_visible - np.sum(more[:n_visible] ** 2))
+        if (n_free := n_visible - np.sum(more[:n_visible] ** 2)) < 0.5:  # nothing is left to stand out from
+            return more, 0.0
+        usual = np.sum(left[:n_visible] ** 2) / n_free
         return more, gained / (usual + np.finfo(float).eps)
 
     for index in range(min(MOST_SOURCES, len(samples) // 7)):
