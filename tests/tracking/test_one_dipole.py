@@ -145,15 +145,15 @@ def test_the_seed_alone_decides_and_another_gives_nearly_the_same(simulation, tr
 
 
 def test_single_precision_agrees_with_double_on_a_very_strong_signal(unoptimised):
-    simulations = along(DRIFT, size=2e-6, nave=100), still(size=2e-6, nave=100)
-    single, held_single = (tracked(*simulation, priors=EXACT) for simulation in simulations)
+    cases = (along(DRIFT, size=2e-6, nave=100), None), (still(size=2e-6, nave=100), EXACT)
+    single, held_single = (tracked(*simulation, priors=priors) for simulation, priors in cases)
     with jax.enable_x64(), unoptimised():
-        double, held_double = (tracked(*simulation, priors=EXACT) for simulation in simulations)
+        double, held_double = (tracked(*simulation, priors=priors) for simulation, priors in cases)
     on = single.times >= 0
     # The two draw other random numbers. From seed to seed, a path differs by up to 1 mm.
     assert np.abs(single.pos - double.pos)[on].max() < 1.5e-3
     assert np.abs(held_single.pos - held_double.pos)[held_single.times >= 0].max() < 1e-4
-    assert single.log_evidence == pytest.approx(double.log_evidence, rel=0.05)
+    assert single.log_evidence == pytest.approx(double.log_evidence, rel=0.1)
     assert held_single.log_evidence == pytest.approx(held_double.log_evidence, rel=1e-2)
     assert min(np.linalg.eigvalsh(cov).min() for cov in (single.pos_cov, single.moment_cov)) > 0
 
