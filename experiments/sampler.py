@@ -126,9 +126,7 @@ def on_a_grid(model: tracker.Model, fields: Float[np.ndarray, "basis directions"
     )
     shapes, levels = (norm.ppf(qmc.Sobol(size, seed=0).random(n)) for size, n in ((4, 2048), (2, 16)))
     moments, power = shapes[:, :3] / 3**0.5, float(POWERS[0])
-    sizes = 1 / (
-        np.exp(-parts.SIZES[0] - parts.SIZES[1] * shapes[:, 3]) / power + 1 / (parts.HEADROOM * power)
-    )
+    sizes = 1 / (np.exp(-parts.SIZES[0] - parts.SIZES[1] * shapes[:, 3]) / power + 1 / power)
     outer, terms = (moments[:, :, None] * moments[:, None]).reshape(-1, 9), []
     for noise, misfit in 1 + np.exp(parts.EXCESS[0] + parts.EXCESS[1] * levels):
         variances = noise + misfit * float(model.least_misfit[0]) * head.misfit_shape

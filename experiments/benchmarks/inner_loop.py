@@ -12,7 +12,6 @@ from jaxtyping import Array
 import megjax
 from experiments.benchmarks.averages import Average
 from megjax.inference.mapping import mapper
-from megjax.inference.tempering import Schedule
 from megjax.models import tracker
 from megjax.models.tracker.moves import N_SHIFTS
 from megjax.tracking.engine.chunks import CACHED_PARTICLES
@@ -41,7 +40,7 @@ def measure(average: Average, particles: list[int]) -> dict[str, Any]:
     densities = jax.vmap(tracker.log_density, (None, 0, None))
     counts: Any = jax.jit(densities).lower(model, states, fields).cost_analysis()
     batch = _best_seconds(partial(compiled()(densities), model, states, fields))
-    square, schedule = jnp.ones((SIDE, SIDE)), Schedule()
+    square = jnp.ones((SIDE, SIDE))
     return {
         "us_a_likelihood": 1e6 * batch / len(states.skull),
         "gflops": counts["flops"] / batch / 1e9,
@@ -50,7 +49,7 @@ def measure(average: Average, particles: list[int]) -> dict[str, Any]:
         / _best_seconds(partial(jax.jit(jnp.matmul), square, square))
         / 1e9,
         "stages": int(draws.n_stages),
-        "sweeps": (int(draws.n_stages) + schedule.n_kept * (schedule.thinning - 1)) * schedule.n_moves,
+        "sweeps": int(draws.n_sweeps),
         "shifts_a_sweep": N_SHIFTS,
         "seconds_by_particles": seconds,
     }

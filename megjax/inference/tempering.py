@@ -2,7 +2,8 @@
 
 The likelihood's power β grows by a fixed factor from stage to stage. Each stage reweights the particles,
 resamples them, and moves them by a Markov kernel that leaves the tempered posterior unchanged. The particles
-form groups that never mix, so the scatter between groups is the sampler's own error.
+form groups that never mix, so the scatter between groups is the sampler's own error. While that is large,
+the sampler goes on.
 
 BlackJAX's tempered SMC multiplies one log-likelihood by β. Here a model may integrate out variables after
 tempering, and fit its proposals to each group.
@@ -14,7 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from megjax.inference.mapping import Mapper
 from megjax.inference.model import Index, Scalar
@@ -27,7 +28,7 @@ MOST_REPEATS = 6
 
 
 class Tempering(NamedTuple):
-    """What a model offers. All but `adapt` are functions of one particle."""
+    """What a model offers. `log_likelihood` and `move` are functions of one particle."""
 
     log_likelihood: Callable[[PyTree, Scalar], Scalar]
     """``(particle, β) -> log`` of the tempered likelihood, which is 0 at β = 0."""
@@ -35,6 +36,8 @@ class Tempering(NamedTuple):
     """``(key, a group's particles, β) -> proposal``"""
     move: Callable[[PRNGKeyArray, PyTree, PyTree, Scalar], PyTree]
     """``(key, particle, proposal, β) -> particle``"""
+    agree: Callable[[PyTree], Bool[Array, ""]]
+    """``draws ->`` whether they are alike in all groups. Each leaf has the axes (groups, draws)."""
 
 
 class Schedule(NamedTuple):
@@ -51,6 +54,8 @@ class Schedule(NamedTuple):
     """Stages at β = 1 after which every particle is a draw."""
     thinning: int = 2
     """Those stages have so many times the moves."""
+    n_extensions: int = 2
+    """The most times that they are run again while the groups disagree, each time with twice the moves."""
 
 
 class Tempered(NamedTuple):
@@ -61,6 +66,8 @@ class Tempered(NamedTuple):
     ess: Scalar
     """The least effective sample size of any stage, summed over the groups."""
     n_stages: Int[Array, ""]
+    n_moves: Int[Array, ""]
+    """That each particle made in all, one after another."""
 
 
 def run_tempering(
@@ -85,7 +92,11 @@ def run_tempering(
     groups = np.repeat(np.arange(n_groups, dtype=np.int32), size)
     climb = -jnp.log(jnp.clip(first, 1e-9, 1))
     # The weights' variance goes as the climb times the step, so a longer climb takes shorter steps.
-    log_growth = float(np.log(schedule.growth)) * USUAL_CLIMB / jnp.clip(climb, USUAL_CLIMB, 2 * USUAL_CLIMB)
+    log_growth = (
+        jnp.log(jnp.asarray(schedule.growth, real))
+        * USUAL_CLIMB
+        / jnp.clip(climb, USUAL_CLIMB, 2 * USUAL_CLIMB)
+    )
     n_rising = 1 + jnp.ceil(climb / log_growth).astype(jnp.int32)
     n_rising = n_rising if from_prior else jnp.int32(1)
 
@@ -108,32 +119,39 @@ def run_tempering(
             jnp.minimum(ess, jnp.sum(jax.vmap(weights_ess)(log_weights))),
         )
 
+    def moves_in(stage: Index) -> Index:
+        rounds = jnp.maximum(stage - first_kept, 0) // schedule.n_kept * from_prior
+        return schedule.n_moves * jnp.where(stage < first_kept, 1, schedule.thinning << rounds)
+
+    def by_group(draws: PyTree[Array]) -> PyTree[Array]:
+        return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1).reshape(n_groups, -1, *leaf.shape[2:]), draws)
+
     def run_stage(stage: Index, carry: tuple) -> tuple:
         state, draws = carry
         keys, beta = jax.random.split(jax.random.fold_in(key, stage), n + 2), power(stage)
-        is_rising = (stage < n_rising) | (stage >= n_stages)
+        is_rising = (stage < n_rising) | (not from_prior)
         state = jax.lax.cond(is_rising, reweigh, lambda *all_: all_[2], keys[n], stage, state)
-        by_group = jax.tree.map(lambda leaf: leaf.reshape(n_groups, size, *leaf.shape[1:]), state[0])
         proposals = jax.vmap(model.adapt, (0, 0, None))(
-            jax.random.split(keys[n + 1], n_groups), by_group, beta
+            jax.random.split(keys[n + 1], n_groups), by_group(jax.tree.map(lambda a: a[None], state[0])), beta
         )
 
         def move(key: PRNGKeyArray, particle: PyTree, group: Index) -> PyTree:
             proposal = jax.tree.map(lambda leaf: leaf[group], proposals)
             return jax.lax.fori_loop(
                 0,
-                schedule.n_moves * jnp.where(stage < n_stages - schedule.n_kept, 1, schedule.thinning),
+                moves_in(stage),
                 lambda turn, one: model.move(jax.random.fold_in(key, turn), one, proposal, beta),
                 particle,
             )
 
         particles = map_particles(move)(keys[:n], state[0], jnp.asarray(groups))
-        row = jnp.clip(stage - (n_stages - schedule.n_kept), 0, schedule.n_kept - 1)
+        row = jnp.maximum(stage - first_kept, 0) % schedule.n_kept
         return (particles, *state[1:]), jax.tree.map(
             lambda kept, new: kept.at[row].set(new), draws, particles
         )
 
-    n_stages = n_rising - 1 + schedule.n_settling + schedule.n_kept
+    first_kept = n_rising - 1 + schedule.n_settling
+    n_stages = first_kept + schedule.n_kept
     start = particles, jnp.zeros(n_groups, real), jnp.asarray(n, real)
     blank = jax.tree.map(lambda leaf: jnp.zeros((schedule.n_kept, *leaf.shape), leaf.dtype), particles)
 
@@ -141,14 +159,20 @@ def run_tempering(
         return map_particles(lambda one: model.log_likelihood(one, jnp.ones((), real)))(particles)
 
     def go_on(carry: tuple) -> tuple:
-        stage, _, before, done = carry
-        done, more, scores = run_stage(stage, done), stage + 1 < n_stages, before
+        stage, n_moves, _, before, done = carry
+        done, taken, scores = run_stage(stage, done), stage + 1, before
+        more = taken < n_stages
         if not from_prior:
             scores = scores_of(done[0][0])
             is_climbing = 2 * jnp.sum(before < jnp.max(scores) - CLIMBING) >= n
-            more |= is_climbing & (stage + 1 < n_stages + MOST_REPEATS)
-        return stage + 1, more, scores, done
+            more |= is_climbing & (taken < n_stages + MOST_REPEATS)
+        elif n_groups > 1:
+            more |= (taken - first_kept) % schedule.n_kept > 0
+            may_extend = ~more & (taken < n_stages + schedule.n_extensions * schedule.n_kept)
+            more |= ~jax.lax.cond(may_extend, lambda: model.agree(by_group(done[1])), lambda: True)
+        return taken, n_moves + moves_in(stage), more, scores, done
 
-    carry = jnp.int32(0), jnp.asarray(True), None if from_prior else scores_of(particles), (start, blank)
-    taken, _, _, ((_, log_evidences, ess), draws) = jax.lax.while_loop(lambda carry: carry[1], go_on, carry)
-    return Tempered(draws, log_evidences, ess, taken)
+    scores = None if from_prior else scores_of(particles)
+    carry = jnp.int32(0), jnp.int32(0), jnp.asarray(True), scores, (start, blank)
+    taken, n_moves, _, _, ((_, log_evidences, ess), draws) = jax.lax.while_loop(lambda c: c[2], go_on, carry)
+    return Tempered(draws, log_evidences, ess, taken, n_moves)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.signal import detrend
 from scipy.signal.windows import tukey
 
@@ -79,6 +79,26 @@ def _levels(band: Scatter, flanks: Sequence[Scatter]) -> list[Float[np.ndarray, 
     return [np.exp(law(own)) / np.exp(law(np.log(band.frequencies))).mean() for own in logs]
 
 
+def _compare(
+    band: Scatter, references: Sequence[Scatter], n: int
+) -> tuple[Float[np.ndarray, "n n"], Float[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
+    """In the first n directions: filters, the greatest ratio of powers first, and which pass chance."""
+    worth = sum(part.worth for part in references)
+    parts = [part.density[:, :n, :n].mean(axis=0) for part in references]
+    values, vectors = np.linalg.eigh(np.average(parts, axis=0, weights=[part.worth for part in references]))
+    whitener = (vectors / np.sqrt(np.maximum(values, 1e-10 * values.max()))).T
+    whitened = whitener @ band.density[:, :n, :n].mean(axis=0) @ whitener.T
+    # If all directions are louder, that is a level of noise and no pattern.
+    level = max(float(np.median(np.diag(whitened))) * (1 - n / worth), 1.0)
+    ratios, patterns = np.linalg.eigh(whitened / level)
+    ratios, filters = ratios[::-1], patterns.T[::-1] @ whitener
+    # A peak passes both its neighbours. A spectrum that is only steeper than the others passes one.
+    loudest = np.max([np.sum(filters @ part * filters, axis=1) for part in parts], axis=0)
+    chance = largest_by_chance(n, band.worth, worth)
+    passes = ratios > np.maximum(chance, np.sqrt(chance) * loudest) + MISMATCH * loudest
+    return filters / np.sqrt(level), ratios, passes
+
+
 def find_excess(band: Scatter, references: Sequence[Scatter], *, are_flanks: bool) -> Excess:
     """What stands out of the reference: the same band at another time, or the bands on either side.
 
@@ -87,27 +107,20 @@ def find_excess(band: Scatter, references: Sequence[Scatter], *, are_flanks: boo
     worth = sum(part.worth for part in references)
     n = int(min(worth / SAMPLES_PER_DIRECTION, MOST_DIRECTIONS, band.density.shape[1]))
     band, *references = (part._replace(density=part.density[:, :n, :n]) for part in (band, *references))
-    levels = _levels(band, references) if are_flanks else [np.ones(len(part.density)) for part in references]
-    parts = [
-        np.mean(part.density / level[:, None, None], axis=0)
-        for part, level in zip(references, levels, strict=True)
-    ]
-    values, vectors = np.linalg.eigh(np.average(parts, axis=0, weights=[part.worth for part in references]))
-    whitener = (vectors / np.sqrt(np.maximum(values, 1e-10 * values.max()))).T
-    whitened = whitener @ band.density.mean(axis=0) @ whitener.T
-    # If all directions are louder, that is a level of noise and no pattern.
-    level = max(float(np.median(np.diag(whitened))) * (1 - n / worth), 1.0)
-    ratios, patterns = np.linalg.eigh(whitened / level)
-    ratios, patterns = ratios[::-1], patterns.T[::-1]
-    filters = patterns @ whitener
-    # A peak passes both its neighbours. A spectrum that is only steeper than the others passes one.
-    loudest = np.max([np.sum(filters @ part * filters, axis=1) for part in parts], axis=0)
-    chance = largest_by_chance(n, band.worth, worth)
-    kept = ratios > np.maximum(chance, np.sqrt(chance) * loudest) + MISMATCH * loudest
+    if are_flanks:
+        references = [
+            part._replace(density=part.density / level[:, None, None])
+            for part, level in zip(references, _levels(band, references), strict=True)
+        ]
+    filters, ratios, kept = _compare(band, references, n)
+    # A deep source lies in the leading directions, and chance reaches less far in so few.
+    n_deep = _compare(band, references, min(max(n // 4, FEWEST_DIRECTIONS), n))[2].sum()
+    kept[: n_deep * (n_deep > kept.sum())] = True
+    kept &= ratios > 1
     # The rest of the band is the noise in these patterns. It counts as far as its own samples can show it.
     trust = band.worth / (band.worth + n)
     noise = np.where(kept, 1, 1 - trust + trust * np.maximum(ratios, 0))
     ratios = ratios[kept]
     # A whitener from few samples leaves new ones louder, and weighs them less than ideally.
     powers = (1 - n / worth) ** 2 * (ratios - 1) ** 2 / (ratios / band.worth + 1 / worth)
-    return Excess(filters / np.sqrt(level * noise)[:, None], np.eye(n)[kept], ratios, powers)
+    return Excess(filters / np.sqrt(noise)[:, None], np.eye(n)[kept], ratios, powers)

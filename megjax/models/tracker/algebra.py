@@ -18,6 +18,7 @@ from megjax.inference.model import Index
 einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
 Small = Float[Array, "*batch 3 3"]
+Solved = tuple[Float[Array, "n *batch"], Float[Array, "n *batch"], Float[Array, "*batch"]]
 
 
 @jax.jit
@@ -45,14 +46,9 @@ def invert_positive(
     return -swept if used is None else jnp.where(used[:, None] & used, -swept, 0), log_dets
 
 
-def eliminate(
+def _eliminate(
     precision: Float[Array, "n n *batch"], pull: Float[Array, "n *batch"], noise: Float[Array, "n *batch"]
-) -> tuple[Float[Array, "n *batch"], Float[Array, "n *batch"], Float[Array, "*batch"]]:
-    """A Gaussian's mean, a draw's deviation from that, and its precision's log-determinant, by elimination.
-
-    The precision is at least the identity, and the mean is its inverse times `pull`. `noise` is standard
-    normal. The batch comes last, so that each step is one vectorised loop.
-    """
+) -> Solved:
     n = len(pull)
     rows = np.arange(n, dtype=np.int32).reshape(n, *[1] * pull.ndim)
     is_noise = (np.arange(n + 2) == n + 1).reshape(n + 2, *[1] * (pull.ndim - 1))
@@ -69,6 +65,39 @@ def eliminate(
     start = jnp.concatenate([precision, pull[:, None], noise[:, None]], axis=1), jnp.ones_like(pull)
     table, pivots = jax.lax.fori_loop(0, n, step, start)
     return table[:, n], table[:, n + 1], jnp.sum(jnp.log(pivots), axis=0)
+
+
+_batch_last = jax.custom_batching.custom_vmap(_eliminate)
+
+
+@_batch_last.def_vmap
+def _fold_batch(size: int, is_mapped: list[bool], *arrays: Array) -> tuple[Solved, tuple[bool, ...]]:
+    """`vmap` would put its axis first, where a CPU takes four times as long."""
+    arrays = tuple(
+        jnp.moveaxis(array if mapped else jnp.broadcast_to(array, (size, *array.shape)), 0, rank)
+        for array, mapped, rank in zip(arrays, is_mapped, (2, 1, 1), strict=True)
+    )
+    n, *batch = arrays[1].shape
+    mean, deviation, log_det = _batch_last(
+        arrays[0].reshape(n, n, -1), *(a.reshape(n, -1) for a in arrays[1:])
+    )
+    mean, deviation = (jnp.moveaxis(each.reshape(n, *batch), 1, 0) for each in (mean, deviation))
+    return (mean, deviation, log_det.reshape(batch)), (True, True, True)
+
+
+@jax.custom_jvp
+def eliminate(
+    precision: Float[Array, "n n *batch"], pull: Float[Array, "n *batch"], noise: Float[Array, "n *batch"]
+) -> Solved:
+    """A Gaussian's mean, a draw's deviation from that, and its precision's log-determinant, by elimination.
+
+    The precision is at least the identity, and the mean is its inverse times `pull`. `noise` is standard
+    normal. The batch comes last, so that each step is one vectorised loop.
+    """
+    return _batch_last(precision, pull, noise)
+
+
+eliminate.defjvp(partial(jax.jvp, _eliminate))  # A rule of one's own for `vmap` has no reverse mode.
 
 
 def normal_draws(key: PRNGKeyArray, shapes: Sequence[tuple[int, ...]], real: jnp.dtype) -> list[Array]:

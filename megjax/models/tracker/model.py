@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from megjax.forward.table import stencil
 from megjax.inference.model import Index, Scalar
-from megjax.models.tracker.algebra import einsum, eliminate, normal_draws, total
+from megjax.models.tracker.algebra import einsum, eliminate, normal_draws, pick, total
 from megjax.models.tracker.beliefs import Beliefs
 from megjax.models.tracker.head import MIRROR, Head, through_skull
 from megjax.models.tracker.prior import (
@@ -40,10 +40,9 @@ TABLE_ERROR = 0.005  # the least misfit: even exact data meet an interpolated le
 SKULL_DOUBT = float(np.log(1.5))  # the standard deviation of its log conductivity
 EXCESS = -1.5, 0.9  # mean and standard deviation of the log of the share by which a level passes its least
 SIZES = -1.0, 2.0  # the same for a source's variance, over the strongest basis function's power
-HEADROOM = 4.0  # times a basis function's power: the most variance that a source has in it
 IN_STEP = 0.8  # the correlation of a pair's amplitudes
-CHANCE = 55.0  # the power that well-known noise gives its best dipole, in a basis that was chosen to be loud
-TAIL = 0.15  # of that power: each such step past it makes a dipole e times less likely to be noise
+CHANCE = 40.0  # the power that well-known noise gives its best dipole, in a basis that was chosen to be loud
+TAIL = 0.3  # of that power: each such step past it makes a dipole e times less likely to be noise
 
 
 class Model(NamedTuple):
@@ -59,7 +58,7 @@ class Model(NamedTuple):
     extent: Scalar
     """mm."""
     ongoing: Scalar
-    """The power of a dipole that is as likely to be ongoing activity as a source."""
+    """The power of a dipole that is as likely to be ongoing activity, or clutter, as a source."""
 
 
 class Configuration(NamedTuple):
@@ -106,8 +105,7 @@ def make_model(
         powers=powers,
         least_misfit=least + TABLE_ERROR**2 * jnp.max(powers) + 1,
         extent=EXTENT * misfit,
-        # Through the skull any activity looks much like one dipole, so more of what was missed falls to one.
-        ongoing=CHANCE * (1 + head.blur * doubt),
+        ongoing=CHANCE * (1 + doubt) + misfit**2 * CLUTTER * jnp.max(powers),
     )
 
 
@@ -127,7 +125,7 @@ def log_variance_of(model: Model, size: Float[Array, "*batch"]) -> Float[Array, 
 
 def amplitude_sd(model: Model, size: Float[Array, " slots"]) -> Float[Array, "slots basis"]:
     """√γ: a source is no stronger in a basis function than it is at all, nor than the signal there."""
-    return jax.lax.rsqrt(jnp.exp(-log_variance_of(model, size))[:, None] + 1 / (HEADROOM * model.powers))
+    return jax.lax.rsqrt(jnp.exp(-log_variance_of(model, size))[:, None] + 1 / model.powers)
 
 
 def amplitude_precision(
@@ -157,13 +155,13 @@ def to_weights(model: Model, components: Components, slot: Index) -> Float[Array
 
 def _nodes(
     model: Model, components: Components, slot: Index, position: Float[Array, "3"]
-) -> tuple[Float[Array, "4 nodes"], Float[Array, "nodes 3 directions"]]:
-    """The rows of the table that this slot would read here, after their weights in its field and slopes."""
-    table, is_nuisance = model.head.fields, components.kind[slot] == NUISANCE
-    rows, weights = stencil(table, position)
-    rows = jnp.where(is_nuisance, components.pattern[slot], rows)  # The table begins with those patterns.
-    weights = jnp.where(is_nuisance, np.eye(4, 1, dtype=weights.dtype) / len(rows), weights)
-    return weights, jnp.take(table.values, rows, axis=0, mode="clip")
+) -> tuple[Int[Array, " nodes"], Float[Array, "4 nodes"]]:
+    """The rows of the table that this slot would read here, and their weights in its field and slopes."""
+    is_nuisance, (rows, weights) = components.kind[slot] == NUISANCE, stencil(model.head.fields, position)
+    return (
+        jnp.where(is_nuisance, components.pattern[slot], rows),  # The table begins with those patterns.
+        jnp.where(is_nuisance, np.eye(4, 1, dtype=weights.dtype) / len(rows), weights),
+    )
 
 
 def _under_skull(
@@ -176,25 +174,24 @@ def unit_fields(
     model: Model, state: Configuration, slot: Index, position: Float[Array, "3"]
 ) -> Float[Array, "12 directions"]:
     """This slot's lead field were it here, and then that of each first moment of its current."""
-    fields = einsum("an,nid->aid", *_nodes(model, state.components, slot, position))
+    rows, weights = _nodes(model, state.components, slot, position)
+    fields = einsum("an,nid->aid", weights, jnp.take(model.head.fields.values, rows, axis=0, mode="clip"))
     return _under_skull(model, state, slot, fields.reshape(N_SHAPE, -1))
 
 
 def patterns_of(model: Model, state: Configuration, slots: Int[Array, " n"]) -> Float[Array, "n directions"]:
     """fₖ of these slots."""
-    components = state.components
+    components, values = state.components, model.head.fields.values
+
+    def add(pattern: Array, node: tuple[Index, Float[Array, "3"]]) -> tuple[Array, None]:
+        """Rows that are read one by one fuse with their sum, which is three times as fast on a CPU."""
+        return pattern + sum(node[1][k] * pick(values, node[0])[k] for k in range(3)), None
 
     def one(slot: Index) -> Float[Array, " directions"]:
-        weights, values = _nodes(model, components, slot, components.position[components.host[slot]])
+        rows, weights = _nodes(model, components, slot, components.position[slot])
         mix = jnp.sum(to_weights(model, components, slot) * components.shape[slot], axis=1).reshape(4, 3)
-        return _under_skull(
-            model,
-            state,
-            slot,
-            einsum(
-                "m,md->d", einsum("an,ai->ni", weights, mix).ravel(), values.reshape(-1, values.shape[-1])
-            ),
-        )
+        nodes = rows, sum(weights[k, :, None] * mix[k] for k in range(4))
+        return _under_skull(model, state, slot, jax.lax.scan(add, jnp.zeros_like(values[0, 0]), nodes)[0])
 
     return jax.vmap(one)(slots)
 
@@ -213,7 +210,7 @@ def inner_products(
     fields: Float[Array, "basis directions"],
 ) -> Float[Array, "n slots+1 basis"]:
     """Of some patterns with each of the others, and last with the fields."""
-    gram = einsum("kld,jd->klj", some[:, None] * patterns, weights)
+    gram = einsum("kjd,ld->klj", some[:, None] * weights, patterns)
     return jnp.concatenate([gram, einsum("kd,jd->kj", some, weights * fields)[:, None]], axis=1)
 
 
@@ -326,9 +323,10 @@ def simulate(key: PRNGKeyArray, model: Model) -> tuple[Configuration, Float[Arra
     return state, (signal + jnp.sqrt(spread) * noise) * counted(model)
 
 
-def log_odds_of_source(model: Model, power: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
-    """That a dipole whose field has this power is a source, and not the brain's ongoing activity.
+def log_odds_of_source(model: Model, powers: Float[Array, "*batch basis"]) -> Float[Array, "*batch"]:
+    """That a dipole whose field has these powers is a source, and not the brain's ongoing activity.
 
-    That activity is dipolar too, and a noise model knows it only roughly. So size alone tells them apart.
+    That activity is dipolar too, and a noise model knows it only roughly. It is weaker than a source, and it
+    goes on at all times, so it is spread over the basis functions. Power that is spread counts for less.
     """
-    return (power / model.ongoing - 1) / TAIL
+    return (jnp.linalg.norm(powers / model.ongoing, axis=-1) - 1) / TAIL

@@ -173,8 +173,6 @@ def place_source(
     if has_mean:
         precision = invert_positive(0.5 * (cov + laplace))[0] + sharp - broad + tie
         step = jnp.sum(invert_positive(precision)[0] * (sights.score[0, 0] - sights.score[1, 0]), axis=1)
-        # Electrodes see both of a pair at once, so one of them cannot be moved as if the other were known.
-        step *= 1 - sources.paired[index] * (head.blur > 1)
     else:
         precision = sharp + tie + eye / VAGUEST**2
         step = jnp.sum(invert_positive(precision)[0] * sights.score[0, 0], axis=1)

@@ -59,6 +59,7 @@ from megjax.models.tracker.scan import (
 N_SHIFTS = 4  # of one dipole each, in a sweep
 SHARPNESS = 30.0  # mm: a field of unit length places its dipole to about this
 LONGEST_STEP = 12.0  # mm
+SKULL_TURNS = 0.25  # the share of translations that change the skull instead
 PARTING = (
     10.0  # mm along each axis, times the head's `blur`: how far a split takes an orientation from its dipole
 )
@@ -261,7 +262,7 @@ def translate(
     """Move a whole component, a pair as its own mirror image. Or change the skull's conductivity."""
     own, slots, (deviates, of_amplitudes) = old.state.components, jnp.arange(model.prior.n_slots), noise
     slot = one_of(own.leads & own.is_dipole, deviates[0])
-    is_skull = (deviates[1] > 0.67) & (model.head.skull is not None)
+    is_skull = (norm.cdf(deviates[1]) < SKULL_TURNS) & (model.head.skull is not None)
     weight = einsum("j,jd->d", amplitude_sd(model, own.size)[slot] ** 2, weights)
     step = _step(model, weight, deviates[2]) * deviates[3:6] * ~is_skull * own.is_dipole[slot]
     steps = jnp.where(
@@ -292,14 +293,15 @@ def jump(
     candidates: Candidates,
     weights: Float[Array, "basis directions"],
     start: Scored,
-    noise: tuple[Float[Array, "jumps n"], Float[Array, "jumps slots basis"], Float[Array, " jumps"]],
+    noise: tuple[Float[Array, "jumps n"], Float[Array, " jumps"]],
+    of_amplitudes: Float[Array, "slots basis"],
 ) -> Particle:
-    """Try each of the jumps in `ORDER`."""
+    """Try each of the jumps in `ORDER`. None reads the amplitudes, so one noise serves all their draws."""
     head, prior, slots = model.head, model.prior, np.arange(model.prior.n_slots)
     moves = [lambda *arguments, move=move: move(model, candidates, *arguments) for move in JUMPS]
 
     def attempt(carry: Scored, inputs: tuple) -> tuple[Scored, None]:
-        (old, products, log_likelihood), (which, deviates, of_amplitudes, coin) = carry, inputs
+        (old, products, log_likelihood), (which, deviates, coin) = carry, inputs
         components, changed, log_ratio = jax.lax.switch(which, moves, old.state.components, deviates)
         state, on = old.state._replace(components=components), components.kind != OFF
         new = patterns_of(model, state, changed)
@@ -457,7 +459,6 @@ def sweep(
         (7,),
         (n_slots, n_basis),
         (n, N_JUMP_DEVIATES),
-        (n, n_slots, n_basis),
         (n,),
         (N_SHIFTS, 18),
         (2, 2, n_slots),
@@ -466,7 +467,7 @@ def sweep(
     *noise, of_shifts, of_sizes, of_levels = normal_draws(key, shapes, fields.dtype)
     weights = weights_of(model, particle.state.levels, beta)
     scored = translate(model, fields, weights, particle, (noise[0], noise[1]))
-    particle = jump(model, fields, candidates, weights, scored, (noise[2], noise[3], noise[4]))
+    particle = jump(model, fields, candidates, weights, scored, (noise[2], noise[3]), noise[1])
     residual = fields - field_of(particle.amplitudes, particle.patterns)
     (particle, residual), _ = jax.lax.scan(
         lambda carry, noise: (shift(model, weights, *carry, noise), None), (particle, residual), of_shifts

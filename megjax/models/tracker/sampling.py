@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from megjax.inference.mapping import Mapper
 from megjax.inference.model import Index, Scalar
@@ -15,6 +15,7 @@ from megjax.models.tracker.model import (
     Model,
     counted,
     field_of,
+    log_odds_of_source,
     patterns_of,
     sample_prior,
     tempered_likelihood,
@@ -26,6 +27,9 @@ from megjax.models.tracker.scan import Candidates, scan_residual
 FIRST_GAIN = 3.0  # nats that the data are worth at the first stage
 KNOWN = 0.8  # the share of a window's likelihood that particles from the last window are taken to have seen
 PARTICLES_PER_SCAN, MOST_SCANS = 16, 4  # in each group
+REACH = 25.0  # mm from a source's centre, times the head's `blur`, within which a dipole is that source
+AGREEMENT = 0.3  # the range between groups of a source's probability, past which the sampler goes on
+N_PROBED = 32  # draws at whose dipoles sources are sought
 N_NODES = 24  # along each level, in the integral for noise alone
 
 
@@ -41,6 +45,29 @@ class Draws(NamedTuple):
     ess: Scalar
     """The least effective sample size of any stage."""
     n_stages: Index
+    n_sweeps: Index
+    """That each particle made, one after another."""
+
+
+def powers_of(
+    model: Model, amplitudes: Float[Array, "*batch basis"], patterns: Float[Array, "*batch directions"]
+) -> Float[Array, "*batch basis"]:
+    """Of each slot's field."""
+    return model.used * amplitudes**2 * jnp.sum(patterns**2, axis=-1, keepdims=True)
+
+
+def _groups_agree(model: Model, draws: Particle) -> Bool[Array, ""]:
+    """On the chance of a source near each dipole of some draws. Each leaf has the axes (groups, draws)."""
+    own = draws.state.components
+    chances = jax.nn.sigmoid(log_odds_of_source(model, powers_of(model, draws.amplitudes, draws.patterns)))
+    chances *= own.is_dipole
+    probed = slice(None), slice(None, None, -(-own.kind[..., 0].size // N_PROBED))
+    probes = own.position[probed].reshape(-1, 3)
+    squares = sum((own.position[..., k, None] - probes[:, k]) ** 2 for k in range(3))
+    shares = jnp.mean(
+        jnp.max(chances[..., None] * (squares < (REACH * model.head.blur) ** 2), axis=2), axis=1
+    )
+    return jnp.max(jnp.ptp(shares, axis=0) * chances[probed].ravel()) < AGREEMENT
 
 
 def log_evidence_of_noise(model: Model, fields: Float[Array, "basis directions"]) -> Scalar:
@@ -126,6 +153,7 @@ def sample(
         log_likelihood=lambda one, beta: tempered_likelihood(model, one.state, one.patterns, fields, beta),
         adapt=adapt,
         move=lambda key, one, candidates, beta: sweep(key, model, fields, one, candidates, beta),
+        agree=lambda draws: _groups_agree(model, draws),
     )
     if start is None:
         states = map_particles(lambda key: sample_prior(key, model))(jax.random.split(prior_key, n_particles))
@@ -143,4 +171,4 @@ def sample(
         map_particles=map_particles,
     )
     draws = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1).reshape(-1, *leaf.shape[2:]), done.draws)
-    return Draws(draws.state, draws.amplitudes, draws.patterns, done.log_evidences, done.ess, done.n_stages)
+    return Draws(draws.state, draws.amplitudes, draws.patterns, *done[1:])

@@ -17,14 +17,13 @@ from megjax.models.tracker.algebra import einsum, ratio
 from megjax.models.tracker.beliefs import Beliefs
 from megjax.models.tracker.model import Model, log_odds_of_source, turns, variances
 from megjax.models.tracker.prior import FAR, FIRST_NAMED, NUISANCE, OFF, PAIR, SINGLE, Components, Places
-from megjax.models.tracker.sampling import Draws
+from megjax.models.tracker.sampling import N_PROBED, REACH, Draws, powers_of
 from megjax.models.verdict import ELSEWHERE, OR_ONE, OR_TWO
 
 ONE_SOURCE = 16.0  # mm: dipoles nearer than this are parts of one patch, or of one path
-WIDER_IN_STEP = 37.0  # mm, for a misfit of 1: an active area is so much wider if its parts keep time
-REACH = 25.0  # mm from a source's centre, times the head's `blur`, within which a dipole is that source
+WIDER_IN_STEP = 67.0  # mm, for a misfit of 1: the further width of an area whose parts keep time. Squares add.
 BANDWIDTH = 8.0  # mm, of the density whose peaks are the sources
-N_PROBED, N_COUNTED = 32, 256  # draws at whose dipoles that density is taken, and that it is taken from
+N_COUNTED = 256  # draws that it is taken from
 N_NUISANCES = 3  # that are read from the draws
 
 
@@ -82,10 +81,8 @@ def _join_neighbours(
     """The dipoles of one draw that make each source, in the row of the first. At least `fewest` remain."""
     free, alone = (kind == SINGLE) | (kind == PAIR), np.eye(len(kind), dtype=bool)
     courses = ratio(amplitudes, jnp.linalg.norm(amplitudes, axis=1, keepdims=True))
-    widths = ONE_SOURCE + WIDER_IN_STEP * beliefs.misfit * jnp.abs(
-        jnp.sum(courses[:, None] * courses, axis=2)
-    )
-    near = (free & free[:, None] & (_squares(position, position) < widths**2)) | alone
+    in_step = WIDER_IN_STEP * beliefs.misfit * jnp.sum(courses[:, None] * courses, axis=2)
+    near = (free & free[:, None] & (_squares(position, position) < ONE_SOURCE**2 + in_step**2)) | alone
     for _ in range(2):  # which joins chains of up to five
         near = jnp.any(near[:, :, None] & near, axis=1)
     counts = free | (kind >= FIRST_NAMED)
@@ -142,7 +139,8 @@ def find_sources(model: Model, draws: Draws, n_sources: int, beliefs: Beliefs = 
     components, head, prior = draws.configurations.components, model.head, model.prior
     (n, n_slots), real = components.kind.shape, draws.patterns.dtype
     amplitudes, slots = draws.amplitudes * model.used, np.arange(n_slots)
-    powers = jnp.sum(amplitudes**2, axis=2) * jnp.sum(draws.patterns**2, axis=2) + 1e-6
+    each = powers_of(model, draws.amplitudes, draws.patterns)
+    powers = jnp.sum(each, axis=2) + 1e-6
     hosts = components._replace(kind=jnp.where(components.is_guest, OFF, components.kind))
     parts = jax.vmap(_join_neighbours, (0, 0, 0, None))(hosts.kind, hosts.position, amplitudes, beliefs)
     parts = jnp.take_along_axis(parts, components.host[:, None], axis=2)
@@ -151,7 +149,7 @@ def find_sources(model: Model, draws: Draws, n_sources: int, beliefs: Beliefs = 
         jnp.sum((parts * powers[:, None])[..., None] * components.position[:, None], axis=2),
         totals[..., None],
     )
-    log_odds = log_odds_of_source(model, totals)
+    log_odds = log_odds_of_source(model, einsum("nkl,nlj->nkj", parts.astype(real), each))
     chances = jax.nn.sigmoid(log_odds)
 
     with_guests = jnp.sum((components.host[:, None] == slots[:, None]) * powers[:, None], axis=2)

@@ -18,6 +18,8 @@ QUICK: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     # YNNPACK is fast at matrix products. Its fused sums of small arrays would double the sampler's time.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # XLA would use only half the width of a processor that has AVX-512.
+    "xla_cpu_prefer_vector_width": 512,
 }
 MOST_PROGRAMS = 24  # on disk, of about 1 MB each
 
