@@ -128,8 +128,8 @@ def on_a_grid(model: tracker.Model, fields: Float[np.ndarray, "basis directions"
     moments, power = shapes[:, :3] / 3**0.5, float(POWERS[0])
     sizes = 1 / (np.exp(-parts.SIZES[0] - parts.SIZES[1] * shapes[:, 3]) / power + 1 / power)
     outer, terms = (moments[:, :, None] * moments[:, None]).reshape(-1, 9), []
-    for noise, misfit in 1 + np.exp(parts.EXCESS[0] + parts.EXCESS[1] * levels):
-        variances = noise + misfit * float(model.least_misfit[0]) * head.misfit_shape
+    for level in levels:
+        variances = np.asarray(parts.variances(model, np.tile(level[:, None], len(POWERS))), float)[0]
         lengths = sizes * ((lead / variances @ lead.mT).reshape(-1, 9) @ outer.T)
         matches = sizes * (lead @ (field / variances) @ moments.T) ** 2
         rest = np.sum(field**2 / variances + np.log(2 * np.pi * variances))

@@ -107,6 +107,12 @@ def normal_draws(key: PRNGKeyArray, shapes: Sequence[tuple[int, ...]], real: jnp
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
+def bell(offsets: Float[Array, "*batch n"], sd: float | Float[Array, ""]) -> Float[Array, "*batch"]:
+    """The density of a round Gaussian."""
+    squares = sum(offsets[..., k] ** 2 for k in range(offsets.shape[-1]))
+    return jnp.exp(-0.5 * squares / sd**2) / (sd * (2 * np.pi) ** 0.5) ** offsets.shape[-1]
+
+
 def pick(array: Array, index: Index, axis: int = 0) -> Array:
     """Indexing with none of NumPy's checks, each of which XLA would compile."""
     return jax.lax.dynamic_index_in_dim(array, index, axis % array.ndim, False, allow_negative_indices=False)

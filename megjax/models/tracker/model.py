@@ -39,6 +39,9 @@ CLUTTER = 0.03  # of the strongest one's power: weak activity elsewhere may foll
 TABLE_ERROR = 0.005  # the least misfit: even exact data meet an interpolated lead field
 SKULL_DOUBT = float(np.log(1.5))  # the standard deviation of its log conductivity
 EXCESS = -1.5, 0.9  # mean and standard deviation of the log of the share by which a level passes its least
+# A phantom is fitted more closely than any brain. So many standard deviations down its prior, the misfit's
+# level falls through its usual least, to this share of that.
+RARITY, CLOSEST = 3.5, 0.1
 SIZES = -1.0, 2.0  # the same for a source's variance, over the strongest basis function's power
 IN_STEP = 0.8  # the correlation of a pair's amplitudes
 CHANCE = 40.0  # the power that well-known noise gives its best dipole, in a basis that was chosen to be loud
@@ -70,6 +73,14 @@ class Configuration(NamedTuple):
     skull: Scalar
 
 
+def own_misfit(head: Head, beliefs: Beliefs, power: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """The usual least that a signal of this power has.
+
+    Potentials depend on the skull, so any head model fits them worse than it fits magnetic fields.
+    """
+    return OWN_MISFIT * (beliefs.misfit * head.blur) ** 2 * power
+
+
 def make_model(
     head: Head,
     prior: Prior,
@@ -94,24 +105,24 @@ def make_model(
     """
     real = head.nodes.dtype
     used, powers = jnp.asarray(powers) > 0, jnp.maximum(jnp.asarray(powers, real), 1)
-    misfit = jnp.asarray(beliefs.misfit, real)
-    # Potentials depend on the skull, so any head model fits them worse than it fits magnetic fields.
-    least = (misfit * head.blur) ** 2 * (OWN_MISFIT * powers + CLUTTER * jnp.max(powers))
-    doubt = jnp.asarray(beliefs.noise_doubt, real)
+    misfit, doubt = jnp.asarray(beliefs.misfit, real), jnp.asarray(beliefs.noise_doubt, real)
+    beliefs = beliefs._replace(misfit=misfit)
+    clutter = CLUTTER * misfit**2 * jnp.max(powers)
     return Model(
         head=head,
         prior=prior,
         used=used,
         powers=powers,
-        least_misfit=least + TABLE_ERROR**2 * jnp.max(powers) + 1,
+        least_misfit=own_misfit(head, beliefs, powers) + clutter + TABLE_ERROR**2 * jnp.max(powers) + 1,
         extent=EXTENT * misfit,
-        ongoing=CHANCE * (1 + doubt) + misfit**2 * CLUTTER * jnp.max(powers),
+        ongoing=CHANCE * (1 + doubt) + clutter,
     )
 
 
 def variances(model: Model, levels: Float[Array, "2 basis"]) -> Float[Array, "basis directions"]:
     """Of the noise and the misfit together."""
     noise, misfit = 1 + jnp.exp(EXCESS[0] + EXCESS[1] * levels)
+    misfit *= CLOSEST + (1 - CLOSEST) * jax.nn.sigmoid(2 * (levels[1] + RARITY))
     return noise[:, None] + (misfit * model.least_misfit)[:, None] * model.head.misfit_shape
 
 

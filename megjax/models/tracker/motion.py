@@ -27,7 +27,7 @@ from megjax.models.tracker.algebra import (
 from megjax.models.tracker.basis import TemporalBasis
 from megjax.models.tracker.beliefs import Beliefs
 from megjax.models.tracker.head import Head, inside, look_up
-from megjax.models.tracker.model import OWN_MISFIT, TABLE_ERROR
+from megjax.models.tracker.model import TABLE_ERROR, own_misfit
 from megjax.models.tracker.prior import ASYMMETRY
 from megjax.models.tracker.sources import Sources
 from megjax.models.tracker.timing import EXCURSION, Timing
@@ -116,9 +116,8 @@ def _beyond(
     """For `_project`: the weights' root, and the patterns with their duals. A pattern of zeros is ignored."""
     root = jnp.sqrt(weights)
     unit = ratio(root * patterns, jnp.linalg.norm(root * patterns, axis=1, keepdims=True))
-    inverse, _ = invert_positive(
-        einsum("id,kd->ik", unit, unit) + SILENT * np.eye(len(unit), dtype=unit.dtype)
-    )
+    gram = einsum("id,kd->ik", unit, unit) + SILENT * np.eye(len(unit), dtype=unit.dtype)
+    inverse, _ = invert_positive(gram, jnp.any(patterns != 0, axis=1))
     return root, unit, einsum("ik,kd->id", inverse, unit)
 
 
@@ -226,12 +225,7 @@ def place_source(
         either -= course[:, None] * einsum("j,hjd->hd", course, either)[:, None]
         own = _beyond(jnp.concatenate([others, lead]), beyond[0] ** 2)
         # The parts of a still patch need not keep time, so its own misfit may follow any time course.
-        untimely = (
-            OWN_MISFIT
-            * (beliefs.misfit * head.blur) ** 2
-            * jnp.sum(sources.field[index] ** 2)
-            * head.misfit_shape
-        )
+        untimely = own_misfit(head, beliefs, jnp.sum(sources.field[index] ** 2)) * head.misfit_shape
         weights = jnp.maximum(usual, 1) / (sources.variances + untimely)
         misses = jnp.sum(_project(own, either) ** 2 * weights, axis=(1, 2))
         # A dipole that is tied to its twin stays with it, so only the other draws allow a path.

@@ -28,7 +28,7 @@ FIRST_GAIN = 3.0  # nats that the data are worth at the first stage
 KNOWN = 0.8  # the share of a window's likelihood that particles from the last window are taken to have seen
 PARTICLES_PER_SCAN, MOST_SCANS = 16, 4  # in each group
 REACH = 25.0  # mm from a source's centre, times the head's `blur`, within which a dipole is that source
-AGREEMENT = 0.3  # the range between groups of a source's probability, past which the sampler goes on
+AGREEMENT = 0.4  # the range between groups of a source's probability, past which the sampler goes on
 N_PROBED = 32  # draws at whose dipoles sources are sought
 N_NODES = 24  # along each level, in the integral for noise alone
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from megjax.inference.model import Index, Scalar
 from megjax.inference.resampling import invert
-from megjax.models.tracker.algebra import einsum, ratio
+from megjax.models.tracker.algebra import bell, einsum, ratio
 from megjax.models.tracker.model import SIZES, Model, log_variance_of, weights_of
 from megjax.models.tracker.prior import NUISANCE, OFF
 
@@ -131,10 +131,6 @@ def propose(model: Model, candidates: Candidates, noise: Float[Array, " 11"]) ->
 
 def log_proposal(model: Model, candidates: Candidates, new: Newcomer) -> Scalar:
     """The log density of `propose`, over the prior's of the direction and the size."""
-
-    def bell(offsets: Array, sd: float) -> Array:
-        squares = sum(offsets[..., k] ** 2 for k in range(offsets.shape[-1]))
-        return jnp.exp(-0.5 * squares / sd**2) / (sd * (2 * np.pi) ** 0.5) ** offsets.shape[-1]
 
     is_nuisance, (low, high) = new.kind == NUISANCE, model.prior.box[new.kind]
     in_box = jnp.all((new.position >= low) & (new.position <= high)) / jnp.prod(high - low)

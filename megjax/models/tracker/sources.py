@@ -21,7 +21,9 @@ from megjax.models.tracker.sampling import N_PROBED, REACH, Draws, powers_of
 from megjax.models.verdict import ELSEWHERE, OR_ONE, OR_TWO
 
 ONE_SOURCE = 16.0  # mm: dipoles nearer than this are parts of one patch, or of one path
-WIDER_IN_STEP = 67.0  # mm, for a misfit of 1: the further width of an area whose parts keep time. Squares add.
+WIDER_IN_STEP = (
+    67.0  # mm, for a misfit of 1: the further width, in quadrature, of an area that keeps time
+)
 BANDWIDTH = 8.0  # mm, of the density whose peaks are the sources
 N_COUNTED = 256  # draws that it is taken from
 N_NUISANCES = 3  # that are read from the draws
