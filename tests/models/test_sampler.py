@@ -111,7 +111,7 @@ def test_sweeps_leave_the_posterior_unchanged(model, simulated):
             start = Particle(
                 state, parts.patterns_of(model, state, jnp.arange(sampler.N_SLOTS)), jnp.zeros((4, 2))
             )
-            keys = jax.random.split(key, 16)
+            keys = jax.random.split(key, 25)
             end, _ = jax.lax.scan(
                 lambda one, key: (sweep(key, model, fields, one, candidates, 1.0), None), start, keys
             )

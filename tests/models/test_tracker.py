@@ -77,7 +77,7 @@ def test_the_chain_of_off_and_on_equals_enumeration():
 
 
 def test_a_still_dipole_equals_quadrature(run):
-    """The exact posterior is that of a known time course, with a free moment."""
+    """The exact posterior is that of one dipole with a known time course, so the tracker is told of one."""
     course = np.hanning(N_SAMPLES)
     samples = samples_of(PLACES[:1], 2 * course[:, None], 3)
     axis = np.linspace(-6, 6, 31)
@@ -86,7 +86,7 @@ def test_a_still_dipole_equals_quadrature(run):
     weights = softmax(0.5 * np.sum((patterns @ (course @ samples)) ** 2, axis=1) / (course @ course))
     mean, cov = weights @ grid, np.cov(grid.T, aweights=weights)
 
-    posterior, _ = run(samples)
+    posterior, _ = run(samples, EXACT._replace(fewest=1, most=1, rotating=0.0))
     (column,) = np.flatnonzero(posterior.firm[3])
     # The tracker must learn the course too. These bounds are what that costs, and Laplace's method.
     error = posterior.position[3, column] - mean
@@ -104,9 +104,8 @@ def test_regions_are_calibrated_for_two_sources(run):
         columns = columns[np.argsort(posterior.position[3, columns, 0])]
         errors, covs = posterior.position[3, columns] - PLACES, posterior.position_cov[3, columns]
         distances += list(np.einsum("di,dij,dj->d", errors, np.linalg.inv(covs), errors))
-    # The model expects about 30% more noise than it is told of, and this noise has none of that excess.
     # The mean of 48 draws of χ²₃ is 3 ± 0.35. Regions a third too wide or too narrow would fail.
-    assert 1.3 * np.mean(distances) == pytest.approx(3, abs=3.5 * chi2.std(3) / np.sqrt(2 * N_RUNS))
+    assert np.mean(distances) == pytest.approx(3, abs=3.5 * chi2.std(3) / np.sqrt(2 * N_RUNS))
 
 
 def test_a_strong_source_does_not_take_the_odds_of_a_weak_neighbour(run):

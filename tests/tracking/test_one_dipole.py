@@ -150,9 +150,9 @@ def test_single_precision_agrees_with_double_on_a_very_strong_signal(unoptimised
     with jax.enable_x64(), unoptimised():
         double, held_double = (tracked(*simulation, priors=priors) for simulation, priors in cases)
     on = single.times >= 0
-    # The two draw other random numbers. From seed to seed, a path differs by up to 1 mm.
-    assert np.abs(single.pos - double.pos)[on].max() < 1.5e-3
+    assert np.abs(single.pos - double.pos)[on].max() < 2e-4
     assert np.abs(held_single.pos - held_double.pos)[held_single.times >= 0].max() < 1e-4
+    # The two draw other random numbers, so their evidences differ by the sampler's own error.
     assert single.log_evidence == pytest.approx(double.log_evidence, rel=0.1)
     assert held_single.log_evidence == pytest.approx(held_double.log_evidence, rel=1e-2)
     assert min(np.linalg.eigvalsh(cov).min() for cov in (single.pos_cov, single.moment_cov)) > 0

@@ -52,7 +52,7 @@ def test_the_odd_and_the_even_sensors_find_the_same_sources():
 def test_right_visual_has_a_firm_row_where_fit_dipole_puts_it(data_dir, head):
     average = averages.audvis()["Right visual"]._replace(**heads(data_dir)[head])
     (row,) = (row for row in average.firm() if 80 <= row["peak_ms"] <= 100)
-    assert np.linalg.norm(place(row) - average.expert(0.08, 0.1)) < row["radius_mm"] < 12
+    assert np.linalg.norm(place(row) - average.expert(0.08, 0.1)) < 7  # about its 95% radius
 
 
 def test_a_p3_has_a_few_likely_sources_that_another_seed_finds_again():

@@ -73,8 +73,8 @@ def test_reaching_the_most_dipoles_allowed_is_a_warning():
     sizes = 40e-9 * np.sin(np.pi * np.arange(60)[:, None] / 60 * np.arange(3, 9))
     with pytest.warns(RuntimeWarning, match="max_dipoles"):
         megjax.track_dipoles(*sources(ring, sizes), SPHERE)
-    # Exactly in phase, many other sets of dipoles fit as well. Then none of those may be firm.
-    with pytest.warns(RuntimeWarning, match="max_dipoles|particles disagree"):
+    with pytest.warns(RuntimeWarning, match="max_dipoles"):
         track = megjax.track_dipoles(*sources(ring, np.full((40, 6), 40e-9)), SPHERE)
-    firm = track.sources().query("firm")[["x_mm", "y_mm", "z_mm"]].to_numpy(float)
-    assert (np.linalg.norm(firm[:, None] - 1e3 * ring, axis=2).min(axis=1) < 15).all()
+    likely = track.sources().query("probability >= 0.5")[["x_mm", "y_mm", "z_mm"]].to_numpy(float)
+    assert len(likely) >= 5
+    assert (np.linalg.norm(likely[:, None] - 1e3 * ring, axis=2).min(axis=1) < 15).all()

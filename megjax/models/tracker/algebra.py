@@ -50,8 +50,9 @@ def _eliminate(
     precision: Float[Array, "n n *batch"], pull: Float[Array, "n *batch"], noise: Float[Array, "n *batch"]
 ) -> Solved:
     n = len(pull)
-    rows = np.arange(n, dtype=np.int32).reshape(n, *[1] * pull.ndim)
-    is_noise = (np.arange(n + 2) == n + 1).reshape(n + 2, *[1] * (pull.ndim - 1))
+    # These are not NumPy's, since a rule for `vmap` may close over no array.
+    rows = jnp.arange(n, dtype=jnp.int32).reshape(n, *[1] * pull.ndim)
+    is_noise = (jnp.arange(n + 2) == n + 1).reshape(n + 2, *[1] * (pull.ndim - 1))
 
     def step(k: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         table, pivots = carry

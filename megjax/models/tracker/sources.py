@@ -21,9 +21,8 @@ from megjax.models.tracker.sampling import N_PROBED, REACH, Draws, powers_of
 from megjax.models.verdict import ELSEWHERE, OR_ONE, OR_TWO
 
 ONE_SOURCE = 16.0  # mm: dipoles nearer than this are parts of one patch, or of one path
-WIDER_IN_STEP = (
-    67.0  # mm, for a misfit of 1: the further width, in quadrature, of an area that keeps time
-)
+WIDER_IN_STEP = 67.0  # mm, for a misfit of 1: the further width, in quadrature, of an area that keeps time
+MOSTLY = 0.75  # of the draws: two sources that are apart in so many are two in all
 BANDWIDTH = 8.0  # mm, of the density whose peaks are the sources
 N_COUNTED = 256  # draws that it is taken from
 N_NUISANCES = 3  # that are read from the draws
@@ -92,6 +91,23 @@ def _join_neighbours(
     return jnp.where(jnp.sum(first) >= beliefs.fewest, near & first[:, None], alone & counts)
 
 
+def _part_neighbours(
+    members: Bool[Array, "draws sources slots"],
+    squares: Float[Array, "draws sources slots"],
+    is_free: Bool[Array, " sources"],
+) -> Bool[Array, "draws sources slots"]:
+    """Sources that most draws have apart come near by chance in a few. There each takes its own dipoles.
+
+    `squares` are of the distances from the sources' centres.
+    """
+    usual = (is_free & (jnp.mean(jnp.any(members, axis=2), axis=0) > MOSTLY))[:, None]
+    nearest = jnp.argmin(jnp.where(usual, squares, jnp.inf), axis=1, keepdims=True)
+    theirs = jnp.any(members & usual, axis=1, keepdims=True)
+    parted = jnp.where(usual, theirs & (nearest == np.arange(len(usual))[:, None]), members)
+    before, after = (jnp.sum(jnp.any(each, axis=2), axis=1) for each in (members, parted))
+    return jnp.where((after > before)[:, None, None], parted, members)
+
+
 def _labels(
     places: Places, components: Components, powers: Float[Array, "draws slots"], n_sources: int
 ) -> tuple[Int[Array, "draws slots"], Int[Array, " sources"], Int[Array, " sources"]]:
@@ -146,12 +162,15 @@ def find_sources(model: Model, draws: Draws, n_sources: int, beliefs: Beliefs = 
     hosts = components._replace(kind=jnp.where(components.is_guest, OFF, components.kind))
     parts = jax.vmap(_join_neighbours, (0, 0, 0, None))(hosts.kind, hosts.position, amplitudes, beliefs)
     parts = jnp.take_along_axis(parts, components.host[:, None], axis=2)
-    totals = jnp.sum(parts * powers[:, None], axis=2)
-    points = ratio(
-        jnp.sum((parts * powers[:, None])[..., None] * components.position[:, None], axis=2),
-        totals[..., None],
-    )
-    log_odds = log_odds_of_source(model, einsum("nkl,nlj->nkj", parts.astype(real), each))
+
+    def read(members: Bool[Array, "draws n slots"]) -> tuple[Array, Array, Array]:
+        """The power, the centre, and the log odds of being a source, of each set of dipoles."""
+        own = members * powers[:, None]
+        totals = jnp.sum(own, axis=2)
+        centres = ratio(jnp.sum(own[..., None] * components.position[:, None], axis=2), totals[..., None])
+        return totals, centres, log_odds_of_source(model, einsum("nkl,nlj->nkj", members.astype(real), each))
+
+    totals, points, log_odds = read(parts)
     chances = jax.nn.sigmoid(log_odds)
 
     with_guests = jnp.sum((components.host[:, None] == slots[:, None]) * powers[:, None], axis=2)
@@ -161,7 +180,7 @@ def find_sources(model: Model, draws: Draws, n_sources: int, beliefs: Beliefs = 
     probes = points[probed].reshape(-1, 3)
     kernel = jnp.exp(-0.5 * _squares(probes, points[seen].reshape(-1, 3)) / (BANDWIDTH * head.blur) ** 2)
 
-    def next_source(free: Bool[Array, "draws slots"], label: Index) -> tuple[Array, Array]:
+    def next_source(free: Bool[Array, "draws slots"], label: Index) -> tuple[Array, tuple[Array, Array]]:
         eligible = free & (labels == label)
         weights = eligible * (chances + 1e-3) * (1 + 0.02 * jnp.log1p(totals))
         density = einsum("pq,q->p", kernel, weights[seen].ravel()) * eligible[probed].ravel()
@@ -173,14 +192,18 @@ def find_sources(model: Model, draws: Draws, n_sources: int, beliefs: Beliefs = 
             shares = ratio(taken * weights, jnp.sum(taken * weights))
             return einsum("nk,nki->i", shares, points), taken
 
-        taken = jax.lax.fori_loop(0, 3, gather, (probes[jnp.argmax(density)], jnp.zeros_like(free)))[1]
-        return free & ~taken, taken
+        centre, taken = jax.lax.fori_loop(0, 3, gather, (probes[jnp.argmax(density)], jnp.zeros_like(free)))
+        return free & ~taken, (centre, jnp.any(taken[..., None] & parts, axis=1))
 
-    taken = jax.lax.scan(next_source, jnp.any(parts, axis=2), sought)[1].astype(real)
-    has, is_there = jnp.sum(taken, axis=2).T, jnp.sum(taken * (chances + 1e-6), axis=2).T.clip(max=1)
+    centres, members = jax.lax.scan(next_source, jnp.any(parts, axis=2), sought)[1]
+    members = _part_neighbours(members.swapaxes(0, 1), _squares(centres, components.position), wanted == 0)
+    member, has, (_, places, log_odds) = (
+        members.astype(real),
+        jnp.any(members, axis=2).astype(real),
+        read(members),
+    )
+    is_there = has * jnp.minimum(jax.nn.sigmoid(log_odds) + 1e-6, 1)
     shares = ratio(is_there, jnp.sum(is_there, axis=0))
-    member = einsum("snk,nkl->nsl", taken, parts.astype(real))
-    places = einsum("snk,nki->nsi", taken, points)
     position = einsum("ns,nsi->si", shares, places) + (jnp.sum(has, axis=0) == 0)[:, None] * head.nodes[0]
 
     def mean_field(weights: Float[Array, "draws sources slots"]) -> Float[Array, "sources basis directions"]:
@@ -198,7 +221,7 @@ def find_sources(model: Model, draws: Draws, n_sources: int, beliefs: Beliefs = 
         label=wanted,
         is_there=is_there,
         fitted=jnp.mean(has, axis=0),
-        log_odds_by_size=jnp.sum(shares * jnp.sum(taken * log_odds, axis=2).T, axis=0),
+        log_odds_by_size=jnp.sum(shares * log_odds, axis=0),
         places=places,
         position=position,
         cov=einsum("ns,nsi,nsj->sij", shares, places - position, places - position),
