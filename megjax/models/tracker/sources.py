@@ -21,8 +21,8 @@ from megjax.models.tracker.sampling import N_PROBED, REACH, Draws, powers_of
 from megjax.models.verdict import ELSEWHERE, OR_ONE, OR_TWO
 
 ONE_SOURCE = 16.0  # mm: dipoles nearer than this are parts of one patch, or of one path
-WIDER_IN_STEP = 67.0  # mm, for a misfit of 1: the further width, in quadrature, of an area that keeps time
-MOSTLY = 0.75  # of the draws: two sources that are apart in so many are two in all
+WIDER_IN_STEP = 37.0  # mm, for a misfit of 1: an active area is so much wider if its parts keep time
+MOSTLY = 0.75  # of the draws: two sources that are apart in so many are two in all, and otherwise one
 BANDWIDTH = 8.0  # mm, of the density whose peaks are the sources
 N_COUNTED = 256  # draws that it is taken from
 N_NUISANCES = 3  # that are read from the draws
@@ -82,8 +82,9 @@ def _join_neighbours(
     """The dipoles of one draw that make each source, in the row of the first. At least `fewest` remain."""
     free, alone = (kind == SINGLE) | (kind == PAIR), np.eye(len(kind), dtype=bool)
     courses = ratio(amplitudes, jnp.linalg.norm(amplitudes, axis=1, keepdims=True))
-    in_step = WIDER_IN_STEP * beliefs.misfit * jnp.sum(courses[:, None] * courses, axis=2)
-    near = (free & free[:, None] & (_squares(position, position) < ONE_SOURCE**2 + in_step**2)) | alone
+    in_step = jnp.abs(jnp.sum(courses[:, None] * courses, axis=2))
+    widths = ONE_SOURCE + WIDER_IN_STEP * beliefs.misfit * in_step
+    near = (free & free[:, None] & (_squares(position, position) < widths**2)) | alone
     for _ in range(2):  # which joins chains of up to five
         near = jnp.any(near[:, :, None] & near, axis=1)
     counts = free | (kind >= FIRST_NAMED)
@@ -91,15 +92,33 @@ def _join_neighbours(
     return jnp.where(jnp.sum(first) >= beliefs.fewest, near & first[:, None], alone & counts)
 
 
+def _merge_parts(
+    members: Bool[Array, "draws sources slots"],
+    squares: Float[Array, "draws sources slots"],
+    is_free: Bool[Array, " sources"],
+    fewest: int | Index,
+) -> Bool[Array, "draws sources slots"]:
+    """Two sources that are often joined are the parts of one, also in the draws that have them apart.
+
+    `squares` are of the distances from the sources' centres. The first `fewest` sources remain.
+    """
+    has, order = jnp.any(members, axis=2), np.arange(members.shape[1])
+    is_nearer = squares[:, None] < squares[:, :, None]
+    spans = jnp.any(members[:, :, None] & is_nearer, axis=3) & jnp.any(
+        members[:, :, None] & ~is_nearer, axis=3
+    )
+    joined, apart = (jnp.sum(each, axis=0) for each in (spans & ~has[:, None], has[:, None] & has[..., None]))
+    are_one = (apart < MOSTLY * (apart + joined)) & is_free & is_free[:, None] & (order >= fewest)
+    first = jnp.argmax(jnp.triu(are_one) | (order[:, None] == order), axis=0)
+    return jnp.any((first[first] == order[:, None])[..., None] & members[:, None], axis=2)
+
+
 def _part_neighbours(
     members: Bool[Array, "draws sources slots"],
     squares: Float[Array, "draws sources slots"],
     is_free: Bool[Array, " sources"],
 ) -> Bool[Array, "draws sources slots"]:
-    """Sources that most draws have apart come near by chance in a few. There each takes its own dipoles.
-
-    `squares` are of the distances from the sources' centres.
-    """
+    """Sources that most draws have apart come near by chance in a few. There each takes its own dipoles."""
     usual = (is_free & (jnp.mean(jnp.any(members, axis=2), axis=0) > MOSTLY))[:, None]
     nearest = jnp.argmin(jnp.where(usual, squares, jnp.inf), axis=1, keepdims=True)
     theirs = jnp.any(members & usual, axis=1, keepdims=True)
@@ -196,7 +215,9 @@ def find_sources(model: Model, draws: Draws, n_sources: int, beliefs: Beliefs = 
         return free & ~taken, (centre, jnp.any(taken[..., None] & parts, axis=1))
 
     centres, members = jax.lax.scan(next_source, jnp.any(parts, axis=2), sought)[1]
-    members = _part_neighbours(members.swapaxes(0, 1), _squares(centres, components.position), wanted == 0)
+    squares, is_free = _squares(centres, components.position), wanted == 0
+    members = _merge_parts(members.swapaxes(0, 1), squares, is_free, beliefs.fewest)
+    members = _part_neighbours(members, squares, is_free)
     member, has, (_, places, log_odds) = (
         members.astype(real),
         jnp.any(members, axis=2).astype(real),
