@@ -15,6 +15,7 @@ from megjax.recordings.inputs.baseline import Baseline
 from megjax.recordings.inputs.channels import ChannelType
 from megjax.results.track import DipoleTrack
 from megjax.steps import Skip
+from megjax.tracking.engine.chunks import side_by_side
 from megjax.tracking.feeding import track_trials
 from megjax.tracking.options.arguments import Method, Noise, Options
 from megjax.tracking.options.named import Named
@@ -174,7 +175,8 @@ def track_epochs(
     with log_level(verbose), one_blas_thread():
         request = open_request(epochs, Options(cov=cov, bem=bem, trans=trans, **options), as_epochs=True)
         plan, n = request.plan(), request.recording.n_trials
-        n_batches = -(-n // len(request.settings.devices))
+        devices = request.settings.devices
+        n_batches = -(-n // (len(devices) * side_by_side(devices)))
         # The last batch is filled up with repeats, so that all have one shape.
         batches = np.minimum(np.arange(n + -n % n_batches), n - 1).reshape(n_batches, -1)
         tracks = [

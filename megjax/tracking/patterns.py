@@ -18,11 +18,10 @@ from megjax.results.anatomy import label_columns, mni_columns
 from megjax.results.fields import Fields
 from megjax.results.sources import region_radius
 from megjax.tracking.engine.blocks import lay_blocks
+from megjax.tracking.engine.chunks import side_by_side
 from megjax.tracking.engine.compiling import compiled
 from megjax.tracking.engine.plan import Plan, make_plan
 from megjax.tracking.request import Request
-
-BATCH = 32  # problems side by side on an accelerator. A CPU is quicker with one at a time.
 
 
 def refuse_options(options: dict[str, Any], allowed: tuple[str, ...], call: str) -> None:
@@ -80,7 +79,7 @@ def _locate_batch(
 
 def locate_each(plan: Plan, fields: Float[np.ndarray, "problems basis directions"]) -> list[Located]:
     """The sources of each set of fields. A set's result does not depend on the others."""
-    size = 1 if plan.settings.devices[0].platform == "cpu" or len(fields) == 1 else BATCH
+    size = 1 if len(fields) == 1 else side_by_side(plan.settings.devices)
     fields = fields / np.maximum(np.abs(fields).max(axis=(1, 2), keepdims=True) / LOUDEST, 1)
     filled = fields[np.minimum(np.arange(len(fields) + -len(fields) % size), len(fields) - 1)]
     batches = filled.astype(plan.tracker.head.nodes.dtype).reshape(-1, size, *fields.shape[1:])

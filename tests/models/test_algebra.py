@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from megjax.models.tracker.algebra import cholesky_small, invert_positive
+from megjax.models.tracker.algebra import cholesky_small, eliminate, invert_positive
 
 
 def positive(n, seed=0):
@@ -40,3 +40,16 @@ def test_factor():
 
 def test_a_matrix_that_is_not_positive_is_flagged():
     assert np.isnan(invert_positive(np.diag([1.0, -1, 1]))[1])
+
+
+def test_elimination_under_two_vmaps_equals_dense_algebra_and_has_its_gradient():
+    precisions = np.eye(5) + np.array([positive(5, seed) for seed in range(6)]).reshape(2, 3, 5, 5)
+    pull, noise = np.random.default_rng(0).standard_normal((2, 5))
+    solve = jax.vmap(jax.vmap(lambda precision: eliminate(precision, pull, noise)))
+    with jax.enable_x64():
+        mean, deviation, log_det = solve(precisions)
+        slopes = jax.grad(lambda precisions: solve(precisions)[2].sum())(precisions)
+    np.testing.assert_allclose(mean, np.linalg.inv(precisions) @ pull)
+    np.testing.assert_allclose(deviation, np.linalg.inv(np.linalg.cholesky(precisions).mT) @ noise)
+    np.testing.assert_allclose(log_det, np.linalg.slogdet(precisions)[1])
+    np.testing.assert_allclose(slopes, np.linalg.inv(precisions), atol=1e-10)

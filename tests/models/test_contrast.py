@@ -101,3 +101,17 @@ def test_a_steep_spectrum_is_no_peak():
     flanks = [scatter(4, 7), scatter(13, 48)]
     assert not len(find_excess(scatter(8, 12), flanks, are_flanks=True).ratios)
     assert find_excess(scatter(8, 12, 3.0), flanks, are_flanks=True).ratios == pytest.approx([4], rel=0.25)
+
+
+def test_a_deep_rhythm_stands_out_of_the_leading_directions_where_it_does_not_of_all():
+    def scatter(ratio, direction, n_samples):
+        powers = np.where(np.arange(64) == direction, ratio, 1.0)
+        return Scatter(np.array([10.0]), np.diag(powers)[None], n_samples)
+
+    ratio = (largest_by_chance(16, 38, 230) + largest_by_chance(64, 38, 230)) / 2
+    deep, shallow = (
+        find_excess(scatter(ratio, direction, 38), [scatter(1, 0, 230)], are_flanks=False)
+        for direction in (2, 40)
+    )
+    assert deep.ratios == pytest.approx([ratio])
+    assert not len(shallow.ratios)

@@ -12,6 +12,7 @@ import pytest
 
 import megjax
 from experiments.processes import run_processes
+from megjax.tracking import offline
 from megjax.tracking.engine import chunks, plan
 from tests.compilations import compilations
 from tests.lowering import assert_ready_for_cuda
@@ -41,6 +42,18 @@ def test_trials_over_two_processes_give_what_one_process_gives():
             np.testing.assert_allclose(ours.pos, theirs.pos, atol=2e-5)
             np.testing.assert_allclose(ours.pos_cov, theirs.pos_cov, atol=2e-8)
             np.testing.assert_array_equal(ours.firm, theirs.firm)
+
+
+def test_trials_side_by_side_as_on_an_accelerator_give_what_each_gives_alone(monkeypatch, unoptimised):
+    alone = track_trials(1)
+    monkeypatch.setattr(offline, "side_by_side", lambda devices: 3)
+    with unoptimised():
+        together = track_trials(1)
+    for ours, theirs in zip(together, alone, strict=True):
+        # Other rounding may send the particles another way, but not out of a quarter of the region.
+        change, cov = (ours.pos - theirs.pos)[-1, 0], theirs.pos_cov[-1, 0]
+        assert change @ np.linalg.solve(cov, change) < 0.5
+        np.testing.assert_array_equal(ours.firm[-1], theirs.firm[-1])
 
 
 def test_three_devices_share_the_particles_and_agree_with_one(unoptimised):

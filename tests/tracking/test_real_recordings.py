@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import megjax
-from experiments.benchmarks import averages, lifelike, lifelike_scoring, scenarios, scoring
+from experiments.benchmarks import averages, honesty, lifelike, lifelike_scoring, scenarios, scoring
 from experiments.benchmarks.averages import place
 
 pytestmark = pytest.mark.usefixtures("data_dir")
@@ -79,3 +79,22 @@ def test_lifelike_sources_are_counted_placed_and_judged_right():
     assert figures["story_right"] >= 12 / 15
     assert figures["holds"] >= 15 / 18
     assert figures["median_radius_mm"] < 8
+
+
+def test_a_named_pair_is_at_the_auditory_cortices_of_children(data_dir):
+    near = []
+    for path in sorted((data_dir / "eeg/oddball").glob("child*-ave.fif"))[2:10:2]:
+        options = {"condition": "standard", "tmin": 0.06, "tmax": 0.2, "others": False, "verbose": "error"}
+        table = megjax.track_dipoles(
+            path, sources=megjax.Source(mirrored=True, name="A1"), **options
+        ).sources()
+        places = table.sort_values("name")[["x_mm", "y_mm", "z_mm"]].to_numpy(float)
+        near.append(np.linalg.norm(places - honesty.HESCHL, axis=1).max() < honesty.NEAR_HESCHL)
+    assert all(near)
+
+
+def test_neighbours_in_turn_are_two_firm_sources():
+    """They are 23 mm apart, so some draws have them within one source's width."""
+    case = lifelike.simulate(110, "relay")
+    track = megjax.track_dipoles(case.evoked, case.cov, case.sphere, verbose="error")
+    assert lifelike_scoring.judge(track, case).right

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from megjax.inference.model import Index, Scalar
 from megjax.models.tracker.algebra import (
@@ -141,18 +141,22 @@ def place_source(
     basis: TemporalBasis,
     sources: Sources,
     skull: Scalar,
-    others: Float[Array, "n directions"],
+    beside: Bool[Array, " sources"],
+    nuisances: Float[Array, "n directions"],
     index: Index,
     beliefs: Beliefs,
     n_iterations: int,
     has_mean: bool,
 ) -> Placed:
-    """Of the source with this `index`. `others` are the patterns of all that is there with it.
+    """Of the source with this `index`. Most of its draws have the sources `beside` it.
 
     Without `has_mean`, the draws are too few to give a mean, and only start a fit.
     """
     anchor, cov, course = sources.position[index], sources.cov[index], sources.course[index]
     real, eye = anchor.dtype, np.eye(3, dtype=anchor.dtype)
+    others = jnp.concatenate(
+        [einsum("sj,sjd->sd", beside[:, None] * sources.course, sources.field), nuisances]
+    )
     rest = (basis.fields - sources.others[index]) * basis.used[:, None]
     main = einsum("j,jd->d", course, rest)
     left = main - einsum("j,jd->d", course, sources.field[index])
@@ -194,9 +198,9 @@ def place_source(
     def moving() -> Placed:
         usual = jnp.sum(sources.variances * basis.used[:, None], axis=0) / jnp.maximum(jnp.sum(basis.used), 1)
         beyond = _beyond(others, head.present / jnp.maximum(usual, 1))
-        columns = _project(
-            beyond, basis.columns - einsum("jbc,jd->bcd", basis.synthesis, sources.others[index])
-        )
+        # A dipole that few draws have may be there to mimic this one's motion, so its field is left in.
+        of_others = einsum("s,sjd->jd", beside.astype(real), sources.field)
+        columns = _project(beyond, basis.columns - einsum("jbc,jd->bcd", basis.synthesis, of_others))
 
         def iterate(carry: tuple) -> tuple:
             count, _, path, posterior, _ = carry

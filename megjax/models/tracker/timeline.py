@@ -82,15 +82,14 @@ def follow_sources(
     n, (n_blocks, _, n_directions), real = len(listed), basis.columns.shape, basis.columns.dtype
     jointly, beside = _company(sources, listed & (sources.fitted > 0.5))
     nuisances = head.nuisances[sources.nuisances] * (sources.nuisances >= 0)[:, None, None]
-    patterns = einsum("sj,sjd->sd", sources.course, sources.field)
     has_mean = n_independent >= FEWEST_FOR_A_MEAN
     may_move = jnp.asarray(beliefs.may_move) | beliefs.must_move
 
     def place(k: Index, carry: tuple[Placed, Array]) -> tuple[Placed, Array]:
         index = nth(listed, k)
-        others = jnp.concatenate([patterns * beside[index, :n, None], nuisances.reshape(-1, n_directions)])
+        company = beside[index, :n], nuisances.reshape(-1, n_directions)
         one = place_source(
-            head, timing, basis, sources, skull, others, index, beliefs, n_iterations, has_mean
+            head, timing, basis, sources, skull, *company, index, beliefs, n_iterations, has_mean
         )
         moves = may_move & ((one.log_odds_moving > 0) | beliefs.must_move)
         kept = _in_region(head, places, sources.label[index], jnp.vstack([one.position, one.path]))[:, None]

@@ -5,7 +5,6 @@ on its number alone, never on how the samples were cut.
 """
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +25,12 @@ from megjax.tracking.engine.totals import Totals, add_to, no_totals
 
 SMOOTHER_STEPS, FILTER_STEPS = 4, 100  # in a chunk: a few seconds, after which there is a checkpoint
 CACHED_PARTICLES = 64  # that a CPU moves at once: more would not stay in its cache
+SIDE_BY_SIDE = 32  # trials or maps on an accelerator
+
+
+def side_by_side(devices: tuple[Any, ...]) -> int:
+    """How many problems a device takes at once. They wait for the slowest, so a CPU is quicker with one."""
+    return 1 if devices[0].platform == "cpu" else SIDE_BY_SIDE
 
 
 class Checkpoint(NamedTuple):
@@ -89,10 +94,15 @@ def scan_chunk(
         return run_filter(key, sampler, intake, state=state, collect=collect)
 
     def run_all(tracker: Tracker, *trials: Any) -> tuple[FilterState, Report]:
-        # Trials need different numbers of stages, so side by side each would wait for the slowest.
-        spread = len(devices) > 1 and not shared
-        return mapper(devices if spread else None, batch_size=1)(partial(run, tracker))(*trials)
+        def run_one(seed: UInt32[Array, " 2"], state: FilterState, own: Intake) -> tuple[FilterState, Report]:
+            if at_once > 1:  # All have the same steps. Were those mapped, an idle one could not be skipped.
+                own = Intake(own.blocks, *(field[0] for field in trials[2][1:]))
+            return run(tracker, seed, state, own)
 
+        spread = len(devices) > 1 and not shared
+        return mapper(devices if spread else None, at_once)(run_one)(*trials)
+
+    at_once = -(-len(seeds) // len(devices))
     batch_size = CACHED_PARTICLES if devices[0].platform == "cpu" else None
     shared = len(seeds) == 1 and len(devices) > 1
     return (everywhere(run_all, devices) if len(devices) > 1 else run_all)(tracker, seeds, states, intakes)
