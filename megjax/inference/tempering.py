@@ -24,7 +24,7 @@ from megjax.inference.weights import normalise, weights_ess
 
 USUAL_CLIMB = 4.6  # of log β: from a hundredth to 1
 CLIMBING = 15.0  # nats by which a stage's best particle passes the median of the stage before
-MOST_REPEATS = 6
+PATIENCE, MOST_REPEATS = 3, 8  # stages after the last that climbed, and after the first of all
 
 
 class Tempering(NamedTuple):
@@ -83,21 +83,22 @@ def run_tempering(
     """Take draws of the prior to the posterior. β starts at about `first`, where the data hardly count.
 
     Unless `from_prior`, the particles are draws at β = `first`, and one stage takes them to 1. It is repeated
-    while it makes one far likelier than most were, so that a new mode is climbed and spreads.
+    while it makes one far likelier than most were, and a few times more, so that a new mode is climbed and
+    spreads.
     """
     n, n_groups = len(jax.tree.leaves(particles)[0]), schedule.n_groups
     if n % n_groups:
         raise ValueError(f"The {n} particles do not divide into {n_groups} groups. Give a multiple of that.")
     size, real = n // n_groups, jnp.asarray(first).dtype
     groups = np.repeat(np.arange(n_groups, dtype=np.int32), size)
-    climb = -jnp.log(jnp.clip(first, 1e-9, 1))
+    rise = -jnp.log(jnp.clip(first, 1e-9, 1))
     # The weights' variance goes as the climb times the step, so a longer climb takes shorter steps.
     log_growth = (
         jnp.log(jnp.asarray(schedule.growth, real))
         * USUAL_CLIMB
-        / jnp.clip(climb, USUAL_CLIMB, 2 * USUAL_CLIMB)
+        / jnp.clip(rise, USUAL_CLIMB, 2 * USUAL_CLIMB)
     )
-    n_rising = 1 + jnp.ceil(climb / log_growth).astype(jnp.int32)
+    n_rising = 1 + jnp.ceil(rise / log_growth).astype(jnp.int32)
     n_rising = n_rising if from_prior else jnp.int32(1)
 
     def power(stage: Index) -> Scalar:
@@ -159,20 +160,21 @@ def run_tempering(
         return map_particles(lambda one: model.log_likelihood(one, jnp.ones((), real)))(particles)
 
     def go_on(carry: tuple) -> tuple:
-        stage, n_moves, _, before, done = carry
-        done, taken, scores = run_stage(stage, done), stage + 1, before
+        stage, n_moves, _, climb, done = carry
+        done, taken = run_stage(stage, done), stage + 1
         more = taken < n_stages
         if not from_prior:
             scores = scores_of(done[0][0])
-            is_climbing = 2 * jnp.sum(before < jnp.max(scores) - CLIMBING) >= n
-            more |= is_climbing & (taken < n_stages + MOST_REPEATS)
+            is_climbing = 2 * jnp.sum(climb[0] < jnp.max(scores) - CLIMBING) >= n
+            climb = scores, jnp.where(is_climbing, taken + PATIENCE, climb[1])
+            more |= taken < jnp.minimum(climb[1], n_stages + MOST_REPEATS)
         elif n_groups > 1:
             more |= (taken - first_kept) % schedule.n_kept > 0
             may_extend = ~more & (taken < n_stages + schedule.n_extensions * schedule.n_kept)
             more |= ~jax.lax.cond(may_extend, lambda: model.agree(by_group(done[1])), lambda: True)
-        return taken, n_moves + moves_in(stage), more, scores, done
+        return taken, n_moves + moves_in(stage), more, climb, done
 
-    scores = None if from_prior else scores_of(particles)
-    carry = jnp.int32(0), jnp.int32(0), jnp.asarray(True), scores, (start, blank)
+    opening = None if from_prior else (scores_of(particles), jnp.int32(0))
+    carry = jnp.int32(0), jnp.int32(0), jnp.asarray(True), opening, (start, blank)
     taken, n_moves, _, _, ((_, log_evidences, ess), draws) = jax.lax.while_loop(lambda c: c[2], go_on, carry)
     return Tempered(draws, log_evidences, ess, taken, n_moves)
