@@ -129,7 +129,7 @@ def on_a_grid(model: tracker.Model, fields: Float[np.ndarray, "basis directions"
     sizes = 1 / (np.exp(-parts.SIZES[0] - parts.SIZES[1] * shapes[:, 3]) / power + 1 / power)
     outer, terms = (moments[:, :, None] * moments[:, None]).reshape(-1, 9), []
     for level in levels:
-        variances = np.asarray(parts.variances(model, np.tile(level[:, None], len(POWERS))), float)[0]
+        variances = np.asarray(parts.variances(model, jnp.tile(level[:, None], len(POWERS))))[0].astype(float)
         lengths = sizes * ((lead / variances @ lead.mT).reshape(-1, 9) @ outer.T)
         matches = sizes * (lead @ (field / variances) @ moments.T) ** 2
         rest = np.sum(field**2 / variances + np.log(2 * np.pi * variances))

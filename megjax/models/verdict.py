@@ -3,6 +3,7 @@
 LISTED = 0.2  # the probability from which an average's source has a row
 FIRM_PROBABILITY = 0.95
 FIRM_RADIUS = 25.0  # mm, of the 95% region: a wider one spans more than a gyrus and its neighbours
+PROBABLY_MOVING = 1.0  # log odds, on the scale of Kass and Raftery (1995). From these a source gets a path.
 
 # What the draws without a source have instead.
 ALONE, ELSEWHERE, OR_TWO, OR_ONE = range(4)

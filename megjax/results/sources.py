@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from megjax.models.verdict import FIRM_PROBABILITY, LISTED, reasons_against
+from megjax.models.verdict import FIRM_PROBABILITY, LISTED, PROBABLY_MOVING, reasons_against
 from megjax.results.fields import Fields
 
 ON = 0.5  # the probability from which a dipole counts as on
@@ -158,7 +158,7 @@ def total_power(track: Fields) -> float:
 
 def describe_motion(log_odds: float) -> str:
     """Words for the log Bayes factor of moving over still, on the scale of Kass and Raftery (1995)."""
-    if np.isnan(log_odds) or abs(log_odds) < 1:
+    if np.isnan(log_odds) or abs(log_odds) < PROBABLY_MOVING:
         return "undecided"
     verdict = "moving" if log_odds > 0 else "still"
     return verdict if abs(log_odds) >= 3 else f"probably {verdict}"

@@ -201,7 +201,7 @@ def patterns_of(model: Model, state: Configuration, slots: Int[Array, " n"]) -> 
     def one(slot: Index) -> Float[Array, " directions"]:
         rows, weights = _nodes(model, components, slot, components.position[slot])
         mix = jnp.sum(to_weights(model, components, slot) * components.shape[slot], axis=1).reshape(4, 3)
-        nodes = rows, sum(weights[k, :, None] * mix[k] for k in range(4))
+        nodes = rows, jnp.asarray(sum(weights[k, :, None] * mix[k] for k in range(4)))
         return _under_skull(model, state, slot, jax.lax.scan(add, jnp.zeros_like(values[0, 0]), nodes)[0])
 
     return jax.vmap(one)(slots)

@@ -18,6 +18,7 @@ from megjax.models.tracker.motion import Placed, place_source
 from megjax.models.tracker.prior import FIRST_NAMED, SINGLE, Places, is_allowed
 from megjax.models.tracker.sources import Sources
 from megjax.models.tracker.timing import Timing
+from megjax.models.verdict import PROBABLY_MOVING
 
 LAPLACE_WORTH = 4.0  # draws, in a region's covariance. It matters only where the draws are few.
 FEWEST_FOR_A_MEAN = 16  # particles
@@ -91,7 +92,7 @@ def follow_sources(
         one = place_source(
             head, timing, basis, sources, skull, *company, index, beliefs, n_iterations, has_mean
         )
-        moves = may_move & ((one.log_odds_moving > 0) | beliefs.must_move)
+        moves = may_move & ((one.log_odds_moving >= PROBABLY_MOVING) | beliefs.must_move)
         kept = _in_region(head, places, sources.label[index], jnp.vstack([one.position, one.path]))[:, None]
         position = jnp.where(kept[0], one.position, sources.position[index])
         path = jnp.where(moves & kept[1:], one.path, position)
