@@ -31,6 +31,7 @@ HEIGHTS, EEG_SHIFTS_IN_SPHERE, EEG_SHIFTS_IN_BEM = (-5.0, 25.0), (20.0, 12.5), (
 # exact source by about twice this, at a factor of 1.5 either way.
 EEG_SHIFT_OF_CURVATURE = 0.5
 USUAL_WINDOW = 1.0  # s. The birth rate times this is the number of sources expected, however long the window.
+RUNNING_WINDOW = 0.1  # s, likewise. A filter is sampled at every step, and has many chances to split one.
 LONGEST_LAG = 60  # blocks, of a filter: later data than that add nothing to a position
 FEW_DIRECTIONS = 64  # as many as a usual cap of electrodes has
 # Arrays are padded to multiples of these, so that most heads and rates share one compilation.
@@ -75,7 +76,9 @@ class Plan:
     """The result's `settings`."""
 
 
-def _beliefs(prepared: Prepared, settings: Settings, seconds: float, moment_unit: float) -> Beliefs:
+def _beliefs(
+    prepared: Prepared, settings: Settings, layout: Layout, seconds: float, moment_unit: float
+) -> Beliefs:
     priors, given = settings.priors, settings.n_dipoles != "auto"
     jumps = priors.motion != "still" and priors.jump_rate > 0
     rates = (
@@ -95,7 +98,9 @@ def _beliefs(prepared: Prepared, settings: Settings, seconds: float, moment_unit
         may_move=priors.motion != "still",
         must_move=priors.motion == "moving",
         moment=(priors.moment or 0.0) / moment_unit,
-        rate=float(priors.birth_rate * USUAL_WINDOW * settings.others),
+        rate=float(
+            priors.birth_rate * (RUNNING_WINDOW if layout.running else USUAL_WINDOW) * settings.others
+        ),
         noise_doubt=prepared.noise.doubt,
         head_error=tuple(errors),
         error_heights=tuple(1e3 * prepared.head.origin[2] + np.array(HEIGHTS)),
@@ -195,7 +200,7 @@ def make_plan(prepared: Prepared, settings: Settings, layout: Layout, blocks: Bl
     head = _head(prepared, whitener, settings.priors)
     directions = np.asarray(head.directions, float)[:, prepared.columns] * scale / noise_size
     moment_unit = noise_size / scale
-    beliefs = _beliefs(prepared, settings, seconds, moment_unit)
+    beliefs = _beliefs(prepared, settings, layout, seconds, moment_unit)
     # The directions and the channels that were used differ from one recording to the next.
     head = head._replace(directions=head.directions[:, :0])
     tracker = Tracker(
