@@ -1,10 +1,12 @@
 """SESAME, the other sampler of several dipoles, as a peer. It needs `pip install sesameeg`."""
 
 import io
+import sys
 import time
 from contextlib import redirect_stdout
+from importlib.util import find_spec
 from typing import Any
-from unittest.mock import patch
+from unittest.mock import MagicMock, patch
 
 import mne
 import numpy as np
@@ -17,6 +19,10 @@ GRID = 7.0  # mm
 
 def measure(average: Average, seed: int) -> dict[str, Any]:
     """The seconds of its sampling alone, with its default 100 particles, and its dipoles in mm."""
+    # It imports PyVista for its plots, and does not depend on it.
+    for name in ("pyvista", "pyvistaqt"):
+        if name not in sys.modules and find_spec(name) is None:
+            sys.modules[name] = MagicMock()
     from sesameeg.mne import prepare_sesame
 
     np.random.seed(seed)  # noqa: NPY002 (it draws from NumPy's global generator)
