@@ -76,11 +76,13 @@ def track(
     with running(quiet, flags.get("devices"), resumable=True):
         from megjax.tracking.disk.streaming import track_file
         from megjax.tracking.disk.workspace import Workspace, claimed
+        from megjax.tracking.engine.compiling import load_last_program
         from megjax.tracking.options.arguments import Options
 
         with claimed(out):
             workspace = Workspace(out, overwrite=overwrite, resume=resume)
             options = Options(**as_arguments(flags))
+            load_last_program()
             load_drawing()
             _finish(workspace, track_file(file, options, workspace), **anatomy_among(flags))
 

@@ -1,5 +1,6 @@
 """Traced programs that are kept on disk."""
 
+import shutil
 from typing import NamedTuple
 
 import jax
@@ -34,5 +35,12 @@ def test_a_program_is_traced_once_for_each_signature_and_again_if_its_file_is_da
     assert traced == [2, 3, 3]
     for path in (tmp_path / "traced").iterdir():
         path.write_bytes(path.read_bytes()[:-9])
+    as_in_a_new_process(np.ones(3), 2)
+    assert traced == [2, 3, 3, 2]
+
+    compiling.load_last_program()
+    (loading,) = compiling._loading.values()
+    assert loading.result() is not None
+    shutil.rmtree(tmp_path / "traced")
     as_in_a_new_process(np.ones(3), 2)
     assert traced == [2, 3, 3, 2]

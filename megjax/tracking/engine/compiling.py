@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache, wraps
 from pathlib import Path
@@ -26,6 +27,8 @@ MOST_PROGRAMS = 24  # on disk, of about 1 MB each
 Function = Callable[..., Any]
 Constants = tuple[tuple[str, Any], ...]
 
+_loading: dict[Path, Future[Function | None]] = {}
+
 
 @cache
 def compiler_options() -> dict[str, Any]:
@@ -38,10 +41,24 @@ def compiler_options() -> dict[str, Any]:
     return known
 
 
-@cache
 def _build() -> str:
-    """All that a traced program depends on, besides its arguments."""
-    return repr((code_version.digest(), jax.__version__, jax.default_backend()))
+    """A name for all that a traced program depends on, besides its arguments."""
+    return _name((code_version.digest(), jax.__version__, jax.default_backend(), jax.enable_x64.value))
+
+
+def _name(facts: tuple) -> str:
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
+
+
+def _folder() -> Path | None:
+    """Where programs are kept, if anywhere."""
+    folder = os.environ.get("MEGJAX_CACHE_DIR")
+    return Path(folder, "traced") if folder and jax.device_count() == 1 else None
+
+
+def _compile(exported: jax.export.Exported) -> Function:
+    shapes = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in exported.in_avals)
+    return jax.jit(exported.call).lower(*shapes).compile(compiler_options())
 
 
 def _store(path: Path, exported: jax.export.Exported) -> None:
@@ -56,32 +73,41 @@ def _store(path: Path, exported: jax.export.Exported) -> None:
             old.unlink()
 
 
-def _load(path: Path) -> jax.export.Exported | None:
+def _load(path: Path) -> Function | None:
     with suppress(OSError):
         content, n = path.read_bytes(), hashlib.sha256().digest_size
         if hashlib.sha256(content[n:]).digest() == content[:n]:
-            with suppress(OSError):  # the cache may be read-only
-                path.touch()
-            return jax.export.deserialize(bytearray(content[n:]))
+            return _compile(jax.export.deserialize(bytearray(content[n:])))
         path.unlink()
     return None
 
 
+def load_last_program() -> None:
+    """Start on the program that was last used, while the recording is read. Loading it takes seconds."""
+    with suppress(OSError):
+        if (folder := _folder()) and (paths := list(folder.glob(f"{_build()}-*"))):
+            last = max(paths, key=lambda path: path.stat().st_mtime)
+            _loading[last] = ThreadPoolExecutor(1).submit(_load, last)
+
+
 @cache
 def _kept(
-    folder: str, function: Function, constants: Constants, tree: Any, types: tuple, x64: bool
+    folder: Path, function: Function, constants: Constants, tree: Any, types: tuple, x64: bool
 ) -> Function:
     """The program for arguments of these types. It takes their leaves."""
-    signature = repr((_build(), function.__name__, constants, tree, types, x64))
-    path = Path(folder, "traced", hashlib.sha256(signature.encode()).hexdigest()[:32])
-    if (exported := _load(path)) is None:
+    path = folder / f"{_build()}-{_name((function.__name__, constants, tree, types))}"
+    if program := _loading.pop(path).result() if path in _loading else _load(path):
+        with suppress(OSError):  # the cache may be read-only
+            os.utime(path)
+        return program
 
-        def flat(*leaves: Any) -> Any:
-            args, kwargs = jax.tree.unflatten(tree, leaves)
-            return function(*args, **kwargs, **dict(constants))
+    def flat(*leaves: Any) -> Any:
+        args, kwargs = jax.tree.unflatten(tree, leaves)
+        return function(*args, **kwargs, **dict(constants))
 
-        _store(path, exported := jax.export.export(jax.jit(flat))(*types))
-    return jax.jit(exported.call, compiler_options=compiler_options())
+    program = _compile(exported := jax.export.export(jax.jit(flat))(*types))
+    _store(path, exported)
+    return program
 
 
 def compiled(*static: str, kept: tuple[type, ...] = ()) -> Callable[[Function], Function]:
@@ -98,8 +124,7 @@ def compiled(*static: str, kept: tuple[type, ...] = ()) -> Callable[[Function], 
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            folder = os.environ.get("MEGJAX_CACHE_DIR")
-            if not kept or not folder or jax.device_count() > 1:
+            if not kept or not (folder := _folder()):
                 return jitted()(*args, **kwargs)
             constants = tuple((name, kwargs.pop(name)) for name in static)
             leaves, tree = jax.tree.flatten((args, kwargs))
