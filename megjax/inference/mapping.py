@@ -17,6 +17,7 @@ from jaxtyping import Array, PyTree
 Mapper = Callable[[Callable[..., PyTree]], Callable[..., PyTree]]
 """Like ``jax.vmap``: maps a function over the leading axis of all its arguments."""
 
+SIDE_BY_SIDE = 32  # trials, windows or maps on an accelerator
 AXIS = "items"
 
 
@@ -53,6 +54,11 @@ def mapper(devices: Sequence[Any] | None = None, batch_size: int | None = None) 
     if list(devices) == jax.local_devices()[:1]:
         return locally
     return _on_devices(devices, locally)
+
+
+def side_by_side(devices: Sequence[Any]) -> int:
+    """How many problems a device takes at once. They wait for the slowest, so a CPU is quicker with one."""
+    return 1 if devices[0].platform == "cpu" else SIDE_BY_SIDE
 
 
 def replicate(tree: PyTree, devices: Sequence[Any]) -> PyTree:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from megjax.models.tracker.model import make_model
-from megjax.models.tracker.posterior import head_error
+from megjax.models.tracker.layout import Layout
+from megjax.models.tracker.model import head_error, make_model
 from megjax.models.tracker.sampling import sample
 from megjax.models.tracker.sources import alternatives, find_sources
-from megjax.models.tracker.stepping import Layout, Tracker
+from megjax.models.tracker.window import Tracker
 
 
 class Located(NamedTuple):
@@ -34,7 +34,7 @@ def locate(
     powers = jnp.where(squares > 0, jnp.maximum(squares - jnp.sum(head.present), squares / 4), 0)
     model = make_model(head, tracker.prior, powers, beliefs)
     draws = sample(key, model, fields, layout.n_particles, layout.schedule)
-    sources = find_sources(model, draws, layout.n_slots, beliefs)
+    sources = find_sources(model, draws, layout.n_slots)
     by_group = jnp.mean(sources.is_there.reshape(layout.schedule.n_groups, -1, layout.n_slots), axis=1)
     shared = head_error(beliefs, sources.position) + 1e-4
     return Located(

@@ -15,7 +15,7 @@ from megjax.files import Conductor, PathLike, Trans
 from megjax.forward.moments import fit_moments
 from megjax.inference.mapping import replicate
 from megjax.models.contrast import Average, Shared, contrast
-from megjax.models.tracker.stepping import LONGEST_WINDOW
+from megjax.models.tracker.layout import LONGEST_WINDOW
 from megjax.problems import InputError, Remarks
 from megjax.recordings.inputs.baseline import baseline_samples
 from megjax.recordings.inputs.conditions import pool

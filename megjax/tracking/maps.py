@@ -14,7 +14,7 @@ from megjax.files import Conductor, PathLike, Trans, as_covariance
 from megjax.forward.moments import fit_moments
 from megjax.inference.tempering import Schedule
 from megjax.models.patterns import Located
-from megjax.models.tracker.stepping import FULL
+from megjax.models.tracker.layout import FULL
 from megjax.problems import InputError, Remarks, listed
 from megjax.recordings.cleaning.outside import leading
 from megjax.recordings.cleaning.sensor_array import SensorArray

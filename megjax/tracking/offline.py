@@ -9,13 +9,13 @@ import numpy as np
 
 from megjax.checks import checked
 from megjax.files import Conductor, Instance, PathLike, Trans
+from megjax.inference.mapping import side_by_side
 from megjax.problems import Remarks
 from megjax.recordings.cleaning.rank import Rank
 from megjax.recordings.inputs.baseline import Baseline
 from megjax.recordings.inputs.channels import ChannelType
 from megjax.results.track import DipoleTrack
 from megjax.steps import Skip
-from megjax.tracking.engine.chunks import side_by_side
 from megjax.tracking.feeding import track_trials
 from megjax.tracking.options.arguments import Method, Noise, Options
 from megjax.tracking.options.named import Named

@@ -7,8 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
+from megjax.inference.mapping import side_by_side
 from megjax.models.patterns import Located, locate
-from megjax.models.tracker.stepping import LOUDEST, Layout, Tracker
+from megjax.models.tracker.layout import Layout
+from megjax.models.tracker.window import LOUDEST, Tracker
 from megjax.problems import InputError
 from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.noise.spatial import N_DIRECTIONS
@@ -18,7 +20,6 @@ from megjax.results.anatomy import label_columns, mni_columns
 from megjax.results.fields import Fields
 from megjax.results.sources import region_radius
 from megjax.tracking.engine.blocks import lay_blocks
-from megjax.tracking.engine.chunks import side_by_side
 from megjax.tracking.engine.compiling import compiled
 from megjax.tracking.engine.plan import Plan, make_plan
 from megjax.tracking.request import Request
@@ -52,6 +53,7 @@ def white_plan(
         whitener=whitener,
         directions=np.pad(rows, ((0, N_DIRECTIONS - len(rows)), (0, 0))),
         spectrum=white(len(rows)),
+        excess=np.zeros_like(prepared.noise.excess),
         sample_variance=1.0,
         offset_variance=0.0,
         doubt=0.0,

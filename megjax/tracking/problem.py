@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 
 from megjax.checks import checked
 from megjax.files import Conductor, Instance, PathLike, Trans
-from megjax.models.tracker.basis import find_basis
-from megjax.models.tracker.model import Model, make_model
-from megjax.models.tracker.stepping import Layout, Tracker, quietened
+from megjax.models.tracker.layout import Layout
+from megjax.models.tracker.model import Model
+from megjax.models.tracker.window import Tracker, reduce_window
 from megjax.problems import InputError
 from megjax.tracking.engine.compiling import compiled
 from megjax.tracking.options.arguments import Options
@@ -34,13 +34,8 @@ class Problem(NamedTuple):
 
 @compiled("layout")
 def _reduced(tracker: Tracker, blocks: Float[Array, "window samples directions"], *, layout: Layout) -> tuple:
-    head, blocks, _ = quietened(tracker.head, blocks)
-    basis = find_basis(head, tracker.timing, blocks, layout.n_basis, layout.n_iterations)
-    return (
-        make_model(head, tracker.prior, basis.powers * basis.used, tracker.beliefs),
-        basis.fields,
-        basis.synthesis,
-    )
+    model, basis, _ = reduce_window(tracker, layout, blocks)
+    return model, basis.fields, basis.synthesis
 
 
 @checked

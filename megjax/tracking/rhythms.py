@@ -14,7 +14,7 @@ from megjax.forward.moments import fit_moments, unmixing
 from megjax.models import spectra
 from megjax.models.patterns import Located
 from megjax.models.spectra import Excess, Scatter
-from megjax.models.tracker.stepping import FULL
+from megjax.models.tracker.layout import FULL
 from megjax.models.verdict import LISTED, reasons_against
 from megjax.problems import InputError, Remarks
 from megjax.recordings.inputs.baseline import Baseline, baseline_samples

@@ -75,7 +75,11 @@ def test_the_prior_is_normalised_as_simulate_draws_it(model, simulated):
         state = one(states, np.argmax(chosen))
         on = state.components.is_dipole
         normals = np.r_[
-            state.levels.ravel(), state.skull, state.components.shape[on].ravel(), state.components.size[on]
+            state.levels.ravel(),
+            state.skull,
+            state.shift,
+            state.components.shape[on].ravel(),
+            state.components.size[on],
         ]
         p = volume * np.exp(float(log_prior(model, state)) - norm.logpdf(normals).sum())
         assert chosen.mean() == pytest.approx(p, abs=4 * np.sqrt(p * (1 - p) / N_SIMULATED))
@@ -145,6 +149,17 @@ def test_one_dipole_equals_a_grid():
     # The grid's own quasi-random error is about 0.05.
     expected = np.r_[exact["mean_mm"], exact["sd_mm"], exact["log_evidence"]]
     np.testing.assert_array_less(np.abs(found.mean(axis=0) - expected), 4.5 * np.hypot(errors, 0.05))
+
+
+def test_the_draws_hold_the_head_models_shift_and_each_dipoles_chance():
+    model, fields = sampler.small_case()
+    model = model._replace(beliefs=model.beliefs._replace(head_error=(np.float32(6), np.float32(6))))
+    draws = sampler.sample(jax.random.key(7), model, fields)
+    own = draws.configurations.components
+    shifts = (tracker.true_positions(model, draws.configurations) - own.position)[own.is_dipole]
+    np.testing.assert_allclose(shifts.std(axis=0), 6, rtol=4 / np.sqrt(2 * len(shifts)))
+    assert (draws.chances[~own.is_dipole] == 0).all()
+    assert np.mean(draws.chances[own.is_dipole]) > 0.9
 
 
 def test_the_density_of_very_strong_fields_is_the_same_in_single_and_double_precision(unoptimised):

@@ -12,7 +12,7 @@ from megjax.recordings.noise import spectrum
 def test_the_variances_of_cosines_equal_dense_algebra():
     autocovariance, cosines = 0.8 ** np.arange(25), dct(np.eye(25), axis=0, norm="ortho")
     exact = np.diag(cosines @ toeplitz(autocovariance) @ cosines.T)[1:]
-    np.testing.assert_allclose(spectrum._cosine_variances(autocovariance), exact)
+    np.testing.assert_allclose(spectrum.cosine_variances(autocovariance), exact)
 
 
 @pytest.mark.parametrize(("colour", "rho"), [("white", 0.0), ("AR(1)", 0.9)])

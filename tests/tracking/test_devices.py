@@ -16,7 +16,7 @@ from megjax.tracking import offline
 from megjax.tracking.engine import chunks, plan
 from tests.compilations import compilations
 from tests.lowering import assert_ready_for_cuda
-from tests.simulated import LEFT, RIGHT, SPHERE, error_mm, still
+from tests.simulated import LEFT, RIGHT, SPHERE, error_mm, evoked_of, moments_at, still
 
 PLACES = [LEFT, RIGHT, LEFT, LEFT, RIGHT]
 
@@ -54,6 +54,18 @@ def test_trials_side_by_side_as_on_an_accelerator_give_what_each_gives_alone(mon
         change, cov = (ours.pos - theirs.pos)[-1, 0], theirs.pos_cov[-1, 0]
         assert change @ np.linalg.solve(cov, change) < 0.5
         np.testing.assert_array_equal(ours.firm[-1], theirs.firm[-1])
+
+
+def test_windows_side_by_side_as_on_an_accelerator_give_what_each_gives_alone(monkeypatch, unoptimised):
+    positions = np.repeat([[LEFT], [RIGHT], [LEFT]], [800, 800, 1400], axis=0)
+    simulation = evoked_of(positions, moments_at(positions, np.full((3000, 1), 30e-9)))
+    alone = megjax.track_dipoles(*simulation, SPHERE, method="map", verbose="error")
+    monkeypatch.setattr(chunks, "side_by_side", lambda devices: 3)
+    with unoptimised():
+        together = megjax.track_dipoles(*simulation, SPHERE, method="map", verbose="error")
+    assert len(alone.sources()) == 2
+    np.testing.assert_array_equal(together.source, alone.source)
+    np.testing.assert_allclose(together.pos[alone.firm], alone.pos[alone.firm], atol=1e-3)
 
 
 def test_three_devices_share_the_particles_and_agree_with_one(unoptimised):

@@ -34,6 +34,19 @@ def test_null_averages_of_real_eeg_have_no_source(data_dir):
     assert sum((table["probability"] >= 0.95).any() for table in tables) <= 2
 
 
+def test_a_muscles_bursts_in_a_raw_recording_are_no_source_and_a_spike_is_one():
+    rng, info = np.random.default_rng(0), canonical_helmet(sfreq=200)
+    times = np.arange(8000) / 200
+    fast = mne.filter.filter_data(rng.standard_normal(len(times)), 200, 35, None, verbose="error")
+    spike = np.exp(-0.5 * ((times - 21.3) / 0.02) ** 2)
+    sizes = np.c_[60e-9 * spike, 15e-9 * fast * (times % 8 < 2)]
+    positions = np.tile([LEFT, RIGHT], (len(times), 1, 1))
+    evoked, _ = evoked_of(positions, moments_at(positions, sizes), n_baseline=0, info=info)
+    table = firm(mne.io.RawArray(evoked.data, info, verbose="error"), None, SPHERE, skip="generators")
+    assert len(table) == 1
+    assert off_mm(table, LEFT) < 5
+
+
 def test_a_region_about_a_true_source_does_not_weaken_it():
     simulation = still(size=2.2e-9)
     free, confined = (
@@ -84,6 +97,15 @@ def test_the_median_nerves_first_cortical_response_is_in_the_left_hand_area(data
         assert track.p_active[sample, column] >= 0.95
         assert x < -0.02
         assert z > 0.06
+
+
+def test_an_adults_table_says_that_one_deep_source_or_two_lateral_ones_would_fit(data_dir):
+    path = data_dir / "eeg/oddball/adult15-ave.fif"
+    table = megjax.track_dipoles(path, condition="standard", tmax=0.25, verbose="error").sources()
+    (deep,) = table[table.why_not_firm.str.contains("two lateral sources instead")].itertuples()
+    left, right = sorted(table.x_mm[table.why_not_firm.str.contains("one deep source instead")])
+    assert left + 15 < deep.x_mm < right - 15
+    assert 0.2 < deep.p_main_mode < 0.9
 
 
 def test_a_problems_arrays_hold_the_source_and_its_waveform():

@@ -8,7 +8,14 @@ mm, and fields in units of the noise. docs/method.md explains it all, and docs/o
 from megjax.models.tracker.beliefs import Beliefs
 from megjax.models.tracker.head import Head, make_head
 from megjax.models.tracker.likelihood import log_likelihood
-from megjax.models.tracker.model import Configuration, Model, log_density, make_model, simulate
+from megjax.models.tracker.model import (
+    Configuration,
+    Model,
+    log_density,
+    make_model,
+    simulate,
+    true_positions,
+)
 from megjax.models.tracker.posterior import Posterior
 from megjax.models.tracker.prior import make_prior
 from megjax.models.tracker.sampling import Draws, sample
@@ -29,4 +36,5 @@ __all__ = [
     "sample",
     "simulate",
     "track",
+    "true_positions",
 ]

@@ -21,6 +21,25 @@ Small = Float[Array, "*batch 3 3"]
 Solved = tuple[Float[Array, "n *batch"], Float[Array, "n *batch"], Float[Array, "*batch"]]
 
 
+def _invert_small(matrix: Small) -> tuple[Small, Float[Array, "*batch"]]:
+    """By L D Lᵀ, written out. A loop's three turns would be most of a filter's operations."""
+    a = matrix[..., 0, 0]
+    b, c = matrix[..., 1, 0] / a, matrix[..., 2, 0] / a
+    d = matrix[..., 1, 1] - b * matrix[..., 1, 0]
+    across = matrix[..., 2, 1] - c * matrix[..., 1, 0]
+    e = across / d
+    pivots = a, d, matrix[..., 2, 2] - c * matrix[..., 2, 0] - e * across
+    x, y, z = np.eye(3, dtype=matrix.dtype)
+    second = y - b[..., None] * x
+    rows = x, second, z - c[..., None] * x - e[..., None] * second
+    rows = jax.lax.optimization_barrier(
+        jnp.stack(
+            [row * jax.lax.rsqrt(pivot)[..., None] for row, pivot in zip(rows, pivots, strict=True)], -2
+        )
+    )
+    return times(rows.mT, rows), -2 * jnp.sum(jnp.log(jnp.sum(rows * np.eye(3, dtype=rows.dtype), -1)), -1)
+
+
 @jax.jit
 def invert_positive(
     matrices: Float[Array, "*batch n n"], used: Bool[Array, " n"] | None = None
@@ -30,6 +49,8 @@ def invert_positive(
     Rows that are not `used` cost nothing, and come out zero. Only without `used` is there a gradient.
     """
     rows = np.arange(matrices.shape[-1], dtype=np.int32)
+    if len(rows) == 3 and used is None:
+        return _invert_small(matrices)
 
     def sweep(step: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         swept, log_dets = carry

@@ -39,6 +39,8 @@ class TemporalBasis(NamedTuple):
     """Of the signal in each, and at least `FAINTEST`."""
     signal: Float[Array, " basis"]
     """The same, or 0 where noise could account for it."""
+    widths: Float[Array, " basis"]
+    """How many columns each keeps to."""
     analysis: Float[Array, "basis blocks cosines"]
     """Takes columns to basis functions."""
     synthesis: Float[Array, "basis blocks cosines"]
@@ -148,6 +150,7 @@ def find_basis(
         used=scales[:, 0] > 0,
         powers=powers + noise * FAINTEST,
         signal=jnp.where(powers > PLAIN * noise, powers, 0),
+        widths=widths,
         analysis=(scales * analysis).reshape(-1, *present.shape),
         synthesis=(scales * synthesis * kept).reshape(-1, *present.shape),
     )

@@ -2,11 +2,13 @@
 
 The field that goes with basis function j is
 
-    yⱼ = Σₖ aⱼₖ fₖ + eⱼ,    aⱼₖ ~ N(0, γⱼₖ),    eⱼ ~ N(0, σⱼ² I + κⱼ C).
+    yⱼ = Σₖ aⱼₖ fₖ + eⱼ,    aⱼₖ ~ N(0, γⱼₖ),    eⱼ ~ N(0, σⱼ² Nⱼ + κⱼ C).
 
 A source's pattern fₖ is a dipole's field, plus the first moments of its current about its centre, which are
-its extent. A nuisance component's pattern is a channel's, or the room's. σⱼ² is the noise. C is the
-covariance of weak dipoles all over the brain, and κⱼ that misfit's power. The amplitudes are integrated out.
+its extent. A nuisance component's pattern is a channel's, or the room's. Nⱼ is the noise that was measured at
+the frequencies of basis function j, and σⱼ² its doubt. C is the covariance of weak dipoles all over the
+brain, and κⱼ that misfit's power. Given its amplitudes, a dipole is a source or ongoing activity. The
+amplitudes and those marks are integrated out.
 """
 
 from typing import NamedTuple
@@ -19,7 +21,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from megjax.forward.table import stencil
 from megjax.inference.model import Index, Scalar
-from megjax.models.tracker.algebra import einsum, eliminate, normal_draws, pick, total
+from megjax.models.tracker.algebra import einsum, eliminate, normal_draws, pick, ratio, times, total
+from megjax.models.tracker.background import Background, no_background
 from megjax.models.tracker.beliefs import Beliefs
 from megjax.models.tracker.head import MIRROR, Head, through_skull
 from megjax.models.tracker.prior import (
@@ -37,6 +40,7 @@ OWN_MISFIT = 0.15  # of a basis function's power, that is neither dipoles nor th
 CLUTTER = 0.03  # of the strongest one's power: weak activity elsewhere may follow any
 
 TABLE_ERROR = 0.005  # the least misfit: even exact data meet an interpolated lead field
+SHIFT = 2.5  # mm along each axis, for a misfit of 1: how far a head model shifts all sources, unseen
 SKULL_DOUBT = float(np.log(1.5))  # the standard deviation of its log conductivity
 EXCESS = -1.5, 0.9  # mean and standard deviation of the log of the share by which a level passes its least
 # A phantom is fitted more closely than any brain. So many standard deviations down its prior, the misfit's
@@ -53,6 +57,7 @@ class Model(NamedTuple):
 
     head: Head
     prior: Prior
+    beliefs: Beliefs
     used: Bool[Array, " basis"]
     """The others are padding."""
     powers: Float[Array, " basis"]
@@ -62,6 +67,9 @@ class Model(NamedTuple):
     """mm."""
     ongoing: Scalar
     """The power of a dipole that is as likely to be ongoing activity, or clutter, as a source."""
+    background: Background
+    noise: Float[Array, "basis directions"]
+    """Its variance, which is 1 but for the `background`."""
 
 
 class Configuration(NamedTuple):
@@ -69,8 +77,10 @@ class Configuration(NamedTuple):
 
     components: Components
     levels: Float[Array, "2 basis"]
-    """Of the noise and the misfit. They are standard normal under the prior, as the skull is."""
+    """Of the noise and the misfit. They are standard normal under the prior, as the next two are."""
     skull: Scalar
+    shift: Float[Array, "3"]
+    """Of all the sources, from where the head model sees them. See `true_positions`."""
 
 
 def own_misfit(head: Head, beliefs: Beliefs, power: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
@@ -79,6 +89,34 @@ def own_misfit(head: Head, beliefs: Beliefs, power: Float[Array, "*batch"]) -> F
     Potentials depend on the skull, so any head model fits them worse than it fits magnetic fields.
     """
     return OWN_MISFIT * (beliefs.misfit * head.blur) ** 2 * power
+
+
+def head_error(beliefs: Beliefs, positions: Float[Array, "*batch 3"]) -> Float[Array, "*batch"]:
+    """The variance along each axis that the head's position and model add at these places."""
+    heights, errors = (
+        jnp.asarray(pair, positions.dtype) for pair in (beliefs.error_heights, beliefs.head_error)
+    )
+    share = jnp.clip((positions[..., 2] - heights[0]) / (heights[1] - heights[0]), 0, 1)
+    return (1 - share) * errors[0] ** 2 + share * errors[1] ** 2 + (SHIFT * beliefs.misfit) ** 2
+
+
+def true_positions(model: Model, configuration: Configuration) -> Float[Array, "*batch slots 3"]:
+    """Where the dipoles are, in mm. Their own `position` is where the head model sees them.
+
+    Parameters
+    ----------
+    model
+        From `make_model`.
+    configuration
+        One particle, or many along leading axes.
+
+    Returns
+    -------
+    Array
+        A position for each slot. It means something only where ``components.is_dipole``.
+    """
+    seen = configuration.components.position
+    return seen + jnp.sqrt(head_error(model.beliefs, seen))[..., None] * configuration.shift[..., None, :]
 
 
 def make_model(
@@ -96,7 +134,7 @@ def make_model(
     powers
         The signal's power in each temporal basis function, in units of the noise. 0 marks one that is unused.
     beliefs
-        Its `misfit` and `noise_doubt` count here.
+        Its `misfit`, `noise_doubt` and `head_error` count here.
 
     Returns
     -------
@@ -111,19 +149,26 @@ def make_model(
     return Model(
         head=head,
         prior=prior,
+        beliefs=beliefs,
         used=used,
         powers=powers,
         least_misfit=own_misfit(head, beliefs, powers) + clutter + TABLE_ERROR**2 * jnp.max(powers) + 1,
         extent=EXTENT * misfit,
         ongoing=CHANCE * (1 + doubt) + clutter,
+        background=no_background(len(powers), len(head.present), real),
+        noise=jnp.ones((len(powers), len(head.present)), real),
     )
+
+
+def with_background(model: Model, background: Background) -> Model:
+    return model._replace(background=background, noise=1 + background.diagonal)
 
 
 def variances(model: Model, levels: Float[Array, "2 basis"]) -> Float[Array, "basis directions"]:
     """Of the noise and the misfit together."""
     noise, misfit = 1 + jnp.exp(EXCESS[0] + EXCESS[1] * levels)
     misfit *= CLOSEST + (1 - CLOSEST) * jax.nn.sigmoid(2 * (levels[1] + RARITY))
-    return noise[:, None] + (misfit * model.least_misfit)[:, None] * model.head.misfit_shape
+    return noise[:, None] * model.noise + (misfit * model.least_misfit)[:, None] * model.head.misfit_shape
 
 
 def counted(model: Model) -> Bool[Array, "basis directions"]:
@@ -155,13 +200,11 @@ def turns(model: Model, components: Components) -> Float[Array, "slots 3 3"]:
     return model.prior.places.turn[components.kind] * flip[:, None] * flip[..., None] / 3**0.5
 
 
-def to_weights(model: Model, components: Components, slot: Index) -> Float[Array, "12 12"]:
-    """Takes this slot's shape to the weights of its `unit_fields`."""
-    is_dipole, eye = components.is_dipole[slot], np.eye(N_SHAPE, dtype=model.powers.dtype)
-    turn = jnp.where(
-        is_dipole, turns(model, components)[slot], eye[:3, :3] * (components.kind[slot] == NUISANCE)
-    )
-    return jnp.pad(turn, (0, 9)) + model.extent * is_dipole * eye * (np.arange(N_SHAPE) >= 3)
+def _scales(model: Model, components: Components, slot: Index) -> tuple[Float[Array, "3 3"], Scalar]:
+    """These take this slot's shape to the weights of its lead field, and of that field's slopes."""
+    is_dipole, eye = components.is_dipole[slot], np.eye(3, dtype=model.powers.dtype)
+    turn = jnp.where(is_dipole, turns(model, components)[slot], eye * (components.kind[slot] == NUISANCE))
+    return turn, model.extent * is_dipole
 
 
 def _nodes(
@@ -184,10 +227,13 @@ def _under_skull(
 def unit_fields(
     model: Model, state: Configuration, slot: Index, position: Float[Array, "3"]
 ) -> Float[Array, "12 directions"]:
-    """This slot's lead field were it here, and then that of each first moment of its current."""
+    """The field of each number of this slot's shape, were it here."""
     rows, weights = _nodes(model, state.components, slot, position)
+    turn, extent = _scales(model, state.components, slot)
+    weights *= jnp.where(np.arange(4)[:, None] > 0, extent, 1)
     fields = einsum("an,nid->aid", weights, jnp.take(model.head.fields.values, rows, axis=0, mode="clip"))
-    return _under_skull(model, state, slot, fields.reshape(N_SHAPE, -1))
+    fields = jnp.concatenate([times(turn.T, fields[0]), fields[1:].reshape(N_SHAPE - 3, -1)])
+    return _under_skull(model, state, slot, fields)
 
 
 def patterns_of(model: Model, state: Configuration, slots: Int[Array, " n"]) -> Float[Array, "n directions"]:
@@ -200,7 +246,8 @@ def patterns_of(model: Model, state: Configuration, slots: Int[Array, " n"]) -> 
 
     def one(slot: Index) -> Float[Array, " directions"]:
         rows, weights = _nodes(model, components, slot, components.position[slot])
-        mix = jnp.sum(to_weights(model, components, slot) * components.shape[slot], axis=1).reshape(4, 3)
+        (turn, extent), shape = _scales(model, components, slot), components.shape[slot].reshape(4, 3)
+        mix = jnp.sum(turn * shape[0], axis=1), *(extent * shape[1:])
         nodes = rows, jnp.asarray(sum(weights[k, :, None] * mix[k] for k in range(4)))
         return _under_skull(model, state, slot, jax.lax.scan(add, jnp.zeros_like(values[0, 0]), nodes)[0])
 
@@ -223,6 +270,19 @@ def inner_products(
     """Of some patterns with each of the others, and last with the fields."""
     gram = einsum("kjd,ld->klj", some[:, None] * weights, patterns)
     return jnp.concatenate([gram, einsum("kd,jd->kj", some, weights * fields)[:, None]], axis=1)
+
+
+def all_products(
+    patterns: Float[Array, "slots directions"],
+    weights: Float[Array, "basis directions"],
+    fields: Float[Array, "basis directions"],
+) -> Float[Array, "slots slots+1 basis"]:
+    """The `inner_products` of all the patterns. Their symmetry halves the work."""
+    first, second = np.triu_indices(len(patterns))
+    index = np.zeros((len(patterns),) * 2, np.int32)
+    index[first, second] = index[second, first] = np.arange(len(first))
+    gram = einsum("pd,jd->pj", patterns[first] * patterns[second], weights)[index]
+    return jnp.concatenate([gram, einsum("kd,jd->kj", patterns, weights * fields)[:, None]], axis=1)
 
 
 class Amplitudes(NamedTuple):
@@ -267,15 +327,15 @@ def tempered_likelihood(
 ) -> Scalar:
     """The log of the likelihood to the power `beta`, with the amplitudes then integrated out."""
     weights = weights_of(model, state.levels, beta)
-    products = inner_products(patterns, patterns, weights, fields)
+    products = all_products(patterns, weights, fields)
     found = integrate(model, state.components, patterns, weights, fields, products, 0 * products[:, -1])
     logs = jnp.where(counted(model), jnp.log(2 * np.pi * variances(model, state.levels)), 0)
     return found.log_likelihood - 0.5 * beta * total(logs)
 
 
 def log_prior(model: Model, state: Configuration) -> Scalar:
-    of_levels = jnp.sum(norm.logpdf(state.levels)) + norm.logpdf(state.skull)
-    return log_prior_of_components(model.head, model.prior, state.components) + of_levels
+    of_rest = sum(jnp.sum(norm.logpdf(each)) for each in state[1:])
+    return log_prior_of_components(model.head, model.prior, state.components) + of_rest
 
 
 def log_density(
@@ -304,8 +364,8 @@ def log_density(
 
 def sample_prior(key: PRNGKeyArray, model: Model) -> Configuration:
     first, second = jax.random.split(key)
-    levels, skull = normal_draws(first, [(2, len(model.powers)), ()], model.powers.dtype)
-    return Configuration(sample_components(second, model.head, model.prior), levels, skull)
+    rest = normal_draws(first, [(2, len(model.powers)), (), (3,)], model.powers.dtype)
+    return Configuration(sample_components(second, model.head, model.prior), *rest)
 
 
 def simulate(key: PRNGKeyArray, model: Model) -> tuple[Configuration, Float[Array, "basis directions"]]:
@@ -334,10 +394,22 @@ def simulate(key: PRNGKeyArray, model: Model) -> tuple[Configuration, Float[Arra
     return state, (signal + jnp.sqrt(spread) * noise) * counted(model)
 
 
-def log_odds_of_source(model: Model, powers: Float[Array, "*batch basis"]) -> Float[Array, "*batch"]:
-    """That a dipole whose field has these powers is a source, and not the brain's ongoing activity.
+def loudness(
+    model: Model, amplitudes: Float[Array, "*batch basis"], patterns: Float[Array, "*batch directions"]
+) -> Float[Array, "*batch basis"]:
+    """The power of each field, over that which ongoing activity gives its pattern in that basis function.
+
+    Where that activity is louder than the noise model, a basis function gathers the excess of every column.
+    """
+    squares, background = jnp.sum(patterns**2, axis=-1, keepdims=True), model.background
+    excess = background.along(ratio(patterns, jnp.sqrt(squares)))
+    return model.used * amplitudes**2 * squares / (model.ongoing + excess * (CHANCE + background.widths))
+
+
+def log_odds_of_source(loud: Float[Array, "*batch basis"]) -> Float[Array, "*batch"]:
+    """That a dipole of this `loudness` is a source, and not the brain's ongoing activity.
 
     That activity is dipolar too, and a noise model knows it only roughly. It is weaker than a source, and it
     goes on at all times, so it is spread over the basis functions. Power that is spread counts for less.
     """
-    return (jnp.linalg.norm(powers / model.ongoing, axis=-1) - 1) / TAIL
+    return (jnp.linalg.norm(loud, axis=-1) - 1) / TAIL

@@ -203,27 +203,30 @@ def place_source(
         columns = _project(beyond, basis.columns - einsum("jbc,jd->bcd", basis.synthesis, of_others))
 
         def iterate(carry: tuple) -> tuple:
-            count, _, path, posterior, _ = carry
+            count, _, (path, *_) = carry
             fields, seen = _look(head, beyond, skull, path, columns)
             offsets, cov, log_prior = _join(timing, path - position, seen)
             shares = (seen.powers + 1e-6) / jnp.sum(seen.powers + 1e-6)
             further = inside(head, position + offsets, path)
             shift = jnp.sum(shares * jnp.linalg.norm(further - path, axis=1))
-            going = (count == 0) | ((shift > SETTLED) & (count + 1 < n_iterations))
-            return count + 1, going, further, (cov, log_prior), (path, *posterior, fields, seen.moments)
+            going = (shift > SETTLED) & (count + 2 < n_iterations)
+            return count + 1, going, (further, further - path, cov, log_prior, fields, seen.moments)
 
-        posterior = still.path_cov, jnp.zeros((), real)
         blanks = jnp.zeros((n_blocks, 4, 3, n_directions), real), jnp.zeros((n_blocks, n_cosines, 3), real)
-        carry = (0, True, still.path, posterior, (still.path, *posterior, *blanks))
-        path, path_cov, log_prior, fields, moments = jax.lax.while_loop(lambda c: c[1], iterate, carry)[4]
+        carry = 0, True, (still.path, still.path, still.path_cov, jnp.zeros((), real), *blanks)
+        path, last, path_cov, log_prior, fields, moments = jax.lax.while_loop(lambda c: c[1], iterate, carry)[
+            2
+        ]
 
         lead = look_up(head, position[None], skull)[0, 0]
         # It goes on within each block too.
         steps = steps_along(path)
-        by_step = jnp.asarray(sum(steps[:, k, None, None] * fields[:, 1 + k] for k in range(3)))
-        added = times(moments, fields[:, 0] - lead) + times(
-            einsum("ce,bei->bci", timing.ramp, moments), by_step
+        by_step, by_last = (
+            jnp.asarray(sum(way[:, k, None, None] * fields[:, 1 + k] for k in range(3)))
+            for way in (steps, last)
         )
+        added = times(moments, fields[:, 0] + by_last - lead)
+        added += times(einsum("ce,bei->bci", timing.ramp, moments), by_step)
         # Along the main time course an extent looks the same, and a moment that turns is no motion.
         either = jnp.stack([rest, rest - einsum("jbc,bcd->jd", basis.analysis, added)])
         either -= course[:, None] * einsum("j,hjd->hd", course, either)[:, None]

@@ -21,13 +21,13 @@ from megjax.models.tracker.model import (
     SIZES,
     Configuration,
     Model,
+    all_products,
     amplitude_precision,
     amplitude_sd,
     field_of,
     inner_products,
     integrate,
     patterns_of,
-    to_weights,
     unit_fields,
     variances,
     weights_of,
@@ -100,7 +100,7 @@ def translate(
     )
 
     def score(state: Configuration, patterns: Float[Array, "slots directions"]) -> Scored:
-        products = inner_products(patterns, patterns, weights, fields)
+        products = all_products(patterns, weights, fields)
         found = integrate(model, own, patterns, weights, fields, products, of_amplitudes)
         return Scored(Particle(state, patterns, found.draw), products, found.log_likelihood)
 
@@ -174,22 +174,18 @@ def shift(
 
     step = _step(model, weight, noise[1])
     places = old.position[slot] + jnp.stack([0 * noise[2:5], step * noise[2:5] * old.is_dipole[slot]])
-    fields, mix = (
-        jax.vmap(lambda place: unit_fields(model, state, slot, place))(places),
-        to_weights(model, old, slot),
-    )
+    fields = jax.vmap(lambda place: unit_fields(model, state, slot, place))(places)
     # About the present shape, every term is small enough for single precision.
-    change, its_change = einsum(
-        "ki,nid->knd", jnp.sum(mix * jnp.stack([shape, old.shape[other]])[:, None], axis=2), fields
-    )
+    change, its_change = einsum("ki,nid->knd", jnp.stack([shape, old.shape[other]]), fields)
     change, its_change = change - pattern, its_change - its_change[0]
     pull -= cross * its_change
     mean, variance = (each[slot] for each in shape_prior(old))
-    gram = einsum("ia,nik,kb->abn", mix, einsum("nid,nkd->nik", fields * weight, fields), mix)
-    slope = (
-        einsum("ia,ni->an", mix, einsum("nid,nd->ni", fields, pull - weight * change))
-        - ((shape - mean) / variance)[:, None]
+    # With 16 columns, this product is twice as fast on a CPU as with 12.
+    columns = jnp.concatenate(
+        [fields * weight, jnp.tile((pull - weight * change)[:, None], (1, 4, 1))], axis=1
     )
+    products = jnp.moveaxis(einsum("nid,nkd->nik", fields, columns), 0, -1)
+    gram, slope = products[:, :N_SHAPE], products[:, N_SHAPE] - ((shape - mean) / variance)[:, None]
     steps, deviations, log_dets = eliminate(
         gram + jnp.diag(1 / variance)[..., None], slope, jnp.tile(noise[5:17, None], 2)
     )
@@ -205,7 +201,7 @@ def shift(
     allowed = log_places(model.head, model.prior, moved, host[None])[0] > -jnp.inf
     chosen = (allowed & _accepts(scores[1] - scores[0], noise[17])) == np.array([False, True])
     shape += jnp.sum(jnp.where(chosen, steps + deviations, 0), axis=1)
-    new = einsum("ni,nid->d", chosen[:, None] * jnp.sum(mix * shape, axis=1), fields)
+    new = einsum("ni,nid->d", chosen[:, None] * shape, fields)
     components = old._replace(
         position=jnp.where(chosen[1], moved.position, old.position), shape=jnp.where(here, shape, old.shape)
     )

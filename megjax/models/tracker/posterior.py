@@ -11,13 +11,12 @@ from megjax.inference.model import Scalar
 from megjax.models.tracker.algebra import cholesky_small, einsum, invert_positive, times
 from megjax.models.tracker.beliefs import Beliefs
 from megjax.models.tracker.head import Head
+from megjax.models.tracker.model import head_error
 from megjax.models.tracker.sources import Sources, alternatives
 from megjax.models.tracker.timeline import Signals, Timeline
 from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS
 
 CHI2_95 = 7.815
-# mm along each axis, for a misfit of 1: how far a head model shifts all sources, with no residual.
-SHIFT = 2.5
 SURE = 1e3  # log odds that stand for certainty
 N_DRAWS = 128  # that a result keeps
 
@@ -87,15 +86,6 @@ def choose(
     return on, listed & (ranks < beliefs.at_once) & (on | (ranks < beliefs.fewest))
 
 
-def head_error(beliefs: Beliefs, positions: Float[Array, "*batch 3"]) -> Float[Array, "*batch"]:
-    """The variance along each axis that the head's position and model add at these places."""
-    heights, errors = (
-        jnp.asarray(pair, positions.dtype) for pair in (beliefs.error_heights, beliefs.head_error)
-    )
-    share = jnp.clip((positions[..., 2] - heights[0]) / (heights[1] - heights[0]), 0, 1)
-    return (1 - share) * errors[0] ** 2 + share * errors[1] ** 2 + (SHIFT * beliefs.misfit) ** 2
-
-
 def _counts(
     beliefs: Beliefs, p_on: Float[Array, "blocks draws sources"], n: int
 ) -> Float[Array, "blocks n+1"]:
@@ -115,19 +105,23 @@ def _thinned(n: int) -> np.ndarray:
 
 
 def deviations(
-    key: PRNGKeyArray, beliefs: Beliefs, sources: Sources, timeline: Timeline, n_independent: int
+    key: PRNGKeyArray,
+    beliefs: Beliefs,
+    sources: Sources,
+    timeline: Timeline,
+    shifts: Float[Array, "sampled 3"],
+    n_independent: int,
 ) -> tuple[Float[Array, "draws sources 3"], Float[Array, "draws sources"]]:
     """Some draws of each source's place, whitened by its region. Also the chance past which each is on."""
     rows, real, position = _thinned(len(sources.places)), sources.places.dtype, timeline.placed.position
-    noise = jax.random.normal(key, (N_DRAWS, 1 + 2 * len(position), 3), real)
-    shared, own, coins = noise[:, :1], noise[:, 1::2], jax.scipy.stats.norm.cdf(noise[:, 2::2])
-    if (
-        n_independent >= N_DRAWS
-    ):  # Fewer particles cannot fill a region, and give only its mean and covariance.
+    noise = jax.random.normal(key, (N_DRAWS, 2 * len(position), 3), real)
+    own, coins = noise[:, ::2], jax.scipy.stats.norm.cdf(noise[:, 1::2])
+    # Fewer particles cannot fill a region, and give only its mean and covariance.
+    if n_independent >= N_DRAWS:
         variance = head_error(beliefs, position)
         cov = timeline.cov + (variance + 1e-4)[:, None, None] * np.eye(3, dtype=real)
         offsets = (sources.places[rows] - position) * jnp.sqrt(timeline.placed.narrowing)[:, None]
-        offsets += shared * jnp.sqrt(variance)[:, None]
+        offsets += shifts[rows, None] * jnp.sqrt(variance)[:, None]
         whitened = times(offsets[:, :, None], times(invert_positive(cov)[0], cholesky_small(cov)))[:, :, 0]
         own = jnp.where(sources.is_there[rows, :, None] > 0, whitened, own)
     return own, jnp.where(coins[..., 0] < sources.is_there[rows], coins[..., 1], 2)

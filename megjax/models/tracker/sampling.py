@@ -16,6 +16,7 @@ from megjax.models.tracker.model import (
     counted,
     field_of,
     log_odds_of_source,
+    loudness,
     patterns_of,
     sample_prior,
     tempered_likelihood,
@@ -40,6 +41,8 @@ class Draws(NamedTuple):
     """Every leaf has a leading axis of draws."""
     amplitudes: Float[Array, "draws slots basis"]
     patterns: Float[Array, "draws slots directions"]
+    chances: Float[Array, "draws slots"]
+    """That each is a source, and no nuisance or ongoing activity."""
     log_evidences: Float[Array, " groups"]
     """Each group's estimate of the log density of the fields."""
     ess: Scalar
@@ -49,18 +52,14 @@ class Draws(NamedTuple):
     """That each particle made, one after another."""
 
 
-def powers_of(
-    model: Model, amplitudes: Float[Array, "*batch basis"], patterns: Float[Array, "*batch directions"]
-) -> Float[Array, "*batch basis"]:
-    """Of each slot's field."""
-    return model.used * amplitudes**2 * jnp.sum(patterns**2, axis=-1, keepdims=True)
+def _chances(model: Model, draws: Particle) -> Float[Array, "*batch slots"]:
+    log_odds = log_odds_of_source(loudness(model, draws.amplitudes, draws.patterns))
+    return jax.nn.sigmoid(log_odds) * draws.state.components.is_dipole
 
 
 def _groups_agree(model: Model, draws: Particle) -> Bool[Array, ""]:
     """On the chance of a source near each dipole of some draws. Each leaf has the axes (groups, draws)."""
-    own = draws.state.components
-    chances = jax.nn.sigmoid(log_odds_of_source(model, powers_of(model, draws.amplitudes, draws.patterns)))
-    chances *= own.is_dipole
+    own, chances = draws.state.components, _chances(model, draws)
     probed = slice(None), slice(None, None, -(-own.kind[..., 0].size // N_PROBED))
     probes = own.position[probed].reshape(-1, 3)
     squares = sum((own.position[..., k, None] - probes[:, k]) ** 2 for k in range(3))
@@ -125,7 +124,7 @@ def sample(
     Draws
         ``n_particles * schedule.n_kept`` of them.
     """
-    prior_key, key = jax.random.split(key)
+    prior_key, key, shift_key = jax.random.split(key, 3)
     slots, n_basis = jnp.arange(model.prior.n_slots), len(fields)
 
     def particle_of(state: Configuration) -> Particle:
@@ -171,4 +170,6 @@ def sample(
         map_particles=map_particles,
     )
     draws = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1).reshape(-1, *leaf.shape[2:]), done.draws)
-    return Draws(draws.state, draws.amplitudes, draws.patterns, *done[1:])
+    # The fields cannot show the shift, so its draws are the prior's.
+    states = draws.state._replace(shift=jax.random.normal(shift_key, draws.state.shift.shape, fields.dtype))
+    return Draws(states, draws.amplitudes, draws.patterns, _chances(model, draws), *done[1:])

@@ -15,15 +15,18 @@ from jaxtyping import Array, Bool, Float, Int
 from megjax.inference.model import Index
 from megjax.models.tracker.algebra import einsum, ratio
 from megjax.models.tracker.beliefs import Beliefs
-from megjax.models.tracker.model import Model, log_odds_of_source, turns, variances
+from megjax.models.tracker.head import Head
+from megjax.models.tracker.model import Model, log_odds_of_source, loudness, turns, variances
 from megjax.models.tracker.prior import FAR, FIRST_NAMED, NUISANCE, OFF, PAIR, SINGLE, Components, Places
-from megjax.models.tracker.sampling import N_PROBED, REACH, Draws, powers_of
+from megjax.models.tracker.sampling import N_PROBED, REACH, Draws
 from megjax.models.verdict import ELSEWHERE, OR_ONE, OR_TWO
 
 ONE_SOURCE = 16.0  # mm: dipoles nearer than this are parts of one patch, or of one path
 WIDER_IN_STEP = 37.0  # mm, for a misfit of 1: an active area is so much wider if its parts keep time
 MOSTLY = 0.75  # of the draws: two sources that are apart in so many are two in all, and otherwise one
 BANDWIDTH = 8.0  # mm, of the density whose peaks are the sources
+RIVAL = 0.05  # the probability from which an explanation is an alternative to another
+SHUNNING = 4.0  # the odds ratio from which two sources count as avoiding each other
 N_COUNTED = 256  # draws that it is taken from
 N_NUISANCES = 3  # that are read from the draws
 
@@ -92,10 +95,24 @@ def _join_neighbours(
     return jnp.where(jnp.sum(first) >= beliefs.fewest, near & first[:, None], alone & counts)
 
 
+def _about_midline(
+    head: Head,
+    components: Components,
+    parts: Bool[Array, "draws slots slots"],
+    points: Float[Array, "draws slots 3"],
+    chances: Float[Array, "draws slots"],
+) -> tuple[Bool[Array, "draws slots"], Bool[Array, "draws slots"], Float[Array, "draws slots"]]:
+    """Which joined dipoles are on it, which are half of a pair astride it, and the single ones' chances."""
+    slots = np.arange(parts.shape[-1])
+    medial, is_paired = jnp.abs(points[..., 0] - head.midline) < ONE_SOURCE, components.twin != slots
+    is_half = is_paired & ~medial & ~jnp.any(parts & (components.twin[..., None] == slots), axis=2)
+    return medial, is_half, chances * jnp.any(parts, axis=2) * ~is_paired
+
+
 def _merge_parts(
     members: Bool[Array, "draws sources slots"],
     squares: Float[Array, "draws sources slots"],
-    is_free: Bool[Array, " sources"],
+    may_merge: Bool[Array, "sources sources"],
     fewest: int | Index,
 ) -> Bool[Array, "draws sources slots"]:
     """Two sources that are often joined are the parts of one, also in the draws that have them apart.
@@ -108,7 +125,7 @@ def _merge_parts(
         members[:, :, None] & ~is_nearer, axis=3
     )
     joined, apart = (jnp.sum(each, axis=0) for each in (spans & ~has[:, None], has[:, None] & has[..., None]))
-    are_one = (apart < MOSTLY * (apart + joined)) & is_free & is_free[:, None] & (order >= fewest)
+    are_one = (apart < MOSTLY * (apart + joined)) & may_merge & (order >= fewest)
     first = jnp.argmax(jnp.triu(are_one) | (order[:, None] == order), axis=0)
     return jnp.any((first[first] == order[:, None])[..., None] & members[:, None], axis=2)
 
@@ -171,13 +188,13 @@ def _leading(rows: Float[Array, "*batch n m"]) -> Float[Array, "*batch n"]:
     )
 
 
-def find_sources(model: Model, draws: Draws, n_sources: int, beliefs: Beliefs = Beliefs()) -> Sources:  # noqa: B008
+def find_sources(model: Model, draws: Draws, n_sources: int) -> Sources:
     """The `n_sources` likeliest."""
-    components, head, prior = draws.configurations.components, model.head, model.prior
+    components, (head, prior, beliefs) = draws.configurations.components, model[:3]
     (n, n_slots), real = components.kind.shape, draws.patterns.dtype
     amplitudes, slots = draws.amplitudes * model.used, np.arange(n_slots)
-    each = powers_of(model, draws.amplitudes, draws.patterns)
-    powers = jnp.sum(each, axis=2) + 1e-6
+    each = loudness(model, amplitudes, draws.patterns)
+    powers = jnp.sum(amplitudes**2, axis=2) * jnp.sum(draws.patterns**2, axis=2) + 1e-6
     hosts = components._replace(kind=jnp.where(components.is_guest, OFF, components.kind))
     parts = jax.vmap(_join_neighbours, (0, 0, 0, None))(hosts.kind, hosts.position, amplitudes, beliefs)
     parts = jnp.take_along_axis(parts, components.host[:, None], axis=2)
@@ -187,7 +204,7 @@ def find_sources(model: Model, draws: Draws, n_sources: int, beliefs: Beliefs = 
         own = members * powers[:, None]
         totals = jnp.sum(own, axis=2)
         centres = ratio(jnp.sum(own[..., None] * components.position[:, None], axis=2), totals[..., None])
-        return totals, centres, log_odds_of_source(model, einsum("nkl,nlj->nkj", members.astype(real), each))
+        return totals, centres, log_odds_of_source(einsum("nkl,nlj->nkj", members.astype(real), each))
 
     totals, points, log_odds = read(parts)
     chances = jax.nn.sigmoid(log_odds)
@@ -199,11 +216,18 @@ def find_sources(model: Model, draws: Draws, n_sources: int, beliefs: Beliefs = 
     probes = points[probed].reshape(-1, 3)
     kernel = jnp.exp(-0.5 * _squares(probes, points[seen].reshape(-1, 3)) / (BANDWIDTH * head.blur) ** 2)
 
-    def next_source(free: Bool[Array, "draws slots"], label: Index) -> tuple[Array, tuple[Array, Array]]:
+    medial, is_half, lone = _about_midline(head, components, parts, points, chances)
+
+    def next_source(free: Bool[Array, "draws slots"], label: Index) -> tuple[Array, tuple[Array, ...]]:
         eligible = free & (labels == label)
         weights = eligible * (chances + 1e-3) * (1 + 0.02 * jnp.log1p(totals))
-        density = einsum("pq,q->p", kernel, weights[seen].ravel()) * eligible[probed].ravel()
+        peak = jnp.argmax(einsum("pq,q->p", kernel, weights[seen].ravel()) * eligible[probed].ravel())
         reach = jnp.where(label > 0, jnp.inf, REACH * head.blur)
+        # Where a lateral pair and one dipole between them each explain a field, they are not the same source.
+        near = jnp.sum((points - probes[peak].at[0].set(head.midline)) ** 2, axis=2) < ONE_SOURCE**2
+        contested = (jnp.mean(jnp.max(lone * near, axis=1)) > RIVAL) & (label == 0)
+        is_lateral, is_medial = (contested & flags[probed].ravel()[peak] for flags in (is_half, medial))
+        eligible &= ~(is_lateral & medial) & ~(is_medial & is_half)
 
         def gather(_: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             squares = jnp.where(eligible, jnp.sum((points - carry[0]) ** 2, axis=2), jnp.inf)
@@ -211,12 +235,14 @@ def find_sources(model: Model, draws: Draws, n_sources: int, beliefs: Beliefs = 
             shares = ratio(taken * weights, jnp.sum(taken * weights))
             return einsum("nk,nki->i", shares, points), taken
 
-        centre, taken = jax.lax.fori_loop(0, 3, gather, (probes[jnp.argmax(density)], jnp.zeros_like(free)))
-        return free & ~taken, (centre, jnp.any(taken[..., None] & parts, axis=1))
+        centre, taken = jax.lax.fori_loop(0, 3, gather, (probes[peak], jnp.zeros_like(free)))
+        return free & ~taken, (centre, is_lateral, jnp.any(taken[..., None] & parts, axis=1))
 
-    centres, members = jax.lax.scan(next_source, jnp.any(parts, axis=2), sought)[1]
+    centres, is_lateral, members = jax.lax.scan(next_source, jnp.any(parts, axis=2), sought)[1]
     squares, is_free = _squares(centres, components.position), wanted == 0
-    members = _merge_parts(members.swapaxes(0, 1), squares, is_free, beliefs.fewest)
+    rivals = is_lateral[:, None] & (jnp.abs(centres[:, 0] - head.midline) < ONE_SOURCE)
+    may_merge = is_free & is_free[:, None] & ~rivals & ~rivals.T
+    members = _merge_parts(members.swapaxes(0, 1), squares, may_merge, beliefs.fewest)
     members = _part_neighbours(members, squares, is_free)
     member, has, (_, places, log_odds) = (
         members.astype(real),
@@ -267,18 +293,20 @@ def alternatives(sources: Sources) -> tuple[Int[Array, " sources"], Float[Array,
     p, n = sources.probability, len(sources.position)
     # One stands in for another if it is far likelier where that is absent.
     stands_in = (
-        (sources.together < 0.5 * sources.fitted) & ~np.eye(n, dtype=bool) & (p > 0.05) & (p[:, None] > 0.05)
+        (sources.together < 0.5 * sources.fitted)
+        & ~np.eye(n, dtype=bool)
+        & (p > RIVAL)
+        & (p[:, None] > RIVAL)
     )
-    instead = einsum("ns,nt->st", (sources.is_there == 0).astype(p.dtype), sources.is_there) / len(
-        sources.is_there
-    )
-    offsets = sources.position - sources.position[:, None]
-    between = (
-        stands_in[:, :, None]
-        & stands_in[:, None]
-        & (sources.together > 0.5)
-        & (einsum("sti,sui->stu", offsets, offsets) < 0)
-    )
+    absent = (sources.is_there == 0).astype(p.dtype)
+    instead = einsum("ns,nt->st", absent, sources.is_there) / len(absent)
+    # Two lateral sources and one between them need only shun each other: a draw may have room for all three.
+    both, neither = (einsum("ns,nt->st", each, each) / len(absent) for each in (1 - absent, absent))
+    shun = (jnp.minimum(instead, instead.T) > RIVAL) & (instead * instead.T > SHUNNING * both * neither)
+    offsets = sources.position[:, 0] - sources.position[:, :1]
+    astride = (sources.together > 0.5) & (offsets[:, :, None] * offsets[:, None] < -(ONE_SOURCE**2))
+    between = shun[:, :, None] & shun[:, None] & astride
+    is_either = jnp.any(between, axis=2) | jnp.any(between, axis=2).T
     code = jnp.where(jnp.any(between, axis=(0, 2)), OR_ONE, jnp.any(stands_in, axis=1) * ELSEWHERE)
     code = jnp.where(jnp.any(between, axis=(1, 2)), OR_TWO, code).astype(jnp.int32)
-    return code, jnp.where(p > 0, ratio(p, p + jnp.max(instead * stands_in, axis=1)), 1)
+    return code, jnp.where(p > 0, ratio(p, p + jnp.max(instead * (stands_in | is_either), axis=1)), 1)

@@ -5,16 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from megjax.inference.filtering import FilterState, run_filter
-from megjax.inference.mapping import on_own_device
+from megjax.inference.filtering import FilterState
+from megjax.inference.mapping import mapper, on_own_device, side_by_side
 from megjax.inference.model import Scalar
 from megjax.models.tracker.algebra import einsum
 from megjax.models.tracker.beliefs import Beliefs
 from megjax.models.tracker.head import Head
+from megjax.models.tracker.layout import FILTER, FULL, schedule
 from megjax.models.tracker.posterior import Posterior
 from megjax.models.tracker.prior import make_prior
-from megjax.models.tracker.stepping import FILTER, FULL, Intake, Tracker, schedule, tracker_filter
+from megjax.models.tracker.stepping import Intake, first_state, take_steps
 from megjax.models.tracker.timing import Timing, make_timing
+from megjax.models.tracker.window import Tracker
 
 
 def track(
@@ -87,8 +89,10 @@ def track(
         key: PRNGKeyArray, head: Head, timing: Timing, beliefs: Beliefs, intakes: Intake
     ) -> tuple[FilterState, Posterior]:
         tracker = Tracker(head, timing, beliefs, make_prior(head, beliefs, layout.n_slots))
-        return run_filter(
-            key, tracker_filter(tracker, layout), intakes, collect=lambda _, step: step.posterior
+        state = first_state(jax.random.fold_in(key, 0), tracker, layout)
+        map_windows = mapper(batch_size=side_by_side(jax.devices()))
+        return take_steps(
+            key, tracker, layout, state, intakes, collect=lambda step: step.posterior, map_windows=map_windows
         )
 
     state, posteriors = on_own_device(scan)(key, head, timing, beliefs, intakes)

@@ -19,11 +19,13 @@ from megjax.recordings.inputs.stretches import (
     segments,
 )
 from megjax.recordings.noise import spectrum
+from megjax.recordings.noise.bands import EDGES, band_excess
 from megjax.recordings.noise.offsets import find_offsets
 from megjax.recordings.noise.spatial import N_DIRECTIONS, SCARCE, Spatial
 from megjax.recordings.noise.spectrum import Segments, Spectrum
 
 LONGEST_SEGMENT = 1.0  # s
+BURST = 0.5  # s: the segments of the bands. Few samples between gaps are lost to these.
 RESIDUAL_SEGMENT = 0.2  # s: a moving source stays within a few dipoles' span for this long
 MISMATCH = 2.5  # between the covariance and the noise seen, either way, that earns a warning
 MOST_RESIDUAL_SEGMENTS = 12
@@ -49,6 +51,8 @@ class NoiseModel:
     directions: Float[np.ndarray, "directions channels"]
     """Takes a sample to directions whose noise is independent, with the one `spectrum`."""
     spectrum: Spectrum
+    excess: Float[np.ndarray, "bands directions directions"]
+    """Each band's covariance along the `directions`, over the `spectrum`'s, less the identity."""
     offsets: Float[np.ndarray, "trials channels"]
     offset_variance: float
     """Of the error that removing a mean leaves in every sample, along each of the `directions`."""
@@ -63,6 +67,8 @@ class Measured(NamedTuple):
     segments: Segments | None = None
     constant: float = 0.0
     """The variance of what is too slow for the segments' spectrum."""
+    turned: Trials | None = None
+    """The whole excerpt of noise, which the segments are from."""
 
     def variance_of_mean(self, n: int) -> float:
         return self.spectrum.variance_of_mean(n) + self.constant
@@ -110,6 +116,10 @@ def estimate_noise(
     found = measured.spectrum._replace(levels=np.maximum(measured.spectrum.levels, spatial.distrusted))
     variance, parts, shown = float(found.autocovariance(1)[0]), measured.segments, np.linspace(0, 0.5, 101)
     directions = scan.rotation / np.sqrt(found.levels)[:, None]
+    excess = np.zeros((len(EDGES) - 1, len(directions), len(directions)))
+    if (brief := segments(measured.turned, round(BURST * sfreq))) is not None:
+        is_ongoing = measured.source == "ongoing data"
+        excess = band_excess(brief, found, sfreq, bursts=measured.source != "trials", has_sources=is_ongoing)
     seconds = 0.0 if parts is None else len(parts) * parts.shape[-1] / sfreq
     # Noise that is slower than the stretch which showed it is unknown, and so are the patterns that were too
     # few to estimate. Slow noise has patterns of its own, which one covariance for all frequencies misses.
@@ -122,6 +132,7 @@ def estimate_noise(
         sample_variance=variance + measured.constant,
         directions=np.pad(directions, ((0, N_DIRECTIONS - len(directions)), (0, 0))),
         spectrum=found,
+        excess=np.pad(excess, ((0, 0), *[(0, N_DIRECTIONS - len(directions))] * 2)),
         offsets=removed.values,
         offset_variance=measured.constant,
         doubt=doubt,
@@ -163,7 +174,7 @@ def _measure(excerpts: Excerpts, spatial: Spatial, sfreq: float, *, has_offsets:
     if (parts := segments(turned, round(LONGEST_SEGMENT * sfreq))) is None:
         return white
     found = spectrum.estimate(parts, sfreq)
-    return Measured(source, found, parts, _constant(parts, found) if source == "trials" else 0.0)
+    return Measured(source, found, parts, _constant(parts, found) if source == "trials" else 0.0, turned)
 
 
 def _with_residual(measured: Measured, data: Trials, spatial: Spatial, sfreq: float) -> Measured:

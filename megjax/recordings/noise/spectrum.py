@@ -87,12 +87,12 @@ def _sharpened(seen: Spectrum) -> Spectrum:
     """A short segment and smoothing both flatten a peak. This is the spectrum that would look as seen."""
     found, n = seen, len(seen.power) + 1
     for _ in range(N_SHARPENINGS):
-        expected = np.maximum(_smoothed(_cosine_variances(found.autocovariance(n)), 1.0, 0.1), 1e-300)
+        expected = np.maximum(_smoothed(cosine_variances(found.autocovariance(n)), 1.0, 0.1), 1e-300)
         found = found._replace(power=found.power * np.clip(seen.power / expected, 0.7, 1.4))
     return found
 
 
-def _cosine_variances(autocovariance: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n-1"]:
+def cosine_variances(autocovariance: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n-1"]:
     """The variance of each cosine coefficient of stationary noise, but for the mean's."""
     n = len(autocovariance)
     tapered = rfft(autocovariance * (n - np.arange(n)), 2 * n)[1:n].real

@@ -11,13 +11,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
-from megjax.inference.filtering import FilterState, run_filter
-from megjax.inference.mapping import everywhere, mapper, replicate
+from megjax.inference.filtering import FilterState
+from megjax.inference.mapping import everywhere, mapper, replicate, side_by_side
 from megjax.models.tracker.identity import Register
+from megjax.models.tracker.layout import Layout, schedule
 from megjax.models.tracker.model import Configuration
 from megjax.models.tracker.posterior import Posterior
 from megjax.models.tracker.prior import Components
-from megjax.models.tracker.stepping import Intake, Layout, Memory, Report, Tracker, schedule, tracker_filter
+from megjax.models.tracker.stepping import Intake, Memory, Report, first_state, take_steps
+from megjax.models.tracker.window import Tracker
 from megjax.tracking.engine.compiling import compiled
 from megjax.tracking.engine.plan import Plan
 from megjax.tracking.engine.rows import Rows, to_rows
@@ -25,12 +27,6 @@ from megjax.tracking.engine.totals import Totals, add_to, no_totals
 
 SMOOTHER_STEPS, FILTER_STEPS = 4, 100  # in a chunk: a few seconds, after which there is a checkpoint
 CACHED_PARTICLES = 64  # that a CPU moves at once: more would not stay in its cache
-SIDE_BY_SIDE = 32  # trials or maps on an accelerator
-
-
-def side_by_side(devices: tuple[Any, ...]) -> int:
-    """How many problems a device takes at once. They wait for the slowest, so a CPU is quicker with one."""
-    return 1 if devices[0].platform == "cpu" else SIDE_BY_SIDE
 
 
 class Checkpoint(NamedTuple):
@@ -69,6 +65,7 @@ def _kept(layout: Layout) -> int:
 @compiled(
     "layout",
     "devices",
+    "n_windows",
     kept=(FilterState, Memory, Configuration, Components, Register, Report, Posterior),
 )
 def scan_chunk(
@@ -79,19 +76,30 @@ def scan_chunk(
     *,
     layout: Layout,
     devices: tuple[Any, ...],
+    n_windows: int,
 ) -> tuple[FilterState, Report]:
-    """Run each trial through a chunk. The devices share the trials, or the particles of a single one."""
+    """Run each trial through a chunk, so many windows at once.
 
-    def collect(_: FilterState, report: Report) -> Report:
+    The devices share the trials, or the particles of a single one.
+    """
+
+    def collect(report: Report) -> Report:
         posterior, served = jax.tree.map(lambda field: field[-_kept(layout) :], report[:2])
         return report._replace(posterior=posterior, served=served)
 
     def run(
         tracker: Tracker, seed: UInt32[Array, " 2"], state: FilterState, intake: Intake
     ) -> tuple[FilterState, Report]:
-        sampler = tracker_filter(tracker, layout, mapper(devices if shared else None, batch_size))
-        key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-        return run_filter(key, sampler, intake, state=state, collect=collect)
+        return take_steps(
+            jax.random.wrap_key_data(seed, impl="threefry2x32"),
+            tracker,
+            layout,
+            state,
+            intake,
+            collect=collect,
+            map_windows=mapper(batch_size=n_windows),
+            map_particles=mapper(devices if shared else None, batch_size),
+        )
 
     def run_all(tracker: Tracker, *trials: Any) -> tuple[FilterState, Report]:
         def run_one(seed: UInt32[Array, " 2"], state: FilterState, own: Intake) -> tuple[FilterState, Report]:
@@ -110,12 +118,19 @@ def scan_chunk(
 
 @compiled("layout")
 def _first_state(tracker: Tracker, *, layout: Layout) -> FilterState:
-    return tracker_filter(tracker, layout).init(jax.random.key(0))
+    return first_state(jax.random.key(0), tracker, layout)
 
 
 def _first_states(plan: Plan, n_trials: int) -> FilterState:
     state = _first_state(plan.tracker, layout=plan.layout)
     return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], n_trials, axis=0), state)
+
+
+def _windows_at_once(plan: Plan, n_trials: int) -> int:
+    """As many as a device has room for beside its trials, and no more than the recording has."""
+    layout, devices = plan.layout, plan.settings.devices
+    n_windows = 1 if layout.running else 1 - (layout.window - plan.blocks.n_blocks) // layout.advance
+    return max(min(side_by_side(devices) // -(-n_trials // len(devices)), n_windows), 1)
 
 
 class Engine:
@@ -135,7 +150,9 @@ class Engine:
     ) -> None:
         settings = plan.settings
         self._plan, self._eager = plan, eager
-        self._n_steps = 1 if eager else FILTER_STEPS if plan.layout.running else SMOOTHER_STEPS
+        self._n_windows = 1 if eager else _windows_at_once(plan, len(trials))
+        usual = FILTER_STEPS if plan.layout.running else SMOOTHER_STEPS
+        self._n_steps = self._n_windows if eager or self._n_windows > 1 else usual
         seeds = np.stack([trials, np.full(len(trials), settings.seed)], axis=1).astype(np.uint32)
         self._seeds = replicate(seeds, settings.devices)
         self.checkpoint = resume or Checkpoint(
@@ -195,6 +212,7 @@ class Engine:
             intakes if len(devices) == 1 else replicate(intakes, devices),
             layout=layout,
             devices=devices,
+            n_windows=self._n_windows,
         )
         blocks = np.arange(layout.window - _kept(layout), layout.window)
         due = np.nonzero((blocks >= steps[:, 1:2]) & (blocks < steps[:, 2:]))

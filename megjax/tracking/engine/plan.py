@@ -10,14 +10,17 @@ from jaxtyping import Array, Float
 
 from megjax.forward.table import Table, stencil
 from megjax.inference.mapping import replicate
+from megjax.models.tracker.background import Bands, make_bands
 from megjax.models.tracker.beliefs import Beliefs
 from megjax.models.tracker.head import Grid, Head, make_head
+from megjax.models.tracker.layout import FILTER, FULL, QUICK, Layout
 from megjax.models.tracker.prior import Places, Prior, anywhere, make_prior
-from megjax.models.tracker.stepping import FILTER, FULL, QUICK, Layout, Tracker
 from megjax.models.tracker.timing import Timing, make_timing
+from megjax.models.tracker.window import Tracker
 from megjax.problems import InputError
 from megjax.recordings.head.lead_field import LeadField
 from megjax.recordings.inputs import channels
+from megjax.recordings.noise.bands import EDGES
 from megjax.recordings.preparation import Prepared
 from megjax.tracking.engine.blocks import Blocks
 from megjax.tracking.engine.compiling import compiled
@@ -186,6 +189,21 @@ def _timing(prepared: Prepared, priors: Priors, layout: Layout, blocks: Blocks) 
     return timing._replace(basis=basis), autocovariance[0] ** 0.5
 
 
+def _bands(
+    prepared: Prepared, timing: Timing, size: int, turn: Float[np.ndarray, "directions rows"]
+) -> Bands:
+    """`turn` takes the noise model's leading directions to the tracker's."""
+    noise, n = prepared.noise, turn.shape[1]
+    autocovariance = noise.spectrum.autocovariance(timing.modes.shape[1] * size)
+    return make_bands(
+        timing,
+        size,
+        (autocovariance + noise.offset_variance) / autocovariance[0],
+        np.array(EDGES) / prepared.info["sfreq"],
+        turn @ noise.excess[:, :n, :n] @ turn.T,
+    )
+
+
 def make_plan(prepared: Prepared, settings: Settings, layout: Layout, blocks: Blocks, **facts: Any) -> Plan:
     """Turn the priors into a model of this recording. The `facts` are recorded with its settings."""
     noise, lead_field, seconds = prepared.noise, prepared.lead_field, blocks.size / prepared.info["sfreq"]
@@ -201,11 +219,11 @@ def make_plan(prepared: Prepared, settings: Settings, layout: Layout, blocks: Bl
     directions = np.asarray(head.directions, float)[:, prepared.columns] * scale / noise_size
     moment_unit = noise_size / scale
     beliefs = _beliefs(prepared, settings, layout, seconds, moment_unit)
+    turn = np.linalg.lstsq(rows.T, directions.T * noise_size, rcond=None)[0].T
     # The directions and the channels that were used differ from one recording to the next.
     head = head._replace(directions=head.directions[:, :0])
-    tracker = Tracker(
-        head, timing, beliefs, prior_of(head, beliefs, region, settings.places, n_slots=layout.n_slots)
-    )
+    prior = prior_of(head, beliefs, region, settings.places, n_slots=layout.n_slots)
+    tracker = Tracker(head, timing, beliefs, prior, _bands(prepared, timing, blocks.size, turn))
     return Plan(
         prepared=prepared,
         settings=settings,
