@@ -1,8 +1,9 @@
 """The tracker: whitened samples and a lead field in, the posterior of the dipoles out.
 
-`basis` reduces a window to a few fields. `prior` and `model` say how those arise, and `jumps`, `moves` and
-`sampling` draw from their posterior. `sources`, `timeline` and `posterior` sum the draws up. Lengths are in
-mm, and fields in units of the noise. docs/method.md explains it all, and docs/own-model.md gives an example.
+`basis` reduces a window to a few fields. `prior`, `background` and `model` say how those arise, and `jumps`,
+`moves` and `sampling` draw from their posterior. `sources`, `timeline` and `posterior` sum the draws up.
+`window` does all that for one window, and `stepping` for a recording. Lengths are in mm, and fields in units
+of the noise. docs/method.md explains it all, and docs/own-model.md gives an example.
 """
 
 from megjax.models.tracker.beliefs import Beliefs
