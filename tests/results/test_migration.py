@@ -19,6 +19,7 @@ from tests.made_up import LEFT, ORIGIN, RIGHT, made_up_track
 # Each was written by megjax, from a simulation of 50 nAm at SIMULATED. Never write them again.
 FORMAT_1 = Path(__file__).with_name("format-1.h5")
 FORMAT_2 = Path(__file__).with_name("format-2.h5")
+FORMAT_3 = Path(__file__).with_name("format-3.h5")
 SIMULATED = ORIGIN + np.array([-0.047, 0.011, 0.033])
 
 
@@ -46,6 +47,18 @@ def test_an_old_result_answers_the_new_questions(path):
     assert track.to_nifti().get_fdata().max() > 0.9
     assert "earlier version" in track.methods()
     assert track.sources().volume_without_head_error_mm3.isna().all()
+
+
+def test_format_3_opens_whole_with_its_probabilities_and_names():
+    track = megjax.read_track(FORMAT_3)
+    with h5py.File(FORMAT_3) as file:
+        assert file.attrs["format_version"] == 3
+        assert set(file) <= set(vars(track))
+        for name in set(file) - {"info", "recurrence", *TEXT}:
+            np.testing.assert_array_equal(getattr(track, name), file[name][()])
+    (row,) = track.sources().itertuples()
+    assert (row.name, row.firm, row.why_not_firm) == ("left", True, "")
+    assert_allclose([row.probability, row.x_mm, row.radius_mm], [0.99505, -46.3627, 6.6413], atol=1e-4)
 
 
 def test_format_2_opens_whole_with_its_verdicts_anatomy_and_waveforms():

@@ -73,8 +73,10 @@ def test_reaching_the_most_dipoles_allowed_is_a_warning():
     sizes = 40e-9 * np.sin(np.pi * np.arange(60)[:, None] / 60 * np.arange(3, 9))
     with pytest.warns(RuntimeWarning, match="max_dipoles"):
         megjax.track_dipoles(*sources(ring, sizes), SPHERE)
+    in_phase = sources(ring, np.full((40, 6), 40e-9))
     with pytest.warns(RuntimeWarning, match="max_dipoles"):
-        track = megjax.track_dipoles(*sources(ring, np.full((40, 6), 40e-9)), SPHERE)
-    likely = track.sources().query("probability >= 0.5")[["x_mm", "y_mm", "z_mm"]].to_numpy(float)
-    assert len(likely) >= 5
-    assert (np.linalg.norm(likely[:, None] - 1e3 * ring, axis=2).min(axis=1) < 15).all()
+        megjax.track_dipoles(*in_phase, SPHERE)
+    table = tracked(in_phase, priors=megjax.Priors(max_dipoles=8)).sources()
+    distances = np.linalg.norm(table[["x_mm", "y_mm", "z_mm"]].to_numpy(float)[:, None] - 1e3 * ring, axis=2)
+    assert (distances.min(axis=0) < 15).all()
+    assert (distances[table.probability >= 0.8].min(axis=1) < 15).all()

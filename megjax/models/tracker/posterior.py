@@ -14,7 +14,7 @@ from megjax.models.tracker.head import Head
 from megjax.models.tracker.model import head_error
 from megjax.models.tracker.sources import Sources, alternatives
 from megjax.models.tracker.timeline import Signals, Timeline
-from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS
+from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS, LISTED
 
 CHI2_95 = 7.815
 SURE = 1e3  # log odds that stand for certainty
@@ -46,7 +46,7 @@ class Posterior(NamedTuple):
     unexplained: Float[Array, " blocks"]
     explained: Float[Array, "blocks samples directions"]
     crowded: Bool[Array, " blocks"]
-    """More sources were on than there are dipoles."""
+    """More sources were on than there are dipoles, in a fifth of the draws or more."""
     ess: Float[Array, " blocks"]
     """The least effective sample size of any stage of the window's sampler."""
     probability: Float[Array, "blocks dipoles"]
@@ -86,18 +86,14 @@ def choose(
     return on, listed & (ranks < beliefs.at_once) & (on | (ranks < beliefs.fewest))
 
 
-def _counts(
-    beliefs: Beliefs, p_on: Float[Array, "blocks draws sources"], n: int
-) -> Float[Array, "blocks n+1"]:
-    """The distribution of the number of dipoles that are on, which is from `fewest` to `at_once`."""
+def _counts(p_on: Float[Array, "blocks draws sources"]) -> Float[Array, "blocks sources+1"]:
+    """The distribution of the number of sources that are on."""
 
     def add(counts: Array, p: Array) -> tuple[Array, None]:
         return counts + p * (jnp.roll(counts, 1, axis=0) - counts), None
 
     none = jnp.zeros((p_on.shape[2] + 1, *p_on.shape[:2]), p_on.dtype).at[0].set(1)
-    counts = jnp.mean(jax.lax.scan(add, none, jnp.moveaxis(p_on, 2, 0))[0], axis=2)
-    shown = jnp.clip(np.arange(len(counts)), beliefs.fewest, beliefs.at_once)[:, None] == np.arange(n + 1)
-    return einsum("kb,kn->bn", counts, shown.astype(counts.dtype))
+    return jnp.mean(jax.lax.scan(add, none, jnp.moveaxis(p_on, 2, 0))[0], axis=2).T
 
 
 def _thinned(n: int) -> np.ndarray:
@@ -211,7 +207,9 @@ def to_posterior(
     known = (served >= 0) & (p_active > 0) & (is_on | ~given | (beliefs.most <= beliefs.fewest))
     known = (known * jnp.where(given & (fitted < FIRM_PROBABILITY), fitted, 1))[..., None, None]
     moment_cov = jnp.where(is_shown[..., None, None], read(signals.moment_cov), eye)
-    rows = np.unique(_thinned(len(is_there)))
+    counts = _counts(timeline.p_on[:, None] * is_there[np.unique(_thinned(len(is_there)))])
+    each = np.arange(counts.shape[1])
+    as_dipoles = jnp.clip(each, beliefs.fewest, beliefs.at_once)[:, None] == np.arange(served.shape[1] + 1)
     return Posterior(
         position=centre + away,
         position_cov=known * read(covs.swapaxes(0, 1))
@@ -219,7 +217,7 @@ def to_posterior(
         moment=head.unit * read(signals.moment.swapaxes(1, 2) * shown[..., None, None]).swapaxes(1, 2),
         moment_cov=head.unit**2 * (moment_cov + 1e-6 * eye),
         p_active=p_active,
-        p_count=_counts(beliefs, timeline.p_on[:, None] * is_there[rows], served.shape[1]),
+        p_count=einsum("bk,kn->bn", counts, as_dipoles.astype(real)),
         source=jnp.max(serves * names, axis=2) * is_on,
         firm=(firm > 0) & is_on,
         log_odds=log_odds * is_on,
@@ -228,7 +226,7 @@ def to_posterior(
         power=power * is_on,
         unexplained=signals.unexplained,
         explained=signals.explained,
-        crowded=jnp.sum(p * timeline.p_on >= 0.5, axis=1) > beliefs.at_once,
+        crowded=jnp.sum(counts * (each > beliefs.at_once), axis=1) >= LISTED,
         ess=jnp.full(len(on), ess),
         probability=probability,
         alternative=(alternative * is_on).astype(jnp.int32),

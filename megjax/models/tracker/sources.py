@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool, Float, Int
 from megjax.inference.model import Index
 from megjax.models.tracker.algebra import einsum, ratio
 from megjax.models.tracker.beliefs import Beliefs
-from megjax.models.tracker.head import Head
 from megjax.models.tracker.model import Model, log_odds_of_source, loudness, turns, variances
 from megjax.models.tracker.prior import FAR, FIRST_NAMED, NUISANCE, OFF, PAIR, SINGLE, Components, Places
 from megjax.models.tracker.sampling import N_PROBED, REACH, Draws
@@ -95,18 +94,14 @@ def _join_neighbours(
     return jnp.where(jnp.sum(first) >= beliefs.fewest, near & first[:, None], alone & counts)
 
 
-def _about_midline(
-    head: Head,
-    components: Components,
-    parts: Bool[Array, "draws slots slots"],
-    points: Float[Array, "draws slots 3"],
-    chances: Float[Array, "draws slots"],
-) -> tuple[Bool[Array, "draws slots"], Bool[Array, "draws slots"], Float[Array, "draws slots"]]:
-    """Which joined dipoles are on it, which are half of a pair astride it, and the single ones' chances."""
-    slots = np.arange(parts.shape[-1])
-    medial, is_paired = jnp.abs(points[..., 0] - head.midline) < ONE_SOURCE, components.twin != slots
-    is_half = is_paired & ~medial & ~jnp.any(parts & (components.twin[..., None] == slots), axis=2)
-    return medial, is_half, chances * jnp.any(parts, axis=2) * ~is_paired
+def _halves(
+    components: Components, parts: Bool[Array, "draws slots slots"], powers: Float[Array, "draws slots"]
+) -> Bool[Array, "draws slots"]:
+    """The dipoles that are far from the centre of their pair's power. A much stronger twin never is."""
+    slots, twin = np.arange(parts.shape[-1]), components.twin
+    across, its_powers = components.position[..., 0], jnp.take_along_axis(powers, twin, axis=1)
+    offsets = (across - jnp.take_along_axis(across, twin, axis=1)) * its_powers / (powers + its_powers)
+    return (jnp.abs(offsets) > ONE_SOURCE) & ~jnp.any(parts & (twin[..., None] == slots), axis=2)
 
 
 def _merge_parts(
@@ -216,7 +211,11 @@ def find_sources(model: Model, draws: Draws, n_sources: int) -> Sources:
     probes = points[probed].reshape(-1, 3)
     kernel = jnp.exp(-0.5 * _squares(probes, points[seen].reshape(-1, 3)) / (BANDWIDTH * head.blur) ** 2)
 
-    medial, is_half, lone = _about_midline(head, components, parts, points, chances)
+    medial, is_half = (
+        jnp.abs(points[..., 0] - head.midline) < ONE_SOURCE,
+        _halves(components, parts, with_guests),
+    )
+    lone = chances * jnp.any(parts, axis=2) * (components.twin == slots)
 
     def next_source(free: Bool[Array, "draws slots"], label: Index) -> tuple[Array, tuple[Array, ...]]:
         eligible = free & (labels == label)
@@ -224,10 +223,13 @@ def find_sources(model: Model, draws: Draws, n_sources: int) -> Sources:
         peak = jnp.argmax(einsum("pq,q->p", kernel, weights[seen].ravel()) * eligible[probed].ravel())
         reach = jnp.where(label > 0, jnp.inf, REACH * head.blur)
         # Where a lateral pair and one dipole between them each explain a field, they are not the same source.
-        near = jnp.sum((points - probes[peak].at[0].set(head.midline)) ** 2, axis=2) < ONE_SOURCE**2
-        contested = (jnp.mean(jnp.max(lone * near, axis=1)) > RIVAL) & (label == 0)
-        is_lateral, is_medial = (contested & flags[probed].ravel()[peak] for flags in (is_half, medial))
-        eligible &= ~(is_lateral & medial) & ~(is_medial & is_half)
+        near = jnp.sum((points - probes[peak].at[0].set(head.midline)) ** 2, axis=2) < reach**2
+        contested = (jnp.mean(jnp.max(lone * medial * near, axis=1)) > RIVAL) & (label == 0)
+        is_close = jnp.sum((points - probes[peak]) ** 2, axis=2) < ONE_SOURCE**2
+        on_midline, own = medial[probed].ravel()[peak], weights * is_close
+        is_medial = contested & on_midline
+        is_lateral = contested & ~on_midline & (2 * jnp.sum(own * is_half) > jnp.sum(own))
+        eligible &= is_close | ~((is_lateral & medial) | (is_medial & is_half))
 
         def gather(_: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             squares = jnp.where(eligible, jnp.sum((points - carry[0]) ** 2, axis=2), jnp.inf)
@@ -241,6 +243,7 @@ def find_sources(model: Model, draws: Draws, n_sources: int) -> Sources:
     centres, is_lateral, members = jax.lax.scan(next_source, jnp.any(parts, axis=2), sought)[1]
     squares, is_free = _squares(centres, components.position), wanted == 0
     rivals = is_lateral[:, None] & (jnp.abs(centres[:, 0] - head.midline) < ONE_SOURCE)
+    rivals &= _squares(centres, centres) > ONE_SOURCE**2
     may_merge = is_free & is_free[:, None] & ~rivals & ~rivals.T
     members = _merge_parts(members.swapaxes(0, 1), squares, may_merge, beliefs.fewest)
     members = _part_neighbours(members, squares, is_free)
@@ -304,7 +307,8 @@ def alternatives(sources: Sources) -> tuple[Int[Array, " sources"], Float[Array,
     both, neither = (einsum("ns,nt->st", each, each) / len(absent) for each in (1 - absent, absent))
     shun = (jnp.minimum(instead, instead.T) > RIVAL) & (instead * instead.T > SHUNNING * both * neither)
     offsets = sources.position[:, 0] - sources.position[:, :1]
-    astride = (sources.together > 0.5) & (offsets[:, :, None] * offsets[:, None] < -(ONE_SOURCE**2))
+    sides = jnp.sign(offsets) * (jnp.abs(offsets) > ONE_SOURCE)
+    astride = (sources.together > 0.5) & (sides[:, :, None] * sides[:, None] < 0)
     between = shun[:, :, None] & shun[:, None] & astride
     is_either = jnp.any(between, axis=2) | jnp.any(between, axis=2).T
     code = jnp.where(jnp.any(between, axis=(0, 2)), OR_ONE, jnp.any(stands_in, axis=1) * ELSEWHERE)

@@ -53,7 +53,7 @@ class Health(NamedTuple):
             "The dipoles leave much of the signal unexplained, so positions may be wrong and regions too "
             f"small. {'Check' if is_counted else 'Let the number of dipoles be inferred, and check'} for "
             "artefacts, bad channels and errors in the head model.": self.explained > 0 and is_poor,
-            "More sources were on at once than there are dipoles, so the weakest are left out there. Raise "
+            "More sources may be on at once than there are dipoles, so the weakest are left out there. Raise "
             "max_dipoles (--max-dipoles; in Python, in Priors).": is_counted and self.crowded > least,
         }
         return [text for text, is_so in troubles.items() if is_so]
