@@ -53,9 +53,9 @@ def test_format_3_opens_whole_with_its_probabilities_and_names():
     track = megjax.read_track(FORMAT_3)
     with h5py.File(FORMAT_3) as file:
         assert file.attrs["format_version"] == 3
-        assert set(file) <= set(vars(track))
         for name in set(file) - {"info", "recurrence", *TEXT}:
-            np.testing.assert_array_equal(getattr(track, name), file[name][()])
+            field = "p_source" if name == "probability" else name
+            np.testing.assert_array_equal(getattr(track, field), file[name][()])
     (row,) = track.sources().itertuples()
     assert (row.name, row.firm, row.why_not_firm) == ("left", True, "")
     assert_allclose([row.probability, row.x_mm, row.radius_mm], [0.99505, -46.3627, 6.6413], atol=1e-4)
