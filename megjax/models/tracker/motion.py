@@ -214,9 +214,8 @@ def place_source(
 
         blanks = jnp.zeros((n_blocks, 4, 3, n_directions), real), jnp.zeros((n_blocks, n_cosines, 3), real)
         carry = 0, True, (still.path, still.path, still.path_cov, jnp.zeros((), real), *blanks)
-        path, last, path_cov, log_prior, fields, moments = jax.lax.while_loop(lambda c: c[1], iterate, carry)[
-            2
-        ]
+        carry = jax.lax.while_loop(lambda c: c[1], iterate, carry)
+        path, last, path_cov, log_prior, fields, moments = carry[2]
 
         lead = look_up(head, position[None], skull)[0, 0]
         # It goes on within each block too.

@@ -24,9 +24,9 @@ ONE_SOURCE = 16.0  # mm: dipoles nearer than this are parts of one patch, or of 
 WIDER_IN_STEP = 37.0  # mm, for a misfit of 1: an active area is so much wider if its parts keep time
 MOSTLY = 0.75  # of the draws: two sources that are apart in so many are two in all, and otherwise one
 BANDWIDTH = 8.0  # mm, of the density whose peaks are the sources
+N_COUNTED = 256  # draws that it is taken from
 RIVAL = 0.05  # the probability from which an explanation is an alternative to another
 SHUNNING = 4.0  # the odds ratio from which two sources count as avoiding each other
-N_COUNTED = 256  # draws that it is taken from
 N_NUISANCES = 3  # that are read from the draws
 
 
