@@ -6,7 +6,7 @@ Names load on first use, so that importing the pure JAX layers brings in neither
 from importlib import import_module
 from typing import Any
 
-from megjax import code_version  # noqa: F401 (it notes the code as it is now, before any other module loads)
+from megjax.runtime import code_version  # noqa: F401 (it notes the code before any other module loads)
 
 __version__ = "0.1.0"
 
@@ -26,7 +26,7 @@ _HOMES = {
     "Priors": "tracking.options.settings",
     "DipoleTrack": "results.track",
     "read_track": "results.track",
-    "InputError": "problems",
+    "InputError": "feedback.problems",
     "plot_tracks": "report.tracks",
     "plot_tracks_on_mri": "report.mri",
     "plot_time_courses": "report.time_courses",

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import megjax
-from megjax.checks import checked
+from megjax.feedback.checks import checked
 from megjax.tracking import threads
 from tests.simulated import SPHERE, still
 

@@ -18,8 +18,8 @@ import numpy as np
 import pytest
 
 import megjax
-from megjax import code_version
 from megjax.recordings.head import cache, lead_field, mne_private
+from megjax.runtime import code_version
 from megjax.tracking.disk.workspace import Workspace, claimed
 from tests.made_up import helmet, made_up_track
 

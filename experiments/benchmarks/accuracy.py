@@ -12,8 +12,8 @@ from experiments.benchmarks.lifelike_scoring import fit_columns
 from experiments.benchmarks.scenarios import Case
 from experiments.config import Config, Count
 from experiments.runner import main
+from megjax.feedback.problems import Remarks
 from megjax.forward.table import interpolate
-from megjax.problems import Remarks
 from megjax.recordings.head.geometry import head_model
 from megjax.recordings.head.lead_field import tabulate
 from megjax.recordings.head.simulation import mne_lead_field

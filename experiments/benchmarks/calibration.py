@@ -19,7 +19,7 @@ from experiments.benchmarks.scenarios import Case
 from experiments.benchmarks.scoring import Score
 from experiments.config import Config, Count
 from experiments.runner import main, write_table
-from megjax.tracking.threads import one_blas_thread
+from megjax.runtime.threads import one_blas_thread
 
 TRACKERS: dict[str, dict[str, Any]] = {
     "default": {},

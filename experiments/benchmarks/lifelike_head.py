@@ -17,8 +17,8 @@ from mne.transforms import apply_trans, invert_transform
 from scipy.sparse import csr_array
 
 from experiments.benchmarks.scenarios import SFREQ, data_folder
-from megjax.atomic import replacing
 from megjax.recordings.head.cache import fingerprint
+from megjax.runtime.atomic import replacing
 
 FSAVERAGE = Path(mne.__file__).parent / "data" / "fsaverage"
 N_LEFT = 10242  # vertices in a hemisphere of fsaverage5; the left one comes first

@@ -11,7 +11,7 @@ from experiments.benchmarks import lifelike, lifelike_head
 from experiments.benchmarks.lifelike import TIMES, Lifelike, Patch
 from experiments.benchmarks.lifelike_background import background, draw_background, estimated_cov
 from experiments.benchmarks.scenarios import SFREQ, data_folder
-from megjax.channel_names import projector
+from megjax.files.channel_names import projector
 
 TRIAL_SPREAD = 1.0  # of a source's amplitude, relative to its mean: one trial in six has the other sign
 SPIKE_LENGTH = 7.0, 14.0  # of the whitened field at a spike's peak

@@ -13,7 +13,7 @@ from experiments.benchmarks.lifelike_background import background, draw_backgrou
 from experiments.benchmarks.scenarios import SFREQ, data_folder
 from experiments.config import Config
 from experiments.runner import main
-from megjax.channel_names import projector
+from megjax.files.channel_names import projector
 from megjax.recordings.head.simulation import mne_lead_field
 from megjax.tracking.conditions import track_conditions
 from megjax.tracking.maps import fit_maps

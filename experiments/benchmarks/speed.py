@@ -18,8 +18,8 @@ from experiments.benchmarks.child import Usage, run_python
 from experiments.benchmarks.scenarios import Case
 from experiments.config import Config, Count
 from experiments.runner import main
+from megjax.runtime.threads import one_blas_thread
 from megjax.tracking.options.settings import OFFLINE
-from megjax.tracking.threads import one_blas_thread
 
 PEER_SCRIPT = """
 import sys, mne

@@ -19,7 +19,7 @@ from experiments.benchmarks.made_up_study import PLACES, PREVALENCES, made_up_st
 from experiments.benchmarks.scenarios import data_folder
 from experiments.config import Config, Count
 from experiments.runner import main
-from megjax.atomic import temporary_folder
+from megjax.runtime.atomic import temporary_folder
 from megjax.study.call import track_study
 from megjax.study.sharing import share
 from megjax.study.tables import MNI, Study, tabulate

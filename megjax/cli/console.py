@@ -16,7 +16,7 @@ from typing import Any
 
 import typer
 
-from megjax.atomic import NO_ROOM, DiskFullError
+from megjax.runtime.atomic import NO_ROOM, DiskFullError
 
 LARGEST_COMPILE_CACHE = 200  # files
 INTERRUPTED = 130
@@ -85,9 +85,9 @@ def running(quiet: bool, devices: int | str | None = None, *, resumable: bool = 
     """Turn a user's mistake into one message and a non-zero exit."""
     import jax
 
-    from megjax.problems import InputError
-    from megjax.tracking.threads import one_blas_thread
-    from megjax.verbosity import log_level
+    from megjax.feedback.problems import InputError
+    from megjax.feedback.verbosity import log_level
+    from megjax.runtime.threads import one_blas_thread
 
     if isinstance(devices, int) and 1 < devices <= 64:
         with suppress(RuntimeError):  # JAX has started already, and keeps the devices it has

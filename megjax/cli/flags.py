@@ -11,7 +11,7 @@ import typer
 from typer import Option
 
 import megjax
-from megjax.steps import STEPS
+from megjax.feedback.steps import STEPS
 
 if TYPE_CHECKING:
     from megjax.tracking.options.settings import Priors

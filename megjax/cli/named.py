@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from megjax.problems import InputError
+from megjax.feedback.problems import InputError
 from megjax.tracking.options.named import Source, as_sources
 
 EXAMPLE = "Write it like 'A1; at=-47,10,51; radius=30; along=0,0,1; mirrored', or 'V1; label=lh.V1.label'."

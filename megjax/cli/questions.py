@@ -27,7 +27,7 @@ def _results_in(out: Path, main: str, overwrite: bool, *others: str) -> Iterator
 
     `others` are patterns of the further files that an earlier result has.
     """
-    from megjax.atomic import writing
+    from megjax.runtime.atomic import writing
     from megjax.tracking.disk.workspace import claimed
 
     with claimed(out):
@@ -51,8 +51,8 @@ def _show(title: str, rows: Sequence[dict[str, str]]) -> None:
 
 def _conditions_in(files: Sequence[Path], chosen: Sequence[str]) -> dict[str, Any]:
     """One file's chosen conditions, or each file's, named for the file."""
+    from megjax.feedback.problems import Remarks
     from megjax.files import as_instance
-    from megjax.problems import Remarks
 
     if len(files) == 1 and len(chosen) < 2:
         raise megjax.InputError(

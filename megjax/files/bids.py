@@ -9,9 +9,9 @@ from typing import Any
 
 import mne
 
+from megjax.feedback.problems import InputError, Remarks, listed
 from megjax.files.positions import as_montage, read_json, set_positions
 from megjax.files.tables import read_text, split_rows
-from megjax.problems import InputError, Remarks, listed
 
 RECORDING = re.compile(r"(sub-.+)_(eeg|meg)(\..+)?")
 LEVELS = 4  # of folders from which a sidecar is inherited: the data type's, session's, subject's and root

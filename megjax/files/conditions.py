@@ -6,7 +6,7 @@ from typing import Any
 
 import mne
 
-from megjax.problems import InputError, Remarks
+from megjax.feedback.problems import InputError, Remarks
 
 
 def choose_condition(

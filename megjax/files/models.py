@@ -13,8 +13,8 @@ from mne.bem import ConductorModel
 from mne.io.constants import FIFF
 from mne.utils import logger
 
+from megjax.feedback.problems import InputError
 from megjax.files.reading import PathLike, fif_blocks, is_fif, read_file, suitably_named
-from megjax.problems import InputError
 
 Conductor: TypeAlias = ConductorModel | list[dict[str, Any]] | PathLike
 Trans: TypeAlias = mne.Transform | PathLike

@@ -12,11 +12,11 @@ from jaxtyping import Float
 from mne.channels import DigMontage
 from mne.io.constants import FIFF
 
+from megjax.feedback.problems import InputError, Remarks
+from megjax.feedback.verbosity import log_level
 from megjax.files.reading import is_fif, read_file
 from megjax.files.tables import Places, read_places, read_text
 from megjax.forward.ball import fit_ball
-from megjax.problems import InputError, Remarks
-from megjax.verbosity import log_level
 
 UNITS = {"m": 1.0, "dm": 0.1, "cm": 0.01, "mm": 0.001}
 HEAD_RADII = (0.04, 0.125)  # m, from a premature infant's to past any adult's: only one unit can fit

@@ -16,8 +16,8 @@ from typing import IO, Any
 
 from mne.io.constants import FIFF
 
-from megjax.problems import InputError
-from megjax.verbosity import log_level
+from megjax.feedback.problems import InputError
+from megjax.feedback.verbosity import log_level
 
 PathLike = str | os.PathLike
 

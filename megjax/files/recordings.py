@@ -8,10 +8,10 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
+from megjax.feedback.problems import InputError, Remarks
 from megjax.files.bids import apply_sidecars
 from megjax.files.conditions import choose_condition
 from megjax.files.reading import PathLike, fif_blocks, is_fif, mne_warnings, read_file, suitably_named
-from megjax.problems import InputError, Remarks
 
 Instance: TypeAlias = mne.Evoked | mne.io.BaseRaw | mne.BaseEpochs
 

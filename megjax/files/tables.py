@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from megjax.problems import InputError
+from megjax.feedback.problems import InputError
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 MISSING = {"", "n/a", "na", "nan", "#n/a", "none", "null", "-", "--", "?", "[]"}

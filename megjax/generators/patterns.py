@@ -11,7 +11,7 @@ from megjax.generators import screening
 from megjax.generators.scanning import Fit
 from megjax.generators.screening import SEPARATION, SPAN, Screen
 from megjax.generators.stream import Chunk, Stream, convolved
-from megjax.timeseries import noise_level
+from megjax.models.timeseries import noise_level
 
 MOST_AVERAGED = 40  # events, for a pattern. Its noise then has a fortieth of the power of one event's.
 BEFORE = 0.15  # s before its peak, at which an event has not begun

@@ -21,7 +21,7 @@ from scipy.optimize import isotonic_regression
 from megjax.forward.scanning import N_VISIBLE
 from megjax.generators.scanning import Grid, Scanner
 from megjax.generators.stream import Chunk, Stream, convolved
-from megjax.timeseries import noise_level
+from megjax.models.timeseries import noise_level
 
 WIDTH = 0.012  # s: the standard deviation of the wave that is looked for. It serves from 5 to 30 ms.
 SPAN = 0.35  # s either side of its peak, that a filter or an event reaches

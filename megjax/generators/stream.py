@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.ndimage import minimum_filter1d
 
-from megjax.timeseries import bridge_gaps
+from megjax.models.timeseries import bridge_gaps
 
 N_DIRECTIONS = 96  # the leading ones of the lead field, which hold nearly all of any dipole's field
 LOWEST_RATE = 180.0  # Hz after decimation. Spikes have little above 70 Hz.

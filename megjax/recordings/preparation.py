@@ -9,7 +9,9 @@ import mne
 import numpy as np
 from jaxtyping import Bool, Int
 
-from megjax.problems import Remarks, listed
+from megjax.feedback.problems import Remarks, listed
+from megjax.feedback.steps import Step
+from megjax.feedback.verbosity import log_level
 from megjax.recordings.cleaning.rank import Rank, check_rank
 from megjax.recordings.cleaning.samples import Excerpts, gather, without_gaps
 from megjax.recordings.cleaning.scan import thinned
@@ -28,8 +30,6 @@ from megjax.recordings.inputs.stretches import Trials, enough_trials
 from megjax.recordings.inputs.units import check_units
 from megjax.recordings.noise.model import NoiseModel, estimate_noise
 from megjax.recordings.noise.spatial import find_subspace, noise_covariance, whiten
-from megjax.steps import Step
-from megjax.verbosity import log_level
 
 
 @dataclass(frozen=True)

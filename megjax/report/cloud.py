@@ -11,9 +11,8 @@ from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from PIL import Image
 
-from megjax.atomic import replacing
-from megjax.checks import checked
-from megjax.problems import InputError
+from megjax.feedback.checks import checked
+from megjax.feedback.problems import InputError
 from megjax.report.selection import evenly, names_served, nearest_sample, strongest_first
 from megjax.report.style import dipole_colour, new_figure
 from megjax.report.views import AROUND_VIEWS, VIEWS, head_views
@@ -21,6 +20,7 @@ from megjax.results.clock import clock_of
 from megjax.results.fields import require_draws
 from megjax.results.sources import is_on
 from megjax.results.track import DipoleTrack
+from megjax.runtime.atomic import replacing
 
 MOST_FRAMES = 120
 FRAME_MS = 80

@@ -17,9 +17,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from megjax.atomic import replacing
 from megjax.report.style import dipole_colour
 from megjax.results.summary import LONG_CELL, headings
+from megjax.runtime.atomic import replacing
 
 TITLE = "megjax dipole report"
 DPI = 115

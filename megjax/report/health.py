@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from megjax.checks import checked
+from megjax.feedback.checks import checked
 from megjax.models.verdict import FIRM_RADIUS
 from megjax.report.selection import names_served
 from megjax.report.style import (

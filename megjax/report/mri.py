@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
-from megjax.checks import checked
+from megjax.feedback.checks import checked
 from megjax.files import PathLike, Trans
 from megjax.report.selection import shown_sources
 from megjax.report.style import add_colour_bar, new_figure, panels, set_title

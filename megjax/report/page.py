@@ -10,9 +10,10 @@ from pathlib import Path
 
 from mne.transforms import apply_trans
 
-from megjax.checks import checked
+from megjax.feedback.checks import checked
+from megjax.feedback.problems import InputError, Remarks
+from megjax.feedback.verbosity import log_level
 from megjax.files import PathLike, Trans
-from megjax.problems import InputError, Remarks
 from megjax.report import mri, tables
 from megjax.report.frame import caption_html, escaped, notes_html, picture_html, save_page, warnings_html
 from megjax.report.generators import generator_figures, generators_html
@@ -39,7 +40,6 @@ from megjax.results.sources import (
 from megjax.results.summary import as_rows, leading, others_text, split_rows
 from megjax.results.track import DipoleTrack
 from megjax.results.unmixing import unmix
-from megjax.verbosity import log_level
 
 MOST_CLOSE_UPS = 3
 

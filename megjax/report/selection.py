@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial.distance import cdist
 
-from megjax.problems import InputError
+from megjax.feedback.problems import InputError
 from megjax.results.fields import is_judged
 from megjax.results.sensors import sensor_places
 from megjax.results.sources import Source, at_peaks, find_sources, is_likely, is_placed, unit_vectors

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy.spatial import ConvexHull
 from scipy.spatial.distance import cdist
 
-from megjax.checks import checked
+from megjax.feedback.checks import checked
 from megjax.report.selection import evenly, leading_sources, nearest_sample
 from megjax.report.style import BAR_MARGIN, GREY, Margins, add_colour_bar, new_figure, panels, set_title
 from megjax.results.clock import clock_of

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
-from megjax.checks import checked
+from megjax.feedback.checks import checked
 from megjax.report.selection import (
     is_doubtful,
     labelled,

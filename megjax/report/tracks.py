@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrow
 from matplotlib.patheffects import withStroke
 
-from megjax.checks import checked
-from megjax.problems import InputError
+from megjax.feedback.checks import checked
+from megjax.feedback.problems import InputError
 from megjax.report.selection import evenly, is_doubtful, labelled, name_of, placed_sources
 from megjax.report.style import GREY, add_colour_bar, literal, new_figure, say
 from megjax.report.views import VIEWS, View, head_views

@@ -12,12 +12,12 @@ from jaxtyping import Float
 from mne.transforms import apply_trans
 from scipy.ndimage import map_coordinates
 
+from megjax.feedback.problems import InputError, Remarks
+from megjax.feedback.verbosity import log_level
 from megjax.files import PathLike, Trans, as_mri_to_head
-from megjax.problems import InputError, Remarks
 from megjax.results.fields import Fields
 from megjax.results.segmentation import nearest_structures, pack_segmentation
 from megjax.results.template import BRAIN_CENTRE, NoFit, fit_template, scalp_points
-from megjax.verbosity import log_level
 
 SEGMENTATIONS = ("aparc+aseg.mgz", "aseg.mgz")  # The first names each gyrus.
 IN_DEVICE_FRAME = {"absent": "positions are in the device's frame"}

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from megjax.atomic import replacing, temporary_folder
-from megjax.checks import checked
-from megjax.problems import InputError
+from megjax.feedback.checks import checked
+from megjax.feedback.problems import InputError
+from megjax.feedback.verbosity import log_level
 from megjax.results.fields import PER_SAMPLE_AND_DIPOLE
 from megjax.results.hdf5_writing import created
 from megjax.results.joining import only_columns
@@ -20,7 +20,7 @@ from megjax.results.sources import find_sources, lead_fields
 from megjax.results.storage import opened
 from megjax.results.summary import counted
 from megjax.results.track import DipoleTrack, read_track
-from megjax.verbosity import log_level
+from megjax.runtime.atomic import replacing, temporary_folder
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from mne.io.constants import FIFF
 
-from megjax.problems import InputError
+from megjax.feedback.problems import InputError
 from megjax.results.anatomy import head_to_mri, is_approximate, label_columns, mni_columns
 from megjax.results.fields import Fields, require_draws
 from megjax.results.latency import latency_intervals

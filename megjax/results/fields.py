@@ -7,7 +7,7 @@ import mne
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from megjax.problems import InputError
+from megjax.feedback.problems import InputError
 
 PER_SAMPLE_AND_DIPOLE = (
     *("pos", "pos_cov", "moment", "moment_cov", "p_active", "p_moving", "p_main_mode"),

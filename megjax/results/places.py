@@ -11,10 +11,10 @@ from jaxtyping import Float
 from mne.transforms import apply_trans
 from scipy.spatial import KDTree
 
-from megjax.checks import as_vector, check_range
+from megjax.feedback.checks import as_vector, check_range
+from megjax.feedback.problems import InputError
 from megjax.files import PathLike, Trans, as_mri_to_head
-from megjax.labels import label_points
-from megjax.problems import InputError
+from megjax.files.labels import label_points
 from megjax.results.anatomy import IN_DEVICE_FRAME, has_mni, is_approximate
 from megjax.results.fields import Fields
 

@@ -12,12 +12,12 @@ import h5py
 import mne
 import numpy as np
 
-from megjax.atomic import DiskFullError, replacing, temporary_folder
-from megjax.problems import InputError
+from megjax.feedback.problems import InputError
+from megjax.feedback.verbosity import log_level
 from megjax.results import migration
 from megjax.results.fields import PER_DRAW_TIME, PER_SAMPLE, TEXT, WHOLE
 from megjax.results.hdf5_writing import created
-from megjax.verbosity import log_level
+from megjax.runtime.atomic import DiskFullError, replacing, temporary_folder
 
 FORMAT = "megjax track"
 FORMAT_VERSION = 3

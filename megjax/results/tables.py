@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from megjax.atomic import replacing
+from megjax.runtime.atomic import replacing
 
 FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")  # how a cell starts that a spreadsheet would run
 

@@ -14,11 +14,11 @@ import mne
 import numpy as np
 from jaxtyping import Float
 
-from megjax.atomic import replacing
 from megjax.results.conversion import dipoles, paper_columns, sample_columns, source_columns
 from megjax.results.fields import Fields
 from megjax.results.sources import find_sources
 from megjax.results.tables import write_table
+from megjax.runtime.atomic import replacing
 
 SOURCES = "sources.csv"
 CSV_FORMATS = {"time_ms": "%.3f"} | dict.fromkeys(("dipole", "missing", "mni_approximate", "firm"), "%d")

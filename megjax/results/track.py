@@ -13,7 +13,8 @@ from jaxtyping import Float
 from mne.transforms import apply_trans
 
 import megjax
-from megjax.checks import checked
+from megjax.feedback.checks import checked
+from megjax.feedback.verbosity import log_level
 from megjax.files import Instance
 from megjax.results import conversion, generators, methods, places, storage, waveforms
 from megjax.results.anatomy import head_to_mri, mri_to_mni
@@ -21,7 +22,6 @@ from megjax.results.fields import Fields
 from megjax.results.sources import is_on
 from megjax.results.summary import counted
 from megjax.results.unmixing import Choice
-from megjax.verbosity import log_level
 
 if TYPE_CHECKING:
     import pandas as pd

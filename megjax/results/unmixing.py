@@ -19,9 +19,9 @@ from jaxtyping import Bool, Float, Int
 from mne.io.constants import FIFF
 from mne.transforms import apply_trans
 
-from megjax.channel_names import locate
-from megjax.checks import is_number, refusal
-from megjax.problems import InputError, Remarks, listed
+from megjax.feedback.checks import is_number, refusal
+from megjax.feedback.problems import InputError, Remarks, listed
+from megjax.files.channel_names import locate
 from megjax.results.fields import Fields, is_judged
 from megjax.results.sources import Source, at_peaks, find_sources, has_waveform, lead_fields, unit_vectors
 

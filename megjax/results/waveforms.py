@@ -8,8 +8,8 @@ import mne
 import numpy as np
 from jaxtyping import Float
 
+from megjax.feedback.problems import InputError, Remarks
 from megjax.files import Instance, PathLike, as_instance
-from megjax.problems import InputError, Remarks
 from megjax.results.fields import Fields
 from megjax.results.unmixing import Choice, Unmixing, unmix
 

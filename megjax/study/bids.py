@@ -7,7 +7,7 @@ from typing import Any
 
 import mne
 
-from megjax.problems import InputError, listed
+from megjax.feedback.problems import InputError, listed
 from megjax.study.extras import require
 from megjax.study.people import Person
 

@@ -10,11 +10,12 @@ import numpy as np
 from mne.utils import logger
 
 import megjax
-from megjax.atomic import replacing
-from megjax.checks import check, checked, is_number, refusal
+from megjax.feedback.checks import check, checked, is_number, refusal
+from megjax.feedback.problems import InputError, Remarks, listed
+from megjax.feedback.verbosity import Verbose, log_level
 from megjax.files import PathLike
-from megjax.problems import InputError, Remarks, listed
 from megjax.results.tables import write_table
+from megjax.runtime.atomic import replacing
 from megjax.study import bids
 from megjax.study.fingerprint import FILE_OPTIONS
 from megjax.study.fitting import PLACEHOLDER, REPORT, Outcome, Task
@@ -27,7 +28,6 @@ from megjax.study.tables import Study, fits_table, tabulate
 from megjax.tracking.disk.workspace import claimed
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.options.named import as_sources
-from megjax.verbosity import Verbose, log_level
 
 EPOCH = (-0.2, 0.5)  # s around an event, as in MNE
 OWN_OPTIONS = ("inputs", "conditions", "groups", "participants", "group_by", "task", "session", "epoch")

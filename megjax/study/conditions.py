@@ -6,12 +6,12 @@ from pathlib import Path
 
 import mne
 
+from megjax.feedback.problems import InputError, Remarks, listed
 from megjax.files import Instance
 from megjax.files.bids import apply_sidecars
 from megjax.files.conditions import choose_condition
 from megjax.files.reading import mne_warnings, read_file
 from megjax.files.recordings import NAMING, read_instances
-from megjax.problems import InputError, Remarks, listed
 from megjax.recordings.inputs.recording import Band
 from megjax.study.bids import check_runs, read_run
 from megjax.study.people import Person

@@ -3,7 +3,7 @@
 from importlib import import_module
 from types import ModuleType
 
-from megjax.problems import InputError
+from megjax.feedback.problems import InputError
 
 EXTRAS = {"mne_bids": ("bids", "Reading a BIDS data set"), "distributed": ("dask", "Running on a cluster")}
 

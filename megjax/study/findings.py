@@ -8,14 +8,14 @@ import numpy as np
 from jaxtyping import Float, Shaped
 from mne.transforms import apply_trans
 
-from megjax.atomic import replacing
-from megjax.problems import InputError
+from megjax.feedback.problems import InputError
 from megjax.report.glass_brain import TEMPLATE_SD
 from megjax.results.anatomy import anatomy_text, has_mni, is_approximate
 from megjax.results.conversion import source_columns
 from megjax.results.fields import Fields
 from megjax.results.sources import Source, at_peaks, find_sources
 from megjax.results.unmixing import main_directions, unmix_each
+from megjax.runtime.atomic import replacing
 
 COLUMNS = ("probability", "radius_mm", "amplitude_nAm", "peak_ms", "name")
 

@@ -8,11 +8,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from megjax.atomic import NO_ROOM, replacing
+from megjax.feedback.problems import InputError
+from megjax.feedback.verbosity import log_level
 from megjax.files import Instance
-from megjax.problems import InputError
 from megjax.report.page import save_report
 from megjax.results.track import DipoleTrack
+from megjax.runtime.atomic import NO_ROOM, replacing
+from megjax.runtime.threads import one_blas_thread
 from megjax.study import bids
 from megjax.study.conditions import Recorded
 from megjax.study.findings import Findings
@@ -21,8 +23,6 @@ from megjax.study.people import Person, safe_name
 from megjax.tracking.feeding import track_trials
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.request import open_request
-from megjax.tracking.threads import one_blas_thread
-from megjax.verbosity import log_level
 
 PLACEHOLDER = "{person}"
 TRACK, REPORT, FINDINGS = "track.h5", "report.html", "findings.npz"

@@ -9,8 +9,8 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
+from megjax.feedback.problems import InputError, listed
 from megjax.files.tables import read_text, split_rows
-from megjax.problems import InputError, listed
 
 ENDING = re.compile(r"([-_](ave|epo|raw|meg|eeg))?\.\w+(\.gz)?$")
 BESIDE = {"cov": "cov.fif", "trans": "trans.fif", "bem": "bem-sol.fif", "forward": "fwd.fif"}

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from mne.bem import ConductorModel
 
-from megjax.atomic import replacing
-from megjax.problems import InputError
+from megjax.feedback.problems import InputError
+from megjax.runtime.atomic import replacing
 from megjax.tracking.options.named import Source
 from megjax.tracking.options.settings import Priors
 

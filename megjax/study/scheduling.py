@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from megjax.problems import InputError
+from megjax.feedback.problems import InputError
 from megjax.study.extras import require
 from megjax.study.fitting import Outcome, Task, fit_person
 

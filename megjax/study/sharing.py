@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from scipy.interpolate import make_interp_spline
 from scipy.optimize import linear_sum_assignment
 
-from megjax.problems import InputError
+from megjax.feedback.problems import InputError
 from megjax.study.findings import Findings
 from megjax.study.pooling import Pooled, Rows, pool
 

@@ -10,13 +10,14 @@ import mne
 import numpy as np
 from jaxtyping import Float
 
-from megjax.checks import check, checked, refusal
+from megjax.feedback.checks import check, checked, refusal
+from megjax.feedback.problems import InputError, Remarks
+from megjax.feedback.verbosity import Verbose, log_level
 from megjax.files import Conductor, PathLike, Trans
 from megjax.forward.moments import fit_moments
 from megjax.inference.mapping import replicate
 from megjax.models.contrast import Average, Shared, contrast
 from megjax.models.tracker.layout import LONGEST_WINDOW
-from megjax.problems import InputError, Remarks
 from megjax.recordings.inputs.baseline import baseline_samples
 from megjax.recordings.inputs.conditions import pool
 from megjax.recordings.inputs.recording import Recording, open_recording
@@ -25,6 +26,7 @@ from megjax.recordings.preparation import Prepared
 from megjax.results.conditions import COLUMNS, Conditions, with_same_sources
 from megjax.results.sources import Z_95, find_sources, name_of
 from megjax.results.track import DipoleTrack
+from megjax.runtime.threads import one_blas_thread
 from megjax.tracking.assembly.tracks import to_track
 from megjax.tracking.engine.blocks import lay_blocks
 from megjax.tracking.engine.chunks import Engine, Stretch
@@ -34,8 +36,6 @@ from megjax.tracking.engine.totals import add_to, no_totals
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.options.settings import Priors
 from megjax.tracking.request import Request, open_request
-from megjax.tracking.threads import one_blas_thread
-from megjax.verbosity import Verbose, log_level
 
 LONGEST_BLOCK = 0.04  # s, to which blocks may grow so that all fit one window. It keeps signals up to 44 Hz.
 FEWEST_TRIALS, MOST_TRIALS = 8, 200  # of a condition, whose scatter measures the noise of a comparison

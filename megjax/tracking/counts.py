@@ -8,16 +8,16 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logit, softmax
 
-from megjax.checks import check_range, checked
+from megjax.feedback.checks import check_range, checked
+from megjax.feedback.problems import InputError
+from megjax.feedback.verbosity import Verbose, log_level
 from megjax.files import Conductor, Instance, PathLike, Trans
-from megjax.problems import InputError
+from megjax.runtime.threads import one_blas_thread
 from megjax.tracking.engine.plan import Plan, with_counts
 from megjax.tracking.feeding import stretches
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.options.settings import MOST_DIPOLES
 from megjax.tracking.request import open_request
-from megjax.tracking.threads import one_blas_thread
-from megjax.verbosity import Verbose, log_level
 
 if TYPE_CHECKING:
     import pandas as pd

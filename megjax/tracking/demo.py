@@ -9,9 +9,9 @@ from jaxtyping import Float
 from scipy.signal import butter, sosfiltfilt
 from scipy.stats import chi2
 
-from megjax.atomic import writing
 from megjax.recordings.head.simulation import canonical_helmet, mne_field, mne_lead_field
 from megjax.results.track import DipoleTrack
+from megjax.runtime.atomic import writing
 
 ORIGIN_MM = (0.0, 0.0, 40.0)
 N_TRIALS = 40

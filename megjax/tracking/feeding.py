@@ -9,7 +9,7 @@ from jaxtyping import Int
 from mne.utils import logger
 from tqdm import tqdm
 
-from megjax.problems import Remarks
+from megjax.feedback.problems import Remarks
 from megjax.results.joining import Joiner, ever_on, only_columns
 from megjax.results.track import DipoleTrack
 from megjax.tracking.assembly.finishing import Finish

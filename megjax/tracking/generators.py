@@ -7,12 +7,12 @@ import mne
 import numpy as np
 from jaxtyping import Float
 
+from megjax.feedback.problems import Remarks, listed
 from megjax.generators.averaging import Average, average_events
 from megjax.generators.scanning import Grid
 from megjax.generators.screening import SHORTEST
 from megjax.generators.search import find_series
 from megjax.generators.stream import Stream
-from megjax.problems import Remarks, listed
 from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.preparation import Prepared
 from megjax.results.joining import Joiner

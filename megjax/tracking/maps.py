@@ -8,20 +8,22 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import minimize
 
-from megjax.channel_names import locate
-from megjax.checks import checked
+from megjax.feedback.checks import checked
+from megjax.feedback.problems import InputError, Remarks, listed
+from megjax.feedback.steps import STEPS
+from megjax.feedback.verbosity import Verbose, log_level
 from megjax.files import Conductor, PathLike, Trans, as_covariance
+from megjax.files.channel_names import locate
 from megjax.forward.moments import fit_moments
 from megjax.inference.tempering import Schedule
 from megjax.models.patterns import Located
 from megjax.models.tracker.layout import FULL
-from megjax.problems import InputError, Remarks, listed
 from megjax.recordings.cleaning.outside import leading
 from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.inputs.maps import as_maps
 from megjax.recordings.preparation import Prepared, prepare
 from megjax.results.sources import unit_vectors
-from megjax.steps import STEPS
+from megjax.runtime.threads import one_blas_thread
 from megjax.tracking.engine.plan import lead_at, with_counts
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.options.settings import Priors
@@ -34,8 +36,6 @@ from megjax.tracking.patterns import (
     white_plan,
 )
 from megjax.tracking.request import Request, open_request
-from megjax.tracking.threads import one_blas_thread
-from megjax.verbosity import Verbose, log_level
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,22 +7,22 @@ from typing import Any
 import mne
 import numpy as np
 
-from megjax.checks import checked
+from megjax.feedback.checks import checked
+from megjax.feedback.problems import Remarks
+from megjax.feedback.steps import Skip
+from megjax.feedback.verbosity import Verbose, log_level
 from megjax.files import Conductor, Instance, PathLike, Trans
 from megjax.inference.mapping import side_by_side
-from megjax.problems import Remarks
 from megjax.recordings.cleaning.rank import Rank
 from megjax.recordings.inputs.baseline import Baseline
 from megjax.recordings.inputs.channels import ChannelType
 from megjax.results.track import DipoleTrack
-from megjax.steps import Skip
+from megjax.runtime.threads import one_blas_thread
 from megjax.tracking.feeding import track_trials
 from megjax.tracking.options.arguments import Method, Noise, Options
 from megjax.tracking.options.named import Named
 from megjax.tracking.options.settings import Count, Devices, Priors
 from megjax.tracking.request import open_request
-from megjax.tracking.threads import one_blas_thread
-from megjax.verbosity import Verbose, log_level
 
 
 def _warn(remarks: Remarks, tracks: Sequence[DipoleTrack]) -> None:

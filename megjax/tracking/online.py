@@ -8,9 +8,11 @@ import mne
 import numpy as np
 from jaxtyping import Float
 
-from megjax.checks import check_range, checked, refusal
+from megjax.feedback.checks import check_range, checked, refusal
+from megjax.feedback.problems import InputError, Remarks
+from megjax.feedback.steps import Skip
+from megjax.feedback.verbosity import Verbose, log_level
 from megjax.files import Conductor, PathLike, Trans
-from megjax.problems import InputError, Remarks
 from megjax.recordings.cleaning.live import Opening, Screen
 from megjax.recordings.cleaning.rank import Rank
 from megjax.recordings.cleaning.scan import thinned
@@ -20,7 +22,7 @@ from megjax.recordings.inputs.recording import open_recording
 from megjax.recordings.preparation import prepare
 from megjax.results.joining import Joiner, empty_track
 from megjax.results.track import DipoleTrack
-from megjax.steps import Skip
+from megjax.runtime.threads import one_blas_thread, refuse_fork
 from megjax.tracking.assembly.finishing import make_finish
 from megjax.tracking.assembly.tracks import to_track
 from megjax.tracking.engine.blocks import Blocks
@@ -28,8 +30,6 @@ from megjax.tracking.engine.chunks import Engine, Stretch
 from megjax.tracking.engine.plan import Plan, filter_layout, lead_at, make_plan
 from megjax.tracking.options.arguments import Noise, Options
 from megjax.tracking.options.settings import LIVE, Count, Devices, Priors
-from megjax.tracking.threads import one_blas_thread, refuse_fork
-from megjax.verbosity import Verbose, log_level
 
 OPENING = 0.1  # s held back at the start, to find offsets, broken channels and the noise's memory
 FEWEST_OPENING_SAMPLES = 32

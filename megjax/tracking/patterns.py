@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
+from megjax.feedback.problems import InputError
 from megjax.inference.mapping import side_by_side
 from megjax.models.patterns import Located, locate
 from megjax.models.tracker.layout import Layout
 from megjax.models.tracker.window import LOUDEST, Tracker
-from megjax.problems import InputError
 from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.noise.spatial import N_DIRECTIONS
 from megjax.recordings.noise.spectrum import white

@@ -7,17 +7,17 @@ import mne
 import numpy as np
 from jaxtyping import Array, Float
 
-from megjax.checks import checked
+from megjax.feedback.checks import checked
+from megjax.feedback.problems import InputError
+from megjax.feedback.verbosity import Verbose, log_level
 from megjax.files import Conductor, Instance, PathLike, Trans
 from megjax.models.tracker.layout import Layout
 from megjax.models.tracker.model import Model
 from megjax.models.tracker.window import Tracker, reduce_window
-from megjax.problems import InputError
+from megjax.runtime.threads import one_blas_thread
 from megjax.tracking.engine.compiling import compiled
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.request import open_request
-from megjax.tracking.threads import one_blas_thread
-from megjax.verbosity import Verbose, log_level
 
 
 class Problem(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any
 import mne
 import numpy as np
 
+from megjax.feedback.problems import InputError, Remarks
 from megjax.files import Instance, PathLike
-from megjax.problems import InputError, Remarks
 from megjax.recordings.head.sensing import Sensing
 from megjax.recordings.inputs.baseline import baseline_samples
 from megjax.recordings.inputs.inspection import inspect

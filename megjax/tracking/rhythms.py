@@ -8,7 +8,10 @@ import mne
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from megjax.checks import check, check_range, checked, refusal
+from megjax.feedback.checks import check, check_range, checked, refusal
+from megjax.feedback.problems import InputError, Remarks
+from megjax.feedback.steps import Step
+from megjax.feedback.verbosity import Verbose, log_level
 from megjax.files import Conductor, PathLike, Trans, as_instance
 from megjax.forward.moments import fit_moments, unmixing
 from megjax.models import spectra
@@ -16,13 +19,12 @@ from megjax.models.patterns import Located
 from megjax.models.spectra import Excess, Scatter
 from megjax.models.tracker.layout import FULL
 from megjax.models.verdict import LISTED, reasons_against
-from megjax.problems import InputError, Remarks
 from megjax.recordings.inputs.baseline import Baseline, baseline_samples
 from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.inputs.stretches import spans
 from megjax.recordings.preparation import Prepared, prepare
 from megjax.results.sources import region_radius
-from megjax.steps import Step
+from megjax.runtime.threads import one_blas_thread
 from megjax.tracking.engine.plan import lead_at
 from megjax.tracking.options.arguments import Noise, Options
 from megjax.tracking.patterns import (
@@ -34,8 +36,6 @@ from megjax.tracking.patterns import (
     white_plan,
 )
 from megjax.tracking.request import Request, open_request
-from megjax.tracking.threads import one_blas_thread
-from megjax.verbosity import Verbose, log_level
 
 if TYPE_CHECKING:
     import pandas as pd

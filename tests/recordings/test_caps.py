@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from mne.io.constants import FIFF
 
+from megjax.feedback.problems import InputError, Remarks
 from megjax.files.positions import standard_montage
-from megjax.problems import InputError, Remarks
 from megjax.recordings.head.sensing import check_sensing
 from megjax.recordings.head.simulation import canonical_helmet
 from megjax.recordings.inputs.sensors import electrode_positions, in_dewar

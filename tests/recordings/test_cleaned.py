@@ -6,12 +6,12 @@ import pytest
 from scipy.signal import lfilter
 
 import megjax
+from megjax.feedback.verbosity import log_level
 from megjax.recordings.head.simulation import canonical_helmet, mne_lead_field
 from megjax.recordings.preparation import prepare
 from megjax.tracking.feeding import track_trials
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.request import open_request
-from megjax.verbosity import log_level
 from tests.simulated import LEFT, ORIGIN, RIGHT, SPHERE, holds, moments_at, noise_cov
 
 INFO = canonical_helmet()

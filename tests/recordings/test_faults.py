@@ -4,7 +4,7 @@ import mne
 import numpy as np
 import pytest
 
-from megjax.problems import InputError, Remarks
+from megjax.feedback.problems import InputError, Remarks
 from megjax.recordings.head.simulation import canonical_helmet
 from megjax.recordings.inputs.recording import open_recording
 from megjax.tracking.options.arguments import Options

@@ -6,8 +6,8 @@ import mne
 import numpy as np
 import pytest
 
+from megjax.feedback.problems import InputError
 from megjax.files import as_covariance
-from megjax.problems import InputError
 from megjax.recordings.head.simulation import canonical_helmet
 from megjax.recordings.inputs.recording import open_recording
 from tests.simulated import noise_cov

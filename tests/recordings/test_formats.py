@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
+from megjax.feedback.problems import InputError, Remarks
 from megjax.files import as_instance
-from megjax.problems import InputError, Remarks
 from megjax.recordings.inputs.sensors import electrode_positions
 from tests.recordings.test_caps import NAMES, PLACES, table
 

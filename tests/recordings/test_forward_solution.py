@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import megjax
+from megjax.feedback.problems import InputError, Remarks
 from megjax.forward.table import interpolate
-from megjax.problems import InputError, Remarks
 from megjax.recordings.head.lead_field import tabulate
 from megjax.recordings.head.region import even_directions
 from megjax.recordings.head.sensing import check_sensing

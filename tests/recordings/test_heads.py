@@ -7,8 +7,8 @@ import pytest
 from mne.io.constants import FIFF
 
 from megjax import files
+from megjax.feedback.problems import InputError, Remarks
 from megjax.forward.table import interpolate
-from megjax.problems import InputError, Remarks
 from megjax.recordings.head import lead_field
 from megjax.recordings.head.lead_field import tabulate
 from megjax.recordings.head.region import even_directions

@@ -6,7 +6,7 @@ import pytest
 from mne.io.constants import FIFF
 
 import megjax
-from megjax.problems import InputError, Remarks
+from megjax.feedback.problems import InputError, Remarks
 from megjax.recordings.cleaning.screening import good_channels
 from megjax.recordings.head.simulation import canonical_helmet, mne_field, mne_lead_field
 from tests.simulated import LEFT, ORIGIN, SPHERE, error_mm, moments_at

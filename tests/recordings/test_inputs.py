@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import megjax
-from megjax.problems import InputError, Remarks
+from megjax.feedback.problems import InputError, Remarks
 from megjax.recordings.head.geometry import head_model
 from megjax.recordings.head.simulation import canonical_helmet
 from tests.simulated import LEFT, ORIGIN, SPHERE, error_mm, holds, noise_cov, still

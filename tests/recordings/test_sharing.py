@@ -12,9 +12,9 @@ import pytest
 from filelock import FileLock
 from mne.utils import logger
 
+from megjax.feedback.verbosity import log_level
 from megjax.recordings.head import cache
 from megjax.tracking.disk.workspace import claimed
-from megjax.verbosity import log_level
 
 
 def test_overlapping_threads_keep_their_own_log_levels():

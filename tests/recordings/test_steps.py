@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import megjax
+from megjax.feedback.steps import STEPS
 from megjax.recordings.cleaning.outside import outside_families
 from megjax.recordings.head.simulation import canonical_helmet, mne_lead_field
 from megjax.recordings.preparation import prepare
-from megjax.steps import STEPS
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.request import open_request
 from tests.simulated import LEFT, NOISE, ORIGIN, SPHERE, moments_at, noise_cov

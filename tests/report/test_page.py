@@ -8,7 +8,7 @@ from playwright.sync_api import sync_playwright
 
 import megjax
 from megjax import InputError
-from megjax.problems import Remarks
+from megjax.feedback.problems import Remarks
 from megjax.results.anatomy import locate_head
 from megjax.results.fields import PER_SAMPLE
 from tests.made_up import (

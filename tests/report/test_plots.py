@@ -12,7 +12,7 @@ from PIL import Image
 
 import megjax
 from megjax import InputError
-from megjax.problems import Remarks
+from megjax.feedback.problems import Remarks
 from megjax.report import glass_brain
 from megjax.report.shares import plot_shares
 from megjax.report.signals import plot_source_maps

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import megjax
 from megjax import InputError
-from megjax.problems import Remarks
+from megjax.feedback.problems import Remarks
 from megjax.results.anatomy import label_columns, locate_head, mni_columns
 from tests.made_up import ORIGIN, helmet, made_up_track, made_up_trans, write_subject
 

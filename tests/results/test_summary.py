@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from megjax.problems import Remarks
+from megjax.feedback.problems import Remarks
 from megjax.results import long_files
 from megjax.results.anatomy import locate_head
 from megjax.results.summary import summary_text

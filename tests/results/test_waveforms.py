@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import megjax
 from megjax import InputError
-from megjax.problems import Remarks
+from megjax.feedback.problems import Remarks
 from megjax.results import waveforms
 from megjax.results.unmixing import unmix
 from tests.made_up import LEFT, RIGHT, Burst, as_format_1, cap, lead_fields, made_up_track, with_name

@@ -6,8 +6,8 @@ import pytest
 from scipy.spatial import KDTree
 from scipy.stats import multivariate_normal
 
+from megjax.feedback.problems import InputError, Remarks
 from megjax.models import cortex
-from megjax.problems import InputError, Remarks
 from megjax.recordings.head.simulation import canonical_helmet
 from megjax.recordings.head.source_space import patches_of
 from megjax.results.sources import CHI2_95, is_on

@@ -6,7 +6,7 @@ import pytest
 
 import megjax
 from megjax import InputError, Source
-from megjax.labels import label_points
+from megjax.files.labels import label_points
 from tests.simulated import LEFT, ORIGIN, RIGHT, SPHERE, evoked_of, moments_at
 
 TWIN, BACK = LEFT * [-1, 1, 1], ORIGIN + np.array([0.005, -0.055, 0.025])

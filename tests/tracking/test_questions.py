@@ -9,9 +9,9 @@ from typer.testing import CliRunner
 
 from experiments.benchmarks.questions import planted_rhythm
 from megjax.cli import questions
+from megjax.feedback.problems import InputError, Remarks
 from megjax.forward.moments import fit_moments
 from megjax.models.patterns import Located
-from megjax.problems import InputError, Remarks
 from megjax.recordings.head.simulation import canonical_helmet, mne_lead_field
 from megjax.recordings.inputs.maps import as_maps
 from megjax.results.conditions import read_conditions, with_same_sources

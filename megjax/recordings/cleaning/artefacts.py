@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from megjax.feedback.steps import Step
 from megjax.forward.scanning import N_VISIBLE, Fields, explained_power, orthonormal
+from megjax.models.timeseries import noise_level
 from megjax.recordings.cleaning.outside import Family, leading
 from megjax.recordings.cleaning.scan import Scan, unexplained
 from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, binned, columns
-from megjax.steps import Step
-from megjax.timeseries import noise_level
 
 BIN = 0.01  # s
 LOUDEST_BINS = 60

@@ -13,8 +13,8 @@ from jaxtyping import Bool, Float
 from scipy.fft import next_fast_len, rfft
 from scipy.ndimage import percentile_filter
 
+from megjax.feedback.problems import Remarks, listed
 from megjax.forward.scanning import N_VISIBLE
-from megjax.problems import Remarks, listed
 from megjax.recordings.cleaning.scan import UNLIKE_SOURCES, Rough, Scan, unexplained
 from megjax.recordings.inputs.stretches import Trials, centred, evenly, segments
 

@@ -9,8 +9,8 @@ first, so the way that they were cut changes nothing.
 import numpy as np
 from jaxtyping import Bool, Float
 
+from megjax.feedback.problems import listed
 from megjax.forward.scanning import Fields, apply, explained_power, orthonormal
-from megjax.problems import listed
 from megjax.recordings.cleaning.scan import gram
 
 FAILED = 8.0  # a channel's misfit over the others', in RMS. Noise does not reach it in days.

@@ -7,7 +7,7 @@ import mne
 import numpy as np
 from jaxtyping import Bool, Float
 
-from megjax.problems import InputError, Remarks
+from megjax.feedback.problems import InputError, Remarks
 from megjax.recordings.cleaning import subspaces
 from megjax.recordings.cleaning.outside import Family
 from megjax.recordings.cleaning.scan import thinned

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float
 
-from megjax.problems import InputError, Remarks
+from megjax.feedback.problems import InputError, Remarks
 from megjax.recordings.cleaning.subspaces import Scatter
 from megjax.recordings.head.sensing import Sensing
 from megjax.recordings.inputs import channels, stretches

@@ -9,8 +9,8 @@ from itertools import compress
 import numpy as np
 from jaxtyping import Bool, Float
 
+from megjax.feedback.problems import Remarks, listed
 from megjax.forward.scanning import Fields, apply, explained_power, orthonormal
-from megjax.problems import Remarks, listed
 from megjax.recordings.cleaning.electrodes import find_faults, smoothness
 from megjax.recordings.cleaning.scan import Matrix
 from megjax.recordings.inputs.channels import type_medians

@@ -9,7 +9,7 @@ import mne
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from megjax.channel_names import projector
+from megjax.files.channel_names import projector
 from megjax.forward.scanning import Fields
 from megjax.recordings.cleaning.outside import Family, outside_families
 from megjax.recordings.cleaning.scan import Matrix

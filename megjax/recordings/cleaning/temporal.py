@@ -8,8 +8,10 @@ import mne
 import numpy as np
 from jaxtyping import Int
 
+from megjax.feedback.problems import Remarks
+from megjax.feedback.steps import Step
 from megjax.forward.scanning import Fields
-from megjax.problems import Remarks
+from megjax.models.timeseries import noise_level
 from megjax.recordings.cleaning import outliers
 from megjax.recordings.cleaning.lines import find_hum, find_responses, hertz_listed
 from megjax.recordings.cleaning.samples import Excerpts, scatter_of, usual_sizes
@@ -18,8 +20,6 @@ from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.cleaning.trends import Trends, shows_drift
 from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, centred, columns, known, times_listed
-from megjax.steps import Step
-from megjax.timeseries import noise_level
 
 ABOVE_ALPHA = 14.0  # Hz: a slower rhythm can keep its phase for seconds with no stimulus
 WHITENS_ITSELF = 2.5  # s of noise: in less, its own covariance would hide what stands out of it

@@ -5,11 +5,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 from mne.utils import logger
 
-from megjax.problems import InputError
+from megjax.feedback.problems import InputError
+from megjax.feedback.verbosity import log_level
 from megjax.recordings.head.geometry import HeadModel
 from megjax.recordings.head.mne_private import bem_lead_field
 from megjax.recordings.inputs import channels
-from megjax.verbosity import log_level
 
 TRUSTED_DEPTH = 0.005  # m: nearer to its surface a BEM's field shows the mesh, so it is extrapolated
 MOST_LAYERS = 6  # of nodes: the needed ones reach about three cells past the trusted ones

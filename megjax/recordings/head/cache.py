@@ -13,9 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
-from megjax import code_version
-from megjax.atomic import clear_scratch, replacing
-from megjax.locks import locked
+from megjax.runtime import code_version
+from megjax.runtime.atomic import clear_scratch, replacing
+from megjax.runtime.locks import locked
 
 IN_MEMORY = 2
 ON_DISK = 8  # about 120 MB each

@@ -9,8 +9,8 @@ from mne.io.constants import FIFF
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from megjax.channel_names import locate, locate_electrodes
-from megjax.problems import InputError, Remarks, listed
+from megjax.feedback.problems import InputError, Remarks, listed
+from megjax.files.channel_names import locate, locate_electrodes
 from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.sensors import coil_positions, electrode_positions
 

@@ -12,8 +12,8 @@ from mne.io.constants import FIFF
 from scipy.spatial import KDTree
 
 from megjax import files
+from megjax.feedback.problems import InputError, Remarks, listed
 from megjax.forward.ball import Ball, fit_ball
-from megjax.problems import InputError, Remarks, listed
 from megjax.recordings.head.cloud import Cloud, cloud_about
 from megjax.recordings.head.forward_solution import Solution, solution_for
 from megjax.recordings.head.mesh import Mesh, bem_mesh

@@ -11,11 +11,10 @@ from jaxtyping import Bool, Float
 from mne.io.constants import FIFF
 from scipy.ndimage import binary_dilation, distance_transform_edt
 
-from megjax import code_version
+from megjax.feedback.problems import InputError
 from megjax.forward.potential import Equivalents, fit_equivalents, layer_gains, skull_slope, sphere_potential
 from megjax.forward.sphere import Coils, sphere_lead_field
 from megjax.forward.table import Table
-from megjax.problems import InputError
 from megjax.recordings.head import cache
 from megjax.recordings.head.boundary_elements import correct_to_bem
 from megjax.recordings.head.geometry import HeadModel
@@ -24,6 +23,7 @@ from megjax.recordings.head.mne_private import coil_definitions, coil_geometry
 from megjax.recordings.head.region import Region, even_directions
 from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.sensors import electrode_positions
+from megjax.runtime import code_version
 
 SPACING = 0.005  # m
 GROUP_SIZE = 8  # coil points: most coils have 8, 12 or 16

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from mne.bem import ConductorModel
 from mne.forward import _compute_forward, _make_forward
 
-from megjax.verbosity import log_level
+from megjax.feedback.verbosity import log_level
 
 CoilPoints = tuple[Float[np.ndarray, "points 3"], Float[np.ndarray, "points 3"]]
 

@@ -7,7 +7,7 @@ import mne
 import numpy as np
 
 from megjax import files
-from megjax.problems import InputError, Remarks
+from megjax.feedback.problems import InputError, Remarks
 from megjax.recordings.head import forward_solution
 from megjax.recordings.head.geometry import HeadModel, head_model
 from megjax.recordings.inputs import channels

@@ -5,8 +5,8 @@ import numpy as np
 from jaxtyping import Float
 from mne.bem import ConductorModel
 
+from megjax.feedback.verbosity import log_level
 from megjax.forward.ball import fit_ball
-from megjax.verbosity import log_level
 
 
 def mne_lead_field(

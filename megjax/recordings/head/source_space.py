@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from megjax import files
+from megjax.feedback.problems import InputError, Remarks
 from megjax.models.cortex import Patches
-from megjax.problems import InputError, Remarks
 from megjax.recordings.head.geometry import HeadModel
 from megjax.recordings.inputs.stretches import evenly
 

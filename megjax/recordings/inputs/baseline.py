@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from megjax.problems import InputError
+from megjax.feedback.problems import InputError
 from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.inputs.stretches import FEWEST_SAMPLES
 

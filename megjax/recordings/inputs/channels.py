@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from mne.io.constants import FIFF
 
-from megjax.channel_names import locate
-from megjax.problems import InputError, Remarks, listed
+from megjax.feedback.problems import InputError, Remarks, listed
+from megjax.files.channel_names import locate
 
 FEWEST_CHANNELS = 8  # a dipole has five unknowns
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import mne
 import numpy as np
 
-from megjax.channel_names import projector
-from megjax.problems import InputError, Remarks, listed
+from megjax.feedback.problems import InputError, Remarks, listed
+from megjax.files.channel_names import projector
 from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.inputs.runs import head_movement

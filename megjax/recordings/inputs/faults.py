@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
-from megjax.problems import listed
+from megjax.feedback.problems import listed
 
 ROUNDING = 1e-6  # of the usual step between samples: a smaller step is the rounding of a constant
 FEWEST_STEPS = 4  # without a change in any channel of a sensor type, that are no chance

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Bool
 from scipy.ndimage import binary_dilation
 
-from megjax.problems import InputError, Remarks, listed
+from megjax.feedback.problems import InputError, Remarks, listed
+from megjax.feedback.steps import Step
 from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.faults import FEWEST_JUDGED, Constancy, Loudness, find_bad_trials, is_noise_free
 from megjax.recordings.inputs.recording import Recording
@@ -19,7 +20,6 @@ from megjax.recordings.inputs.stretches import (
     survey,
     times_listed,
 )
-from megjax.steps import Step
 
 NOISE_LABEL = "The noise recording"
 SAMPLES_PER_READ = 8000

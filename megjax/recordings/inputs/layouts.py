@@ -9,7 +9,7 @@ import mne
 import numpy as np
 from jaxtyping import Float, Int
 
-from megjax.channel_names import electrode_key, electrodes_named
+from megjax.files.channel_names import electrode_key, electrodes_named
 from megjax.files.positions import standard_montage
 
 TEN_FIVE = "standard_1005"

@@ -7,9 +7,9 @@ import mne
 import numpy as np
 from jaxtyping import Float
 
-from megjax.channel_names import NOT_SCALP, locate
+from megjax.feedback.problems import InputError, Remarks, listed
+from megjax.files.channel_names import NOT_SCALP, locate
 from megjax.files.reading import PathLike
-from megjax.problems import InputError, Remarks, listed
 
 Maps = Float[np.ndarray, "channels maps"]
 TABLES = (".csv", ".tsv")

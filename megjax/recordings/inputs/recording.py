@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from megjax import files
-from megjax.channel_names import locate
-from megjax.checks import is_number
-from megjax.problems import InputError, Remarks, listed
+from megjax.feedback.checks import is_number
+from megjax.feedback.problems import InputError, Remarks, listed
+from megjax.feedback.verbosity import log_level
+from megjax.files.channel_names import locate
+from megjax.models.timeseries import bridge_gaps
 from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.faults import Constancy, Trials, find_bad_trials
 from megjax.recordings.inputs.runs import find_runs
-from megjax.timeseries import bridge_gaps
-from megjax.verbosity import log_level
 
 Band = tuple[float | None, float | None]
 

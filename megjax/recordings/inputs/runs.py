@@ -9,7 +9,7 @@ import mne
 import numpy as np
 
 from megjax import files
-from megjax.problems import InputError, Remarks
+from megjax.feedback.problems import InputError, Remarks
 
 # How MNE, EEGLAB and BrainVision mark a break in a recording.
 JOINS = ("edge", "bad boundary", "bad_acq_skip", "boundary", "new segment")

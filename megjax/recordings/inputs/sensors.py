@@ -6,7 +6,7 @@ import mne
 import numpy as np
 from jaxtyping import Float
 
-from megjax.problems import InputError, Remarks
+from megjax.feedback.problems import InputError, Remarks
 from megjax.recordings.inputs import channels
 
 # MNE's coil types in an adult's cryogenic helmet: Neuromag-122; Vectorview, 4D, CTF and KIT; KRISS and

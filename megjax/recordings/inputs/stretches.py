@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from megjax.problems import listed
+from megjax.feedback.problems import listed
 from megjax.recordings.inputs.faults import Trials
 from megjax.recordings.inputs.recording import Recording
 

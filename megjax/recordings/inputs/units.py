@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from megjax.problems import InputError, Remarks
+from megjax.feedback.problems import InputError, Remarks
 from megjax.recordings.inputs.stretches import Trials
 
 # The unit, a size that neither a head nor a room gives the typical channel, and what was probably meant.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from megjax.problems import InputError, Remarks
+from megjax.feedback.problems import InputError, Remarks
 from megjax.recordings.cleaning.samples import Excerpts
 from megjax.recordings.cleaning.scan import Matrix, Scan, without_sources
 from megjax.recordings.inputs.stretches import (

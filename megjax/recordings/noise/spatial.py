@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from megjax.problems import InputError, Remarks
+from megjax.feedback.problems import InputError, Remarks
+from megjax.feedback.steps import Step
+from megjax.models.timeseries import noise_level
 from megjax.recordings.cleaning.artefacts import find_artefacts
 from megjax.recordings.cleaning.outliers import about_median
 from megjax.recordings.cleaning.rank import Rank, Search, Subspace
@@ -25,8 +27,6 @@ from megjax.recordings.inputs.stretches import (
     segments,
 )
 from megjax.recordings.noise import whitening
-from megjax.steps import Step
-from megjax.timeseries import noise_level
 
 N_DIRECTIONS = 160  # of the lead field that are kept. Dropping the rest loses information, but adds no bias.
 RANK_SAMPLES = 10_000  # of the data, that show which directions are empty

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from megjax.feedback.problems import InputError, Remarks
 from megjax.models.cortex import Patches
-from megjax.problems import InputError, Remarks
 from megjax.recordings.head.geometry import HeadModel
 from megjax.recordings.head.sensing import Sensing
 from megjax.recordings.head.source_space import patches_of

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import expit
 
 import megjax
-from megjax.problems import Remarks
+from megjax.feedback.problems import Remarks
 from megjax.results.track import DipoleTrack
 from megjax.tracking.engine.chunks import Stretch
 from megjax.tracking.engine.plan import Plan

@@ -11,7 +11,7 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
-from megjax.atomic import replacing
+from megjax.runtime.atomic import replacing
 
 STAGED, LINKED, CURRENT, ASIDE, ARRIVING = "results", "linked", "current", "aside", "arriving.json"
 

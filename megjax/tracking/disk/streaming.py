@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from megjax.atomic import writing
-from megjax.problems import InputError
+from megjax.feedback.problems import InputError
 from megjax.recordings.preparation import Prepared
 from megjax.results import storage
 from megjax.results.generators import write_generators
@@ -22,6 +21,7 @@ from megjax.results.sources import find_sources, has_waveform
 from megjax.results.text_files import SOURCES, write_csv, write_dips, write_sources
 from megjax.results.track import DipoleTrack
 from megjax.results.waveforms import write_waveforms
+from megjax.runtime.atomic import writing
 from megjax.tracking.assembly.tracks import to_track, versions
 from megjax.tracking.disk.workspace import TABLE, TRACK, Workspace
 from megjax.tracking.engine.chunks import Engine

@@ -17,11 +17,11 @@ import jax
 import numpy as np
 from filelock import Timeout
 
-from megjax.atomic import NO_ROOM, replacing, writing
-from megjax.locks import locked
-from megjax.problems import InputError
+from megjax.feedback.problems import InputError
 from megjax.results import generators, places, text_files
 from megjax.results.track import DipoleTrack, read_track
+from megjax.runtime.atomic import NO_ROOM, replacing, writing
+from megjax.runtime.locks import locked
 from megjax.tracking.disk import publishing
 from megjax.tracking.engine.chunks import Checkpoint
 

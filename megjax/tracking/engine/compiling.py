@@ -11,8 +11,8 @@ from typing import Any
 
 import jax
 
-from megjax import code_version
-from megjax.atomic import replacing
+from megjax.runtime import code_version
+from megjax.runtime.atomic import replacing
 
 QUICK: dict[str, Any] = {
     # With XLA's older code generator for CPUs, the steps compile in two thirds of the time and run as fast.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from megjax.feedback.problems import InputError
 from megjax.forward.table import Table, stencil
 from megjax.inference.mapping import replicate
 from megjax.models.tracker.background import Bands, make_bands
@@ -17,7 +18,6 @@ from megjax.models.tracker.layout import FILTER, FULL, QUICK, Layout
 from megjax.models.tracker.prior import Places, Prior, anywhere, make_prior
 from megjax.models.tracker.timing import Timing, make_timing
 from megjax.models.tracker.window import Tracker
-from megjax.problems import InputError
 from megjax.recordings.head.lead_field import LeadField
 from megjax.recordings.inputs import channels
 from megjax.recordings.noise.bands import EDGES

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from megjax.problems import listed
+from megjax.feedback.problems import listed
 from megjax.tracking.engine.health import Health
 from megjax.tracking.engine.plan import Plan, lead_at
 from megjax.tracking.engine.rows import Rows

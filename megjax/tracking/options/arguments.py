@@ -6,18 +6,18 @@ from typing import Any, Literal, Self, TypeAlias
 
 import mne
 
-from megjax.checks import check
+from megjax.feedback.checks import check
+from megjax.feedback.problems import InputError, Remarks
+from megjax.feedback.steps import Skip, Step, skipped
 from megjax.files import Conductor, Instance, PathLike, Trans
-from megjax.problems import InputError, Remarks
 from megjax.recordings.cleaning.rank import Rank
 from megjax.recordings.head.sensing import Sensing, check_sensing
 from megjax.recordings.inputs.baseline import Baseline
 from megjax.recordings.inputs.channels import ChannelType
 from megjax.recordings.inputs.recording import Band, Recording, open_recording
-from megjax.steps import Skip, Step, skipped
+from megjax.runtime.threads import refuse_fork
 from megjax.tracking.options.named import Named
 from megjax.tracking.options.settings import OFFLINE, Count, Devices, Priors, Settings, check_settings
-from megjax.tracking.threads import refuse_fork
 
 Noise: TypeAlias = Instance | PathLike | None
 Method: TypeAlias = Literal["auto", "smc", "map"]

@@ -8,11 +8,11 @@ import mne
 import numpy as np
 from jaxtyping import Float
 
-from megjax.checks import as_vector, check, check_range, refusal
+from megjax.feedback.checks import as_vector, check, check_range, refusal
+from megjax.feedback.problems import InputError
 from megjax.files import PathLike, Trans, as_mri_to_head
-from megjax.labels import label_points
+from megjax.files.labels import label_points
 from megjax.models.tracker.prior import Places, anywhere
-from megjax.problems import InputError
 from megjax.recordings.head.geometry import HeadModel
 
 MOST_NAMED, N_BALLS = 8, 32  # dipoles, and the balls that cover a label

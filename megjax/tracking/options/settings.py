@@ -8,9 +8,9 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from megjax.checks import as_vector, check, check_range, refusal
+from megjax.feedback.checks import as_vector, check, check_range, refusal
+from megjax.feedback.problems import InputError
 from megjax.models.tracker.prior import Places, anywhere
-from megjax.problems import InputError
 from megjax.tracking.options.named import (
     MOST_NAMED,
     N_BALLS,

@@ -5,7 +5,7 @@ import re
 from functools import cache
 from pathlib import Path
 
-ROOT = Path(__file__).parent
+ROOT = Path(__file__).parents[1]
 IMPORT = re.compile(r"^ *from (megjax[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 

@@ -6,8 +6,8 @@ import mne
 import numpy as np
 from jaxtyping import Float
 
+from megjax.feedback.problems import InputError
 from megjax.files import PathLike
-from megjax.problems import InputError
 
 ACROSS = 0.015  # m: a hemisphere's vertices lie no further than this, on average, past the MRI's midline
 

@@ -13,8 +13,8 @@ import numpy as np
 from mne.bem import ConductorModel
 
 import megjax
-from megjax.problems import InputError
-from megjax.steps import STEPS
+from megjax.feedback.problems import InputError
+from megjax.feedback.steps import STEPS
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

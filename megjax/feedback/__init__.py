@@ -1,0 +1,1 @@
+"""What a user is told: checks of arguments, errors, warnings, notes and progress."""
