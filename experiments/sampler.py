@@ -22,8 +22,8 @@ from megjax.inference.model import StateSpaceModel
 from megjax.inference.nuts import run_nuts
 from megjax.inference.tempering import Schedule
 from megjax.models import tracker
-from megjax.models.tracker import model as parts
-from megjax.models.tracker.prior import NUISANCE, PAIR, SINGLE
+from megjax.models.tracker.model import density as parts
+from megjax.models.tracker.model.prior import NUISANCE, PAIR, SINGLE
 
 N_SLOTS, N_GROUPS, N_PARTICLES = 4, 8, 128
 POWERS = np.array([300.0, 100.0], np.float32)

@@ -7,7 +7,7 @@ import pytest
 
 import megjax
 from megjax.feedback.checks import checked
-from megjax.tracking import threads
+from megjax.runtime import threads
 from tests.simulated import SPHERE, still
 
 WRONG = [

@@ -13,7 +13,7 @@ import megjax
 from experiments.benchmarks.averages import Average
 from megjax.inference.mapping import mapper
 from megjax.models import tracker
-from megjax.models.tracker.moves import N_SHIFTS
+from megjax.models.tracker.sampler.moves import N_SHIFTS
 from megjax.tracking.engine.chunks import CACHED_PARTICLES
 from megjax.tracking.engine.compiling import compiled, compiler_options
 

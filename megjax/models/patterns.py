@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from megjax.models.tracker.layout import Layout
-from megjax.models.tracker.model import head_error, make_model
-from megjax.models.tracker.sampling import sample
-from megjax.models.tracker.sources import alternatives, find_sources
+from megjax.models.tracker.model.density import head_error, make_model
+from megjax.models.tracker.sampler.sampling import sample
+from megjax.models.tracker.summary.sources import alternatives, find_sources
 from megjax.models.tracker.window import Tracker
 
 

@@ -12,7 +12,7 @@ from megjax.feedback.problems import InputError
 from megjax.feedback.verbosity import Verbose, log_level
 from megjax.files import Conductor, Instance, PathLike, Trans
 from megjax.models.tracker.layout import Layout
-from megjax.models.tracker.model import Model
+from megjax.models.tracker.model.density import Model
 from megjax.models.tracker.window import Tracker, reduce_window
 from megjax.runtime.threads import one_blas_thread
 from megjax.tracking.engine.compiling import compiled

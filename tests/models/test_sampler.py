@@ -8,11 +8,11 @@ from scipy.stats import multivariate_normal, norm
 
 from experiments import ball, sampler
 from megjax.models import tracker
-from megjax.models.tracker import model as parts
-from megjax.models.tracker.moves import Particle, sweep
-from megjax.models.tracker.prior import NUISANCE, OFF, PAIR, SINGLE, count_sources, sample_components
-from megjax.models.tracker.sampling import log_evidence_of_noise
-from megjax.models.tracker.scan import scan_residual
+from megjax.models.tracker.model import density as parts
+from megjax.models.tracker.model.prior import NUISANCE, OFF, PAIR, SINGLE, count_sources, sample_components
+from megjax.models.tracker.sampler.moves import Particle, sweep
+from megjax.models.tracker.sampler.sampling import log_evidence_of_noise
+from megjax.models.tracker.sampler.scan import scan_residual
 
 N_SIMULATED = 4000
 

@@ -13,9 +13,9 @@ from scipy.stats import chi2, multivariate_normal
 from experiments import ball
 from experiments.ball import N_SENSORS, lead_at
 from megjax.models import tracker
-from megjax.models.tracker.activity import forward_backward
-from megjax.models.tracker.basis import to_columns
-from megjax.models.tracker.timing import make_timing
+from megjax.models.tracker.reduction.basis import to_columns
+from megjax.models.tracker.reduction.timing import make_timing
+from megjax.models.tracker.summary.activity import forward_backward
 from tests.lowering import assert_ready_for_cuda
 
 N_SAMPLES, N_RUNS = 60, 24

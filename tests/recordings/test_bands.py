@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from scipy.fft import irfft, rfft, rfftfreq
 
-from megjax.models.tracker.background import background_of, make_bands
-from megjax.models.tracker.basis import TemporalBasis
-from megjax.models.tracker.timing import make_timing
+from megjax.models.tracker.reduction.bands import background_of, make_bands
+from megjax.models.tracker.reduction.basis import TemporalBasis
+from megjax.models.tracker.reduction.timing import make_timing
 from megjax.recordings.noise.bands import EDGES, band_excess
 from megjax.recordings.noise.spectrum import white
 

@@ -8,8 +8,8 @@ import pytest
 import megjax
 from experiments.benchmarks import nulls
 from megjax.models import tracker
-from megjax.models.tracker.model import patterns_of, sample_prior
-from megjax.models.tracker.prior import OFF, SINGLE
+from megjax.models.tracker.model.density import patterns_of, sample_prior
+from megjax.models.tracker.model.prior import OFF, SINGLE
 from megjax.recordings.head.simulation import canonical_helmet
 from tests.simulated import LEFT, RIGHT, SPHERE, error_mm, evoked_of, moments_at, still
 

@@ -6,10 +6,8 @@
 of the noise. docs/method.md explains it all, and docs/own-model.md gives an example.
 """
 
-from megjax.models.tracker.beliefs import Beliefs
-from megjax.models.tracker.head import Head, make_head
-from megjax.models.tracker.likelihood import log_likelihood
-from megjax.models.tracker.model import (
+from megjax.models.tracker.model.beliefs import Beliefs
+from megjax.models.tracker.model.density import (
     Configuration,
     Model,
     log_density,
@@ -17,9 +15,11 @@ from megjax.models.tracker.model import (
     simulate,
     true_positions,
 )
-from megjax.models.tracker.posterior import Posterior
-from megjax.models.tracker.prior import make_prior
-from megjax.models.tracker.sampling import Draws, sample
+from megjax.models.tracker.model.head import Head, make_head
+from megjax.models.tracker.model.likelihood import log_likelihood
+from megjax.models.tracker.model.prior import make_prior
+from megjax.models.tracker.sampler.sampling import Draws, sample
+from megjax.models.tracker.summary.posterior import Posterior
 from megjax.models.tracker.whole import track
 
 __all__ = [

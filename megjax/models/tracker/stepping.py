@@ -15,11 +15,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from megjax.inference.filtering import FilterState
 from megjax.inference.mapping import Mapper
 from megjax.inference.model import Index
-from megjax.models.tracker.identity import Register, assign_dipoles, name_sources, no_register
 from megjax.models.tracker.layout import Layout
-from megjax.models.tracker.model import Configuration, make_model, sample_prior
-from megjax.models.tracker.posterior import Posterior, to_posterior
-from megjax.models.tracker.prior import SINGLE
+from megjax.models.tracker.model.density import Configuration, make_model, sample_prior
+from megjax.models.tracker.model.prior import SINGLE
+from megjax.models.tracker.summary.identity import Register, assign_dipoles, name_sources, no_register
+from megjax.models.tracker.summary.posterior import Posterior, to_posterior
 from megjax.models.tracker.window import Tracker, Window, fit_window
 
 N_DIPOLES = 8

@@ -9,13 +9,13 @@ from megjax.inference.filtering import FilterState
 from megjax.inference.mapping import mapper, on_own_device, side_by_side
 from megjax.inference.model import Scalar
 from megjax.models.tracker.algebra import einsum
-from megjax.models.tracker.beliefs import Beliefs
-from megjax.models.tracker.head import Head
 from megjax.models.tracker.layout import FILTER, FULL, schedule
-from megjax.models.tracker.posterior import Posterior
-from megjax.models.tracker.prior import make_prior
+from megjax.models.tracker.model.beliefs import Beliefs
+from megjax.models.tracker.model.head import Head
+from megjax.models.tracker.model.prior import make_prior
+from megjax.models.tracker.reduction.timing import Timing, make_timing
 from megjax.models.tracker.stepping import Intake, first_state, take_steps
-from megjax.models.tracker.timing import Timing, make_timing
+from megjax.models.tracker.summary.posterior import Posterior
 from megjax.models.tracker.window import Tracker
 
 

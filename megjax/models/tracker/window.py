@@ -9,18 +9,18 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from megjax.inference.mapping import Mapper
 from megjax.inference.model import Index, Scalar
-from megjax.models.tracker.background import Bands, background_of
-from megjax.models.tracker.basis import TemporalBasis, find_basis
-from megjax.models.tracker.beliefs import Beliefs
-from megjax.models.tracker.head import Head
 from megjax.models.tracker.layout import Layout
-from megjax.models.tracker.model import SKULL_DOUBT, Configuration, Model, make_model, with_background
-from megjax.models.tracker.posterior import choose, deviations
-from megjax.models.tracker.prior import Prior, count_sources
-from megjax.models.tracker.sampling import log_evidence_of_noise, sample
-from megjax.models.tracker.sources import Sources, find_sources
-from megjax.models.tracker.timeline import Signals, Timeline, fit_signals, follow_sources
-from megjax.models.tracker.timing import Timing
+from megjax.models.tracker.model.beliefs import Beliefs
+from megjax.models.tracker.model.density import SKULL_DOUBT, Configuration, Model, make_model, with_background
+from megjax.models.tracker.model.head import Head
+from megjax.models.tracker.model.prior import Prior, count_sources
+from megjax.models.tracker.reduction.bands import Bands, background_of
+from megjax.models.tracker.reduction.basis import TemporalBasis, find_basis
+from megjax.models.tracker.reduction.timing import Timing
+from megjax.models.tracker.sampler.sampling import log_evidence_of_noise, sample
+from megjax.models.tracker.summary.posterior import choose, deviations
+from megjax.models.tracker.summary.sources import Sources, find_sources
+from megjax.models.tracker.summary.timeline import Signals, Timeline, fit_signals, follow_sources
 
 LOUDEST = 100.0  # times the noise. Past that, the table's error hides the noise, and rounding would too.
 LEAST_RUNNING_MISFIT = 0.25  # a filter has too few moves in a step to follow a sharper posterior

@@ -9,7 +9,7 @@ from scipy.fft import dct
 
 from megjax.forward.scanning import N_VISIBLE
 from megjax.models.tracker.layout import LONGEST_WINDOW
-from megjax.models.tracker.timing import N_COSINES
+from megjax.models.tracker.reduction.timing import N_COSINES
 from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.preparation import Prepared
 

@@ -13,12 +13,12 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from megjax.inference.filtering import FilterState
 from megjax.inference.mapping import everywhere, mapper, replicate, side_by_side
-from megjax.models.tracker.identity import Register
 from megjax.models.tracker.layout import Layout, schedule
-from megjax.models.tracker.model import Configuration
-from megjax.models.tracker.posterior import Posterior
-from megjax.models.tracker.prior import Components
+from megjax.models.tracker.model.density import Configuration
+from megjax.models.tracker.model.prior import Components
 from megjax.models.tracker.stepping import Intake, Memory, Report, first_state, take_steps
+from megjax.models.tracker.summary.identity import Register
+from megjax.models.tracker.summary.posterior import Posterior
 from megjax.models.tracker.window import Tracker
 from megjax.tracking.engine.compiling import compiled
 from megjax.tracking.engine.plan import Plan

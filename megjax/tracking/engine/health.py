@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from megjax.models.tracker.posterior import Posterior
+from megjax.models.tracker.summary.posterior import Posterior
 
 DISAGREEMENT = 0.5  # in a source's probability, between the groups of particles
 # Of the signal's power. A person's average often leaves half; less is telling where sources found no dipole.

@@ -11,12 +11,12 @@ from jaxtyping import Array, Float
 from megjax.feedback.problems import InputError
 from megjax.forward.table import Table, stencil
 from megjax.inference.mapping import replicate
-from megjax.models.tracker.background import Bands, make_bands
-from megjax.models.tracker.beliefs import Beliefs
-from megjax.models.tracker.head import Grid, Head, make_head
 from megjax.models.tracker.layout import FILTER, FULL, QUICK, Layout
-from megjax.models.tracker.prior import Places, Prior, anywhere, make_prior
-from megjax.models.tracker.timing import Timing, make_timing
+from megjax.models.tracker.model.beliefs import Beliefs
+from megjax.models.tracker.model.head import Grid, Head, make_head
+from megjax.models.tracker.model.prior import Places, Prior, anywhere, make_prior
+from megjax.models.tracker.reduction.bands import Bands, make_bands
+from megjax.models.tracker.reduction.timing import Timing, make_timing
 from megjax.models.tracker.window import Tracker
 from megjax.recordings.head.lead_field import LeadField
 from megjax.recordings.inputs import channels

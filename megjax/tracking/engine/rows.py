@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.ndimage import map_coordinates
 
-from megjax.models.tracker.posterior import N_DRAWS, Posterior
 from megjax.models.tracker.stepping import Report
+from megjax.models.tracker.summary.posterior import N_DRAWS, Posterior
 from megjax.tracking.engine.plan import Plan
 
 

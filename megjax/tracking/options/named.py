@@ -12,7 +12,7 @@ from megjax.feedback.checks import as_vector, check, check_range, refusal
 from megjax.feedback.problems import InputError
 from megjax.files import PathLike, Trans, as_mri_to_head
 from megjax.files.labels import label_points
-from megjax.models.tracker.prior import Places, anywhere
+from megjax.models.tracker.model.prior import Places, anywhere
 from megjax.recordings.head.geometry import HeadModel
 
 MOST_NAMED, N_BALLS = 8, 32  # dipoles, and the balls that cover a label

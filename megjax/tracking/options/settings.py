@@ -10,7 +10,7 @@ import numpy as np
 
 from megjax.feedback.checks import as_vector, check, check_range, refusal
 from megjax.feedback.problems import InputError
-from megjax.models.tracker.prior import Places, anywhere
+from megjax.models.tracker.model.prior import Places, anywhere
 from megjax.tracking.options.named import (
     MOST_NAMED,
     N_BALLS,

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from megjax.models.tracker.algebra import invert_positive, smoothed, times
-from megjax.models.tracker.beliefs import Beliefs
+from megjax.models.tracker.model.beliefs import Beliefs
 
 LEVELS = (1.0, 0.1, 0.01)  # of its peak power, that a source which is on may have in a block
 WEAKEST_GAIN = 6.0  # over the noise: a source any weaker in a block could not be told from none

@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float
 
 from megjax.inference.model import Index
 from megjax.models.tracker.algebra import einsum, ratio, smoothed
-from megjax.models.tracker.head import Head
-from megjax.models.tracker.timing import Timing
+from megjax.models.tracker.model.head import Head
+from megjax.models.tracker.reduction.timing import Timing
 
 REACHES = (0, 1, 4)  # blocks on either side over which power is pooled
 # Standard scores of that power, between which a column comes to count in full: in all directions, and along

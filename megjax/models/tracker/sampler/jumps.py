@@ -14,11 +14,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from megjax.inference.model import Index, Scalar
 from megjax.models.tracker.algebra import bell
-from megjax.models.tracker.head import MIRROR, mirrored
-from megjax.models.tracker.model import (
+from megjax.models.tracker.model.density import (
     Model,
 )
-from megjax.models.tracker.prior import (
+from megjax.models.tracker.model.head import MIRROR, mirrored
+from megjax.models.tracker.model.prior import (
     ALIGNED,
     ASYMMETRY,
     N_SHAPE,
@@ -28,7 +28,7 @@ from megjax.models.tracker.prior import (
     Components,
     twin_of,
 )
-from megjax.models.tracker.scan import (
+from megjax.models.tracker.sampler.scan import (
     N_DEVIATES,
     SIZE_SD,
     Candidates,

@@ -8,16 +8,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from megjax.inference.model import Index, Scalar
-from megjax.models.tracker.activity import find_activity
 from megjax.models.tracker.algebra import einsum, invert_positive, nth, put, ratio, times, trace
-from megjax.models.tracker.basis import TemporalBasis
-from megjax.models.tracker.beliefs import Beliefs
-from megjax.models.tracker.head import Head, look_up, mirrored
-from megjax.models.tracker.moments import audible, solve_moments
-from megjax.models.tracker.motion import Placed, place_source
-from megjax.models.tracker.prior import FIRST_NAMED, SINGLE, Places, is_allowed
-from megjax.models.tracker.sources import Sources
-from megjax.models.tracker.timing import Timing
+from megjax.models.tracker.model.beliefs import Beliefs
+from megjax.models.tracker.model.head import Head, look_up, mirrored
+from megjax.models.tracker.model.prior import FIRST_NAMED, SINGLE, Places, is_allowed
+from megjax.models.tracker.reduction.basis import TemporalBasis
+from megjax.models.tracker.reduction.timing import Timing
+from megjax.models.tracker.summary.activity import find_activity
+from megjax.models.tracker.summary.moments import audible, solve_moments
+from megjax.models.tracker.summary.motion import Placed, place_source
+from megjax.models.tracker.summary.sources import Sources
 from megjax.models.verdict import PROBABLY_MOVING
 
 LAPLACE_WORTH = 4.0  # draws, in a region's covariance. It matters only where the draws are few.

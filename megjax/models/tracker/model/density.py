@@ -22,10 +22,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from megjax.forward.table import stencil
 from megjax.inference.model import Index, Scalar
 from megjax.models.tracker.algebra import einsum, eliminate, normal_draws, pick, ratio, times, total
-from megjax.models.tracker.background import Background, no_background
-from megjax.models.tracker.beliefs import Beliefs
-from megjax.models.tracker.head import MIRROR, Head, through_skull
-from megjax.models.tracker.prior import (
+from megjax.models.tracker.model.background import Background, no_background
+from megjax.models.tracker.model.beliefs import Beliefs
+from megjax.models.tracker.model.head import MIRROR, Head, through_skull
+from megjax.models.tracker.model.prior import (
     N_SHAPE,
     NUISANCE,
     Components,

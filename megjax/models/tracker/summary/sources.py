@@ -14,10 +14,19 @@ from jaxtyping import Array, Bool, Float, Int
 
 from megjax.inference.model import Index
 from megjax.models.tracker.algebra import einsum, ratio
-from megjax.models.tracker.beliefs import Beliefs
-from megjax.models.tracker.model import Model, log_odds_of_source, loudness, turns, variances
-from megjax.models.tracker.prior import FAR, FIRST_NAMED, NUISANCE, OFF, PAIR, SINGLE, Components, Places
-from megjax.models.tracker.sampling import N_PROBED, REACH, Draws
+from megjax.models.tracker.model.beliefs import Beliefs
+from megjax.models.tracker.model.density import Model, log_odds_of_source, loudness, turns, variances
+from megjax.models.tracker.model.prior import (
+    FAR,
+    FIRST_NAMED,
+    NUISANCE,
+    OFF,
+    PAIR,
+    SINGLE,
+    Components,
+    Places,
+)
+from megjax.models.tracker.sampler.sampling import N_PROBED, REACH, Draws
 from megjax.models.verdict import ELSEWHERE, OR_ONE, OR_TWO
 
 ONE_SOURCE = 16.0  # mm: dipoles nearer than this are parts of one patch, or of one path

@@ -24,13 +24,13 @@ from megjax.models.tracker.algebra import (
     times,
     trace,
 )
-from megjax.models.tracker.basis import TemporalBasis
-from megjax.models.tracker.beliefs import Beliefs
-from megjax.models.tracker.head import Head, inside, look_up
-from megjax.models.tracker.model import TABLE_ERROR, own_misfit
-from megjax.models.tracker.prior import ASYMMETRY
-from megjax.models.tracker.sources import Sources
-from megjax.models.tracker.timing import EXCURSION, Timing
+from megjax.models.tracker.model.beliefs import Beliefs
+from megjax.models.tracker.model.density import TABLE_ERROR, own_misfit
+from megjax.models.tracker.model.head import Head, inside, look_up
+from megjax.models.tracker.model.prior import ASYMMETRY
+from megjax.models.tracker.reduction.basis import TemporalBasis
+from megjax.models.tracker.reduction.timing import EXCURSION, Timing
+from megjax.models.tracker.summary.sources import Sources
 
 SETTLED = 0.5  # mm that the path still shifts, where the source is strong
 SILENT = 3e-3  # of a place's power: a weaker orientation is not fitted

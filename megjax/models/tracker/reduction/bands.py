@@ -1,4 +1,4 @@
-"""The noise that one covariance times one spectrum leaves out, in each of a window's basis functions."""
+"""The noise of a recording by band, and its share in each of a window's basis functions."""
 
 from typing import NamedTuple
 
@@ -8,8 +8,9 @@ from jaxtyping import Array, Float
 from scipy.fft import rfft
 
 from megjax.models.tracker.algebra import einsum
-from megjax.models.tracker.basis import TemporalBasis
-from megjax.models.tracker.timing import Timing
+from megjax.models.tracker.model.background import Background
+from megjax.models.tracker.reduction.basis import TemporalBasis
+from megjax.models.tracker.reduction.timing import Timing
 
 
 class Bands(NamedTuple):
@@ -20,31 +21,6 @@ class Bands(NamedTuple):
     members: Float[Array, "frequencies bands"]
     excess: Float[Array, "bands directions directions"]
     """Each band's whitened covariance, less the identity."""
-
-
-class Background(NamedTuple):
-    """The same for a temporal basis."""
-
-    shares: Float[Array, "basis bands"]
-    """Of each function's noise."""
-    excess: Float[Array, "bands directions directions"]
-    widths: Float[Array, " basis"]
-    """The columns that each function was fitted to."""
-
-    def along(self, patterns: Float[Array, "*batch directions"]) -> Float[Array, "*batch basis"]:
-        """The noise's variance along these patterns, over 1. They have length 1, or 0."""
-        by_band = jnp.sum(einsum("...d,bde->...be", patterns, self.excess) * patterns[..., None, :], axis=-1)
-        return jnp.maximum(einsum("...b,jb->...j", by_band, self.shares), 0)
-
-    @property
-    def diagonal(self) -> Float[Array, "basis directions"]:
-        """The same along each direction."""
-        return jnp.maximum(einsum("jb,bd->jd", self.shares, jnp.diagonal(self.excess, 0, 1, 2)), 0)
-
-
-def no_background(n_basis: int, n_directions: int, real: jnp.dtype) -> Background:
-    shapes = (n_basis, 0), (0, n_directions, n_directions), (n_basis,)
-    return Background._make(jnp.zeros(shape, real) for shape in shapes)
 
 
 def make_bands(

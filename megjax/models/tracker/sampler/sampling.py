@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from megjax.inference.mapping import Mapper
 from megjax.inference.model import Index, Scalar
 from megjax.inference.tempering import Schedule, Tempering, run_tempering
-from megjax.models.tracker.model import (
+from megjax.models.tracker.model.density import (
     Configuration,
     Model,
     counted,
@@ -22,8 +22,8 @@ from megjax.models.tracker.model import (
     tempered_likelihood,
     variances,
 )
-from megjax.models.tracker.moves import Particle, sweep
-from megjax.models.tracker.scan import Candidates, scan_residual
+from megjax.models.tracker.sampler.moves import Particle, sweep
+from megjax.models.tracker.sampler.scan import Candidates, scan_residual
 
 FIRST_GAIN = 3.0  # nats that the data are worth at the first stage
 KNOWN = 0.8  # the share of a window's likelihood that particles from the last window are taken to have seen

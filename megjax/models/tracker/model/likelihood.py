@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from megjax.inference.model import Scalar
 from megjax.models.tracker.algebra import einsum, eliminate
-from megjax.models.tracker.head import Head, look_up
+from megjax.models.tracker.model.head import Head, look_up
 
 
 def log_likelihood(

@@ -18,8 +18,8 @@ from scipy.special import binom
 
 from megjax.inference.model import Index, Scalar
 from megjax.models.tracker.algebra import normal_draws
-from megjax.models.tracker.beliefs import Beliefs
-from megjax.models.tracker.head import MIRROR, Head, depth_at, mirrored
+from megjax.models.tracker.model.beliefs import Beliefs
+from megjax.models.tracker.model.head import MIRROR, Head, depth_at, mirrored
 
 # The kinds that are always there. The user's named sources follow them.
 OFF, NUISANCE, SINGLE, PAIR, OUTSIDE, FIRST_NAMED = range(6)

@@ -9,11 +9,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from megjax.inference.model import Scalar
 from megjax.models.tracker.algebra import cholesky_small, einsum, invert_positive, times
-from megjax.models.tracker.beliefs import Beliefs
-from megjax.models.tracker.head import Head
-from megjax.models.tracker.model import head_error
-from megjax.models.tracker.sources import Sources, alternatives
-from megjax.models.tracker.timeline import Signals, Timeline
+from megjax.models.tracker.model.beliefs import Beliefs
+from megjax.models.tracker.model.density import head_error
+from megjax.models.tracker.model.head import Head
+from megjax.models.tracker.summary.sources import Sources, alternatives
+from megjax.models.tracker.summary.timeline import Signals, Timeline
 from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS, LISTED
 
 CHI2_95 = 7.815

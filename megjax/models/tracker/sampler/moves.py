@@ -15,9 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from megjax.inference.model import Scalar
 from megjax.models.tracker.algebra import einsum, eliminate, normal_draws, select
-from megjax.models.tracker.head import MIRROR, mirrored
-from megjax.models.tracker.jumps import JUMPS, N_JUMP_DEVIATES, ORDER
-from megjax.models.tracker.model import (
+from megjax.models.tracker.model.density import (
     SIZES,
     Configuration,
     Model,
@@ -32,7 +30,8 @@ from megjax.models.tracker.model import (
     variances,
     weights_of,
 )
-from megjax.models.tracker.prior import (
+from megjax.models.tracker.model.head import MIRROR, mirrored
+from megjax.models.tracker.model.prior import (
     ASYMMETRY,
     N_SHAPE,
     OFF,
@@ -42,7 +41,8 @@ from megjax.models.tracker.prior import (
     numbers_are_allowed,
     shape_prior,
 )
-from megjax.models.tracker.scan import (
+from megjax.models.tracker.sampler.jumps import JUMPS, N_JUMP_DEVIATES, ORDER
+from megjax.models.tracker.sampler.scan import (
     Candidates,
     one_of,
 )

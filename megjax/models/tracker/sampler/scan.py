@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 from megjax.inference.model import Index, Scalar
 from megjax.inference.resampling import invert
 from megjax.models.tracker.algebra import bell, einsum, ratio
-from megjax.models.tracker.model import SIZES, Model, log_variance_of, weights_of
-from megjax.models.tracker.prior import NUISANCE, OFF
+from megjax.models.tracker.model.density import SIZES, Model, log_variance_of, weights_of
+from megjax.models.tracker.model.prior import NUISANCE, OFF
 
 N_CANDIDATES = 16  # from each scan
 SPREAD = 8.0  # nats: scores are scaled so that the best is no higher, which leaves others a chance
