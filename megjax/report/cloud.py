@@ -1,7 +1,8 @@
-"""Draws from the posterior of the positions: at one time, or as an animation."""
+"""Draws from the posterior of the positions: at one time, as an animation, or for the report's slider."""
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -15,7 +16,7 @@ from megjax.feedback.checks import checked
 from megjax.feedback.problems import InputError
 from megjax.report.selection import evenly, names_served, nearest_sample, strongest_first
 from megjax.report.style import dipole_colour, new_figure
-from megjax.report.views import AROUND_VIEWS, VIEWS, head_views
+from megjax.report.views import AROUND_VIEWS, VIEWS, head_box, head_views, outline
 from megjax.results.clock import clock_of
 from megjax.results.fields import require_draws
 from megjax.results.sources import is_on
@@ -25,6 +26,9 @@ from megjax.runtime.atomic import replacing
 MOST_FRAMES = 120
 FRAME_MS = 80
 FRAME_DPI = 90
+SLIDER_FRAMES = 400
+MOST_POINTS = 60_000  # over all frames, at about 13 bytes each
+STEPS_PER_MM = 10
 
 
 @checked
@@ -131,3 +135,29 @@ def _frames(track: DipoleTrack) -> Iterator[Image.Image]:
             figure.draw_artist(artist)
         picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
         yield picture.quantize(method=Image.Quantize.FASTOCTREE)
+
+
+def slider_data(track: DipoleTrack) -> dict[str, Any]:
+    """What slider.js draws, where it starts, and the colours' names. Pictures would make the page large."""
+    peak, clock = peak_frame(track), clock_of(track)
+    frames = np.union1d(evenly(len(track.draw_times), SLIDER_FRAMES), [peak])
+    shown = [clouds(track, frame) for frame in frames]
+    most_draws = MOST_POINTS // max(sum(map(len, shown)), 1)
+    centre, reach = head_box(track)
+    drawn = {
+        "centre": centre.tolist(),
+        "reach": reach,
+        "stepsPerMm": STEPS_PER_MM,
+        "views": [view._asdict() | {"outline": outline(track, view).round(1).tolist()} for view in VIEWS],
+        "colours": [dipole_colour(column) for column in range(track.pos.shape[1])],
+        "times": [clock.text(time) for time in track.draw_times[frames]],
+        "frames": [
+            {
+                column: np.rint(STEPS_PER_MM * draws[evenly(len(draws), most_draws)]).astype(int).tolist()
+                for column, draws in cloud.items()
+            }
+            for cloud in shown
+        ],
+    }
+    names = [pair for pair in names_served(track).items() if is_on(track)[:, pair[0]].any()]
+    return {"drawn": drawn, "start": np.searchsorted(frames, peak), "names": names}

@@ -1,10 +1,9 @@
 """The generators of an ongoing recording: each one's place, mean event and times."""
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from megjax.report.frame import note_html, text_table_html
+from megjax.report.frame import part_html
 from megjax.report.signals import QUANTITIES
 from megjax.report.style import GREY, Margins, dipole_colour, new_figure, panels, set_title
 from megjax.report.tracks import draw_regions
@@ -18,13 +17,7 @@ ROW_HEIGHT = 2.1  # inches
 
 def generators_html(track: DipoleTrack) -> str:
     """The verdict, and the table."""
-    caveat = note_html(
-        "Tested on simulated spikes only, and not for diagnosis. Review the events in the recording: "
-        "<code>track.to_annotations()</code> marks them."
-    )
-    return (
-        f'<p class="verdict">{generators_verdict(track)}</p>{text_table_html(generator_cells(track))}{caveat}'
-    )
+    return part_html("generators", generators_verdict(track), generator_cells(track))
 
 
 def _places(track: DipoleTrack) -> Figure:
@@ -39,30 +32,25 @@ def _places(track: DipoleTrack) -> Figure:
     return figure
 
 
-def _draw_events(track: DipoleTrack, index: int, mean_axes: Axes, time_axes: Axes) -> None:
-    found, colour = recurrence(track), dipole_colour(index)
+def _events(track: DipoleTrack, n: int) -> Figure:
+    found, figure = recurrence(track), new_figure(n * ROW_HEIGHT)
     kinds = np.array(track.info.get_channel_types())
     kind = next(kind for kind in ("grad", "mag", "eeg") if kind in kinds)
     label, scale = QUANTITIES[kind]
-    mean = scale * found["mean_event"][index][kinds == kind]
-    lags = 1e3 * (np.arange(mean.shape[1]) - mean.shape[1] // 2) / track.info["sfreq"]
-    mean_axes.plot(lags, mean.T, color=GREY, lw=0.3, alpha=0.5)
-    mean_axes.plot(lags, mean[np.abs(mean).max(axis=1).argmax()], color=colour)
-    mean_axes.set(xlim=lags[[0, -1]], xlabel="Time from the peak (ms)", ylabel=label)
-    own = found["event_generator"] == index
-    times, amplitudes = found["event_time"][own], 1e9 * found["event_amplitude"][own]
-    time_axes.vlines(times, 0, amplitudes, color=colour, lw=1)
-    start, end = min(track.times[0], times[0]), max(track.times[-1], times[-1])
-    time_axes.set(xlim=(start, end), xlabel="Time (s)", ylabel="nAm")
-    for axes, title in ((mean_axes, "mean event"), (time_axes, f"{len(times):,} events")):
-        set_title(axes, f"G{index + 1}: {title}")
-
-
-def _events(track: DipoleTrack, n: int) -> Figure:
-    figure = new_figure(n * ROW_HEIGHT)
     rows = panels(figure, n, 2, Margins(between_columns=0.9, between_rows=0.95))
     for index, (mean_axes, time_axes) in enumerate(rows):
-        _draw_events(track, index, mean_axes, time_axes)
+        mean, colour = scale * found["mean_event"][index][kinds == kind], dipole_colour(index)
+        lags = 1e3 * (np.arange(mean.shape[1]) - mean.shape[1] // 2) / track.info["sfreq"]
+        mean_axes.plot(lags, mean.T, color=GREY, lw=0.3, alpha=0.5)
+        mean_axes.plot(lags, mean[np.abs(mean).max(axis=1).argmax()], color=colour)
+        mean_axes.set(xlim=lags[[0, -1]], xlabel="Time from the peak (ms)", ylabel=label)
+        own = found["event_generator"] == index
+        times, amplitudes = found["event_time"][own], 1e9 * found["event_amplitude"][own]
+        time_axes.vlines(times, 0, amplitudes, color=colour, lw=1)
+        start, end = min(track.times[0], times[0]), max(track.times[-1], times[-1])
+        time_axes.set(xlim=(start, end), xlabel="Time (s)", ylabel="nAm")
+        for axes, title in ((mean_axes, "mean event"), (time_axes, f"{len(times):,} events")):
+            set_title(axes, f"G{index + 1}: {title}")
     return figure
 
 
@@ -71,11 +59,8 @@ def generator_figures(track: DipoleTrack) -> list[tuple[Figure, str]]:
     if not (n := len(recurrence(track)["pos"])):
         return []
     more = f" These are the first {MOST_SHOWN} of {n} generators." if n > MOST_SHOWN else ""
-    return [
-        (_places(track), "Each generator's place, fitted to the mean of its events, with its 95% region."),
-        (
-            _events(track, min(n, MOST_SHOWN)),
-            "Left: the mean event at the sensors, the largest in colour. Right: each event's time and moment."
-            + more,
-        ),
-    ]
+    places = "Each generator's place, fitted to the mean of its events, with its 95% region."
+    events = (
+        "Left: the mean event at the sensors, the largest in colour. Right: each event's time and moment."
+    )
+    return [(_places(track), places), (_events(track, min(n, MOST_SHOWN)), events + more)]

@@ -3,83 +3,27 @@
 It is not an `mne.Report`, whose import alone takes about as long as drawing every figure.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain, islice
 from pathlib import Path
-
-from mne.transforms import apply_trans
+from typing import Any
 
 from megjax.feedback.checks import checked
 from megjax.feedback.problems import InputError, Remarks
 from megjax.feedback.verbosity import log_level
 from megjax.files import PathLike, Trans
-from megjax.report import mri, tables
-from megjax.report.frame import caption_html, escaped, notes_html, picture_html, save_page, warnings_html
-from megjax.report.generators import generator_figures, generators_html
-from megjax.report.glass_brain import plot_glass_brain
-from megjax.report.health import plot_health, plot_noise_spectrum
-from megjax.report.selection import placed_sources, shown_sources
+from megjax.report import cloud, generators, glass_brain, health, mri, signals, tables, time_courses
+from megjax.report.frame import picture_html, write_page
+from megjax.report.selection import shown_sources
 from megjax.report.shares import plot_shares
-from megjax.report.signals import mapped_sources, plot_field_maps, plot_signals, plot_source_maps
-from megjax.report.slider import slider_html
-from megjax.report.time_courses import plot_activity, plot_time_courses
 from megjax.report.tracks import plot_tracks
 from megjax.report.waveforms import plot_waveforms
-from megjax.results.anatomy import IN_DEVICE_FRAME, has_mni, head_to_mri, is_approximate, locate_head
-from megjax.results.conversion import paper_columns, source_columns
-from megjax.results.sources import (
-    at_peaks,
-    describe_motion,
-    find_sources,
-    has_waveform,
-    is_likely,
-    is_on,
-    total_power,
-)
-from megjax.results.summary import as_rows, leading, others_text, split_rows
+from megjax.results.anatomy import IN_DEVICE_FRAME, has_mni, locate_head
+from megjax.results.sources import describe_motion, find_sources, has_waveform, is_likely, is_on, total_power
 from megjax.results.track import DipoleTrack
 from megjax.results.unmixing import unmix
+from megjax.runtime.atomic import replacing
 
 MOST_CLOSE_UPS = 3
-
-CAPTIONS = {
-    "glass brain": "Each source at its peak, with its 95% region and the current's direction, seen through a "
-    "standard brain. A line is the path of one that moves.",
-    "approximate": " Without the person's MRI the places are approximate: the dotted line allows for that.",
-    "mri": "Slices of the MRI through each source's peak, in MRI (surface RAS) coordinates, with its 95% "
-    "region and the current's direction. Its whole path is projected on them.",
-    "others": "Such a one may be weak, may be one of several explanations, or may take up what the model "
-    "misses of the firm ones. The figures name it in brackets.",
-    "waveforms": "These sources, solved together at fixed places and orientations, as by "
-    "track.waveforms(evoked, sources={}). Positive is the way that the current flows at the source's peak. "
-    "The band is a 95% interval for the noise. The black dot is the table's moment, whose interval also "
-    "allows for an error in depth. Where a curve is grey the source was not found on, and it may show "
-    "activity from elsewhere.",
-    "shares": "The whitened power above the noise, by what explains it. Much that is unexplained points to "
-    "activity that is too spread out for a dipole, to an artefact, or to an error in the head model.",
-    "tracks": "Dots are positions, and ellipses the outlines of their 95% regions; vaguer ones are fainter. "
-    "The black ellipse and the arrow are the region and the current's direction at each source's peak. "
-    "The grey shape is where dipoles may lie.",
-    "close-up": "S{} close up. A path that stays within its regions is no sign of motion.",
-    "time courses": "Bands are 95% intervals. The moment is a size, so a current that reverses dips to zero. "
-    "A position is drawn only while its source is on and localised. Dotted curves are not firm.",
-    "activity": "A source counts as on above the dotted line. Sources that take turns can share a colour.",
-    "signals": "Where the dipoles explain the data, the residual looks like noise throughout. "
-    "Dashed lines are the times of the maps below.",
-    "maps": "Seen from above. Red is a field that leaves the head, or a positive potential; gradients are "
-    "the root mean square of each pair. A clear pattern in the residual points to a missed source, or to an "
-    "error in the head model.",
-    "alone": " A source's own field is drawn before any projector.",
-    "cloud": "Each dot is one draw from the posterior. A tight cloud is a sure position, and separate clouds "
-    "of one colour are alternative explanations.",
-    "health": "The sampler moves its particles from the prior to the posterior in stages. Top: the fewest "
-    "that counted at any stage, out of all (dotted). Middle: how far independent groups of particles differ "
-    "on a source's probability. If the first is near 1, or the second over 0.5, run again with "
-    "more particles.",
-    "noise": "Where the curve is above the dotted line, the noise is stronger than white noise would be, "
-    "and the data count for less.",
-}
 
 
 @checked
@@ -134,99 +78,54 @@ def save_report(
             device_frame=track.anatomy == IN_DEVICE_FRAME,
         )
         track = replace(track, anatomy=anatomy, warnings=remarks.warnings)
-    save_page(chain(_answer(track, trans, subject, subjects_dir), _details(track)), path, overwrite=overwrite)
+    with replacing(path, overwrite=overwrite) as scratch:  # It refuses before any figure is made.
+        data = _figures(track, trans, subject, subjects_dir) | _waveforms(track) | tables.words(track, trans)
+        write_page("track.html", scratch, track=track, picture_html=picture_html, **data)
 
 
-def _answer(
+def _figures(
     track: DipoleTrack, trans: Trans | None, subject: str | None, subjects_dir: PathLike | None
-) -> Iterator[tuple[str, str]]:
-    """The sources in a brain, the warnings, the signals and field maps, and the waveforms."""
-    sources, placed = find_sources(track), shown_sources(track)
-    first, others = split_rows(track, as_rows(source_columns(track, sources) | paper_columns(track, sources)))
-    in_mri = None if trans is None else 1e3 * apply_trans(head_to_mri(trans), track.pos[at_peaks(sources)])
-
-    brain = ""
+) -> dict[str, Any]:
+    """By their names in the template. One that would show nothing is false."""
+    placed, has_signals, slices = shown_sources(track), len(track.signal_times), None
     if placed and subject is not None and trans is not None:
-        brain = picture_html(mri.plot_tracks_on_mri(track, trans, subject, subjects_dir), CAPTIONS["mri"])
-    if has_mni(track) and len(placed) > (mri.MOST_ROWS if brain else 0):
-        caption = CAPTIONS["glass brain"] + CAPTIONS["approximate"] * is_approximate(track)
-        brain = picture_html(plot_glass_brain(track), caption) + brain
-    opening = tables.verdict_html(track, sources) + tables.sources_html(track, first) + brain
-    if track.recurrence:
-        figures = "".join(picture_html(figure, caption) for figure, caption in generator_figures(track))
-        yield "Generators", generators_html(track) + figures
-    yield "Sources", opening + (tables.legend_html(track) if first else "")
-    yield "Warnings", warnings_html(track.warnings) or "<p>None.</p>"
-    if others:
-        table = tables.sources_html(track, others) + ("" if first else tables.legend_html(track))
-        yield "Not firm", f"<p>{others_text(len(others))} {CAPTIONS['others']}</p>{table}"
-    if len(track.signal_times):
-        yield "Signals and field maps", _signals(track)
-        if numbers := _with_waveforms(track):
-            yield "Waveforms", _waveforms(track, numbers)
-    if total_power(track):
-        yield "What is unexplained", picture_html(plot_shares(track), CAPTIONS["shares"])
-    if sources:
-        yield "Numbers for a paper", tables.numbers_html(track, leading(first) + leading(others), in_mri)
-    yield "Methods", f"<p>{escaped(track.methods())}</p>"
+        slices = mri.plot_tracks_on_mri(track, trans, subject, subjects_dir)
+    needs_glass = has_mni(track) and len(placed) > (mri.MOST_ROWS if slices else 0)
+    odds = {number: track.log_odds_moving[source.peak, source.column] for number, source in placed.items()}
+    moving = [number for number in odds if describe_motion(odds[number]).endswith("moving")]
+    is_mapped = has_signals and signals.mapped_sources(track)
+    return {
+        "generators": track.recurrence and generators.generators_html(track),
+        "generator_figures": generators.generator_figures(track),
+        "mri": slices,
+        "glass_brain": needs_glass and glass_brain.plot_glass_brain(track),
+        "signals": has_signals and signals.plot_signals(track),
+        "source_maps": is_mapped and signals.plot_source_maps(track),
+        "field_maps": has_signals and not is_mapped and signals.plot_field_maps(track),
+        "shares": total_power(track) and plot_shares(track),
+        "tracks": placed and plot_tracks(track),
+        "close_ups": {number: plot_tracks(track, number) for number in sorted(moving[:MOST_CLOSE_UPS])},
+        "time_courses": is_on(track).any() and time_courses.plot_time_courses(track),
+        "activity": tables.is_counted(track) and time_courses.plot_activity(track),
+        "slider": len(track.draw_times) and is_on(track).any() and cloud.slider_data(track),
+        "health": health.plot_health(track),
+        "spectrum": track.noise.get("spectrum") and health.plot_noise_spectrum(track),
+    }
 
 
-def _signals(track: DipoleTrack) -> str:
-    signals = picture_html(plot_signals(track), CAPTIONS["signals"])
-    if mapped_sources(track):
-        return signals + picture_html(plot_source_maps(track), CAPTIONS["maps"] + CAPTIONS["alone"])
-    return signals + picture_html(plot_field_maps(track), CAPTIONS["maps"])
-
-
-def _with_waveforms(track: DipoleTrack) -> list[int]:
-    """The named rows, and all that the table's moments were solved with, so that the two agree."""
-    kept = set(track.field_sources.tolist())
-    return [
+def _waveforms(track: DipoleTrack) -> dict[str, Any]:
+    """Of the named rows, and all that the table's moments were solved with, so that the two agree."""
+    kept, remarks, unmixing = set(track.field_sources.tolist()), Remarks(), None
+    numbers = [
         number
         for number, source in enumerate(find_sources(track), 1)
         if source.identity in kept and (is_likely(track, source) or has_waveform(track, source))
     ]
-
-
-def _waveforms(track: DipoleTrack, numbers: list[int]) -> str:
-    remarks = Remarks()
     try:
-        with log_level("error"):  # The page shows the warnings.
-            unmixing = unmix(track, track.info, remarks, numbers)
+        if numbers and len(track.signal_times):
+            with log_level("error"):  # The page shows the warnings.
+                unmixing = unmix(track, track.info, remarks, numbers)
     except InputError as error:
-        return warnings_html([str(error)])
-    return warnings_html(remarks.warnings) + picture_html(
-        plot_waveforms(track, unmixing), CAPTIONS["waveforms"].format(unmixing.numbers)
-    )
-
-
-def _details(track: DipoleTrack) -> Iterator[tuple[str, str]]:
-    if placed_sources(track):
-        moving = (
-            number
-            for number, source in shown_sources(track).items()
-            if describe_motion(track.log_odds_moving[source.peak, source.column]).endswith("moving")
-        )
-        close_ups = (
-            picture_html(plot_tracks(track, number), CAPTIONS["close-up"].format(number))
-            for number in sorted(islice(moving, MOST_CLOSE_UPS))
-        )
-        yield "Tracks", picture_html(plot_tracks(track), CAPTIONS["tracks"]) + "".join(close_ups)
-    if is_on(track).any():
-        yield "Time courses", picture_html(plot_time_courses(track), CAPTIONS["time courses"])
-    if tables.is_counted(track):
-        yield "Number of dipoles", picture_html(plot_activity(track), CAPTIONS["activity"])
-    if len(track.draw_times) and is_on(track).any():
-        yield "Posterior cloud", f"{slider_html(track)}{caption_html(CAPTIONS['cloud'])}"
-    yield "Sampler's health", picture_html(plot_health(track), CAPTIONS["health"])
-
-    plotted = "spectrum_hz", "spectrum"
-    noise = {name.replace("_", " "): value for name, value in track.noise.items() if name not in plotted}
-    spectrum = (
-        picture_html(plot_noise_spectrum(track), CAPTIONS["noise"]) if track.noise.get("spectrum") else ""
-    )
-    yield "Noise model", spectrum + tables.facts_html(noise)
-    if track.notes:
-        yield "What was done to the input", notes_html(track.notes)
-    yield "Settings", tables.facts_html(track.settings)
-    yield "Versions", tables.facts_html(track.versions)
+        remarks.warnings[:] = [str(error)]
+    figure = unmixing and plot_waveforms(track, unmixing)
+    return {"waveforms": figure, "unmixing": unmixing, "waveform_warnings": remarks.warnings}

@@ -3,22 +3,12 @@
 from collections.abc import Sequence
 from itertools import combinations
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from megjax.report.frame import (
-    dot_html,
-    escaped,
-    note_html,
-    notes_html,
-    picture_html,
-    save_page,
-    text_table_html,
-    warnings_html,
-)
+from megjax.report.frame import picture_html, save_page
 from megjax.report.glass_brain import plot_places
 from megjax.report.style import Margins, add_legend, dipole_colour, literal, new_figure, panels
 from megjax.results.conditions import Conditions
@@ -30,16 +20,6 @@ MOST_PANELS = 8
 PLACES = (
     "Seen through a standard brain. The table says how far off each may be. Coordinates with a ~ are "
     "approximate, since a template stands in for the person's MRI."
-)
-COMPARED = (
-    "p_moved is the probability that the source has another place in the second condition. It is 0.5 before "
-    "the data, so a value near that says nothing. A ratio is the second's over the first's. Brackets are "
-    "95% intervals. They leave out the head model's error, which the conditions share. A dash says that the "
-    "source is too weak in one condition to tell."
-)
-MAPS = "p_pair is the probability of two dipoles, which get a row each. The fit is MNE's goodness of fit."
-RHYTHM = (
-    "The moment is the root mean square in the band beyond the reference's, and the ratio is of their powers."
 )
 WAVEFORMS = "Each source's moment along its main direction, read from every condition with the same weights."
 
@@ -152,43 +132,34 @@ def _plot_waveforms(result: Conditions, names: dict[int, str]) -> Figure:
     return figure
 
 
-def _save(path: Path, answer: tuple[str, str], *more: tuple[str, str], **remarks: Any) -> None:
-    warnings = "Warnings", warnings_html(remarks["warnings"]) or "<p>None.</p>"
-    save_page([answer, warnings, *more, ("What was done to the input", notes_html(remarks["notes"]))], path)
-
-
 def save_conditions_report(result: Conditions, found: pd.DataFrame, path: Path, pages: Sequence[str]) -> None:
     """`found` joins the conditions' tables of sources, and `pages` name their own reports' files."""
-    compared = "".join(
-        f"<h3>From {escaped(first)} to {escaped(second)}</h3>"
-        + (text_table_html(comparison_cells(result.compare(first, second))) or "<p>No source found.</p>")
-        for first, second in combinations(result, 2)
-    )
     # A source has no place in a condition in which it is never on.
     surest = found.sort_values(["firm", "probability"]).drop_duplicates("source", keep="last")
     surest = surest.set_index("source").sort_index()
-    links = "".join(
-        f'<span>{dot_html(index)} <a href="{page}">{escaped(name)}</a></span>'
-        for index, (name, page) in enumerate(zip(result, pages, strict=True))
-    )
-    compared += note_html(COMPARED) + f'<p class="keys">Each condition has its own report: {links}</p>'
     drawn, names = _leading(surest)
-    sources = _brain(drawn, names) + text_table_html(_source_cells(surest, {"Peak (ms)": "peak_ms"}))
     track = next(iter(result.values()))
     known = [pair for pair in zip(drawn.index, names, strict=True) if pair[0] in track.field_sources]
-    if known:
-        sources += picture_html(_plot_waveforms(result, dict(known[:MOST_PANELS])), WAVEFORMS)
-    warnings = dict.fromkeys(text for track in result.values() for text in track.warnings)
-    _save(path, ("Comparisons", compared), ("Sources", sources), warnings=warnings, notes=track.notes)
+    waveforms = picture_html(_plot_waveforms(result, dict(known[:MOST_PANELS])), WAVEFORMS) if known else ""
+    save_page(
+        "conditions.html",
+        path,
+        compared={pair: comparison_cells(result.compare(*pair)) for pair in combinations(result, 2)},
+        pages=zip(result, pages, strict=True),
+        brain=_brain(drawn, names),
+        rows=_source_cells(surest, {"Peak (ms)": "peak_ms"}),
+        waveforms=waveforms,
+        warnings=dict.fromkeys(text for track in result.values() for text in track.warnings),
+        notes=track.notes,
+    )
 
 
 def save_maps_report(table: pd.DataFrame, path: Path) -> None:
-    brain = table[table["brain"]]
-    html = f'<p class="verdict">{maps_verdict(table)}</p>' + _brain(brain, list(map(str, brain["map"])))
-    _save(path, ("Maps", html + text_table_html(map_cells(table)) + note_html(MAPS)), **table.attrs)
+    inside = table[table["brain"]]
+    verdict, brain = maps_verdict(table), _brain(inside, list(map(str, inside["map"])))
+    save_page("maps.html", path, verdict=verdict, rows=map_cells(table), brain=brain, **table.attrs)
 
 
 def save_rhythm_report(table: pd.DataFrame, band: tuple[float, float], path: Path) -> None:
-    html = f'<p class="verdict">{band[0]:g} to {band[1]:g} Hz. {rhythm_verdict(table)}</p>'
-    html += text_table_html(rhythm_cells(table)) + note_html(RHYTHM) * bool(len(table))
-    _save(path, ("Sources", html + _brain(*_leading(table))), **table.attrs)
+    verdict, brain = f"{band[0]:g} to {band[1]:g} Hz. {rhythm_verdict(table)}", _brain(*_leading(table))
+    save_page("rhythm.html", path, verdict=verdict, rows=rhythm_cells(table), brain=brain, **table.attrs)

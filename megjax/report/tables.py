@@ -1,4 +1,4 @@
-"""The report's words and tables, as HTML."""
+"""The words and cells of a track's report. A new line in a heading breaks it there."""
 
 import textwrap
 from collections.abc import Iterator, Mapping
@@ -7,117 +7,92 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from mne.transforms import apply_trans
 
+from megjax.files import Trans
 from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS
-from megjax.report.frame import dot_html, escaped, note_html, table_html
 from megjax.results import summary
-from megjax.results.anatomy import anatomy_text, has_mni, is_approximate
+from megjax.results.anatomy import anatomy_text, has_mni, head_to_mri, is_approximate
 from megjax.results.clock import clock_of
+from megjax.results.conversion import paper_columns, source_columns
 from megjax.results.fields import is_judged
-from megjax.results.sources import LOCALISED_RADIUS, Z_95, Source, total_power
-from megjax.results.summary import Row, counted, number_text, vector_text
+from megjax.results.sources import LOCALISED_RADIUS, Z_95, at_peaks, find_sources
+from megjax.results.summary import Row, counted, leading, number_text, vector_text
 from megjax.results.track import DipoleTrack
 
 MOST_ITEMS = 40  # of a list among the settings
 LONGEST_CONDITION = 90  # characters. MNE's name for a mean of many events runs to thousands.
 ONE_MODE = 0.8  # With less of the posterior in its main mode, the others are worth a mention.
+PLOTTED = "spectrum_hz", "spectrum"  # of the noise model
 
 
-def verdict_html(track: DipoleTrack, sources: list[Source]) -> str:
-    """What was tracked, what was found, and what is unexplained."""
-    verdict = escaped(summary.verdict_text(track, sources))
-    if track.warnings:
-        verdict += f' <a class="danger" href="#warnings">{counted(len(track.warnings), "warning")} below.</a>'
-    return (
-        f'<p class="verdict">{verdict}</p><p>{escaped(summary.shares_text(track, sources))}</p>'
-        + '<p class="note">The signal is the power on all channels, weighted by the noise and summed '
-        "over time, less what noise alone would give. So 100% leaves only noise.</p>"
-        * (total_power(track) > 0)
-        + f'<p class="muted">{_recording(track)}</p>'
-    )
+def words(track: DipoleTrack, trans: Trans | None) -> dict[str, Any]:
+    """The text and the tables, by their names in the template."""
+    sources = find_sources(track)
+    rows = summary.as_rows(source_columns(track, sources) | paper_columns(track, sources))
+    first, others = summary.split_rows(track, rows)
+    in_mri = None if trans is None else 1e3 * apply_trans(head_to_mri(trans), track.pos[at_peaks(sources)])
+    noise = {name.replace("_", " "): value for name, value in track.noise.items() if name not in PLOTTED}
+    return {
+        "verdict": summary.verdict_text(track, sources),
+        "explained": summary.shares_text(track, sources),
+        "recording": _recording(track),
+        "first": ([_cells(track, row) for row in leading(first)], len(first)),
+        "others": ([_cells(track, row) for row in leading(others)], len(others)),
+        "numbers": [_paper_cells(track, row, in_mri) for row in leading(first) + leading(others)],
+        "legend": _legend(track),
+        "is_judged": is_judged(track),
+        "is_approximate": is_approximate(track),
+        "noise": _flat(noise),
+        "settings": _flat(track.settings),
+        "versions": _flat(track.versions),
+    }
 
 
-def sources_html(track: DipoleTrack, rows: list[Row]) -> str:
-    """When, where, how strong and how sure these sources are, and why any is not firm."""
-    cells = [_cells(track, row) for row in summary.leading(rows)]
-    reasons = [
-        f"Why not firm: {row['why_not_firm']}." if row["why_not_firm"] and is_judged(track) else ""
-        for row in summary.leading(rows)
-    ]
-    table = table_html(cells, reasons)
-    remarks = []
-    if len(rows) > len(cells):
-        remarks.append(
-            f"These are the {len(cells)} {'strongest' if is_judged(track) else 'best localised'}, in order. "
-            f"<code>track.sources()</code> also lists the other {len(rows) - len(cells):,}."
-        )
-    if " *<" in table:
-        remarks.append("* Other places are plausible too: see the posterior cloud.")
-    return table + "".join(map(note_html, remarks))
-
-
-def _name(row: Row, tag: str) -> str:
-    given = f'<div class="label">{escaped(row["name"])}</div>' if row["name"] else ""
-    return f"<{tag}>S{row['source']}</{tag}> {dot_html(row['dipole'] - 1)}{given}"
-
-
-def _cells(track: DipoleTrack, row: Row) -> dict[str, str]:
+def _cells(track: DipoleTrack, row: Row) -> Row:
     clock, is_placed = clock_of(track), np.isfinite(row["x_mm"])
     start, peak, end = (clock.number(row[f"{name}_ms"] / 1e3) for name in ("start", "peak", "end"))
-    cells = {
-        "Source": _name(row, "b"),
-        f"When<br>({clock.unit})": f"{start} to {end}",
-        f"Peak<br>({clock.unit})": peak,
-    }
+    cells: Row = {"Source": row, f"When\n({clock.unit})": f"{start} to {end}", f"Peak\n({clock.unit})": peak}
     if "segmentation" in track.anatomy:
-        away = f", {row['label_distance_mm']:.0f}&nbsp;mm&nbsp;away" if row["label_distance_mm"] >= 1 else ""
-        cells["Label"] = f'<div class="label">{escaped(row["label"])}<span class="muted">{away}</span></div>'
+        away = row["label_distance_mm"]
+        cells["Label"] = row["label"], f", {away:.0f}\xa0mm\xa0away" if away >= 1 else ""
     if has_mni(track):
-        cells[f"MNI x, y, z<br>(mm{', approximate' * is_approximate(track)})"] = summary.mni_text(row)
+        cells[f"MNI x, y, z\n(mm{', approximate' * is_approximate(track)})"] = summary.mni_text(row)
+    has_modes = bool(is_placed and row["p_main_mode"] < ONE_MODE)
     cells |= {
-        "Head x, y, z<br>(mm)": summary.place_text(row),
-        "95%<br>radius<br>(mm)": f"{row['radius_mm']:.1f}"
-        + " *" * bool(is_placed and row["p_main_mode"] < ONE_MODE),
-        "Moment<br>(nAm)": _with_margin(row["amplitude_nAm"], Z_95 * row["amplitude_sd_nAm"]),
+        "Head x, y, z\n(mm)": summary.place_text(row),
+        "95%\nradius\n(mm)": f"{row['radius_mm']:.1f}" + " *" * has_modes,
+        "Moment\n(nAm)": _with_margin(row["amplitude_nAm"], Z_95 * row["amplitude_sd_nAm"]),
     }
     if np.isfinite(row["probability"]):
-        cells["Probability"] = escaped(summary.probability_text(row["probability"]))
+        cells["Probability"] = summary.probability_text(row["probability"])
     if is_judged(track):
-        cells["Share of<br>signal (%)"] = f"{row['share_percent']:.0f}"
+        cells["Share of\nsignal (%)"] = f"{row['share_percent']:.0f}"
     else:
-        cells["Probability<br>of being on"] = f"{row['p_active']:.2f}" if is_counted(track) else "given"
-    return cells | {"Still or<br>moving": f'<div class="words">{row["motion"]}</div>' if is_placed else ""}
+        cells["Probability\nof being on"] = f"{row['p_active']:.2f}" if is_counted(track) else "given"
+    return cells | {"Still or\nmoving": row["motion"] if is_placed else ""}
 
 
-def numbers_html(track: DipoleTrack, rows: list[Row], mri: Float[np.ndarray, "sources 3"] | None) -> str:
-    """The further numbers that a paper needs. `mri` adds all sources' positions in the MRI's frame, in mm."""
-    clock, cells = clock_of(track), []
-    for row in rows:
-        low, high = (clock.number(row[f"peak_{end}_ms"] / 1e3) for end in ("low", "high"))
-        interval = f"{low} to {high}" if low and high else f"from {low}" if low else high and f"up to {high}"
-        in_mri = [] if mri is None or np.isnan(row["x_mm"]) else mri[row["source"] - 1]
-        cells.append(
-            {
-                "Source": _name(row, "strong"),
-                f"Peak's 95%<br>interval ({clock.unit})": interval,
-                "MRI x, y, z<br>(mm)": vector_text(in_mri),
-                "Orientation<br>x, y, z": vector_text([row[f"ori_{axis}"] for axis in "xyz"], 2),
-                "95% volume<br>(mm³)": number_text(row["volume_mm3"]),
-                "without the<br>head's error": number_text(row["volume_without_head_error_mm3"]),
-                "Goodness<br>of fit (%)": number_text(row["gof_percent"]),
-                "on nearby<br>sensors": number_text(row["local_gof_percent"]),
-                "Log<br>odds": number_text(row["log_odds"], 1),
-            }
-        )
-    return table_html(cells) + note_html(
-        "The goodness of fit is MNE’s: of all sources that are on, at this one’s peak. It counts the noise "
-        "as misfit, so for a weak response it is low even where all the signal above the noise is explained. "
-        "The nearby sensors are the nearest quarter, not whitened. The log odds are the evidence for the "
-        "source. The orientation is in head coordinates."
-    )
+def _paper_cells(track: DipoleTrack, row: Row, mri: Float[np.ndarray, "sources 3"] | None) -> Row:
+    """The further numbers that a paper needs. `mri` has all sources' positions in the MRI's frame, in mm."""
+    clock = clock_of(track)
+    low, high = (clock.number(row[f"peak_{end}_ms"] / 1e3) for end in ("low", "high"))
+    interval = f"{low} to {high}" if low and high else f"from {low}" if low else high and f"up to {high}"
+    in_mri = [] if mri is None or np.isnan(row["x_mm"]) else mri[row["source"] - 1]
+    return {
+        "Source": row,
+        f"Peak's 95%\ninterval ({clock.unit})": interval,
+        "MRI x, y, z\n(mm)": vector_text(in_mri),
+        "Orientation\nx, y, z": vector_text([row[f"ori_{axis}"] for axis in "xyz"], 2),
+        "95% volume\n(mm³)": number_text(row["volume_mm3"]),
+        "without the\nhead's error": number_text(row["volume_without_head_error_mm3"]),
+        "Goodness\nof fit (%)": number_text(row["gof_percent"]),
+        "on nearby\nsensors": number_text(row["local_gof_percent"]),
+        "Log\nodds": number_text(row["log_odds"], 1),
+    }
 
 
-def legend_html(track: DipoleTrack) -> str:
+def _legend(track: DipoleTrack) -> str:
     """How to read the tables of sources."""
     judged = (
         f"A source is firm if the probability that it is there is at least {FIRM_PROBABILITY}, and its 95% "
@@ -127,11 +102,10 @@ def legend_html(track: DipoleTrack) -> str:
         judged = "An earlier megjax judged what is firm. A share is of all the signal above the noise."
     earlier = "The regions take the head and dipole models as true. “Still or moving” weighs a whole dipole."
     return (
-        f'<p class="note">{escaped(anatomy_text(track))} {judged if is_judged(track) else earlier} '
-        f"“When” spans the samples at which it is on with a 95% radius of up to "
-        f"{1e3 * LOCALISED_RADIUS:g} mm, or all at which it is on if it is always wider. Other "
-        "values are at its peak, and ± is a 95% interval. Head coordinates run to the right (x), to the nose "
-        "(y) and up (z).</p>"
+        f"{anatomy_text(track)} {judged if is_judged(track) else earlier} “When” spans the samples at which "
+        f"it is on with a 95% radius of up to {1e3 * LOCALISED_RADIUS:g} mm, or all at which it is on if it "
+        "is always wider. Other values are at its peak, and ± is a 95% interval. Head coordinates run to the "
+        "right (x), to the nose (y) and up (z)."
     )
 
 
@@ -140,33 +114,18 @@ def is_counted(track: DipoleTrack) -> bool:
     return track.settings.get("n_dipoles") == "auto"
 
 
-def facts_html(facts: Mapping[str, Any]) -> str:
-    """A table of names and values, with nested names joined by dots."""
-    rows = (
-        f"<tr><th>{escaped(name)}</th><td>{escaped(_shown(value))}</td></tr>" for name, value in _flat(facts)
-    )
-    return f'<table class="megjax-facts"><tbody>{"".join(rows)}</tbody></table>'
-
-
-def _recording(track: DipoleTrack) -> str:
-    clock, settings = clock_of(track), track.settings
-    facts = [
+def _recording(track: DipoleTrack) -> list[str]:
+    """What was tracked. A fact that is not known is empty."""
+    clock, settings, n_dipoles = clock_of(track), track.settings, counted(track.pos.shape[1], "dipole")
+    stride = round(np.diff(track.times).max(initial=0) * track.info["sfreq"])
+    return [
         PurePath(str(settings.get("file") or "")).name,
         textwrap.shorten(str(settings.get("condition") or ""), LONGEST_CONDITION, placeholder=" …"),
         f"{clock.number(track.times[0])} to {clock.text(track.times[-1])}",
         counted(len(track.info["chs"]), "channel"),
-        "number of dipoles inferred"
-        if is_counted(track)
-        else f"{counted(track.pos.shape[1], 'dipole')} given",
+        "number of dipoles inferred" if is_counted(track) else f"{n_dipoles} given",
+        f"the figures use about one sample in {stride}" if stride > 1 else "",
     ]
-    if (stride := _stride(track)) > 1:
-        facts.append(f"the figures use about one sample in {stride}")
-    return " · ".join(escaped(fact) for fact in facts if fact)
-
-
-def _stride(track: DipoleTrack) -> int:
-    """How much the track was thinned."""
-    return round(np.diff(track.times).max(initial=0) * track.info["sfreq"])
 
 
 def _with_margin(value: float, margin: float) -> str:
@@ -174,14 +133,15 @@ def _with_margin(value: float, margin: float) -> str:
     return f"{value:.{decimals}f} ± {margin:.{decimals}f}"
 
 
-def _flat(facts: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _flat(facts: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Names and values as text, with nested names joined by dots."""
     for name, value in facts.items():
         if isinstance(value, Mapping):
             yield from _flat(value, f"{prefix}{name}.")
         elif isinstance(value, list) and value and all(isinstance(item, Mapping) for item in value):
             yield from _flat({str(i): item for i, item in enumerate(value, 1)}, f"{prefix}{name}.")
         else:
-            yield f"{prefix}{name}", value
+            yield f"{prefix}{name}", _shown(value)
 
 
 def _shown(value: Any) -> str:

@@ -1,4 +1,4 @@
-// Draws the posterior cloud at the slider's time. slider.py writes the elements and the data.
+// Draws the posterior cloud at the slider's time. track.html holds the elements and the data.
 (() => {
   const root = document.getElementById("megjax-cloud");
   const data = JSON.parse(root.querySelector("script").textContent);
