@@ -9,7 +9,9 @@ from playwright.sync_api import sync_playwright
 import megjax
 from megjax import InputError
 from megjax.feedback.problems import Remarks
+from megjax.report.questions import save_conditions_report, save_maps_report, save_rhythm_report
 from megjax.results.anatomy import locate_head
+from megjax.results.conditions import Conditions
 from megjax.results.fields import PER_SAMPLE
 from tests.made_up import (
     LEFT,
@@ -143,6 +145,20 @@ def test_a_users_text_stays_text(shown):
     assert text.count(HOSTILE) == 14
     assert "<i>?-ave.fif" in text
     assert (page.title(), faults) == ("megjax dipole report", [])
+
+
+def test_a_users_text_stays_text_in_the_pages_of_conditions_maps_and_rhythms(browser, tmp_path):
+    track = made_up_track([], info=cap(), warnings=[HOSTILE], notes=[HOSTILE])
+    result = Conditions({"a": track, HOSTILE: track}, [])
+    save_conditions_report(result, track.sources().reset_index(), tmp_path / "conditions.html", ["1", "2"])
+    table = made_up_track([LEFT], info=cap()).sources().assign(label=HOSTILE, peak_hz=10.0, power_ratio=2.0)
+    table.attrs = {"warnings": [HOSTILE], "notes": [HOSTILE]}
+    save_rhythm_report(table, (8, 12), tmp_path / "rhythm.html")
+    maps = table.assign(map=0, n_dipoles=1, p_pair=0.1, brain=True, why_not_brain="")
+    save_maps_report(maps, tmp_path / "maps.html")
+    for name, count in ("conditions", 4), ("rhythm", 3), ("maps", 3):
+        page, faults = opened(browser, tmp_path / f"{name}.html")
+        assert (page.locator("#content").inner_text().count(HOSTILE), faults) == (count, [])
 
 
 @pytest.fixture
