@@ -1,14 +1,18 @@
 import os
 import shutil
+from base64 import b64decode
 from dataclasses import replace
+from io import BytesIO
 
 import numpy as np
 import pytest
+from PIL import Image
 from playwright.sync_api import sync_playwright
 
 import megjax
 from megjax import InputError
 from megjax.feedback.problems import Remarks
+from megjax.report.frame import picture_html
 from megjax.report.questions import save_conditions_report, save_maps_report, save_rhythm_report
 from megjax.results.anatomy import locate_head
 from megjax.results.conditions import Conditions
@@ -159,6 +163,13 @@ def test_a_users_text_stays_text_in_the_pages_of_conditions_maps_and_rhythms(bro
     for name, count in ("conditions", 4), ("rhythm", 3), ("maps", 3):
         page, faults = opened(browser, tmp_path / f"{name}.html")
         assert (page.locator("#content").inner_text().count(HOSTILE), faults) == (count, [])
+
+
+def test_a_picture_holds_the_pixels_that_were_drawn():
+    figure = megjax.plot_tracks(made_up_track())
+    encoded = picture_html(figure, "").partition("data:image/png;base64,")[2].partition('"')[0]
+    picture = Image.open(BytesIO(b64decode(encoded)))
+    np.testing.assert_array_equal(picture, np.asarray(figure.canvas.buffer_rgba())[..., :3])
 
 
 @pytest.fixture
