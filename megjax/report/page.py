@@ -22,6 +22,7 @@ from megjax.results.sources import describe_motion, find_sources, has_waveform, 
 from megjax.results.track import DipoleTrack
 from megjax.results.unmixing import unmix
 from megjax.runtime.atomic import replacing
+from megjax.runtime.threads import one_blas_thread
 
 MOST_CLOSE_UPS = 3
 
@@ -78,7 +79,7 @@ def save_report(
             device_frame=track.anatomy == IN_DEVICE_FRAME,
         )
         track = replace(track, anatomy=anatomy, warnings=remarks.warnings)
-    with replacing(path, overwrite=overwrite) as scratch:  # It refuses before any figure is made.
+    with replacing(path, overwrite=overwrite) as scratch, one_blas_thread():  # It refuses before any drawing.
         data = _figures(track, trans, subject, subjects_dir) | _waveforms(track) | tables.words(track, trans)
         write_page("track.html", scratch, track=track, picture_html=picture_html, **data)
 
