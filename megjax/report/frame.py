@@ -1,7 +1,5 @@
 """Every report is one self-contained page, from a Jinja template that escapes the text that it is given."""
 
-import struct
-import zlib
 from base64 import b64encode
 from io import BytesIO
 from pathlib import Path
@@ -51,17 +49,7 @@ def picture_html(figure: Figure, caption: str) -> str:
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     pixels = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-    kind, data = "png", _png(pixels)
-    if len(data) > LARGE_PICTURE:
+    pixels.save(file := BytesIO(), kind := "png", compress_level=1)
+    if file.tell() > LARGE_PICTURE:
         pixels.save(file := BytesIO(), kind := "jpeg", quality=88, subsampling=0)
-        data = file.getvalue()
-    return part_html("picture", f"data:image/{kind};base64,{b64encode(data).decode()}", caption)
-
-
-def _png(pixels: Image.Image) -> bytes:
-    """Without filters. Pillow always tries them, which takes most of its time and gains little on a plot."""
-    rows = np.pad(np.asarray(pixels).reshape(pixels.height, -1), ((0, 0), (1, 0)))  # 0 says "no filter".
-    header = struct.pack(">2I5B", *pixels.size, 8, 2, 0, 0, 0)  # 8 bits each of red, green and blue
-    chunks = b"IHDR" + header, b"IDAT" + zlib.compress(rows.tobytes(), 1), b"IEND"
-    framed = (struct.pack(">I", len(one) - 4) + one + struct.pack(">I", zlib.crc32(one)) for one in chunks)
-    return b"\x89PNG\r\n\x1a\n" + b"".join(framed)
+    return part_html("picture", f"data:image/{kind};base64,{b64encode(file.getvalue()).decode()}", caption)
