@@ -8,6 +8,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 from megjax.cli.console import OBJECTS_BETWEEN_COLLECTIONS
+from megjax.models.tracker import algebra
 
 gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
 # Most of the tests' time goes into compiling, and these save two fifths of that. XLA reads its options from
@@ -19,6 +20,10 @@ os.environ.setdefault(
     + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)),
 )
 jax.config.update("jax_num_cpu_devices", 4)
+# Each process keeps to its own cores. Otherwise XLA's threads would spin on those of the others.
+if hasattr(os, "sched_setaffinity") and (worker := os.environ.get("PYTEST_XDIST_WORKER")):
+    cores, n_workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    os.sched_setaffinity(0, cores[int(worker[2:]) :: n_workers] or cores)
 SAMPLED_LONG = ("test_learning.py", "test_sampler.py", "test_tracker.py")
 MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), 28_000
 RUN_ONCE = ("forward", "inference", "experiments", "models")
@@ -29,16 +34,21 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    """Compiled steps are shared by all the tests' processes, through a folder that git ignores."""
+    """Compiled programs are shared by all the tests' processes, through a folder that git ignores."""
     if shift := config.getoption("--shift-seeds"):
         key = jax.random.key
         jax.random.key = lambda seed, **options: key(seed + shift, **options)
     cache = Path(__file__).parents[1] / ".test_cache"
-    os.environ.setdefault("MEGJAX_CACHE_DIR", "")
+    os.environ["MEGJAX_CACHE_DIR"] = str(cache / "megjax")
     jax.config.update(
         "jax_compilation_cache_dir", os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache / "jax"))
     )
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+def pytest_collection_modifyitems(items):
+    """The long files go first, so that the processes end together."""
+    items.sort(key=lambda item: item.path.parent.name not in ("tracking", "models"))
 
 
 def pytest_runtest_setup(item):
@@ -49,7 +59,7 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture(scope="module", autouse=True)
 def room_for_programs():
-    """A compiled tracker takes thousands of memory mappings, and Linux allows a process 65,530."""
+    """A `jax.jit` of the pure tracker takes thousands of memory mappings, and Linux allows 65,530."""
     if MAPPINGS.exists() and MAPPINGS.read_bytes().count(b"\n") > MOST_MAPPINGS:
         jax.clear_caches()
         gc.collect()
@@ -66,6 +76,15 @@ def unoptimised():
         jax.config.update("jax_disable_most_optimizations", False)
 
     return context
+
+
+@pytest.fixture(params=["cpu", "default"])
+def on_each_platform(request, monkeypatch):
+    """The CPU takes its own paths, and then an accelerator's."""
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arrays, **ways: ways[request.param](*arrays))
+    algebra.traced_inverse.clear_cache()
+    yield
+    algebra.traced_inverse.clear_cache()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -8,7 +8,6 @@ import resource
 import shutil
 import socket
 import subprocess
-import sys
 import tempfile
 from contextlib import contextmanager, suppress
 from types import SimpleNamespace
@@ -18,8 +17,8 @@ import numpy as np
 import pytest
 
 import megjax
-from megjax.recordings.head import cache, lead_field, mne_private
-from megjax.runtime import code_version
+from megjax.recordings.head import lead_field, mne_private
+from megjax.runtime import cache, code_version
 from megjax.tracking.disk.workspace import Workspace, claimed
 from tests.made_up import helmet, made_up_track
 
@@ -119,10 +118,11 @@ def table(tmp_path, monkeypatch):
     values = np.arange(1.0, 1000)
 
     def was_computed():
-        monkeypatch.setattr(cache, "_tables", {})
-        calls = []
-        np.testing.assert_array_equal(cache.cached("head", lambda: calls.append(1) or values), values)
-        return bool(calls)
+        if (found := cache.load("tables", "head")) is None:
+            cache.store("tables", "head", values)
+            return True
+        np.testing.assert_array_equal(found, values)
+        return False
 
     return was_computed
 
@@ -130,30 +130,34 @@ def table(tmp_path, monkeypatch):
 @pytest.mark.parametrize("start", [0, 20, 4000])
 def test_a_table_with_a_zeroed_stretch_is_built_again_once(table, tmp_path, start):
     assert [table(), table()] == [True, False]
-    with (tmp_path / "tables" / "head.npy").open("r+b") as file:
+    with (tmp_path / "tables" / "head").open("r+b") as file:
         file.seek(start)
         file.write(bytes(64))
     assert [table(), table()] == [True, False]
 
 
-def test_a_cut_compilation_is_replaced(tmp_path):
-    script = """
-import jax, pathlib, sys
-from megjax.cli.console import running
-with running(quiet=True):
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    def triple(x): return 3 * x
-    jax.jit(triple)(2)
-    (entry,) = pathlib.Path(sys.argv[1]).glob("jit_triple-*-cache")
-    entry.write_bytes(entry.read_bytes()[:20])
-    jax.clear_caches()
-    print(jax.jit(triple)(2), entry.stat().st_size > 20)
-"""
-    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "MEGJAX_CACHE_DIR": ""}
-    command = [sys.executable, "-c", script, tmp_path]
-    result = subprocess.run(command, env=environment, capture_output=True, text=True)
-    assert result.stdout.split() == ["6", "True"], result.stderr
-    assert "Warning" not in result.stderr
+def test_the_cache_drops_what_was_used_longest_ago(tmp_path, monkeypatch):
+    monkeypatch.setenv("MEGJAX_CACHE_DIR", str(tmp_path))
+    monkeypatch.setitem(cache.MOST_BYTES, "tables", 2500)
+    for age, name in enumerate("ba", 1):
+        cache.store("tables", name, bytes(1000))
+        os.utime(tmp_path / "tables" / name, (1e9 - age,) * 2)
+    assert cache.load("tables", "a")
+    cache.store("tables", "c", bytes(1000))
+    assert sorted(path.name for path in (tmp_path / "tables").iterdir()) == ["a", "c"]
+
+
+def test_the_cache_is_in_the_users_own_folder_unless_it_is_off_or_cannot_be_written(
+    table, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("MEGJAX_CACHE_DIR", "")
+    assert [table(), table(), list(tmp_path.iterdir())] == [True, True, []]
+    monkeypatch.delenv("MEGJAX_CACHE_DIR")
+    assert [table(), table()] == [True, False]
+    assert (tmp_path / "megjax").stat().st_mode & 0o077 == 0
+    monkeypatch.setenv("MEGJAX_CACHE_DIR", str(tmp_path / "megjax" / "tables" / "head"))
+    assert [table(), table()] == [True, True]
 
 
 def test_an_upgrade_under_a_running_process_changes_no_key_and_stores_nothing(table, tmp_path, monkeypatch):

@@ -3,7 +3,6 @@
 The cortex comes with nilearn, and the skull and scalp with MNE. Positions are in the head frame, in m.
 """
 
-import os
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -17,8 +16,7 @@ from mne.transforms import apply_trans, invert_transform
 from scipy.sparse import csr_array
 
 from experiments.benchmarks.scenarios import SFREQ, data_folder
-from megjax.recordings.head.cache import fingerprint
-from megjax.runtime.atomic import replacing
+from megjax.runtime import cache as disk
 
 FSAVERAGE = Path(mne.__file__).parent / "data" / "fsaverage"
 N_LEFT = 10242  # vertices in a hemisphere of fsaverage5; the left one comes first
@@ -168,17 +166,12 @@ def _forward(info: mne.Info, conductor: ConductorModel, eeg: bool) -> Float[np.n
 
 
 def _kept_forward(info: mne.Info, eeg: bool, skull: float) -> Float[np.ndarray, "points channels"]:
-    """`_forward`, kept under MEGJAX_CACHE_DIR if that is set."""
-    if not (folder := os.environ.get("MEGJAX_CACHE_DIR")):
-        return _forward(info, bem(eeg, skull), eeg)
+    """`_forward`, kept in megjax's cache."""
     inputs = [np.array([eeg, skull]), info["dev_head_t"]["trans"], cortex().positions]
     inputs += [channel["loc"] for channel in info["chs"]] + [surface["rr"] for surface in _surfaces()]
-    path = Path(folder, "lifelike", f"{fingerprint(inputs)}.npy")
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path, overwrite=True) as scratch:
-            np.save(scratch, _forward(info, bem(eeg, skull), eeg))
-    return np.load(path)
+    if (found := disk.load("tables", name := disk.fingerprint(inputs))) is None:
+        disk.store("tables", name, found := _forward(info, bem(eeg, skull), eeg))
+    return found
 
 
 @cache

@@ -1,8 +1,7 @@
-"""The tracker's time and memory beside mne.fit_dipole's, on 306 channels."""
+"""The tracker's time beside mne.fit_dipole's, on 306 channels."""
 
 import cProfile
 import pstats
-import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
@@ -14,20 +13,12 @@ import mne
 import numpy as np
 
 from experiments.benchmarks import averages, inner_loop, lifelike, scenarios, scoring, sesame
-from experiments.benchmarks.child import Usage, run_python
 from experiments.benchmarks.scenarios import Case
 from experiments.config import Config, Count
 from experiments.runner import main
 from megjax.runtime.threads import one_blas_thread
 from megjax.tracking.options.settings import OFFLINE
 
-PEER_SCRIPT = """
-import sys, mne
-mne.set_log_level("error")
-evoked = mne.read_evokeds(sys.argv[1], 0, baseline=(None, 0)).pick("meg").crop(0.08)
-sphere = mne.make_sphere_model("auto", "auto", evoked.info)
-mne.fit_dipole(evoked.crop(None, evoked.times[19]), sys.argv[2], sphere)
-"""
 BLOCK = round(OFFLINE * scenarios.SFREQ)  # samples that share a position
 
 
@@ -100,36 +91,14 @@ def _whole_posterior(config: Speed) -> dict[str, float]:
         )
         for last in (0, n)
     ]
-    first, ours, theirs = _seconds(average.firm), [], []
-    for _ in range(config.n_repeats):
-        ours.append(_seconds(average.firm))
+    average.firm()
+    ours, theirs = [], []
+    for seed in range(config.seed, config.seed + 3 * config.n_repeats):  # The work depends on the seed.
+        ours.append(_seconds(partial(average.firm, seed=seed)))
         with one_blas_thread():
             theirs.append((_seconds(peer[1]) - _seconds(peer[0])) / n)
     seconds, sample = float(np.median(ours)), float(np.median(theirs))
-    return {"first_call_seconds": first, "seconds": seconds, "in_samples_of_fit_dipole": seconds / sample}
-
-
-def _command(n_repeats: int) -> dict[str, Any]:
-    """From the textbook's file to its report by the fast way, beside a script that fits 20 of its samples."""
-    folder = scenarios.data_folder() / "neuromag"
-    evoked, cov = str(folder / "left_auditory-ave.fif"), str(folder / "audvis_40hz-cov.fif")
-    usages: dict[str, list[Usage]] = {"cold": [], "warm": [], "script": []}
-    with tempfile.TemporaryDirectory() as scratch:
-        for turn, name in enumerate(["cold"] + n_repeats * ["warm"]):
-            command = "track", evoked, f"--cov={cov}", "--method=map", "--quiet", f"--out={scratch}/{turn}"
-            usages[name].append(
-                run_python("-W", "ignore", "-m", "megjax", *command, cache=f"{scratch}/cache")
-            )
-            usages["script"].append(run_python("-W", "ignore", "-c", PEER_SCRIPT, evoked, cov))
-    seconds = {name: float(np.median([usage.seconds for usage in runs])) for name, runs in usages.items()}
-    return {
-        name: {
-            "seconds": seconds[name],
-            "times_the_script": seconds[name] / seconds["script"],
-            "peak_gb": max(usage.peak_gb for usage in runs),
-        }
-        for name, runs in usages.items()
-    }
+    return {"seconds": seconds, "slowest_seconds": max(ours), "in_samples_of_fit_dipole": seconds / sample}
 
 
 def run(config: Speed, folder: Path) -> dict[str, Any]:
@@ -143,8 +112,8 @@ def run(config: Speed, folder: Path) -> dict[str, Any]:
         "one_more_sample": _one_more_sample(config, cases),
         "whole_posterior": _whole_posterior(config),
         "sesame": sesame.measure(averages.textbook(), config.seed) if find_spec("sesameeg") else None,
-        "command": _command(config.n_repeats),
-        "sampler": inner_loop.measure(averages.textbook(), config.particles),
+        "seconds_by_particles": inner_loop.seconds_by_particles(averages.textbook(), config.particles),
+        "programs": inner_loop.programs(averages.textbook()),
     }
 
 

@@ -69,7 +69,9 @@ class _Flags:
         ),
     ] = None
     others: Annotated[bool, Option(help="Whether further sources may be found beside the named ones.")] = True
-    seed: Annotated[int, Option(metavar="N", min=0, help="The same seed gives the same result.")] = 0
+    seed: Annotated[
+        int, Option(metavar="N", min=0, help="On one machine's CPU, a seed always gives one result.")
+    ] = 0
     baseline: Annotated[
         Pair | None, Option(metavar="S S", help="A stretch of noise alone. By default, all before 0.")
     ] = None

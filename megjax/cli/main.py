@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 import megjax
 from megjax.cli import questions
-from megjax.cli.console import load_drawing, running, tune_process
+from megjax.cli.console import end, load_drawing, running, tune_process
 from megjax.cli.flags import ANATOMY, FLAGS, Out, Overwrite, Quiet, anatomy_among, as_arguments, with_flags
 from megjax.cli.study import study
 
@@ -44,6 +44,7 @@ def _options(
 
 
 def _finish(workspace: "Workspace", staging: Path, **anatomy: Any) -> "DipoleTrack":
+    from megjax.feedback.progress import ticking
     from megjax.report.page import save_report
     from megjax.results.generators import generators_text
     from megjax.results.long_files import read_overview
@@ -51,7 +52,8 @@ def _finish(workspace: "Workspace", staging: Path, **anatomy: Any) -> "DipoleTra
     from megjax.tracking.disk.workspace import REPORT, TRACK
 
     result = read_overview(staging / TRACK)
-    save_report(result, staging / REPORT, **anatomy)
+    with ticking("Drawing the report"):
+        save_report(result, staging / REPORT, **anatomy)
     workspace.publish()
     if result.recurrence:
         typer.echo(generators_text(result) + "\n")
@@ -76,13 +78,11 @@ def track(
     with running(quiet, flags.get("devices"), resumable=True):
         from megjax.tracking.disk.streaming import track_file
         from megjax.tracking.disk.workspace import Workspace, claimed
-        from megjax.tracking.engine.compiling import load_last_program
         from megjax.tracking.options.arguments import Options
 
         with claimed(out):
             workspace = Workspace(out, overwrite=overwrite, resume=resume)
             options = Options(**as_arguments(flags))
-            load_last_program()
             load_drawing()
             _finish(workspace, track_file(file, options, workspace), **anatomy_among(flags))
 
@@ -136,4 +136,9 @@ for command in (questions.conditions, questions.maps, questions.rhythm, study):
 
 def main() -> None:
     tune_process()
-    app(prog_name="megjax")
+    try:
+        app(prog_name="megjax")
+    except SystemExit as ending:
+        if ending.code and isinstance(ending.code, int):
+            end(ending.code)
+        raise

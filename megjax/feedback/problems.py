@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from mne.utils import logger
+from tqdm import tqdm
 
 
 class InputError(ValueError):
@@ -23,7 +24,8 @@ class Remarks:
     def note(self, text: str) -> None:
         if not self.quiet and text not in self.notes:
             self.notes.append(text)
-            logger.info(text)
+            with tqdm.external_write_mode():
+                logger.info(text)
 
     def warn(self, text: str) -> None:
         if not self.quiet and text not in self.warnings:

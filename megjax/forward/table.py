@@ -7,10 +7,10 @@ whatever filled the table, so a boundary-element model is as fast as a sphere.
 import itertools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+
+from megjax.arrays import einsum, xp
 
 # From the nearest node, toward the position: its cell's corners, and then one step back along each axis.
 STEPS = np.array([*itertools.product((0, 1), repeat=3), *-np.eye(3)], np.int8)
@@ -27,26 +27,55 @@ class Table(NamedTuple):
     values: Float[Array, "rows *shape"]
 
 
+def _polynomials() -> tuple[Float[np.ndarray, "2 4 nodes 3"], Float[np.ndarray, "3 4 nodes 3"]]:
+    """The coefficients of the trilinear factors and of the curvature's terms, in each axis's fraction.
+
+    The second axis is the value, and then its slopes along x, y and z.
+    """
+    is_value, is_slope = np.arange(4)[:, None, None] == 0, np.eye(4, 3, -1, dtype=bool)[:, None]
+    rise = (2 * STEPS - 1) * (STEPS >= 0)
+    factors = np.where(is_slope, rise, STEPS == 0), ~is_slope * rise
+    second_difference = (3 * np.abs(STEPS) - 2) * (np.abs(STEPS).sum(axis=1, keepdims=True) == np.abs(STEPS))
+    bends = -0.5 * is_slope, is_slope - 0.5 * is_value, 0.5 * is_value
+    return np.stack(factors), np.stack(np.broadcast_arrays(*bends)) * second_difference
+
+
+FACTORS, BENDS = _polynomials()
+
+
 def stencil(
-    table: Table, position: Float[Array, "3"], *, curved: bool = True
-) -> tuple[Int[Array, " nodes"], Float[Array, "4 nodes"]]:
-    """The rows that a look-up reads, and their weights in the value and in its slopes along x, y and z."""
+    table: Table, position: Float[Array, "*batch 3"], *, curved: bool = True, slopes: bool = True
+) -> tuple[Int[Array, "*batch nodes"], Float[Array, "*batch orders nodes"]]:
+    """The rows that a look-up reads, and their weights in the value and any slopes along x, y and z."""
+    shape, n_nodes = table.rows.shape, len(STEPS) if curved else 8
     scaled = (position - table.corner) / table.spacing
-    nearest = jnp.clip(jnp.round(scaled), 1, np.array(table.rows.shape) - 2)
-    toward = jnp.where(scaled < nearest, -1, 1).astype(scaled.dtype)
-    steps = STEPS[: len(STEPS) if curved else 8]
-    nodes = (nearest + toward * steps).astype(jnp.int32)
-    product, bend = jnp.ones((), scaled.dtype), jnp.zeros((), scaled.dtype)
-    for axis, fraction in enumerate((scaled - nearest) * toward):
-        step, own = steps[:, axis], np.arange(4)[:, None] == axis + 1
-        per_length = toward[axis] / table.spacing
-        share = jnp.where(own, per_length * (2 * step - 1), jnp.where(step == 1, fraction, 1 - fraction))
-        product *= share * (step >= 0)
-        second_difference = (3 * np.abs(step) - 2) * ~np.delete(steps, axis, 1).any(axis=1)
-        sag = jnp.where(np.arange(4)[:, None] == 0, fraction * (fraction - 1) / 2, 0)
-        bend += jnp.where(own, per_length * (fraction - 0.5), sag) * second_difference
-    rows = jnp.asarray(table.rows)[nodes[:, 0], nodes[:, 1], nodes[:, 2]]
-    return rows, product + bend if curved else product
+    nearest = xp.clip(xp.round(scaled), 1, np.array(shape, scaled.dtype) - 2)
+    toward = xp.where(scaled < nearest, -1, 1).astype(scaled.dtype)
+    nodes = (nearest[..., None, :] + toward[..., None, :] * STEPS[:n_nodes]).astype(np.int32)
+    flat = (nodes[..., 0] * shape[1] + nodes[..., 1]) * shape[2] + nodes[..., 2]
+
+    factors, bends = (
+        each[:, : 4 if slopes else 1, :n_nodes].astype(scaled.dtype) for each in (FACTORS, BENDS)
+    )
+    fraction = ((scaled - nearest) * toward)[..., None, None, :]
+    shares = factors[0] + factors[1] * fraction
+    weights = shares[..., 0] * shares[..., 1] * shares[..., 2]
+    if curved:
+        terms = bends[0] + fraction * (bends[1] + fraction * bends[2])
+        weights += terms[..., 0] + terms[..., 1] + terms[..., 2]
+    if slopes:
+        weights *= xp.concatenate([xp.ones_like(toward[..., :1]), toward / table.spacing], axis=-1)[..., None]
+    return xp.take(xp.ravel(table.rows), flat, mode="clip"), weights
+
+
+def trilinear(table: Table, positions: Float[Array, "n 3"]) -> Float[Array, "n *shape"]:
+    rows, weights = stencil(table, positions, curved=False, slopes=False)
+    values = xp.take(table.values, rows, axis=0, mode="clip")
+    return (
+        xp.sum(weights[:, 0] * values, axis=1)
+        if values.ndim == 2
+        else einsum("nk,nk...->n...", weights[:, 0], values)
+    )
 
 
 def interpolate(
@@ -73,15 +102,20 @@ def interpolate(
         With a leading axis of 3, per unit of length.
     """
     rows, weights = stencil(table, position, curved=curved)
-    values = jnp.take(table.values, rows, axis=0, mode="clip")
-    blends = jnp.tensordot(weights, values, 1, precision=jax.lax.Precision.HIGHEST)
+    blends = einsum("an,n...->a...", weights, xp.take(table.values, rows, axis=0, mode="clip"))
     return blends[0], blends[1:]
 
 
-def confine(depth: Table, position: Float[Array, "3"], fallback: Float[Array, "3"]) -> Float[Array, "3"]:
-    """The position if its tabulated `depth` is positive, else a point just inside, else `fallback`."""
-    value, gradient = interpolate(depth, position, curved=False)
-    overshoot = 0.02 * depth.spacing
-    step = jnp.where(value < 0, overshoot - value, 0) / jnp.maximum(jnp.sum(gradient**2), 0.25)
-    moved = position + step * gradient
-    return jnp.where(interpolate(depth, moved, curved=False)[0] >= 0, moved, fallback)
+def confine(
+    depth: Table, positions: Float[Array, "n 3"], fallback: Float[Array, "n 3"]
+) -> Float[Array, "n 3"]:
+    """Each position if its tabulated `depth` is positive, else a point just inside, else its `fallback`."""
+    rows, weights = stencil(depth, positions, curved=False)
+    values, slopes = xp.split(
+        xp.sum(weights * xp.take(depth.values, rows, mode="clip")[:, None], axis=2), [1], axis=1
+    )
+    steps = xp.where(values < 0, 0.02 * depth.spacing - values, 0) / xp.maximum(
+        xp.sum(slopes**2, axis=1, keepdims=True), 0.25
+    )
+    moved = positions + steps * slopes
+    return xp.where(trilinear(depth, moved)[:, None] >= 0, moved, fallback)

@@ -11,13 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, Sharding
 from jaxtyping import Array, PyTree
 
 Mapper = Callable[[Callable[..., PyTree]], Callable[..., PyTree]]
 """Like ``jax.vmap``: maps a function over the leading axis of all its arguments."""
 
 SIDE_BY_SIDE = 32  # trials, windows or maps on an accelerator
+CACHED_PARTICLES = 32
 AXIS = "items"
 
 
@@ -61,11 +62,20 @@ def side_by_side(devices: Sequence[Any]) -> int:
     return 1 if devices[0].platform == "cpu" else SIDE_BY_SIDE
 
 
+def particles_at_once(devices: Sequence[Any]) -> int | None:
+    """The `batch_size` for a move of the tracker. More would not stay in a CPU's cache."""
+    return CACHED_PARTICLES if devices[0].platform == "cpu" else None
+
+
+def replicated(devices: Sequence[Any]) -> Sharding:
+    if len(devices) == 1:
+        return jax.device_put(False, devices[0]).sharding
+    return NamedSharding(_mesh(devices), PartitionSpec())
+
+
 def replicate(tree: PyTree, devices: Sequence[Any]) -> PyTree:
     """A copy on each device, for a mapper over the same devices, so that no step has to send it again."""
-    if len(devices) == 1:
-        return jax.device_put(tree, devices[0])
-    sharding = NamedSharding(_mesh(devices), PartitionSpec())
+    sharding = replicated(devices)
     if sharding.is_fully_addressable:
         return jax.device_put(tree, sharding)
     # Across processes `device_put` would send every array to the others, only to compare them.

@@ -11,12 +11,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from megjax.arrays import cummax, searchsorted, xp
+
+FEW = 32  # points, that are compared with every particle. A search is a serial loop.
+
 Resampler = Callable[[PRNGKeyArray, Float[Array, " particles"], int], Int[Array, " n"]]
 
 
 def _cumulate(weights: Float[Array, " particles"]) -> Float[Array, " particles"]:
     # A parallel prefix sum is not monotone after rounding, so a zero weight could own a sliver.
-    return jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
+    return cummax(xp.where(weights > 0, xp.cumsum(weights), 0))
 
 
 def _repeat_until(ends: Int[Array, " particles"], n: int) -> Int[Array, " n"]:
@@ -28,7 +32,8 @@ def invert(weights: Float[Array, " particles"], points: Float[Array, "*shape"]) 
     """The particle under each point of [0, 1]. Never one with no weight."""
     cumulative = _cumulate(weights)
     total = cumulative[-1]
-    return jnp.searchsorted(cumulative, jnp.minimum(points * total, jnp.nextafter(total, 0)), side="right")
+    points = xp.minimum(points * total, xp.nextafter(total, 0))
+    return searchsorted(cumulative, points, "right", method="scan" if points.size > FEW else "compare_all")
 
 
 def multinomial(key: PRNGKeyArray, weights: Float[Array, " particles"], n: int) -> Int[Array, " n"]:

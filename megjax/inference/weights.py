@@ -1,7 +1,8 @@
 """Arithmetic on log-weights."""
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from megjax.arrays import xp
 
 
 def normalise(log_weights: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, ""]]:
@@ -9,11 +10,11 @@ def normalise(log_weights: Float[Array, " n"]) -> tuple[Float[Array, " n"], Floa
 
     A NaN or +inf weight counts as zero. If no weight is left, the log sum is -inf and the weights are equal.
     """
-    clean = jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)
-    peak = jnp.max(clean)
-    alive = peak > -jnp.inf
-    shifted = jnp.where(alive, clean - peak, 0.0)
-    log_sum = jnp.log(jnp.sum(jnp.exp(shifted)))
+    clean = xp.where(log_weights < xp.inf, log_weights, -xp.inf)
+    peak = xp.max(clean)
+    alive = peak > -xp.inf
+    shifted = xp.where(alive, clean - peak, 0.0)
+    log_sum = xp.log(xp.sum(xp.exp(shifted)))
     return shifted - log_sum, peak + log_sum
 
 
@@ -30,5 +31,5 @@ def weights_ess(log_weights: Float[Array, " n"]) -> Float[Array, ""]:
     Array
         A scalar, in particles.
     """
-    weights = jnp.exp(log_weights - jnp.max(log_weights))
-    return jnp.sum(weights) ** 2 / jnp.sum(weights**2)
+    weights = xp.exp(log_weights - xp.max(log_weights))
+    return xp.sum(weights) ** 2 / xp.sum(weights**2)

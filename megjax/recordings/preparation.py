@@ -7,20 +7,21 @@ from itertools import compress
 
 import mne
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from megjax.feedback.problems import Remarks, listed
+from megjax.feedback.progress import ticking
 from megjax.feedback.steps import Step
 from megjax.feedback.verbosity import log_level
-from megjax.recordings.cleaning.rank import Rank, check_rank
-from megjax.recordings.cleaning.samples import Excerpts, gather, without_gaps
+from megjax.recordings.cleaning.rank import Rank, Search, Subspace, check_rank
+from megjax.recordings.cleaning.samples import Excerpts, gather, given_covariance, usual_sizes, without_gaps
 from megjax.recordings.cleaning.scan import thinned
-from megjax.recordings.cleaning.screening import good_channels
+from megjax.recordings.cleaning.screening import flat_in, good_channels
 from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.cleaning.temporal import blank, clean_in_time
 from megjax.recordings.cleaning.trends import Trends
 from megjax.recordings.head.geometry import HeadModel
-from megjax.recordings.head.lead_field import LeadField, tabulate
+from megjax.recordings.head.lead_field import tabulate
 from megjax.recordings.head.sensing import Sensing
 from megjax.recordings.inputs.baseline import Baseline
 from megjax.recordings.inputs.inspection import NOISE_LABEL
@@ -28,6 +29,7 @@ from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.inputs.runs import check_head_positions
 from megjax.recordings.inputs.stretches import Trials, enough_trials
 from megjax.recordings.inputs.units import check_units
+from megjax.recordings.noise import whitening
 from megjax.recordings.noise.model import NoiseModel, estimate_noise
 from megjax.recordings.noise.spatial import find_subspace, noise_covariance, whiten
 
@@ -36,16 +38,20 @@ from megjax.recordings.noise.spatial import find_subspace, noise_covariance, whi
 class Prepared:
     """What the tracker needs to know of a recording, besides its samples."""
 
-    info: mne.Info
-    """Of the channels used."""
-    head: HeadModel
-    lead_field: LeadField
-    columns: Int[np.ndarray, " channels"]
-    """Where the channels used are in the lead field."""
+    sensors: SensorArray
     noise: NoiseModel
     trends: Trends
     blanked: Int[np.ndarray, " samples"]
     """The samples under a stimulus artefact."""
+
+    @property
+    def info(self) -> mne.Info:
+        """Of the channels used."""
+        return self.sensors.info
+
+    @property
+    def head(self) -> HeadModel:
+        return self.sensors.sensing.head
 
     def read(self, samples: range, trials: Int[np.ndarray, " trials"] | None = None) -> Trials:
         """These samples of the recording, cleaned. By default they are its first trial's."""
@@ -61,6 +67,7 @@ class Prepared:
 
 
 @log_level()
+@ticking("Preparing")
 def prepare(
     sensing: Sensing,
     recording: Recording,
@@ -94,9 +101,7 @@ def prepare(
 
     cov = noise_covariance(excerpts, sensors, of_noise)
     subspace = find_subspace(excerpts, sensors, cov, rank, skip)
-    if not (kept := ~subspace.interpolated).all():
-        dropped = listed([*compress(sensors.names, ~kept)], 12)
-        remarks.note(f"Left out {dropped}: each is a sum of other channels, as after interpolation.")
+    if not (kept := _not_interpolated(sensors, subspace, remarks)).all():
         excerpts, sensors = excerpts.of(kept), sensors.of(kept, recording.label)
         trends = replace(trends, names=sensors.names, sizes=trends.sizes[kept])
         cov = noise_covariance(excerpts, sensors, Remarks(quiet=True))
@@ -108,7 +113,38 @@ def prepare(
     noise = estimate_noise(
         excerpts, spatial, sfreq, trends.window_length, of_noise, keep_offsets=keep_offsets
     )
-    return Prepared(sensors.info, sensing.head, sensors.lead_field, sensors.columns, noise, trends, blanked)
+    return Prepared(sensors, noise, trends, blanked)
+
+
+@log_level()
+@ticking("Preparing")
+def prepare_sensors(
+    sensing: Sensing, rank: Rank, remarks: Remarks
+) -> tuple[SensorArray, Float[np.ndarray, "rank channels"]]:
+    """For fields that come with no samples: the channels to use, and their whitener by the covariance."""
+    check_rank(rank, sensing.info.get_channel_types())
+    sensors, label = (
+        SensorArray(sensing, tabulate(sensing.info, sensing.head), sensing.names),
+        sensing.cov_label,
+    )
+    cov = given_covariance(sensing, 1)
+    if not (kept := ~flat_in(cov.matrix, sensors.types == "eeg")).all():
+        flat = listed([*compress(sensors.names, ~kept)])
+        remarks.warn(f"Left out {flat}: flat in the covariance, but not marked bad. Mark such channels bad.")
+    while True:
+        sensors, cov = sensors.of(kept, label), cov.of(kept)
+        sizes = usual_sizes(cov.variances(sensors.projector), sensors.types)
+        subspace = Search(sensors, sizes, cov, cov._replace(n_samples=0), (), rank).subspace()
+        if (kept := _not_interpolated(sensors, subspace, remarks)).all():
+            return sensors, whitening.given(subspace, sizes, cov, np.zeros((len(sizes), 0))).whitener
+
+
+def _not_interpolated(
+    sensors: SensorArray, subspace: Subspace, remarks: Remarks
+) -> Bool[np.ndarray, " channels"]:
+    if dropped := listed([*compress(sensors.names, subspace.interpolated)], 12):
+        remarks.note(f"Left out {dropped}: each is a sum of other channels, as after interpolation.")
+    return ~subspace.interpolated
 
 
 def _good_channels(

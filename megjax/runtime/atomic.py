@@ -49,7 +49,7 @@ def clear_scratch(folder: Path, older_than: float = ABANDONED) -> None:
     """Remove the scratch files that killed runs left, and that nobody has written to for so many seconds."""
     for path in folder.glob(SCRATCH):
         with suppress(OSError):
-            if not older_than or time.time() - path.stat().st_mtime > older_than:
+            if time.time() - path.stat().st_mtime > older_than:
                 path.unlink()
 
 

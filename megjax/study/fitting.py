@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from megjax.feedback.problems import InputError
+from megjax.feedback.progress import staying_shown
 from megjax.feedback.verbosity import log_level
 from megjax.files import Instance
 from megjax.report.page import save_report
@@ -159,7 +160,7 @@ def _reason(error: Exception, person: Person) -> str:
 def fit_person(task: Task) -> Outcome:
     """Whatever goes wrong with this person's files is reported, not raised."""
     person, findings, errors = task.person, {}, {}
-    with log_level("error"), one_blas_thread():
+    with staying_shown(), log_level("error"), one_blas_thread():
         try:
             work = _Work(task)
             conditions = work.conditions()

@@ -28,11 +28,11 @@ from megjax.results.sources import Z_95, find_sources, name_of
 from megjax.results.track import DipoleTrack
 from megjax.runtime.threads import one_blas_thread
 from megjax.tracking.assembly.tracks import to_track
-from megjax.tracking.engine.blocks import lay_blocks
-from megjax.tracking.engine.chunks import Engine, Stretch
-from megjax.tracking.engine.plan import Plan, lead_at, make_plan, smoother_layout
+from megjax.tracking.engine.chunks import Stretch
+from megjax.tracking.engine.plan import Plan, make_plan, smoother_layout
 from megjax.tracking.engine.rows import Rows
 from megjax.tracking.engine.totals import add_to, no_totals
+from megjax.tracking.feeding import track_samples
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.options.settings import Priors
 from megjax.tracking.request import Request, open_request
@@ -82,7 +82,7 @@ def _plan(request: Request, prepared: Prepared, n: int) -> Plan:
     """The model of n conditions in one window. Its blocks are those of one condition, in its own time."""
     settings, window, sfreq = request.settings, request.window, prepared.info["sfreq"]
     size = usual = request.block_size(prepared)
-    while n * (blocks := lay_blocks(size, window, request.recording)).n_blocks > LONGEST_WINDOW:
+    while n * (blocks := request.blocks(size)).n_blocks > LONGEST_WINDOW:
         size += 1
         if settings.priors.block is not None or size > LONGEST_BLOCK * sfreq:
             raise InputError(
@@ -97,14 +97,13 @@ def _plan(request: Request, prepared: Prepared, n: int) -> Plan:
     plan = make_plan(prepared, settings, layout, blocks)
 
     # One condition's noise, and the error of its baseline, say nothing of the next one's.
-    timing = jax.device_get(plan.tracker.timing)
+    timing = jax.device_get(plan.timing)
     own = len(timing.basis) * blocks.n_blocks
     tiled = {
         name: np.pad(np.kron(np.eye(n, dtype=matrix.dtype), matrix[-own:, -own:]), (len(matrix) - n * own, 0))
         for name, matrix in (("cov", timing.cov), ("whitener", timing.whitener))
     }
-    timing = replicate(timing._replace(**tiled), settings.devices)
-    return replace(plan, tracker=plan.tracker._replace(timing=timing))
+    return replace(plan, timing=replicate(timing._replace(**tiled), settings.devices))
 
 
 def _read(request: Request, prepared: Prepared, recording: Recording) -> tuple[Samples, np.ndarray | None]:
@@ -154,8 +153,7 @@ def _track(
         np.pad(samples / noise, ((0, 0), ends), constant_values=np.nan)
         for samples, noise in zip(averages, noises, strict=True)
     ]
-    engine = Engine(plan, np.arange(1))
-    (whole,) = *engine.push(np.hstack(laid)[None]), *engine.finish()
+    (whole,) = track_samples(plan, np.hstack(laid))
     tracks = []
     for index, ((name, recording), noise) in enumerate(zip(recordings.items(), noises, strict=True)):
         rows = _part(plan, whole.rows[0], slice(index * n_blocks, (index + 1) * n_blocks), noise)
@@ -179,7 +177,7 @@ def _places(track: DipoleTrack) -> Float[np.ndarray, "sources 3"]:
 
 def _with_weak_moments(plan: Plan, track: DipoleTrack) -> DipoleTrack:
     """Fit a source also where it is on in other conditions only. A zero there would pass for a difference."""
-    lead, moment = lead_at(plan.prepared, _places(track))[:, 0] @ track.whitener.T, track.moment.copy()
+    lead, moment = plan.prepared.sensors.lead_at(_places(track))[:, 0] @ track.whitener.T, track.moment.copy()
     alive = (track.source > 0) & ~track.missing[:, None]
     for together in np.unique(alive[alive.any(axis=1)], axis=0):
         samples = (alive == together).all(axis=1)
@@ -197,10 +195,12 @@ def _contrasts(
     listed = find_sources(any_track)
     autocovariance = noise.spectrum.autocovariance(len(any_track.times))
     shared = Shared(
-        lead=plan.moment_unit * lead_at(plan.prepared, _places(any_track)) @ plan.directions.T,
+        lead=plan.setup.moment_unit
+        * plan.prepared.sensors.lead_at(_places(any_track))
+        @ plan.setup.directions.T,
         on=any_track.source.T > 0,
         autocovariance=(autocovariance + noise.offset_variance) / autocovariance[0],
-        misfit_shape=np.asarray(plan.tracker.head.misfit_shape, float),
+        misfit_shape=np.asarray(plan.setup.scene.head.misfit_shape, float),
     )
     rows = []
     for first, second in permutations(tracks, 2):
@@ -264,9 +264,9 @@ def track_conditions(
         gaps = np.any([np.isnan(samples[0]) for samples, _ in read], axis=0)
         averages = {
             name: Average(
-                np.where(gaps, 0, plan.directions @ samples),
+                np.where(gaps, 0, plan.setup.directions @ samples),
                 float(np.sqrt(request.recording.nave / recording.nave)),
-                None if trials is None else plan.directions @ np.where(gaps, 0, np.nan_to_num(trials)),
+                None if trials is None else plan.setup.directions @ np.where(gaps, 0, np.nan_to_num(trials)),
             )
             for (name, recording), (samples, trials) in zip(recordings.items(), read, strict=True)
         }

@@ -1,6 +1,7 @@
 """Comparing numbers of dipoles."""
 
 import numbers
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import mne
@@ -10,10 +11,13 @@ from scipy.special import logit, softmax
 
 from megjax.feedback.checks import check_range, checked
 from megjax.feedback.problems import InputError
+from megjax.feedback.progress import bar
 from megjax.feedback.verbosity import Verbose, log_level
 from megjax.files import Conductor, Instance, PathLike, Trans
 from megjax.runtime.threads import one_blas_thread
-from megjax.tracking.engine.plan import Plan, with_counts
+from megjax.tracking.engine.chunks import Engine
+from megjax.tracking.engine.plan import Plan
+from megjax.tracking.engine.setup import with_counts
 from megjax.tracking.feeding import stretches
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.options.settings import MOST_DIPOLES
@@ -27,11 +31,13 @@ RESOLVED = 0.01  # the least share of the draws that gives the odds of a count
 
 def _sampled(plan: Plan, count: int) -> tuple[float, Float[np.ndarray, " windows"], float]:
     """Allow this count and one fewer. The evidence, its share of the draws, and its prior log odds."""
-    parts = list(stretches(with_counts(plan, count - 1, count), np.arange(1)))
+    plan = replace(plan, setup=with_counts(plan.setup, plan.settings, count - 1, count))
+    parts = list(stretches(plan, Engine(plan, [0])))
     rows = [part.rows[0] for part in parts]
     shares = np.concatenate([row.numbers[np.unique(row.steps), count] for row in rows])
     fewer, more = (
-        float(with_counts(plan, n, n).tracker.prior.log_ahead[0, 0, 0]) for n in (count - 1, count)
+        float(np.asarray(with_counts(plan.setup, plan.settings, n, n).scene.prior.log_ahead)[0, 0, 0])
+        for n in (count - 1, count)
     )
     return parts[-1].checkpoint.totals[0].log_evidence, shares, more - fewer
 
@@ -82,7 +88,7 @@ def compare_counts(
             inst, Options(cov=cov, bem=bem, trans=trans, n_dipoles=max_dipoles, **options)
         ).plan()
         log_evidence = [0.0]
-        for count in range(1, max_dipoles + 1):
+        for count in bar(range(1, max_dipoles + 1), "Counts", max_dipoles):
             both, shares, prior_odds = _sampled(plan, count)
             by_draws = log_evidence[-1] + float(
                 np.sum(logit(shares.clip(RESOLVED, 1 - RESOLVED)) - prior_odds)

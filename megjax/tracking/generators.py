@@ -1,13 +1,14 @@
 """Places that fire again and again: `megjax.generators` finds the events, and the tracker fits them."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
-import mne
 import numpy as np
 from jaxtyping import Float
 
 from megjax.feedback.problems import Remarks, listed
+from megjax.feedback.progress import bar
 from megjax.generators.averaging import Average, average_events
 from megjax.generators.scanning import Grid
 from megjax.generators.screening import SHORTEST
@@ -21,9 +22,8 @@ from megjax.results.track import DipoleTrack
 from megjax.tracking.assembly.finishing import Finish
 from megjax.tracking.assembly.tracks import to_track
 from megjax.tracking.engine.blocks import lay_blocks
-from megjax.tracking.engine.chunks import Engine
 from megjax.tracking.engine.plan import make_plan, smoother_layout
-from megjax.tracking.feeding import progress_bar
+from megjax.tracking.feeding import track_samples
 from megjax.tracking.options.settings import Settings
 
 FITTED = 0.06  # s either side of the peak. Later parts of an event may come from elsewhere.
@@ -45,7 +45,7 @@ class Fitted(NamedTuple):
 
 def as_arrays(prepared: Prepared, window: range) -> tuple[Stream, Grid]:
     """The window's cleaned samples and the lead field, as the search takes them."""
-    noise, lead_field = prepared.noise, prepared.lead_field
+    noise, lead_field = prepared.noise, prepared.sensors.lead_field
     stream = Stream(
         read=lambda samples: prepared.read(window[samples])[0],
         n_samples=len(window),
@@ -59,7 +59,7 @@ def as_arrays(prepared: Prepared, window: range) -> tuple[Stream, Grid]:
         coarse=lead_field.coarse(),
         rows=np.asarray(lead_field.table.rows),
         fields=np.asarray(lead_field.table.values),
-        columns=prepared.columns,
+        columns=prepared.sensors.columns,
         origin=prepared.head.origin,
     )
 
@@ -83,17 +83,15 @@ def track_mean(prepared: Prepared, settings: Settings, average: Average) -> Dipo
         settings.seed,
         settings.devices,
     )
-    sfreq = prepared.info["sfreq"]
-    first_time = -(average.data.shape[1] // 2) / sfreq
-    mean = Recording(mne.EvokedArray(average.data, prepared.info, first_time, verbose="error"), None)
-    window = mean.window(-FITTED, FITTED)
-    blocks = lay_blocks(settings.block_size(sfreq), window, mean)
-    layout = smoother_layout(settings, "map", blocks.n_blocks)
-    plan = make_plan(replace(prepared, noise=noise), settings, layout, blocks)
-    padding = ((0, 0), (0, 0), (window.start - blocks.origin, 0))
-    samples = np.pad(average.data[None, :, window.start : window.stop], padding, constant_values=np.nan)
-    engine, joiner = Engine(plan, np.arange(1)), Joiner()
-    for stretch in (*engine.push(samples), *engine.finish()):
+    sfreq, peak = prepared.info["sfreq"], average.data.shape[1] // 2
+    reach = min(round(FITTED * sfreq), peak)
+    window = range(peak - reach, min(peak + reach + 1, average.data.shape[1]))
+    blocks = lay_blocks(settings.block_size(sfreq), window, peak, lambda samples: (samples - peak) / sfreq)
+    plan = make_plan(
+        replace(prepared, noise=noise), settings, smoother_layout(settings, "map", blocks.n_blocks), blocks
+    )
+    padding, joiner = ((0, 0), (window.start - blocks.origin, 0)), Joiner()
+    for stretch in track_samples(plan, np.pad(average.data[:, window], padding, constant_values=np.nan)):
         joiner.add(to_track(plan, stretch, 0, Remarks()))
     return joiner.whole()
 
@@ -143,7 +141,7 @@ def find_generators(
     if not recording.is_raw or len(window) < SHORTEST * recording.info["sfreq"]:
         return {}
     stream, grid = as_arrays(prepared, window)
-    if (found := find_series(stream, grid, progress_bar(len(stream.starts), "chunks"))) is None:
+    if (found := find_series(stream, grid, partial(bar, total=len(stream.starts)))) is None:
         return {}
     for artefact, steps in found.artefacts.items():
         times = window.start / stream.sfreq + np.sort(steps) / stream.rate

@@ -1,6 +1,5 @@
 """One dipole or a pair for each of many maps, such as an ICA's."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import mne
@@ -10,21 +9,23 @@ from scipy.optimize import minimize
 
 from megjax.feedback.checks import checked
 from megjax.feedback.problems import InputError, Remarks, listed
-from megjax.feedback.steps import STEPS
+from megjax.feedback.progress import bar
 from megjax.feedback.verbosity import Verbose, log_level
-from megjax.files import Conductor, PathLike, Trans, as_covariance
-from megjax.files.channel_names import locate
+from megjax.files import Conductor, PathLike, Trans
 from megjax.forward.moments import fit_moments
 from megjax.inference.tempering import Schedule
-from megjax.models.patterns import Located
 from megjax.models.tracker.layout import FULL
+from megjax.models.tracker.summary.sources import Sources
 from megjax.recordings.cleaning.outside import leading
 from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.inputs.maps import as_maps
-from megjax.recordings.preparation import Prepared, prepare
+from megjax.recordings.inputs.recording import check_channels
+from megjax.recordings.noise.spatial import N_DIRECTIONS
+from megjax.recordings.preparation import prepare_sensors
 from megjax.results.sources import unit_vectors
 from megjax.runtime.threads import one_blas_thread
-from megjax.tracking.engine.plan import lead_at, with_counts
+from megjax.tracking.assembly.finishing import make_finish
+from megjax.tracking.engine.setup import expect_sampler, make_setup, with_counts
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.options.settings import Priors
 from megjax.tracking.patterns import (
@@ -33,9 +34,7 @@ from megjax.tracking.patterns import (
     place_columns,
     refuse_options,
     remarks_of,
-    white_plan,
 )
-from megjax.tracking.request import Request, open_request
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,18 +43,19 @@ OPTIONS = (
     *("forward", "ch_type", "montage", "bads", "rank", "seed", "n_particles", "head_error_mm"),
     *("device_frame", "subject", "subjects_dir"),
 )
-LAYOUT = FULL._replace(n_slots=3, n_basis=1, n_particles=48, schedule=Schedule(2))
+LAYOUT = FULL._replace(n_particles=48, schedule=Schedule(2))
 FLOOR = 0.02  # the least share of a map's power that is taken to be noise
 RATE = 1e-4  # of sources. One is always there, so this makes two that are no mirrored pair rare.
 PULL = (
     5e-4  # of the map's power, that the best position pays for each squared standard deviation that it strays
 )
-N_SILENT = 64  # samples of made-up noise
 POOR_FIT = 85.0  # %: EEGLAB's usual limit, of 15% residual variance
 ONE_CHANNEL = 0.7  # of the power. A source just under an electrode of a sparse cap gives it half.
 ON_EDGE = 0.001  # m
 N_OUTSIDE = 5  # patterns of the eyes or the heart: as many as a dipole has unknowns
 AS_WELL = 1.0  # points of fit
+
+Whitener = Float[np.ndarray, "rank channels"]
 
 
 class _Fit(NamedTuple):
@@ -66,31 +66,9 @@ class _Fit(NamedTuple):
     p_pair: float
 
 
-def _open(info: mne.Info, options: Options) -> tuple[Request, Prepared]:
-    """Maps have no samples, so made-up noise takes the sensors and the head through a recording's checks."""
-    given, cov = options.cov is not None, as_covariance(options.cov) or mne.make_ad_hoc_cov(info)
-    data = np.asarray(cov.data, float)
-    sizes = np.sqrt(np.abs(data if data.ndim == 1 else np.diag(data)))
-    noise = np.random.default_rng(0).standard_normal((len(sizes) + 1, N_SILENT))
-    if given and data.ndim == 2 and np.isfinite(data).all():
-        values, vectors = np.linalg.eigh(data / np.outer(sizes, sizes).clip(np.finfo(float).tiny))
-        noise[:-1] = vectors * np.sqrt(values.clip(0)) @ noise[:-1]
-    rows = [-1 if row is None else row for row in locate(info.ch_names, cov.ch_names)]
-    silence = mne.EvokedArray((np.r_[sizes, 1e-6][:, None] * noise)[rows], info, verbose="error")
-    request = open_request(silence, replace(options, cov=cov))
-    prepared = prepare(
-        request.sensing,
-        request.recording,
-        request.window,
-        None,
-        options.rank,
-        Remarks(quiet=True),
-        skip=STEPS,
-    )
-    return request, prepared
-
-
-def _best(prepared: Prepared, field: Float[np.ndarray, " rank"], found: Located) -> _Fit:
+def _best(
+    sensors: SensorArray, whitener: Whitener, field: Float[np.ndarray, " rank"], found: Sources
+) -> _Fit:
     """The best fit of a whitened map of length 1, within the posterior's region."""
     likeliest = np.argsort(-np.asarray(found.probability), kind="stable")[:2]
     p_pair = float(found.probability[likeliest[1]] * found.together[likeliest[1], likeliest[0]])
@@ -103,11 +81,11 @@ def _best(prepared: Prepared, field: Float[np.ndarray, " rank"], found: Located)
         return centres + (roots @ steps.reshape(-1, 3, 1))[..., 0]
 
     def fitted(places: Float[np.ndarray, "dipoles 3"]) -> tuple[np.ndarray, float]:
-        moments, left = fit_moments(lead_at(prepared, places)[:, 0] @ prepared.noise.whitener.T, field[None])
+        moments, left = fit_moments(sensors.lead_at(places)[:, 0] @ whitener.T, field[None])
         return moments[0], float(np.sum(left**2))
 
     def loss(steps: Float[np.ndarray, " n"]) -> float:
-        outside = -prepared.head.depth(1e-3 * places_at(steps)).min()
+        outside = -sensors.sensing.head.depth(1e-3 * places_at(steps)).min()
         return 2 + outside if outside > 0 else fitted(places_at(steps))[1] + PULL * steps @ steps
 
     simplex = np.eye(centres.size + 1, centres.size, -1)
@@ -119,9 +97,8 @@ def _best(prepared: Prepared, field: Float[np.ndarray, " rank"], found: Located)
 
 
 def _why_not_brain(
-    prepared: Prepared, array: SensorArray, field: Float[np.ndarray, " rank"], fit: _Fit
+    array: SensorArray, whitener: Whitener, field: Float[np.ndarray, " rank"], fit: _Fit
 ) -> str:
-    whitener = prepared.noise.whitener
     for family in array.families:
         share = 100 * np.sum((leading(family.patterns @ whitener.T, N_OUTSIDE) @ field) ** 2)
         if share > max(fit.gof - AS_WELL, POOR_FIT):
@@ -132,7 +109,7 @@ def _why_not_brain(
         return f"mostly one channel, {array.names[shares.argmax()]}"
     reasons = [f"fit under {POOR_FIT:g}%"] * (fit.gof < POOR_FIT)
     reasons += ["on the edge of the head, as eyes and muscles are"] * bool(
-        prepared.head.depth(1e-3 * fit.places).min() < ON_EDGE
+        array.sensing.head.depth(1e-3 * fit.places).min() < ON_EDGE
     )
     return "; ".join(reasons)
 
@@ -181,25 +158,33 @@ def fit_maps(
     with log_level(verbose), one_blas_thread():
         remarks = Remarks()
         values, info = as_maps(maps, info, options.get("montage") is not None, remarks)
+        cov = mne.make_ad_hoc_cov(info) if cov is None else cov
         asked = Options(cov=cov, bem=bem, trans=trans, priors=Priors(birth_rate=RATE), **options)
-        request, prepared = _open(info, asked)
-        names, whitener = prepared.info.ch_names, prepared.noise.whitener
-        values = values[[info.ch_names.index(name) for name in names]]
+        settings = asked.settings()
+        check_channels(info, asked.bads, "The maps' header")
+        sensing = asked.sensing(info, "The maps' header", remarks)
+        finish = make_finish(asked, sensing, remarks)
+        expect_sampler(sensing, settings)
+        sensors, whitener = prepare_sensors(sensing, asked.rank, remarks)
+        values = values[[info.ch_names.index(name) for name in sensors.names]]
         sizes = np.abs(values).max(axis=0)
         values = values / np.where(np.isfinite(sizes) & (sizes > 0), sizes, np.nan)
-        left = np.linalg.norm(prepared.noise.projector @ values, axis=0)
+        left = np.linalg.norm(sensors.projector @ values, axis=0)
         if len(empty := np.flatnonzero(~(left > 1e-6))):
             raise InputError(
                 f"Map {listed([str(k) for k in empty])} holds NaN, or is zero once the reference and the "
                 "projectors are applied. Leave it out, or mark the channels with NaN bad."
             )
         values = values / np.linalg.norm(whitener @ values, axis=0)
-        array = SensorArray(request.sensing, prepared.lead_field, names)
-        plan = with_counts(white_plan(request, prepared, by_sight(request, prepared, whitener), LAYOUT), 1, 2)
-        located = locate_each(plan, np.sqrt(len(whitener) / FLOOR) * (plan.directions @ values).T[:, None])
-        fields = (whitener @ values).T
-        fits = [_best(prepared, field, found) for field, found in zip(fields, located, strict=True)]
-        reasons = [_why_not_brain(prepared, array, *each) for each in zip(fields, fits, strict=True)]
+        rows = by_sight(sensors, whitener)[:N_DIRECTIONS]
+        setup = with_counts(make_setup(sensors, settings, LAYOUT, rows), settings, 1, 2)
+        scaled = np.sqrt(len(whitener) / FLOOR) * (setup.directions @ values).T[:, None]
+        fields, located = (whitener @ values).T, locate_each(setup, settings, LAYOUT, scaled)
+        fits = [
+            _best(sensors, whitener, *each)
+            for each in zip(fields, bar(located, "Fitting", len(fields)), strict=True)
+        ]
+        reasons = [_why_not_brain(sensors, whitener, *each) for each in zip(fields, fits, strict=True)]
 
     counts = [len(fit.places) for fit in fits]
     places, covs, moments = (np.concatenate([fit[k] for fit in fits]) for k in range(3))
@@ -211,9 +196,8 @@ def fit_maps(
             "gof_percent": np.repeat([fit.gof for fit in fits], counts),
             "brain": np.repeat([not reason for reason in reasons], counts),
             "why_not_brain": np.repeat(reasons, counts),
-            **place_columns(request, places, covs, unit_vectors(moments)),
+            **place_columns(finish, places, covs, unit_vectors(moments)),
         }
     )
-    said = remarks_of(request)
-    table.attrs = {"notes": remarks.notes + said["notes"], "warnings": remarks.warnings + said["warnings"]}
+    table.attrs = remarks_of(remarks)
     return table

@@ -9,15 +9,16 @@ import numpy as np
 
 from megjax.feedback.checks import checked
 from megjax.feedback.problems import Remarks
+from megjax.feedback.progress import bar
 from megjax.feedback.steps import Skip
 from megjax.feedback.verbosity import Verbose, log_level
 from megjax.files import Conductor, Instance, PathLike, Trans
-from megjax.inference.mapping import side_by_side
 from megjax.recordings.cleaning.rank import Rank
 from megjax.recordings.inputs.baseline import Baseline
 from megjax.recordings.inputs.channels import ChannelType
 from megjax.results.track import DipoleTrack
 from megjax.runtime.threads import one_blas_thread
+from megjax.tracking.engine.runner import at_once
 from megjax.tracking.feeding import track_trials
 from megjax.tracking.options.arguments import Method, Noise, Options
 from megjax.tracking.options.named import Named
@@ -90,7 +91,8 @@ def track_dipoles(
     rank
         Of the noise, as in MNE. None takes it from the header and the covariance.
     seed
-        The same seed gives the same result.
+        On one machine's CPU, the same seed gives the same result. Elsewhere it agrees within Monte Carlo
+        error.
     condition
         Which of a file's averages or kinds of epoch to track: its name or its number.
     baseline
@@ -175,13 +177,12 @@ def track_epochs(
     with log_level(verbose), one_blas_thread():
         request = open_request(epochs, Options(cov=cov, bem=bem, trans=trans, **options), as_epochs=True)
         plan, n = request.plan(), request.recording.n_trials
-        devices = request.settings.devices
-        n_batches = -(-n // (len(devices) * side_by_side(devices)))
+        n_batches = -(-n // at_once(request.settings.devices))
         # The last batch is filled up with repeats, so that all have one shape.
         batches = np.minimum(np.arange(n + -n % n_batches), n - 1).reshape(n_batches, -1)
         tracks = [
             track
-            for batch in batches
+            for batch in bar(batches, "Trials", n_batches)
             for track in track_trials(plan, batch.tolist(), request.finish, request.remarks)
         ][:n]
         _warn(request.remarks, tracks)

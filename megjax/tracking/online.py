@@ -16,7 +16,6 @@ from megjax.files import Conductor, PathLike, Trans
 from megjax.recordings.cleaning.live import Opening, Screen
 from megjax.recordings.cleaning.rank import Rank
 from megjax.recordings.cleaning.scan import thinned
-from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.inputs.channels import ChannelType
 from megjax.recordings.inputs.recording import open_recording
 from megjax.recordings.preparation import prepare
@@ -27,7 +26,7 @@ from megjax.tracking.assembly.finishing import make_finish
 from megjax.tracking.assembly.tracks import to_track
 from megjax.tracking.engine.blocks import Blocks
 from megjax.tracking.engine.chunks import Engine, Stretch
-from megjax.tracking.engine.plan import Plan, filter_layout, lead_at, make_plan
+from megjax.tracking.engine.plan import Plan, filter_layout, make_plan
 from megjax.tracking.options.arguments import Noise, Options
 from megjax.tracking.options.settings import LIVE, Count, Devices, Priors
 
@@ -203,11 +202,10 @@ class OnlineTracker:
         sizes = np.where(np.array(self._info.get_channel_types()) == "eeg", 1e-6, 1e-13)[:, None]
         made_up = sizes * np.random.default_rng(0).standard_normal((len(sizes), self._n_opening))
         self._make_plan(made_up * (self._sensing.cov is None), Remarks(quiet=True))
-        engine = Engine(self._plan, np.arange(1), eager=True)
+        engine = Engine(self._plan, [0], eager=True)
         samples = np.zeros((1, self._plan.prepared.info["nchan"], 2 * self._plan.blocks.size))
         start = engine.checkpoint
         stretch = [*engine.push(samples), *engine.finish()][-1]._replace(checkpoint=start)
-        lead_at(self._plan.prepared, np.zeros((1, 3)))
         self._nothing = replace(empty_track(self._part(stretch, None)), noise={})
 
     def _open(self) -> Float[np.ndarray, "channels samples"]:
@@ -227,14 +225,14 @@ class OnlineTracker:
             self._screen = Screen(
                 names,
                 noise.whitener / np.sqrt(noise.sample_variance),
-                thinned(SensorArray(self._sensing, prepared.lead_field, names).node_fields),
+                thinned(prepared.sensors.node_fields),
                 opening[self._picks],
                 noise.offsets[0],
                 self._info["sfreq"],
                 self._plan.blocks.size,
                 keep_noisy="bad_channels" in self._skip,
             )
-        self._engine = Engine(self._plan, np.arange(1), eager=True)
+        self._engine = Engine(self._plan, [0], eager=True)
         return self._opening.release()
 
     def _part(self, stretch: Stretch, before: DipoleTrack | None) -> DipoleTrack:

@@ -11,11 +11,11 @@ from megjax.feedback.checks import checked
 from megjax.feedback.problems import InputError
 from megjax.feedback.verbosity import Verbose, log_level
 from megjax.files import Conductor, Instance, PathLike, Trans
-from megjax.models.tracker.layout import Layout
 from megjax.models.tracker.model.density import Model
-from megjax.models.tracker.window import Tracker, reduce_window
+from megjax.models.tracker.model.scene import model_of
+from megjax.models.tracker.window import reduce_window
 from megjax.runtime.threads import one_blas_thread
-from megjax.tracking.engine.compiling import compiled
+from megjax.tracking.engine.runner import in_numpy
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.request import open_request
 
@@ -30,12 +30,6 @@ class Problem(NamedTuple):
     """A·m. Amplitudes times these are a source's waveform, for a moment of length 1."""
     times: Float[np.ndarray, " samples"]
     """s."""
-
-
-@compiled("layout")
-def _reduced(tracker: Tracker, blocks: Float[Array, "window samples directions"], *, layout: Layout) -> tuple:
-    model, basis, _ = reduce_window(tracker, layout, blocks)
-    return model, basis.fields, basis.synthesis
 
 
 @checked
@@ -71,27 +65,27 @@ def make_problem(
     """
     with log_level(verbose), one_blas_thread():
         options.setdefault("method", "smc")
-        plan = open_request(inst, Options(cov=cov, bem=bem, trans=trans, **options)).plan()
+        plan = open_request(inst, Options(cov=cov, bem=bem, trans=trans, **options)).plan(will_sample=False)
         (size, origin, window, times_of, n_blocks), layout = plan.blocks, plan.layout
-        basis = plan.tracker.timing.basis
+        basis = plan.timing.basis
         if n_blocks > layout.window:
             raise InputError(
                 f"The window is longer than {plan.description['window_s']:g} s. Narrow tmin and tmax."
             )
         first = (layout.window - n_blocks) * size + window.start - origin
         samples, own = (
-            np.full((layout.window * size, len(plan.directions)), np.nan),
+            np.full((layout.window * size, len(plan.setup.directions)), np.nan),
             slice(first, first + len(window)),
         )
-        samples[own] = (plan.directions @ plan.prepared.read(window)[0]).T
+        samples[own] = (plan.setup.directions @ plan.prepared.read(window)[0]).T
         blocks = np.pad(
             samples.reshape(layout.window, size, -1), ((0, 0), (0, basis.shape[1] - size), (0, 0))
         )
-        model, fields, synthesis = _reduced(
-            plan.tracker, jax.numpy.asarray(blocks, basis.dtype), layout=layout
-        )
-    courses = (np.asarray(synthesis) @ np.linalg.pinv(np.asarray(basis)[:, :size]).T).reshape(
-        len(fields), -1
+        scene = plan.setup.scene
+        fields, found = in_numpy(reduce_window, plan.tracker, blocks, n_basis=layout.n_basis)
+        model = in_numpy(model_of, scene, fields)
+    courses = (np.asarray(found.synthesis) @ np.linalg.pinv(np.asarray(basis)[:, :size]).T).reshape(
+        layout.n_basis, -1
     )[:, own]
-    unit = plan.moment_unit * float(model.head.unit)
-    return Problem(model, fields, unit * courses, times_of(np.array(window)))
+    courses *= plan.setup.moment_unit * model.head.unit
+    return Problem(jax.device_put(model), jax.device_put(fields.values), courses, times_of(np.array(window)))

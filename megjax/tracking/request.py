@@ -7,6 +7,7 @@ import mne
 import numpy as np
 
 from megjax.feedback.problems import InputError, Remarks
+from megjax.feedback.progress import ticking
 from megjax.files import Instance, PathLike
 from megjax.recordings.head.sensing import Sensing
 from megjax.recordings.inputs.baseline import baseline_samples
@@ -14,8 +15,9 @@ from megjax.recordings.inputs.inspection import inspect
 from megjax.recordings.inputs.recording import Recording, open_recording
 from megjax.recordings.preparation import Prepared, prepare
 from megjax.tracking.assembly.finishing import Finish, make_finish
-from megjax.tracking.engine.blocks import fitting_block, lay_blocks
+from megjax.tracking.engine.blocks import Blocks, fitting_block, lay_blocks
 from megjax.tracking.engine.plan import Plan, filter_layout, make_plan, smoother_layout
+from megjax.tracking.engine.setup import expect_sampler
 from megjax.tracking.generators import find_generators
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.options.named import named_places
@@ -36,15 +38,21 @@ class Request:
     finish: Finish
     remarks: Remarks
 
-    def prepare(self) -> Prepared:
+    def prepare(self, *, will_sample: bool = True) -> Prepared:
         """Do the slow part: tabulate the lead field, clean the recording and estimate its noise."""
         options, arguments = self.options, (self.sensing, self.recording, self.window)
+        if will_sample and options.smooth:
+            expect_sampler(self.sensing, self.settings)
         return prepare(*arguments, options.baseline, options.rank, self.remarks, skip=options.skipped)
 
     def block_size(self, prepared: Prepared) -> int:
         """In samples, for an average that is fitted in one window."""
         size = self.settings.block_size(prepared.info["sfreq"])
         return fitting_block(prepared, self.window, size) if self.settings.priors.block is None else size
+
+    def blocks(self, size: int) -> Blocks:
+        zero = round(-self.recording.first_time * self.recording.info["sfreq"])
+        return lay_blocks(size, self.window, zero, self.recording.times_of)
 
     def facts(self, recording: Recording) -> dict[str, Any]:
         """What a result records of this recording and how it was fitted."""
@@ -56,12 +64,12 @@ class Request:
             "nave": recording.nave,
         }
 
-    def plan(self) -> Plan:
-        prepared, settings = self.prepare(), self.settings
+    def plan(self, *, will_sample: bool = True) -> Plan:
+        prepared, settings = self.prepare(will_sample=will_sample), self.settings
         size = (
             self.block_size(prepared) if self.method == "smc" else settings.block_size(prepared.info["sfreq"])
         )
-        blocks = lay_blocks(size, self.window, self.recording)
+        blocks = self.blocks(size)
         if self.options.smooth:
             layout = smoother_layout(settings, self.method, blocks.n_blocks)
         else:
@@ -77,6 +85,7 @@ class Request:
         )
 
 
+@ticking("Reading")
 def open_request(
     source: Instance | PathLike, options: Options, *, as_epochs: bool = False, in_memory: bool = True
 ) -> Request:

@@ -15,9 +15,9 @@ from megjax.feedback.verbosity import Verbose, log_level
 from megjax.files import Conductor, PathLike, Trans, as_instance
 from megjax.forward.moments import fit_moments, unmixing
 from megjax.models import spectra
-from megjax.models.patterns import Located
 from megjax.models.spectra import Excess, Scatter
 from megjax.models.tracker.layout import FULL
+from megjax.models.tracker.summary.sources import Sources
 from megjax.models.verdict import LISTED, reasons_against
 from megjax.recordings.inputs.baseline import Baseline, baseline_samples
 from megjax.recordings.inputs.recording import Recording
@@ -25,7 +25,7 @@ from megjax.recordings.inputs.stretches import spans
 from megjax.recordings.preparation import Prepared, prepare
 from megjax.results.sources import region_radius
 from megjax.runtime.threads import one_blas_thread
-from megjax.tracking.engine.plan import lead_at
+from megjax.tracking.engine.setup import expect_sampler, make_setup
 from megjax.tracking.options.arguments import Noise, Options
 from megjax.tracking.patterns import (
     by_sight,
@@ -33,7 +33,6 @@ from megjax.tracking.patterns import (
     place_columns,
     refuse_options,
     remarks_of,
-    white_plan,
 )
 from megjax.tracking.request import Request, open_request
 
@@ -44,7 +43,7 @@ OPTIONS = (
     *("forward", "condition", "ch_type", "montage", "bads", "rank", "seed", "n_particles", "priors"),
     *("head_error_mm", "device_frame", "subject", "subjects_dir", "skip"),
 )
-LAYOUT = FULL._replace(n_slots=8, n_basis=4)
+MOST_PATTERNS = 4  # that are fitted
 # A steady rhythm would pass for hum, and each segment's trend is removed anyway.
 NOT_DONE: tuple[Step, ...] = ("hum", "drift", "stimulus_artefact", "noise_outliers", "generators")
 LOWEST = 0.5  # Hz
@@ -59,14 +58,14 @@ WANTED = 200  # samples of the reference
 SAMPLES_PER_READ = 20_000
 
 
-def _with_plain_directions(request: Request, prepared: Prepared) -> Prepared:
+def _with_plain_directions(prepared: Prepared) -> Prepared:
     """Choose the directions by the lead field alone. The data's covariance would shun a strong rhythm's."""
     whitener, types = prepared.noise.whitener, np.array(prepared.info.get_channel_types())
     weights = np.linalg.norm(whitener, axis=0)
     for kind in np.unique(types):
         weights[types == kind] = np.median(weights[types == kind])
     plain = np.linalg.svd(whitener / weights, full_matrices=False)[2] * weights
-    return replace(prepared, noise=replace(prepared.noise, directions=by_sight(request, prepared, plain)))
+    return replace(prepared, noise=replace(prepared.noise, directions=by_sight(prepared.sensors, plain)))
 
 
 def _segment_length(recording: Recording, parts: Sequence[range], fmin: float, fmax: float) -> int:
@@ -189,17 +188,18 @@ def _table(
 
     n = excess.whitener.shape[1]
     whitener = excess.whitener @ prepared.noise.directions[:n]
-    none = np.zeros(0)
-    found: Any = Located(none.reshape(0, 3), none.reshape(0, 3, 3), *[none] * 5)  # type: ignore[arg-type]
+    found: Any = Sources._make([np.zeros(0)] * len(Sources._fields))
+    found = found._replace(position=np.zeros((0, 3)), cov=np.zeros((0, 3, 3)))
     if len(excess.ratios):
-        plan = white_plan(request, prepared, whitener, LAYOUT)
-        fields = np.zeros((LAYOUT.n_basis, len(plan.directions)))
-        strongest = (np.sqrt(excess.powers)[:, None] * excess.patterns)[: LAYOUT.n_basis]
-        fields[: len(strongest)] = np.linalg.lstsq(whitener.T, plan.directions.T)[0].T.dot(strongest.T).T
-        (found,) = locate_each(plan, fields[None])
+        setup = make_setup(prepared.sensors, request.settings, FULL, whitener)
+        strongest = (np.sqrt(excess.powers)[:, None] * excess.patterns)[:MOST_PATTERNS]
+        fields = strongest @ np.linalg.lstsq(whitener.T, setup.directions.T)[0]
+        (found,) = locate_each(setup, request.settings, FULL, fields[None])
     rows = np.flatnonzero(found.probability >= LISTED)
-    places, covs, probability = (field[rows].astype(float) for field in found[:3])
-    lead = lead_at(prepared, places)[:, 0] @ whitener.T
+    places, covs, probability = (
+        field[rows].astype(float) for field in (found.position, found.cov, found.probability)
+    )
+    lead = prepared.sensors.lead_at(places)[:, 0] @ whitener.T
     added = np.sqrt(excess.ratios - 1)[:, None] * excess.patterns
     in_band = excess.whitener @ band.density[:, :n, :n] @ excess.whitener.T
     orientations, (amplitudes, peaks, ratios, gofs) = np.zeros((len(rows), 3)), np.zeros((4, len(rows)))
@@ -220,7 +220,7 @@ def _table(
     ]
     table = pd.DataFrame(
         {
-            **place_columns(request, places, covs, orientations),
+            **place_columns(request.finish, places, covs, orientations),
             "amplitude_nAm": 1e9 * amplitudes,
             "peak_hz": peaks,
             "power_ratio": ratios,
@@ -317,6 +317,7 @@ def fit_rhythm(
             raise InputError("A decrease needs a time to be compared with. Give a baseline, or noise.")
         # The reference is the noise here, so what is said of the recording's own does not hold.
         skip, unheard = {*asked.skipped, *NOT_DONE}, Remarks(quiet=True)
+        expect_sampler(request.sensing, request.settings)
         prepared = prepare(
             request.sensing,
             request.recording,
@@ -327,7 +328,7 @@ def fit_rhythm(
             skip=skip,
             of_noise=unheard,
         )
-        prepared = _with_plain_directions(request, prepared)
+        prepared = _with_plain_directions(prepared)
         band, references, resolution = _band_and_reference(request, prepared, quiet, fmin, fmax)
         if decrease:
             band, references = references[0], [band]
@@ -349,10 +350,10 @@ def fit_rhythm(
             )
         request.remarks.note(f"The reference for {fmin:g} to {fmax:g} Hz is {what}.")
         excess = spectra.find_excess(band, references, are_flanks=are_flanks)
-        if len(excess.ratios) > LAYOUT.n_basis:
+        if len(excess.ratios) > MOST_PATTERNS:
             request.remarks.warn(
                 f"{len(excess.ratios)} patterns stand out of the reference, and only the strongest "
-                f"{LAYOUT.n_basis} were fitted, so sources may be missing. Narrow the band or the window."
+                f"{MOST_PATTERNS} were fitted, so sources may be missing. Narrow the band or the window."
             )
         table = _table(request, prepared, band, excess, resolution)
         if not len(table):
@@ -361,5 +362,5 @@ def fit_rhythm(
                 if len(excess.ratios)
                 else "Nothing in the band stands out of its reference."
             )
-    table.attrs = remarks_of(request)
+    table.attrs = remarks_of(request.remarks)
     return table

@@ -30,7 +30,6 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sujet é")
     with pytest.MonkeyPatch.context() as patch, mne.use_log_level("error"):
         patch.chdir(folder)
-        patch.setenv("MEGJAX_CACHE_DIR", os.environ.get("MEGJAX_CACHE_DIR", ""))
         evoked, cov = still(size=50e-9, n=40)
         evoked.save("x-ave.fif")
         cov.save("x-cov.fif")
@@ -272,6 +271,25 @@ def test_resuming_after_a_kill(unbroken, tmp_path, no_report, request):
     command = [sys.executable, "-c", script, *LONG.split(), "--out", tmp_path]
     assert subprocess.run(command, env=environment).returncode == -signal.SIGKILL
     resumes(tmp_path, unbroken)
+
+
+def test_ctrl_c_does_not_wait_for_the_compiler(folder, tmp_path, request):
+    # A shell starts a job in the background with the signal ignored.
+    script = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); import megjax.__main__"
+    environment = os.environ | {"PYTHONPATH": str(request.config.rootpath), "MEGJAX_CACHE_DIR": str(tmp_path)}
+    command = [
+        sys.executable,
+        "-c",
+        script,
+        *f"track x-ave.fif --cov x-cov.fif {HEAD} --out".split(),
+        tmp_path / "out",
+    ]
+    with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True) as process:
+        assert any("This happens once" in line for line in process.stderr)
+        process.send_signal(signal.SIGINT)
+        assert "interrupted" in process.stderr.read()
+    assert process.returncode == 130
+    assert not list(tmp_path.glob("programs/move-*"))
 
 
 def test_only_signals_that_may_be_shown_are_stored(unbroken, tmp_path, no_report, monkeypatch):

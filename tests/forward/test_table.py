@@ -41,7 +41,9 @@ def test_trilinear_value_equals_scipy_and_slope_equals_autodiff(point):
 @quick
 @given(points)
 def test_confine_leaves_inside_points_and_brings_in_others(point):
-    confined = np.asarray(keep_inside(table_of(12 - np.linalg.norm(GRID, axis=-1)), point, np.zeros(3)))
+    confined = np.asarray(
+        keep_inside(table_of(12 - np.linalg.norm(GRID, axis=-1)), point[None], np.zeros((1, 3)))[0]
+    )
     assert np.linalg.norm(confined) <= 12 + 1e-4
     if np.linalg.norm(point) < 11:
         np.testing.assert_allclose(confined, point, atol=1e-5)

@@ -4,7 +4,9 @@ import jax
 import numpy as np
 import pytest
 
-from megjax.models.tracker.algebra import cholesky_small, eliminate, invert_positive
+from megjax.models.tracker.algebra import eliminate, inverse_root, invert_positive, one_of
+
+pytestmark = pytest.mark.usefixtures("on_each_platform")
 
 
 def positive(n, seed=0):
@@ -35,11 +37,28 @@ def test_rows_that_are_not_used_are_left_out(seed):
 def test_factor():
     matrices = np.stack([positive(3, seed) for seed in range(5)])
     with jax.enable_x64():
-        np.testing.assert_allclose(cholesky_small(matrices), np.linalg.cholesky(matrices))
+        np.testing.assert_allclose(
+            inverse_root(matrices), np.linalg.inv(np.linalg.cholesky(matrices)), atol=1e-12
+        )
 
 
-def test_a_matrix_that_is_not_positive_is_flagged():
-    assert np.isnan(invert_positive(np.diag([1.0, -1, 1]))[1])
+@pytest.mark.parametrize("n", [3, 5])
+def test_a_matrix_that_is_not_positive_is_flagged(n):
+    assert np.isnan(invert_positive(np.diag(np.r_[1.0, -1, np.ones(n - 2)]))[1])
+
+
+def test_each_flag_takes_an_equal_share_of_the_deviates():
+    flags, shares = np.array([0, 1, 0, 1, 1], bool), np.r_[np.arange(30) / 30 + 0.01, 1.0]
+    assert jax.vmap(one_of, (None, 0))(flags, shares).tolist() == 10 * [1] + 10 * [3] + 11 * [4]
+
+
+def test_fields_that_single_precision_cannot_part_leave_a_solution():
+    fields = 3e3 * np.ones((4, 1), np.float32) * np.random.default_rng(0).standard_normal(30, np.float32)
+    solved = eliminate(
+        np.eye(4, dtype=np.float32) + fields @ fields.T, fields @ fields[0], np.zeros(4, np.float32)
+    )
+    assert np.isfinite(solved[2])
+    assert np.sum(solved[0]) == pytest.approx(1, abs=1e-3)
 
 
 def test_elimination_under_two_vmaps_equals_dense_algebra_and_has_its_gradient():

@@ -7,12 +7,14 @@ import pytest
 from scipy.stats import multivariate_normal, norm
 
 from experiments import ball, sampler
+from experiments.program_size import serial_turns
 from megjax.models import tracker
 from megjax.models.tracker.model import density as parts
 from megjax.models.tracker.model.prior import NUISANCE, OFF, PAIR, SINGLE, count_sources, sample_components
-from megjax.models.tracker.sampler.moves import Particle, sweep
-from megjax.models.tracker.sampler.sampling import log_evidence_of_noise
+from megjax.models.tracker.sampler.jumps import ORDER
+from megjax.models.tracker.sampler.moves import N_SHIFTS, Particle, sweep
 from megjax.models.tracker.sampler.scan import scan_residual
+from megjax.models.tracker.summary.evidence import log_evidence_of_noise
 
 N_SIMULATED = 4000
 
@@ -131,6 +133,34 @@ def test_sweeps_leave_the_posterior_unchanged(model, simulated):
     np.testing.assert_array_less(np.abs(changes.mean(axis=0)), 4 * changes.std(axis=0) / np.sqrt(N_SIMULATED))
 
 
+def test_an_accelerators_sweep_is_the_cpus_and_has_no_loop_but_over_its_moves(
+    model, simulated, monkeypatch, unoptimised
+):
+    def traced():
+        def run(key, state, fields):
+            start = Particle(
+                state, parts.patterns_of(model, state, jnp.arange(sampler.N_SLOTS)), jnp.zeros((4, 2))
+            )
+            return sweep(key, model, fields, start, jax.tree.map(jnp.asarray, candidates), 1.0)
+
+        return jax.jit(jax.vmap(run)).trace(*arguments)
+
+    arguments = jax.random.split(jax.random.key(8), 50), *one(simulated, slice(50))
+    with unoptimised():
+        candidates = jax.jit(scan_residual)(model, simulated[1][0], 1.0, 0.5)
+        on_cpu = traced()
+        monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arrays, cpu, default: default(*arrays))
+        ours, theirs = (jax.device_get(each.lower().compile()(*arguments)) for each in (on_cpu, traced()))
+    turns = {name: serial_turns(on_cpu.jaxpr.jaxpr, name) for name in ("cpu", "cuda")}
+    assert turns["cuda"] == len(ORDER) + N_SHIFTS + 4 < turns["cpu"] / 5
+    # Rounding of 1e-4 nats turns one of a sweep's 25 decisions in about one particle of 400.
+    is_same = [
+        np.isclose(first, second, rtol=2e-3, atol=2e-3).reshape(50, -1).all(axis=1)
+        for first, second in zip(*map(jax.tree.leaves, (ours, theirs)), strict=True)
+    ]
+    assert np.all(is_same, axis=0).sum() >= 48
+
+
 def test_the_truth_ranks_evenly_among_the_draws_unless_the_sampler_is_told_a_wrong_prior():
     assert min(sampler.uniformity(sampler.ranks(jax.random.key(2), 63)).values()) > 1e-4
     assert (
@@ -153,7 +183,9 @@ def test_one_dipole_equals_a_grid():
 
 def test_the_draws_hold_the_head_models_shift_and_each_dipoles_chance():
     model, fields = sampler.small_case()
-    model = model._replace(beliefs=model.beliefs._replace(head_error=(np.float32(6), np.float32(6))))
+    model = model._replace(
+        beliefs=model.beliefs._replace(head_error=tuple(6 + each for each in model.beliefs.head_error))
+    )
     draws = sampler.sample(jax.random.key(7), model, fields)
     own = draws.configurations.components
     shifts = (tracker.true_positions(model, draws.configurations) - own.position)[own.is_dipole]

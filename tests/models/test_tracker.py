@@ -1,6 +1,8 @@
 """The tracker as pure JAX, against dense algebra and quadrature, under point magnetometers."""
 
+import re
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +20,7 @@ from megjax.models.tracker.reduction.timing import make_timing
 from megjax.models.tracker.summary.activity import forward_backward
 from tests.lowering import assert_ready_for_cuda
 
+PAGE = Path(__file__).parents[2] / "docs" / "own-model.md"
 N_SAMPLES, N_RUNS = 60, 24
 PLACES = np.array([[-31.0, 12, 44], [36, -17, 38]], np.float32)
 EXACT = tracker.Beliefs(misfit=0.0)
@@ -42,7 +45,9 @@ def samples_of(places, sizes, seed):
 @pytest.fixture(scope="module")
 def run(head):
     jitted = jax.jit(tracker.track)
-    return lambda samples, beliefs=EXACT: jax.device_get(jitted(jax.random.key(0), head, samples, beliefs))
+    return lambda samples, beliefs=EXACT, seed=0: jax.device_get(
+        jitted(jax.random.key(seed), head, samples, beliefs)
+    )
 
 
 @pytest.mark.parametrize("misfit", [0, 0.3])
@@ -86,13 +91,17 @@ def test_a_still_dipole_equals_quadrature(run):
     weights = softmax(0.5 * np.sum((patterns @ (course @ samples)) ** 2, axis=1) / (course @ course))
     mean, cov = weights @ grid, np.cov(grid.T, aweights=weights)
 
-    posterior, _ = run(samples, EXACT._replace(fewest=1, most=1, rotating=0.0))
-    (column,) = np.flatnonzero(posterior.firm[3])
+    # One run's widths err by 4%.
+    runs = [run(samples, EXACT._replace(fewest=1, most=1, rotating=0.0), seed)[0] for seed in range(4)]
+    place, region = (
+        np.mean([getattr(one, name)[3, one.firm[3]] for one in runs], axis=0)
+        for name in ("position", "position_cov")
+    )
     # The tracker must learn the course too. These bounds are what that costs, and Laplace's method.
-    error = posterior.position[3, column] - mean
+    (error,) = place - mean
     assert error @ np.linalg.solve(cov, error) < 0.7**2
-    widths = np.sqrt(np.linalg.eigvals(np.linalg.solve(cov, posterior.position_cov[3, column])))
-    np.testing.assert_allclose(widths, 1.05, atol=0.2)
+    widths = np.sqrt(np.linalg.eigvals(np.linalg.solve(cov, region[0])))
+    np.testing.assert_allclose(widths, 1.14, atol=0.17)  # They are 1.05 to 1.23 in ten runs.
 
 
 def test_regions_are_calibrated_for_two_sources(run):
@@ -169,9 +178,25 @@ def test_trials_under_vmap_and_shard_map_are_tracked_as_if_alone(head, run):
 @pytest.mark.parametrize("smooth", [True, False])
 def test_it_lowers_for_cuda(head, smooth):
     samples = np.zeros((N_SAMPLES, N_SENSORS), np.float32)
-    exported = assert_ready_for_cuda(partial(tracker.track, smooth=smooth), jax.random.key(0), head, samples)
+    jitted = jax.jit(tracker.track if smooth else partial(tracker.track, smooth=False))
+    assert_ready_for_cuda(jitted, jax.random.key(0), head, samples, EXACT)
     # On a CPU a batched call to LAPACK can hang a machine with few cores.
-    assert "custom_call" not in exported.mlir_module()
+    assert "custom_call" not in jitted.lower(jax.random.key(0), head, samples, EXACT).as_text()
+
+
+def test_the_manuals_page_runs_and_its_samplers_agree():
+    """Its tracker has the shapes of this file's, and so shares its compilation."""
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL)), names)
+    paths, chains = np.asarray(names["paths"]), np.asarray(names["chains"].paths)[:, :, 1:]
+    # Each side has over 400 effective draws.
+    assert np.all(
+        np.abs(paths.mean(axis=1) - chains.mean(axis=(0, 1))) < 4 * np.sqrt(2 / 400) * paths.std(axis=1)
+    )
+    assert names["rhat"] < 1.05
+    assert names["fields"].shape == (15, 40)
+    assert len(names["found"]) == 4
+    assert np.linalg.norm(names["found"] - names["place"], axis=1).max() < 3
 
 
 def test_samples_of_the_wrong_shape_are_refused(head):

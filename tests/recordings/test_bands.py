@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.fft import irfft, rfft, rfftfreq
 
-from megjax.models.tracker.reduction.bands import background_of, make_bands
+from megjax.models.tracker.reduction.bands import band_shares, make_bands
 from megjax.models.tracker.reduction.basis import TemporalBasis
 from megjax.models.tracker.reduction.timing import make_timing
 from megjax.recordings.noise.bands import EDGES, band_excess
@@ -60,7 +60,7 @@ def test_a_time_courses_share_of_a_band_is_the_variance_that_this_band_gives_it(
     flat = analysis.reshape(3, -1)
     analysis /= np.sqrt(np.sum(flat @ timing.cov * flat, axis=1))[:, None, None]
     basis = TemporalBasis._make([np.ones(3)] * len(TemporalBasis._fields))._replace(analysis=analysis)
-    bands = make_bands(timing, size, autocovariance, np.array(EDGES) / sfreq, np.zeros((6, 1, 1)))
+    bands = make_bands(timing, size, autocovariance, np.array(EDGES) / sfreq)
 
     long = in_band(rng, band, (4000 * len(times),), sfreq)
     colour = 0.51**0.5 / np.abs(1 - 0.7 * np.exp(-2j * np.pi * rfftfreq(len(long))))
@@ -68,4 +68,4 @@ def test_a_time_courses_share_of_a_band_is_the_variance_that_this_band_gives_it(
     simulated = np.var(np.tensordot(columns, analysis, ([1, 2], [1, 2])), axis=0)
     assert simulated.max() > 0.3
     # A variance from 4,000 draws is good to 2.2%, and a window resolves a band's edge to half a hertz.
-    np.testing.assert_allclose(jax.jit(background_of)(bands, basis).shares[:, band], simulated, atol=0.08)
+    np.testing.assert_allclose(jax.jit(band_shares)(bands, basis)[:, band], simulated, atol=0.08)

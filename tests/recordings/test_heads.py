@@ -9,7 +9,6 @@ from mne.io.constants import FIFF
 from megjax import files
 from megjax.feedback.problems import InputError, Remarks
 from megjax.forward.table import interpolate
-from megjax.recordings.head import lead_field
 from megjax.recordings.head.lead_field import tabulate
 from megjax.recordings.head.region import even_directions
 from megjax.recordings.head.sensing import check_sensing
@@ -101,9 +100,7 @@ def test_a_bem_of_three_layers_and_its_skulls_slope():
     assert np.median(errors(lead.skull_slopes[deep][..., -64:], (above - below) / np.log(1.2))) < 0.25
 
 
-def test_a_uniform_field_is_read_by_magnetometers_alone(monkeypatch):
-    monkeypatch.setattr(lead_field, "_values", lambda *_: np.zeros(0))
-    monkeypatch.setattr(lead_field.cache, "cached", lambda _, compute: compute())
+def test_a_uniform_field_is_read_by_magnetometers_alone():
     found = sensing(canonical_helmet(), SPHERE)
     lead, is_mag = tabulate(found.info, found.head), np.array(found.info.get_channel_types()) == "mag"
     axes = [channel["loc"][9:] for channel in found.info["chs"]]

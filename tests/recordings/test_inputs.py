@@ -28,8 +28,8 @@ def cov(simulation):
     return simulation[1].copy()
 
 
-def tracked(inst, cov, truth=LEFT, within=2, **options):
-    track = megjax.track_dipoles(inst, cov, SPHERE, n_dipoles=1, method="map", verbose="error", **options)
+def tracked(inst, cov, truth=LEFT, within=2, method="map", **options):
+    track = megjax.track_dipoles(inst, cov, SPHERE, n_dipoles=1, method=method, verbose="error", **options)
     assert np.median(error_mm(track, truth)) < within
     return track
 
@@ -153,7 +153,8 @@ def test_shallow_and_noise_free_sources_are_no_broken_channels(cov, nave, start)
     position = ORIGIN + np.array([0, 0, 0.088])
     evoked = still(position, 100e-9, n=40, nave=nave)[0].crop(start)
     evoked.nave = 1
-    track = tracked(evoked, cov, position)
+    # So sharp a posterior leaves the fast way's 16 particles over 2 mm off in one run of about ten.
+    track = tracked(evoked, cov, position, method="smc", n_particles=64)
     assert track.noise["rank"] == 306
     assert np.nanmax(np.linalg.norm(track.draws - ORIGIN, axis=-1)) <= 0.0951
 

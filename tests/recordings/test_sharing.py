@@ -1,19 +1,20 @@
 """Runs that share a process, a folder or a cache leave each other alone."""
 
 import logging
+import os
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import mne
 import numpy as np
 import pytest
-from filelock import FileLock
 from mne.utils import logger
 
 from megjax.feedback.verbosity import log_level
-from megjax.recordings.head import cache
+from megjax.runtime import cache
 from megjax.tracking.disk.workspace import claimed
 
 
@@ -59,12 +60,10 @@ def test_a_killed_run_leaves_no_lock(tmp_path):
 
 def test_the_cache_clears_what_a_killed_run_left_but_not_what_another_writes(tmp_path, monkeypatch):
     monkeypatch.setenv("MEGJAX_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(cache, "_tables", {})
     (tmp_path / "tables").mkdir()
-    scratch = tmp_path / "tables" / ".unfinished-0123456789ab.npy"
-    scratch.write_bytes(b"cut")
-    with FileLock(tmp_path / "tables.lock"):
-        assert cache.cached("first", lambda: np.ones(2)).tolist() == [1, 1]
-    assert scratch.exists()
-    cache.cached("second", lambda: np.zeros(2))
-    assert [path.name for path in scratch.parent.iterdir()] == ["second.npy"]
+    left, written = (tmp_path / "tables" / f".unfinished-0123456789a{k}" for k in "ab")
+    for scratch in (left, written):
+        scratch.write_bytes(b"cut")
+    os.utime(left, (time.time() - 60,) * 2)
+    cache.store("tables", "first", np.ones(2))
+    assert sorted(path.name for path in left.parent.iterdir()) == [written.name, "first"]

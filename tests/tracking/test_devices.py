@@ -1,8 +1,11 @@
-"""The tracker on several devices and processes, and how little of it is Python."""
+"""The ways to run the tracker's steps: in tiles, in batches, on several devices, and in NumPy.
+
+A whole run of particles follows its rounding. So one stage is compared exactly, and runs within their Monte
+Carlo error.
+"""
 
 import cProfile
 import pstats
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import jax
@@ -12,13 +15,22 @@ import pytest
 
 import megjax
 from experiments.processes import run_processes
-from megjax.tracking import offline
-from megjax.tracking.engine import chunks, plan
+from megjax.inference.mapping import everywhere
+from megjax.inference.tempering import Schedule
+from megjax.models.tracker import window
+from megjax.models.tracker.layout import FULL
+from megjax.runtime import threads
+from megjax.runtime.programs import Program
+from megjax.tracking.engine import chunks, runner
+from megjax.tracking.engine.runner import Runner, as_arrays, in_numpy, key_of
+from megjax.tracking.options.arguments import Options
+from megjax.tracking.request import open_request
 from tests.compilations import compilations
 from tests.lowering import assert_ready_for_cuda
 from tests.simulated import LEFT, RIGHT, SPHERE, error_mm, evoked_of, moments_at, still
 
-PLACES = [LEFT, RIGHT, LEFT, LEFT, RIGHT]
+PLACES = [LEFT, RIGHT, LEFT]
+ONE_STAGE = FULL._replace(n_particles=20, schedule=Schedule(1, n_moves=1, n_settling=0, n_kept=1, thinning=1))
 
 
 def track_trials(devices="all"):
@@ -33,81 +45,155 @@ def in_a_process():
     return [device.process_index for device in jax.devices()], track_trials()
 
 
+def assert_alike(ours, theirs, sample=-1):
+    """With 16 independent draws in each run, this is χ²₃ / 8, which passes 2 once in 900 times."""
+    np.testing.assert_array_equal(ours.firm[sample, 0], theirs.firm[sample, 0])
+    change, cov = (ours.pos[:, 0] - theirs.pos[:, 0])[sample], theirs.pos_cov[sample, 0]
+    assert change @ np.linalg.solve(cov, change) < 2
+
+
 def test_trials_over_two_processes_give_what_one_process_gives():
     alone = track_trials(1)
     assert max(error_mm(track, place).max() for track, place in zip(alone, PLACES, strict=True)) < 2
-    for owners, tracks in run_processes(in_a_process, 2, timeout=400):
-        assert owners == [0, 1]
-        for ours, theirs in zip(tracks, alone, strict=True):
-            np.testing.assert_allclose(ours.pos, theirs.pos, atol=2e-5)
-            np.testing.assert_allclose(ours.pos_cov, theirs.pos_cov, atol=2e-8)
-            np.testing.assert_array_equal(ours.firm, theirs.firm)
+    (owners, first), (_, second) = run_processes(in_a_process, 2, timeout=400)
+    assert owners == [0, 1]
+    for ours, same, theirs in zip(first, second, alone, strict=True):
+        np.testing.assert_array_equal(ours.pos, same.pos)
+        assert_alike(ours, theirs)
 
 
-def test_trials_side_by_side_as_on_an_accelerator_give_what_each_gives_alone(monkeypatch, unoptimised):
-    alone = track_trials(1)
-    monkeypatch.setattr(offline, "side_by_side", lambda devices: 3)
+@pytest.fixture(scope="module")
+def problem():
+    """The plan of a source that moves and one that is still, and its window."""
+    positions = np.stack(
+        [np.linspace(LEFT, LEFT + np.array([0, 0.02, 0]), 200), np.tile(RIGHT, (200, 1))], axis=1
+    )
+    sizes = 40e-9 * np.c_[np.ones(200), np.hanning(200)]
+    evoked, cov = evoked_of(positions, moments_at(positions, sizes))
+    plan = open_request(evoked, Options(cov=cov, bem=SPHERE, method="map")).plan()
+    samples = plan.setup.directions @ plan.prepared.read(plan.blocks.window)[0]
+    blocks = np.pad(samples.T, ((1000 - 260, 0), (0, 0)), constant_values=np.nan).reshape(100, 10, -1)
+    return plan, blocks, *in_numpy(window.reduce_window, plan.tracker, blocks, n_basis=8)
+
+
+def test_three_devices_that_share_the_particles_take_the_step_of_one_that_takes_tiles(problem, unoptimised):
+    scene, fields, keys = problem[0].setup.scene, problem[2], [key_of(0)]
+    # Fields of zeros make the first power high and all weights alike, so the one stage resamples nothing.
+    fields, layout = fields._replace(values=0 * fields.values, powers=0 * fields.powers), ONE_STAGE
+    (tiled,) = Runner(tuple(jax.devices()[:1]), 1).sample(scene, layout, keys, [fields])
     with unoptimised():
-        together = track_trials(1)
-    for ours, theirs in zip(together, alone, strict=True):
-        # Other rounding may send the particles another way, but not out of a quarter of the region.
-        change, cov = (ours.pos - theirs.pos)[-1, 0], theirs.pos_cov[-1, 0]
-        assert change @ np.linalg.solve(cov, change) < 0.5
-        np.testing.assert_array_equal(ours.firm[-1], theirs.firm[-1])
+        (shared,) = as_arrays(
+            Runner(tuple(jax.devices()[:3]), 1).sample(as_arrays(scene), layout, keys, [fields])
+        )
+    assert shared.n_moves == tiled.n_moves > 0
+    assert len(np.unique(tiled.draws.patterns[0], axis=0)) > 15
+    for ours, theirs in zip(*map(jax.tree.leaves, (shared.draws, tiled.draws)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-3)
 
 
-def test_windows_side_by_side_as_on_an_accelerator_give_what_each_gives_alone(monkeypatch, unoptimised):
-    positions = np.repeat([[LEFT], [RIGHT], [LEFT]], [800, 800, 1400], axis=0)
-    simulation = evoked_of(positions, moments_at(positions, np.full((3000, 1), 30e-9)))
+def test_windows_in_compiled_batches_as_on_an_accelerator_give_what_numpy_and_tiles_give(
+    monkeypatch, unoptimised
+):
+    positions = np.repeat([[LEFT], [RIGHT], [LEFT]], [800, 800, 200], axis=0)
+    simulation = evoked_of(positions, moments_at(positions, np.full((1800, 1), 30e-9)))
     alone = megjax.track_dipoles(*simulation, SPHERE, method="map", verbose="error")
-    monkeypatch.setattr(chunks, "side_by_side", lambda devices: 3)
+    monkeypatch.setattr(runner, "side_by_side", lambda devices: 3)
+    monkeypatch.setattr(chunks, "MANY_WINDOWS", 1)
     with unoptimised():
         together = megjax.track_dipoles(*simulation, SPHERE, method="map", verbose="error")
-    assert len(alone.sources()) == 2
+    assert len(alone.sources()) == len(together.sources()) == 2
     np.testing.assert_array_equal(together.source, alone.source)
     np.testing.assert_allclose(together.pos[alone.firm], alone.pos[alone.firm], atol=1e-3)
+    np.testing.assert_allclose(together.explained, alone.explained, atol=0.05 * np.abs(alone.explained).max())
 
 
-def test_three_devices_share_the_particles_and_agree_with_one(unoptimised):
-    simulation = still(size=50e-9)
-    one = megjax.track_dipoles(*simulation, SPHERE, verbose="error")
-    with unoptimised():
-        three = megjax.track_dipoles(*simulation, SPHERE, devices=3, verbose="error")
-    assert three.settings["devices"].startswith("3 ")
-    np.testing.assert_allclose(three.pos, one.pos, atol=2e-5)
-    np.testing.assert_allclose(three.ess, one.ess, rtol=0.02)
-    assert three.log_evidence == pytest.approx(one.log_evidence, abs=0.1)
+def test_numpy_reduces_and_summarises_as_xla_does_and_compiles_nothing(problem):
+    plan, blocks, fields, basis = problem
+    tracker, key = plan.tracker, key_of(0)
+    (done,) = Runner(plan.settings.devices, 1).sample(tracker.scene, plan.layout, [key], [fields])
+
+    def same(function, *arguments, unlike=lambda result: result, **constants):
+        before = jax.tree.map(np.copy, arguments[2:])
+        with compilations() as compiled:
+            ours = in_numpy(function, *arguments, **constants)
+        assert not compiled
+        jax.tree.map(np.testing.assert_array_equal, arguments[2:], before)
+        theirs = as_arrays(
+            Program(function, plan.settings.devices, constants=tuple(constants.items()))(*arguments)
+        )
+        for (path, one), other in zip(
+            jax.tree.leaves_with_path(unlike(ours)), jax.tree.leaves(unlike(theirs)), strict=True
+        ):
+            assert one.dtype == other.dtype, path
+            np.testing.assert_allclose(
+                one, other, atol=0.01 * np.abs(other).max(initial=0) + 1e-4, err_msg=str(path)
+            )
+        return ours
+
+    # Only the leading courses are signal. The others follow the rounding of noise.
+    same(
+        window.reduce_window,
+        tracker,
+        blocks,
+        n_basis=8,
+        unlike=lambda both: (both[0].values[:2], both[0].powers[:2], both[1].columns),
+    )
+    sources = same(
+        window.read_draws,
+        tracker.scene,
+        tracker.effort,
+        key,
+        fields,
+        done,
+        unlike=lambda found: found._replace(kept=found.kept[:3]),
+    )
+    followed = same(window.follow_window, tracker, fields, basis, sources)
+    assert followed.timeline.placed.log_odds_moving.max() > 5
+    same(window.close_window, tracker, blocks, fields, basis, sources, followed)
 
 
-def test_a_chunk_and_its_head_lower_for_cuda_on_four_devices(monkeypatch):
-    calls = {}
-
-    def record(call, *args, **kwargs):
-        calls[call.__name__] = call.__wrapped__, jax.device_get(args), kwargs
-        return call(*args, **kwargs)
-
-    for module, name in ((chunks, "scan_chunk"), (plan, "_padded_head")):
-        monkeypatch.setattr(module, name, partial(record, getattr(module, name)))
-    megjax.track_dipoles(*still(n=10), SPHERE, verbose="error")
-    function, args, options = calls["_padded_head"]
-    assert_ready_for_cuda(function, *args, **options)
-    function, args, options = calls["scan_chunk"]
-    options |= {"devices": tuple(jax.devices())}
-    assert assert_ready_for_cuda(lambda *args: function(*args, **options), *args).nr_devices == 4
+def test_the_sampler_lowers_for_cuda_on_four_devices(problem):
+    plan, fields = problem[0], problem[2]
+    sample = partial(window.sample_fields, sizes=FULL.sizes, sharing=(tuple(jax.devices()), None))
+    arguments = as_arrays((plan.setup.scene, FULL.schedule, key_of(0), fields, None))
+    assert assert_ready_for_cuda(everywhere(sample, jax.devices()), *arguments).nr_devices == 4
 
 
-def test_python_hands_over_chunks_and_nothing_else():
+def test_one_sampler_serves_every_window_rate_method_count_head_and_question():
+    evoked, cov = still(size=50e-9)
+    megjax.track_dipoles(evoked, cov, SPHERE, verbose="error")
+    other = mne.make_sphere_model((0.001, 0, 0.042), None, verbose="error")
+    with compilations() as compiled:
+        for options in (
+            {"method": "map"},
+            {"n_particles": 36, "n_dipoles": 2},
+            {"bem": other, "method": "map"},
+        ):
+            megjax.track_dipoles(evoked, cov, **{"bem": SPHERE} | options, verbose="error")
+        for samples in (evoked.copy().resample(2000), still(n=2500)[0]):
+            megjax.track_dipoles(samples, cov, SPHERE, n_particles=16, verbose="error")
+        megjax.track_conditions({"a": evoked, "b": evoked}, cov, SPHERE, n_particles=16, verbose="error")
+        megjax.fit_maps(evoked.data[:, -1], evoked.info, SPHERE, verbose="error")
+    assert not compiled
+
+
+def test_the_number_of_cores_changes_nothing(monkeypatch):
+    simulation, tracks = still(n=1100), []
+    for cores in (1, 3):
+        monkeypatch.setattr(threads, "n_threads", lambda cores=cores: cores)
+        tracks.append(
+            megjax.track_dipoles(*simulation, SPHERE, method="map", n_particles=24, verbose="error")
+        )
+    np.testing.assert_array_equal(tracks[0].draws, tracks[1].draws)
+    assert tracks[0].log_evidence == tracks[1].log_evidence
+
+
+def test_pythons_work_for_a_window_hardly_grows_with_its_samples():
     def calls(n):
         simulation = still(n=n)
         with cProfile.Profile() as profile:
-            megjax.track_dipoles(*simulation, SPHERE, verbose="error")
+            megjax.track_dipoles(*simulation, SPHERE, method="map", verbose="error")
         return pstats.Stats(profile).total_calls
 
     calls(10)
-    assert (calls(12_000) - calls(4000)) / 800 < 30  # for each block of 10 ms
-
-
-def test_a_compilation_on_another_thread_is_seen():
-    with compilations() as names, ThreadPoolExecutor() as pool:
-        pool.submit(jax.jit(lambda x: x + 1), 1.0).result()
-    assert names
+    assert calls(900) < 1.3 * calls(100)

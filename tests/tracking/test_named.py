@@ -65,7 +65,8 @@ def test_a_label_an_orientation_and_a_source_that_is_not_there(simulation):
     along, absent = moments_at(LEFT, 1.0), Source(RIGHT - [0.02, -0.06, 0], 0.005, name="absent")
     track = tracked(
         simulation,
-        [Source(label=patch, name="V1"), Source(LEFT, orientation=along, name="A1"), absent],
+        # Were the twin free, it could bring a second source to A1's place as its mirror image.
+        [Source(label=patch, name="V1"), Source(LEFT, orientation=along, name="A1"), Source(TWIN), absent],
         trans=IDENTITY,
     )
     table = track.sources().set_index("name")

@@ -10,14 +10,10 @@ from typer.testing import CliRunner
 from experiments.benchmarks.questions import planted_rhythm
 from megjax.cli import questions
 from megjax.feedback.problems import InputError, Remarks
-from megjax.forward.moments import fit_moments
-from megjax.models.patterns import Located
 from megjax.recordings.head.simulation import canonical_helmet, mne_lead_field
 from megjax.recordings.inputs.maps import as_maps
 from megjax.results.conditions import read_conditions, with_same_sources
-from megjax.tracking import rhythms
 from megjax.tracking.conditions import track_conditions
-from megjax.tracking.engine.plan import lead_at
 from megjax.tracking.maps import fit_maps
 from megjax.tracking.rhythms import fit_rhythm
 from tests import made_up
@@ -106,7 +102,7 @@ def cap():
     return mne.create_info(montage.ch_names, 100.0, "eeg").set_montage(montage)
 
 
-def test_the_command_gives_maps_one_dipole_a_pair_or_no_brain_source(command, unoptimised):
+def test_the_command_gives_maps_one_dipole_a_pair_or_no_brain_source(command):
     info, rng = cap(), np.random.default_rng(0)
     sphere = mne.make_sphere_model("auto", "auto", info)
     places = sphere["r0"] + np.array([[0.02, -0.04, 0.03], [-0.05, 0, 0.02], [0.05, 0, 0.02]])
@@ -114,8 +110,7 @@ def test_the_command_gives_maps_one_dipole_a_pair_or_no_brain_source(command, un
     maps = np.array([lead[0, 1], lead[1, 0] - lead[2, 0], np.eye(32)[7]]).T
     maps = maps / maps.std(axis=0) + 0.05 * rng.standard_normal(maps.shape)
     pd.DataFrame(np.r_[maps, [[50, 50, 50]]], [*info.ch_names, "EOG1"]).to_csv("maps.csv")
-    with unoptimised():
-        assert command("maps maps.csv --montage biosemi32 --out out --quiet").exit_code == 0
+    assert command("maps maps.csv --montage biosemi32 --out out --quiet").exit_code == 0
     table = pd.read_csv("out/maps.csv")
     assert list(table["map"][:4]) == [0, 1, 1, 2]
     assert np.linalg.norm(table[PLACE][:3] - 1e3 * places, axis=1).max() < 6
@@ -155,20 +150,6 @@ def test_bad_maps_are_refused(maps, has_info, words):
         fit_maps(maps, cap() if has_info else None)
 
 
-@pytest.fixture
-def scanned(monkeypatch):
-    """A scan near the truth stands in for the sampler, which compiles slowly. The last test runs it."""
-
-    def scan(plan, fields):
-        places = 1e3 * LEFT + 3.0 * (np.indices((5, 5, 5)).reshape(3, -1).T - 2)
-        leads = lead_at(plan.prepared, places)[:, 0] @ plan.directions.T
-        best = np.argmin([np.sum(fit_moments(lead[None], fields[0])[1] ** 2) for lead in leads])
-        zero = np.zeros(1, int)
-        return [Located(places[[best]], np.eye(3)[None], np.ones(1), np.ones((1, 1)), zero, zero, zero)]
-
-    monkeypatch.setattr(rhythms, "locate_each", scan)
-
-
 def oscillating(seconds, size):
     """A 10 Hz dipole whose phase wanders, and whose crests are of this size at each time."""
     info, rng = canonical_helmet(sfreq=200.0), np.random.default_rng(0)
@@ -179,7 +160,7 @@ def oscillating(seconds, size):
     return mne.io.RawArray(np.outer(field, course) + noise, info)
 
 
-def test_the_command_finds_a_rhythm_and_none_beside_it(command, scanned):
+def test_the_command_finds_a_rhythm_and_none_beside_it(command):
     oscillating(20, lambda times: 20e-9).save("x_raw.fif")
     assert "1 firm source" in command("rhythm x_raw.fif --band 8 12 --origin-mm 0 0 40 --out out").output
     (row,) = pd.read_csv("out/sources.csv").itertuples()
@@ -190,7 +171,7 @@ def test_the_command_finds_a_rhythm_and_none_beside_it(command, scanned):
     assert pd.read_csv("out/sources.csv").empty
 
 
-def test_a_rhythm_that_stops_is_a_decrease(scanned):
+def test_a_rhythm_that_stops_is_a_decrease():
     raw = oscillating(30, lambda times: 20e-9 * (times % 2 < 1))
     epochs = mne.make_fixed_length_epochs(raw, 2.0, preload=True).shift_time(-1.0)
     assert fit_rhythm(epochs, 8, 12, bem=SPHERE).empty

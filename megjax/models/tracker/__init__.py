@@ -1,8 +1,8 @@
 """The tracker: whitened samples and a lead field in, the posterior of the dipoles out.
 
-`basis` reduces a window to a few fields. `prior`, `background` and `model` say how those arise, and `jumps`,
-`moves` and `sampling` draw from their posterior. `sources`, `timeline` and `posterior` sum the draws up.
-`window` does all that for one window, and `stepping` for a recording. Lengths are in mm, and fields in units
+`reduction` takes a window to a few fields, `model` says how those arise, `sampler` draws from their
+posterior, and `summary` reads sources from the draws. `window` does all that for one window, `stepping` joins
+windows, and `whole` tracks a recording. Lengths are in mm, and fields in units
 of the noise. docs/method.md explains it all, and docs/own-model.md gives an example.
 """
 

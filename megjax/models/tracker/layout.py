@@ -8,10 +8,21 @@ from megjax.inference.tempering import Schedule
 from megjax.models.verdict import LISTED
 
 LONGEST_WINDOW = 400  # blocks. Its cost grows as the cube.
+LEAST_RUNNING_MISFIT = 0.25  # a filter has too few moves in a step to follow a sharper posterior
+
+
+class Effort(NamedTuple):
+    """What the compiled steps read of a layout. These are numbers, not shapes."""
+
+    n_particles: int
+    n_iterations: int
+    least_listed: float
+    least_misfit: float
+    running: bool
 
 
 class Layout(NamedTuple):
-    """The sizes that are compiled in, and when a block's result is given."""
+    """A window's sizes, and when a block's result is given."""
 
     window: int
     """In blocks, as the next two are."""
@@ -33,9 +44,14 @@ class Layout(NamedTuple):
         return self.advance == 1
 
     @property
-    def intake(self) -> int:
-        """The most blocks that a step takes."""
-        return 1 if self.running else self.window
+    def sizes(self) -> tuple[int, int, int]:
+        """The particles, groups and kept stages, which shape the draws."""
+        return self.n_particles, self.schedule.n_groups, self.schedule.n_kept
+
+    @property
+    def effort(self) -> Effort:
+        least_misfit = LEAST_RUNNING_MISFIT * self.running
+        return Effort(self.n_particles, self.n_iterations, self.least_listed, least_misfit, self.running)
 
     def with_particles(self, n: int | None) -> "Layout":
         """About so many, in whole groups."""
@@ -45,11 +61,7 @@ class Layout(NamedTuple):
     def holding(self, n_blocks: int) -> "Layout":
         """With a window that takes all of so many blocks, if there is one. Few sizes are compiled."""
         window = int(min(self.window * 2 ** max(np.ceil(np.log2(n_blocks / self.window)), 0), LONGEST_WINDOW))
-        return self._replace(
-            window=window,
-            advance=window - 2 * self.lag,
-            n_basis=self.n_basis * (1 + (window > 2 * self.window)),
-        )
+        return self._replace(window=window, advance=window - 2 * self.lag)
 
 
 FULL = Layout(
@@ -83,7 +95,7 @@ def schedule(
     layout: Layout, n_taken: int, n_given: int, n_waiting: int, ended: bool
 ) -> tuple[int, int, int] | None:
     """The next step's `n_new`, `first` and `stop`, once enough blocks are waiting or the data have ended."""
-    wanted = layout.advance if n_taken else layout.intake
+    wanted = layout.advance if n_taken or layout.running else layout.window
     # A smoother's full window may be the last, and would then be sampled twice.
     if n_waiting >= wanted + (not layout.running):
         n_new, lag = wanted, layout.lag

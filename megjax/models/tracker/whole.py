@@ -5,18 +5,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from megjax.inference.filtering import FilterState
+from megjax.arrays import einsum
 from megjax.inference.mapping import mapper, on_own_device, side_by_side
-from megjax.inference.model import Scalar
-from megjax.models.tracker.algebra import einsum
+from megjax.inference.model import Index, Scalar
 from megjax.models.tracker.layout import FILTER, FULL, schedule
 from megjax.models.tracker.model.beliefs import Beliefs
+from megjax.models.tracker.model.density import Configuration
 from megjax.models.tracker.model.head import Head
 from megjax.models.tracker.model.prior import make_prior
-from megjax.models.tracker.reduction.timing import Timing, make_timing
-from megjax.models.tracker.stepping import Intake, first_state, take_steps
+from megjax.models.tracker.model.scene import Scene
+from megjax.models.tracker.reduction.bands import Bands
+from megjax.models.tracker.reduction.timing import make_timing
+from megjax.models.tracker.stepping import N_DIPOLES, Report, Step, first_particles, record
+from megjax.models.tracker.summary.identity import no_register
 from megjax.models.tracker.summary.posterior import Posterior
-from megjax.models.tracker.window import Tracker
+from megjax.models.tracker.window import Tracker, fit_window
 
 
 def track(
@@ -73,30 +76,43 @@ def track(
     )
     steps, n_taken, n_given = [], 0, 0
     while step := schedule(layout, n_taken, n_given, n_blocks - n_taken, ended=True):
-        steps.append((n_taken, *step))
         n_taken, n_given = n_taken + step[0], n_given + step[2] - step[1]
-    starts, n_new, first, stop = np.array(steps, np.int32).T
+        steps.append((n_taken, *step))
+    ends, n_new, first, stop = np.array(steps, np.int32).T
 
     turned = einsum("sc,dc->sd", samples.astype(real), head.directions)
-    padded = jnp.pad(turned, ((0, -len(samples) % block_size), (0, 0)), constant_values=jnp.nan)
-    blocks = padded.reshape(n_blocks, block_size, -1)[
-        np.minimum(starts[:, None] + np.arange(layout.intake), n_blocks - 1)
-    ]
+    filler = layout.window * block_size, -len(samples) % block_size
+    blocks = jnp.pad(turned, (filler, (0, 0)), constant_values=jnp.nan).reshape(
+        -1, block_size, turned.shape[1]
+    )
     timing = jax.tree.map(lambda array: jnp.asarray(array, real), timing)
-    intakes = Intake(blocks, *map(jnp.asarray, (n_new, first, stop)))
+    no_bands = Bands(jnp.zeros((0, len(timing.cov)), real), jnp.zeros((0, 0), real))
 
     def scan(
-        key: PRNGKeyArray, head: Head, timing: Timing, beliefs: Beliefs, intakes: Intake
-    ) -> tuple[FilterState, Posterior]:
-        tracker = Tracker(head, timing, beliefs, make_prior(head, beliefs, layout.n_slots))
-        state = first_state(jax.random.fold_in(key, 0), tracker, layout)
-        map_windows = mapper(batch_size=side_by_side(jax.devices()))
-        return take_steps(
-            key, tracker, layout, state, intakes, collect=lambda step: step.posterior, map_windows=map_windows
-        )
+        key: PRNGKeyArray, head: Head, beliefs: Beliefs, blocks: Float[Array, "blocks n directions"]
+    ) -> Report:
+        excess = jnp.zeros((0, *head.skull.shape), real)
+        scene = Scene(head, beliefs, make_prior(head, beliefs, layout.n_slots), excess)
 
-    state, posteriors = on_own_device(scan)(key, head, timing, beliefs, intakes)
-    due = np.nonzero(
-        (np.arange(layout.window) >= first[:, None]) & (np.arange(layout.window) < stop[:, None])
-    )
-    return jax.tree.map(lambda field: field[due], posteriors), state.log_evidence
+        def fit(end: Index, start: Configuration | None = None) -> tuple:
+            own = jax.lax.dynamic_slice_in_dim(blocks, end, layout.window)
+            tracker = Tracker(scene, timing, no_bands, layout.effort)
+            return fit_window(tracker, layout, jax.random.fold_in(key, end), own, start)
+
+        def take_step(carry: tuple, given: tuple) -> tuple[tuple, Report]:
+            (register, particles), (end, step, fitted) = carry, given
+            window, particles = fitted or fit(end, particles)
+            register, report = record(scene, register, step, window)
+            return (register, particles), report
+
+        fitted = mapper(batch_size=side_by_side(jax.devices()))(fit)(ends) if smooth else None
+        start = (
+            None if smooth else first_particles(scene, n_particles=layout.n_particles, n_basis=layout.n_basis)
+        )
+        return jax.lax.scan(
+            take_step, (no_register(N_DIPOLES, real), start), (ends, Step(n_new, first, stop), fitted)
+        )[1]
+
+    reports, rows = on_own_device(scan)(key, head, beliefs, blocks), np.arange(layout.window)
+    due = np.nonzero((rows >= first[:, None]) & (rows < stop[:, None]))
+    return jax.tree.map(lambda field: field[due], reports.posterior), jnp.sum(reports.log_evidence)

@@ -14,10 +14,10 @@ from jaxtyping import Float
 from mne.io.constants import FIFF
 
 from megjax.feedback.steps import Step
-from megjax.recordings.head import cache
 from megjax.recordings.head.lead_field import coils_of
 from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.sensors import electrode_positions
+from megjax.runtime import cache
 
 NASION = 0.1  # m in front of the ears, in an adult
 EYES = np.array([[-0.32, 0.8, -0.1], [0.32, 0.8, -0.1]])  # in units of that distance

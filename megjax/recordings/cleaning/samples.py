@@ -100,9 +100,8 @@ def _power_of_steps(trials: Trials) -> float:
     return float(np.sum(steps**2, where=np.isfinite(steps))) / max(np.isfinite(steps).sum(), 1)
 
 
-def _covariance(sensing: Sensing, nave: float) -> Scatter | None:
-    if sensing.cov is None:
-        return None
+def given_covariance(sensing: Sensing, nave: float) -> Scatter:
+    assert sensing.cov is not None
     picks = channels.require(sensing.names, sensing.cov.ch_names, sensing.cov_label)
     data = np.asarray(sensing.cov.data, float)
     matrix = np.diag(data[picks]) if data.ndim == 1 else data[np.ix_(picks, picks)]
@@ -194,7 +193,7 @@ def gather(sensing: Sensing, recording: Recording, window: range, baseline: Base
         shows_every_run=shows_every_run,
         ongoing=around if is_ongoing else None,
         room=room,
-        cov=_covariance(sensing, recording.nave),
+        cov=None if sensing.cov is None else given_covariance(sensing, recording.nave),
         trial_noise=_trial_noise(recording, names, stretch, quiet),
     )
 

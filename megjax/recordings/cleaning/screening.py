@@ -97,6 +97,12 @@ def _agreeing(
     return agrees
 
 
+def flat_in(cov: Matrix, electrodes: Chosen) -> Chosen:
+    """The covariance may be under another reference, which is then the one electrode that is flat in it."""
+    silent = np.diag(cov) <= 0
+    return silent & ~(electrodes & ((silent & electrodes).sum() == 1))
+
+
 def good_channels(
     names: list[str],
     types: np.ndarray,
@@ -134,9 +140,7 @@ def good_channels(
     if _is_reference(data, flat, electrodes, fields):
         flat &= ~electrodes
     if cov is not None:
-        # The covariance may be under another reference, which is then the one electrode that is flat in it.
-        silent = ~empty & (np.diag(cov) <= 0)
-        flat |= silent & ~(electrodes & ((silent & electrodes).sum() == 1))
+        flat |= ~empty & flat_in(cov, electrodes)
     report(flat, "flat")
     good = ~empty & ~flat
     if keep_noisy:

@@ -9,8 +9,10 @@ import mne
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from megjax.arrays import on_host
 from megjax.files.channel_names import projector
 from megjax.forward.scanning import Fields
+from megjax.forward.table import stencil
 from megjax.recordings.cleaning.outside import Family, outside_families
 from megjax.recordings.cleaning.scan import Matrix
 from megjax.recordings.head.lead_field import LeadField
@@ -70,6 +72,12 @@ class SensorArray:
     def node_places(self) -> Float[np.ndarray, "nodes 3"]:
         """m."""
         return 1e-3 * self.lead_field.grid[self.lead_field.coarse()]
+
+    def lead_at(self, places: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "n 4 3 channels"]:
+        """The lead field at places in mm, and its slopes per mm along x, y and z."""
+        with on_host():
+            rows, weights = stencil(self.lead_field.table, np.asarray(places, float))  # type: ignore[arg-type]
+        return np.einsum("pan,pnic->paic", weights, self.lead_field.table.values[rows][..., self.columns])
 
     @cached_property
     def families(self) -> list[Family]:

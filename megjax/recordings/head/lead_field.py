@@ -1,5 +1,6 @@
 """The table of a head's lead field at its coils and electrodes: from a sphere, a BEM or a given solution."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import jax
 import mne
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 from mne.io.constants import FIFF
 from scipy.ndimage import binary_dilation, distance_transform_edt
 
@@ -15,7 +16,6 @@ from megjax.feedback.problems import InputError
 from megjax.forward.potential import Equivalents, fit_equivalents, layer_gains, skull_slope, sphere_potential
 from megjax.forward.sphere import Coils, sphere_lead_field
 from megjax.forward.table import Table
-from megjax.recordings.head import cache
 from megjax.recordings.head.boundary_elements import correct_to_bem
 from megjax.recordings.head.geometry import HeadModel
 from megjax.recordings.head.mesh import bem_mesh
@@ -23,12 +23,14 @@ from megjax.recordings.head.mne_private import coil_definitions, coil_geometry
 from megjax.recordings.head.region import Region, even_directions
 from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.sensors import electrode_positions
-from megjax.runtime import code_version
+from megjax.runtime import cache, code_version
+from megjax.runtime.programs import Program
 
 SPACING = 0.005  # m
 GROUP_SIZE = 8  # coil points: most coils have 8, 12 or 16
 NODES_PER_BATCH = 128  # keeps the sphere's intermediate arrays in the processor's cache
-KEPT_LAYOUTS = 8  # about 2 MB each
+IN_MEMORY = 2  # tables, of about 120 MB each
+ELECTRODES = 64  # that a program takes at once, so that one serves every cap
 SHARPENING_RIDGE = 1e-5  # of the potentials' power: patterns that are weaker in a sphere say nothing of a BEM
 # The brain, skull and scalp that are assumed of a given solution: relative radii, and S/m.
 USUAL_LAYERS = np.array([[0.87, 0.92, 1.0], [0.3, 0.006, 0.3]])
@@ -64,7 +66,8 @@ class LeadField:
         return chosen
 
 
-_layouts: dict[str, LeadField] = {}  # each without its values, which `cache` keeps
+_tables: dict[str, LeadField] = {}
+_tables_lock = threading.Lock()
 
 
 def coils_of(info: mne.Info) -> Coils:
@@ -90,17 +93,19 @@ def coils_of(info: mne.Info) -> Coils:
 def tabulate(info: mne.Info, head: HeadModel) -> LeadField:
     """The lead field of every coil and electrode of `info`, on all the cells that reach into the head."""
     name = _fingerprint(info, head)
-    layout = _layouts.pop(name, None) or _lay_out(info, head)
-    values = cache.cached(
-        cache.fingerprint([np.array(name), np.asarray(layout.table.rows)]),
-        lambda: _values(layout, info, head),
-    )
-    if len(channels.electrodes(info)) and layout.skull_slopes is None:
-        layout = replace(layout, skull_slopes=_skull_slopes(layout, values, info, head))
-    _layouts[name] = layout
-    for stale in list(_layouts)[:-KEPT_LAYOUTS]:
-        _layouts.pop(stale, None)
-    return replace(layout, names=_names(info), table=layout.table._replace(values=values))  # type: ignore[arg-type]
+    with _tables_lock:
+        found = _tables.pop(name, None)
+        while len(_tables) >= IN_MEMORY:
+            del _tables[next(iter(_tables))]
+    if (found := found or cache.load("tables", name)) is None:
+        layout = _lay_out(info, head)
+        values = _values(layout, info, head)
+        slopes = _skull_slopes(layout, values, info, head) if len(channels.electrodes(info)) else None
+        found = replace(layout, table=layout.table._replace(values=values), skull_slopes=slopes)  # type: ignore[arg-type]
+        cache.store("tables", name, found)
+    with _tables_lock:
+        _tables[name] = found
+    return replace(found, names=_names(info))
 
 
 def _names(info: mne.Info) -> list[str]:
@@ -165,16 +170,39 @@ def _needed(depth: Float[np.ndarray, "x y z"]) -> Bool[np.ndarray, "x y z"]:
     return binary_dilation(depth > 0, np.ones((3, 3, 3), bool)) | (depth > -1e3 * SPACING * np.sqrt(3))
 
 
-_fields = jax.jit(jax.vmap(sphere_lead_field, (0, None, None)))
-_potentials = jax.jit(jax.vmap(sphere_potential, (0, None, None, None)))
+def _fields(origin: Float[Array, "3"], coils: Coils, node: Float[Array, "3"]) -> Float[Array, "3 channels"]:
+    return sphere_lead_field(node, origin, coils)
+
+
+def _cap_potentials(
+    origin: Float[Array, "3"],
+    electrodes: Float[Array, "3 n"],
+    equivalents: Equivalents,
+    node: Float[Array, "3"],
+) -> Float[Array, "3 n"]:
+    return sphere_potential(node, origin, electrodes, equivalents)
 
 
 def _in_batches(function: Callable[..., Any], nodes: Float[np.ndarray, "nodes 3"], *arguments: Any) -> Values:
-    arguments = jax.device_put(arguments)
+    program, arguments = (
+        Program(function, tuple(jax.local_devices()[:1]), True, len(arguments)),
+        jax.device_put(arguments),
+    )
     padded = np.resize(nodes, (-(-len(nodes) // NODES_PER_BATCH), NODES_PER_BATCH, 3))
-    values = np.concatenate([function(batch, *arguments) for batch in padded], dtype=np.float32)[: len(nodes)]
+    values = np.concatenate([program(*arguments, batch) for batch in padded], dtype=np.float32)[: len(nodes)]
     # A node outside the head can fall on a sensor, or right behind one, where the formulas are singular.
     return np.nan_to_num(values, copy=False, posinf=0, neginf=0)
+
+
+def _potentials(
+    nodes: Float[np.ndarray, "nodes 3"],
+    origin: Float[np.ndarray, " 3"],
+    electrodes: Float[np.ndarray, "electrodes 3"],
+    equivalents: Equivalents,
+) -> Values:
+    caps = np.resize(electrodes, (-(-len(electrodes) // ELECTRODES), ELECTRODES, 3))
+    parts = [_in_batches(_cap_potentials, nodes, origin, cap.T, equivalents) for cap in caps]
+    return np.concatenate(parts, axis=-1)[..., : len(electrodes)]
 
 
 def _values(layout: LeadField, info: mne.Info, head: HeadModel) -> Values:
@@ -187,9 +215,7 @@ def _values(layout: LeadField, info: mne.Info, head: HeadModel) -> Values:
         values[..., :n_coils] = _in_batches(_fields, nodes, head.origin, coils_of(info))
     if head.shells is not None:
         equivalents = Equivalents(scales=head.shells["mu"], weights=head.shells["lambda"])
-        values[..., n_coils:] = _in_batches(
-            _potentials, nodes, head.origin, electrode_positions(info).T, equivalents
-        )
+        values[..., n_coils:] = _potentials(nodes, head.origin, electrode_positions(info), equivalents)
     if head.bem is not None:
         correct_to_bem(values, nodes, needed, info, head)
     return values
@@ -201,7 +227,7 @@ def _skull_slopes(layout: LeadField, values: Values, info: mne.Info, head: HeadM
     if head.shells is not None:
         layers = np.array([(layer["rel_rad"], layer["sigma"]) for layer in head.shells["layers"]])
         nodes, slope = 1e-3 * layout.grid[coarse], skull_slope(*layers.T)
-        slopes[..., -len(electrodes) :] = _in_batches(_potentials, nodes, head.origin, electrodes.T, slope)
+        slopes[..., -len(electrodes) :] = _potentials(nodes, head.origin, electrodes, slope)
     else:
         potentials = values[np.asarray(layout.table.rows)[coarse]][..., -len(electrodes) :]
         slopes[..., -len(electrodes) :] = potentials @ _sharpening(electrodes, head)
@@ -230,8 +256,7 @@ def _sharpening(
     )
     centring = np.eye(len(electrodes)) - 1 / len(electrodes)
     maps, slopes = (
-        _in_batches(_potentials, sources, np.zeros(3), directions.T, equivalents).reshape(-1, len(electrodes))
-        @ centring
+        _potentials(sources, np.zeros(3), directions, equivalents).reshape(-1, len(electrodes)) @ centring
         for equivalents in (
             fit_equivalents(layer_gains(radii, conductivities), radii[0]),
             skull_slope(radii, conductivities),

@@ -180,6 +180,22 @@ def good_trials(
     return np.arange(len(epochs))
 
 
+def check_channels(info: mne.Info, bads: Sequence[str], label: str) -> None:
+    """Refuse virtual channels, and `bads` that are not there."""
+    meg = [info.ch_names[pick] for pick in channels.coils(info)]
+    if meg and all(name.endswith("_v") for name in meg):
+        raise InputError(
+            f"{label} holds virtual channels from as_type ({listed(meg, 2)}). They are a smoothed map for "
+            "plotting, whose sources are misplaced. Give the recording as it was before as_type."
+        )
+    found = locate(bads, info.ch_names)
+    if unknown := [name for name, index in zip(bads, found, strict=True) if index is None]:
+        raise InputError(
+            f"{label} has no channel {listed(unknown)} to mark bad. "
+            f"Its names are like {listed(info.ch_names, 3)}."
+        )
+
+
 @log_level()
 def open_recording(
     source: files.Instance | files.PathLike,
@@ -216,18 +232,7 @@ def open_recording(
             f"{label} holds the standard error of the trials, which is no field and has no sources. "
             "Give their average."
         )
-    meg = [inst.ch_names[pick] for pick in channels.coils(inst.info)]
-    if meg and all(name.endswith("_v") for name in meg):
-        raise InputError(
-            f"{label} holds virtual channels from as_type ({listed(meg, 2)}). They are a smoothed map for "
-            "plotting, whose sources are misplaced. Give the recording as it was before as_type."
-        )
-    found = locate(bads, inst.ch_names)
-    if unknown := [name for name, index in zip(bads, found, strict=True) if index is None]:
-        raise InputError(
-            f"{label} has no channel {listed(unknown)} to mark bad. "
-            f"Its names are like {listed(inst.ch_names, 3)}."
-        )
+    check_channels(inst.info, bads, label)
     recording = Recording(inst, path, averaged=averaged)
     return recording if band is None else replace(recording, taps=_taps(band, inst.info["sfreq"]))
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from megjax.feedback.problems import InputError
+from megjax.feedback.progress import ticking
 from megjax.recordings.preparation import Prepared
 from megjax.results import storage
 from megjax.results.generators import write_generators
@@ -21,6 +22,7 @@ from megjax.results.sources import find_sources, has_waveform
 from megjax.results.text_files import SOURCES, write_csv, write_dips, write_sources
 from megjax.results.track import DipoleTrack
 from megjax.results.waveforms import write_waveforms
+from megjax.runtime import code_version
 from megjax.runtime.atomic import writing
 from megjax.tracking.assembly.tracks import to_track, versions
 from megjax.tracking.disk.workspace import TABLE, TRACK, Workspace
@@ -36,7 +38,7 @@ def _identity(request: Request) -> dict[str, Any]:
     identity |= asdict(request.settings.priors) | {
         "priors": None,
         "skip": request.options.skipped,
-        "versions": versions(),
+        "versions": versions() | {"code": code_version.digest()},
     }
     identity["sources"] = [
         request.settings.describe()["sources"],
@@ -86,11 +88,11 @@ def track_file(file: Path, options: Options, workspace: Workspace) -> Path:
     """Track, and write the track, its tables, volume and waveforms. Returns the folder that holds them."""
     request = open_request(file, options, in_memory=False)
     workspace.check(_identity(request))
-    plan, trials = request.plan(), np.arange(1)
-    start = workspace.begin(Engine(plan, trials).checkpoint)
+    engine = Engine(plan := request.plan(), [0])
+    engine.resume(workspace.begin(engine.checkpoint))
     recurrence = request.generators(plan.prepared)
     shown = next(iter(deque(_merged(workspace), maxlen=1)), None)
-    for stretch in stretches(plan, trials, start):
+    for stretch in stretches(plan, engine):
         chunk = request.finish(to_track(plan, stretch, 0, request.remarks), shown)
         signals: dict[str, Any] = {} if shown is None else strongest_signals(shown, chunk)
         shown = replace(chunk, **signals)
@@ -99,6 +101,13 @@ def track_file(file: Path, options: Options, workspace: Workspace) -> Path:
             signals = {name: values[..., :0] for name, values in signals.items()}
             chunk = replace(chunk, **signals)
         workspace.keep(chunk, stretch.checkpoint)
+    return _write_results(request, plan.prepared, workspace, recurrence)
+
+
+@ticking("Writing")
+def _write_results(
+    request: Request, prepared: Prepared, workspace: Workspace, recurrence: dict[str, np.ndarray]
+) -> Path:
     staging = workspace.staging()
     path = staging / TRACK
     parts = (vars(part) | {"recurrence": recurrence} for part in _merged(workspace))
@@ -112,5 +121,5 @@ def track_file(file: Path, options: Options, workspace: Workspace) -> Path:
     with writing(f"in {workspace.out}"):
         overview.to_nifti().to_filename(staging / VOLUME)
         write_generators(overview, staging)
-        _write_waveforms(request, plan.prepared, overview, staging)
+        _write_waveforms(request, prepared, overview, staging)
     return staging

@@ -10,12 +10,13 @@ from scipy.fft import dct
 from megjax.forward.scanning import N_VISIBLE
 from megjax.models.tracker.layout import LONGEST_WINDOW
 from megjax.models.tracker.reduction.timing import N_COSINES
-from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.preparation import Prepared
 
 FEWEST_BLOCKS = 6  # in a window, if its samples allow
 KEPT_SHARE = 0.9  # of the loudest block's power, that its slowest cosines must hold
 LOUD = 10.0  # times the median block's power in the faster cosines: that is then a signal's
+
+Times = Callable[[Int[np.ndarray, " n"]], Float[np.ndarray, " n"]]
 
 
 class Blocks(NamedTuple):
@@ -24,17 +25,16 @@ class Blocks(NamedTuple):
     origin: int
     """The sample at which block 0 starts. It may lie before the window."""
     window: range
-    times_of: Callable[[Int[np.ndarray, " n"]], Float[np.ndarray, " n"]]
+    times_of: Times
     """s, of the samples with these numbers."""
     n_blocks: int
     """0 where it is not known."""
 
 
-def lay_blocks(size: int, window: range, recording: Recording) -> Blocks:
-    """They are laid out from time zero, so that none straddles the stimulus."""
-    zero = round(-recording.first_time * recording.info["sfreq"])
+def lay_blocks(size: int, window: range, zero: int, times_of: Times) -> Blocks:
+    """They are laid out from the sample at time `zero`, so that none straddles the stimulus."""
     origin = window.start - (window.start - zero) % size
-    return Blocks(size, origin, window, recording.times_of, -(-(window.stop - origin) // size))
+    return Blocks(size, origin, window, times_of, -(-(window.stop - origin) // size))
 
 
 def fitting_block(prepared: Prepared, window: range, usual: int) -> int:

@@ -7,7 +7,8 @@ from jaxtyping import Float, Int
 from scipy.ndimage import map_coordinates
 
 from megjax.models.tracker.stepping import Report
-from megjax.models.tracker.summary.posterior import N_DRAWS, Posterior
+from megjax.models.tracker.summary.posterior import Posterior
+from megjax.models.tracker.summary.sources import N_DRAWS
 from megjax.tracking.engine.plan import Plan
 
 
@@ -31,13 +32,12 @@ class Rows(NamedTuple):
 def to_rows(
     plan: Plan,
     reports: Report,
-    trial: int,
     due: tuple[Int[np.ndarray, " blocks"], ...],
     samples: Float[np.ndarray, "samples channels"],
 ) -> Rows:
     """Take the blocks that were `due`, given by their step and their place in its report."""
-    n, size, unit = plan.settings.n_slots, plan.blocks.size, plan.moment_unit
-    whole = Posterior._make([field[trial][due] for field in reports.posterior])
+    n, size, unit = plan.settings.n_slots, plan.blocks.size, plan.setup.moment_unit
+    whole = Posterior._make([field[due] for field in reports.posterior])
     fields = {name: field[:, :n] if field.ndim > 1 else field for name, field in whole._asdict().items()}
     posterior = Posterior(**fields)._replace(
         position=1e-3 * fields["position"].astype(float),
@@ -53,17 +53,17 @@ def to_rows(
     )
     on = fitted.any(axis=1)  # Most of an ongoing recording has no dipole.
     explained[on] = fitted[on] @ plan.colouring.T
-    nuisances = np.asarray(reports.nuisances[trial][due[0]])
+    nuisances = np.asarray(reports.nuisances[due[0]])
     return Rows(
         posterior=posterior,
         samples=samples,
         explained=explained,
         nuisances=nuisances[nuisances >= 0],
-        numbers=np.asarray(reports.numbers[trial]),
+        numbers=np.asarray(reports.numbers),
         steps=due[0],
-        served=np.asarray(reports.served[trial][due]),
-        deviations=np.asarray(reports.deviations[trial]),
-        thresholds=np.asarray(reports.thresholds[trial]),
+        served=np.asarray(reports.served[due]),
+        deviations=np.asarray(reports.deviations),
+        thresholds=np.asarray(reports.thresholds),
     )
 
 
@@ -81,7 +81,7 @@ def draws_of(
     plan: Plan, rows: Rows, chosen: Int[np.ndarray, " kept"]
 ) -> Float[np.ndarray, "kept draws dipoles 3"]:
     """Equally weighted positions in some blocks, inside the head. NaN where the dipole is off in a draw."""
-    posterior, table = rows.posterior, plan.prepared.lead_field.table
+    posterior, table = rows.posterior, plan.prepared.sensors.lead_field.table
     draws = np.full((len(chosen), N_DRAWS, plan.settings.n_slots, 3), np.nan, np.float32)
     places, dipoles = np.nonzero(np.asarray(posterior.p_active)[chosen] > 0)
     at = chosen[places], dipoles
@@ -90,7 +90,7 @@ def draws_of(
     deviates = rows.deviations[origin]
     points = centres + deviates @ np.linalg.cholesky(posterior.position_cov[at]).mT
     nodes = ((1e3 * points - table.corner) / table.spacing).transpose(2, 0, 1)
-    outside = map_coordinates(plan.depth, nodes, order=1, cval=-1) < 0
+    outside = map_coordinates(plan.setup.depth, nodes, order=1, cval=-1) < 0
     # A draw from outside the head gives way to one from inside.
     n_inside = N_DRAWS - outside.sum(axis=1, keepdims=True)
     each, own = np.arange(len(points))[:, None], np.arange(N_DRAWS)

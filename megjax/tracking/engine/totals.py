@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from megjax.feedback.problems import listed
 from megjax.tracking.engine.health import Health
-from megjax.tracking.engine.plan import Plan, lead_at
+from megjax.tracking.engine.plan import Plan
 from megjax.tracking.engine.rows import Rows
 
 
@@ -32,7 +32,7 @@ def no_totals(plan: Plan) -> Totals:
         sources=np.zeros(0, np.int32),
         source_peaks=np.zeros(0),
         fields=np.zeros((0, 3, plan.prepared.info["nchan"]), np.float32),
-        nuisances=np.zeros(len(plan.prepared.lead_field.names) + 1, bool),
+        nuisances=np.zeros(len(plan.prepared.sensors.lead_field.names) + 1, bool),
         health=Health(),
     )
 
@@ -48,8 +48,8 @@ def _with_fields(plan: Plan, totals: Totals, rows: Rows) -> Totals:
         own = sizes * (posterior.source == name)
         others = sources != name
         if own.max() > peaks[~others].max(initial=0):
-            field = lead_at(
-                plan.prepared, 1e3 * np.asarray(posterior.position).reshape(-1, 1, 3)[own.argmax()]
+            field = plan.prepared.sensors.lead_at(
+                1e3 * np.asarray(posterior.position).reshape(-1, 1, 3)[own.argmax()]
             )
             sources, peaks = np.append(sources[others], np.int32(name)), np.append(peaks[others], own.max())
             fields = np.concatenate([fields[others], field[:, 0]], dtype=np.float32)
@@ -77,7 +77,7 @@ def set_aside(plan: Plan, totals: Totals) -> list[str]:
     """A note of the interference that the tracker found, if any."""
     if not totals.nuisances.any():
         return []
-    names = [plan.prepared.lead_field.names[k] for k in np.flatnonzero(totals.nuisances[:-1])]
+    names = [plan.prepared.sensors.lead_field.names[k] for k in np.flatnonzero(totals.nuisances[:-1])]
     found = [f"activity on single channels ({listed(names)})"] * bool(names) + ["a uniform field"] * bool(
         totals.nuisances[-1]
     )

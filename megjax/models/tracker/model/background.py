@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from megjax.models.tracker.algebra import einsum
+from megjax.arrays import einsum, xp
 
 
 class Background(NamedTuple):
@@ -18,16 +18,16 @@ class Background(NamedTuple):
     """The columns that each function was fitted to."""
 
     def along(self, patterns: Float[Array, "*batch directions"]) -> Float[Array, "*batch basis"]:
-        """The noise's variance along these patterns, over 1. They have length 1, or 0."""
-        by_band = jnp.sum(einsum("...d,bde->...be", patterns, self.excess) * patterns[..., None, :], axis=-1)
-        return jnp.maximum(einsum("...b,jb->...j", by_band, self.shares), 0)
+        """The noise's variance along these patterns, over 1, times their squared lengths."""
+        by_band = einsum("...be,...e->...b", einsum("...d,bde->...be", patterns, self.excess), patterns)
+        return xp.maximum(einsum("...b,jb->...j", by_band, self.shares), 0)
 
     @property
     def diagonal(self) -> Float[Array, "basis directions"]:
         """The same along each direction."""
-        return jnp.maximum(einsum("jb,bd->jd", self.shares, jnp.diagonal(self.excess, 0, 1, 2)), 0)
+        return xp.maximum(einsum("jb,bd->jd", self.shares, xp.diagonal(self.excess, 0, 1, 2)), 0)
 
 
-def no_background(n_basis: int, n_directions: int, real: jnp.dtype) -> Background:
+def no_background(n_basis: int, n_directions: int, real: np.dtype) -> Background:
     shapes = (n_basis, 0), (0, n_directions, n_directions), (n_basis,)
-    return Background._make(jnp.zeros(shape, real) for shape in shapes)
+    return Background._make(xp.zeros(shape, real) for shape in shapes)

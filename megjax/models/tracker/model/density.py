@@ -14,14 +14,14 @@ amplitudes and those marks are integrated out.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from megjax.arrays import by_platform, einsum, pick, rsqrt, scan, sigmoid, xp
 from megjax.forward.table import stencil
 from megjax.inference.model import Index, Scalar
-from megjax.models.tracker.algebra import einsum, eliminate, normal_draws, pick, ratio, times, total
+from megjax.models.tracker.algebra import deviates, eliminate, ratio, times, total
 from megjax.models.tracker.model.background import Background, no_background
 from megjax.models.tracker.model.beliefs import Beliefs
 from megjax.models.tracker.model.head import MIRROR, Head, through_skull
@@ -94,9 +94,9 @@ def own_misfit(head: Head, beliefs: Beliefs, power: Float[Array, "*batch"]) -> F
 def head_error(beliefs: Beliefs, positions: Float[Array, "*batch 3"]) -> Float[Array, "*batch"]:
     """The variance along each axis that the head's position and model add at these places."""
     heights, errors = (
-        jnp.asarray(pair, positions.dtype) for pair in (beliefs.error_heights, beliefs.head_error)
+        xp.asarray(pair, positions.dtype) for pair in (beliefs.error_heights, beliefs.head_error)
     )
-    share = jnp.clip((positions[..., 2] - heights[0]) / (heights[1] - heights[0]), 0, 1)
+    share = xp.clip((positions[..., 2] - heights[0]) / (heights[1] - heights[0]), 0, 1)
     return (1 - share) * errors[0] ** 2 + share * errors[1] ** 2 + (SHIFT * beliefs.misfit) ** 2
 
 
@@ -116,7 +116,7 @@ def true_positions(model: Model, configuration: Configuration) -> Float[Array, "
         A position for each slot. It means something only where ``components.is_dipole``.
     """
     seen = configuration.components.position
-    return seen + jnp.sqrt(head_error(model.beliefs, seen))[..., None] * configuration.shift[..., None, :]
+    return seen + xp.sqrt(head_error(model.beliefs, seen))[..., None] * configuration.shift[..., None, :]
 
 
 def make_model(
@@ -142,33 +142,31 @@ def make_model(
         For `simulate`, `log_density` and `sample`.
     """
     real = head.nodes.dtype
-    used, powers = jnp.asarray(powers) > 0, jnp.maximum(jnp.asarray(powers, real), 1)
-    misfit, doubt = jnp.asarray(beliefs.misfit, real), jnp.asarray(beliefs.noise_doubt, real)
+    used, powers = xp.asarray(powers) > 0, xp.maximum(xp.asarray(powers, real), 1)
+    misfit, doubt = xp.asarray(beliefs.misfit, real), xp.asarray(beliefs.noise_doubt, real)
     beliefs = beliefs._replace(misfit=misfit)
-    clutter = CLUTTER * misfit**2 * jnp.max(powers)
+    clutter = CLUTTER * misfit**2 * xp.max(powers)
     return Model(
         head=head,
         prior=prior,
         beliefs=beliefs,
         used=used,
         powers=powers,
-        least_misfit=own_misfit(head, beliefs, powers) + clutter + TABLE_ERROR**2 * jnp.max(powers) + 1,
+        least_misfit=own_misfit(head, beliefs, powers) + clutter + TABLE_ERROR**2 * xp.max(powers) + 1,
         extent=EXTENT * misfit,
         ongoing=CHANCE * (1 + doubt) + clutter,
         background=no_background(len(powers), len(head.present), real),
-        noise=jnp.ones((len(powers), len(head.present)), real),
+        noise=xp.ones((len(powers), len(head.present)), real),
     )
 
 
-def with_background(model: Model, background: Background) -> Model:
-    return model._replace(background=background, noise=1 + background.diagonal)
-
-
-def variances(model: Model, levels: Float[Array, "2 basis"]) -> Float[Array, "basis directions"]:
+def variances(
+    model: Model, levels: Float[Array, "2 *batch basis"]
+) -> Float[Array, "*batch basis directions"]:
     """Of the noise and the misfit together."""
-    noise, misfit = 1 + jnp.exp(EXCESS[0] + EXCESS[1] * levels)
-    misfit *= CLOSEST + (1 - CLOSEST) * jax.nn.sigmoid(2 * (levels[1] + RARITY))
-    return noise[:, None] * model.noise + (misfit * model.least_misfit)[:, None] * model.head.misfit_shape
+    noise, misfit = 1 + xp.exp(EXCESS[0] + EXCESS[1] * levels)
+    misfit *= CLOSEST + (1 - CLOSEST) * sigmoid(2 * (levels[1] + RARITY))
+    return noise[..., None] * model.noise + (misfit * model.least_misfit)[..., None] * model.head.misfit_shape
 
 
 def counted(model: Model) -> Bool[Array, "basis directions"]:
@@ -176,34 +174,34 @@ def counted(model: Model) -> Bool[Array, "basis directions"]:
 
 
 def log_variance_of(model: Model, size: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
-    return jnp.log(jnp.max(model.powers)) + SIZES[0] + SIZES[1] * size
+    return xp.log(xp.max(model.powers)) + SIZES[0] + SIZES[1] * size
 
 
 def amplitude_sd(model: Model, size: Float[Array, " slots"]) -> Float[Array, "slots basis"]:
     """√γ: a source is no stronger in a basis function than it is at all, nor than the signal there."""
-    return jax.lax.rsqrt(jnp.exp(-log_variance_of(model, size))[:, None] + 1 / model.powers)
+    return rsqrt(xp.exp(-log_variance_of(model, size))[:, None] + 1 / model.powers)
 
 
 def amplitude_precision(
-    components: Components, real: jnp.dtype
+    components: Components, real: np.dtype
 ) -> tuple[Float[Array, "slots slots"], Float[Array, " slots"]]:
     """The inverse of the amplitudes' correlation matrix, and each slot's part in its log-determinant."""
     slots = np.arange(len(components.kind))
     link = (IN_STEP * (components.twin != slots)).astype(real)
     matrix = np.eye(len(slots), dtype=real) - link[:, None] * (components.twin[:, None] == slots)
-    return matrix / (1 - link**2)[:, None], -0.5 * jnp.log1p(-(link**2))
+    return matrix / (1 - link**2)[:, None], -0.5 * xp.log1p(-(link**2))
 
 
-def turns(model: Model, components: Components) -> Float[Array, "slots 3 3"]:
+def turns(model: Model, components: Components) -> Float[Array, "*batch slots 3 3"]:
     """Takes the first three numbers of each slot's shape to its moment, of length about 1."""
-    flip = jnp.where(components.second[components.host, None], MIRROR, 1)
-    return model.prior.places.turn[components.kind] * flip[:, None] * flip[..., None] / 3**0.5
+    flip = xp.where(xp.take_along_axis(components.second, components.host, -1)[..., None], MIRROR, np.int8(1))
+    return model.prior.places.turn[components.kind] * flip[..., None, :] * flip[..., None] / 3**0.5
 
 
 def _scales(model: Model, components: Components, slot: Index) -> tuple[Float[Array, "3 3"], Scalar]:
     """These take this slot's shape to the weights of its lead field, and of that field's slopes."""
     is_dipole, eye = components.is_dipole[slot], np.eye(3, dtype=model.powers.dtype)
-    turn = jnp.where(is_dipole, turns(model, components)[slot], eye * (components.kind[slot] == NUISANCE))
+    turn = xp.where(is_dipole, turns(model, components)[slot], eye * (components.kind[slot] == NUISANCE))
     return turn, model.extent * is_dipole
 
 
@@ -213,8 +211,8 @@ def _nodes(
     """The rows of the table that this slot would read here, and their weights in its field and slopes."""
     is_nuisance, (rows, weights) = components.kind[slot] == NUISANCE, stencil(model.head.fields, position)
     return (
-        jnp.where(is_nuisance, components.pattern[slot], rows),  # The table begins with those patterns.
-        jnp.where(is_nuisance, np.eye(4, 1, dtype=weights.dtype) / len(rows), weights),
+        xp.where(is_nuisance, components.pattern[slot], rows),  # The table begins with those patterns.
+        xp.where(is_nuisance, np.eye(4, 1, dtype=weights.dtype) / len(rows), weights),
     )
 
 
@@ -230,9 +228,9 @@ def unit_fields(
     """The field of each number of this slot's shape, were it here."""
     rows, weights = _nodes(model, state.components, slot, position)
     turn, extent = _scales(model, state.components, slot)
-    weights *= jnp.where(np.arange(4)[:, None] > 0, extent, 1)
-    fields = einsum("an,nid->aid", weights, jnp.take(model.head.fields.values, rows, axis=0, mode="clip"))
-    fields = jnp.concatenate([times(turn.T, fields[0]), fields[1:].reshape(N_SHAPE - 3, -1)])
+    weights *= xp.where(np.arange(4)[:, None] > 0, extent, 1)
+    fields = einsum("an,nid->aid", weights, xp.take(model.head.fields.values, rows, axis=0, mode="clip"))
+    fields = xp.concatenate([times(turn.T, fields[0]), fields[1:].reshape(N_SHAPE - 3, -1)])
     return _under_skull(model, state, slot, fields)
 
 
@@ -240,16 +238,24 @@ def patterns_of(model: Model, state: Configuration, slots: Int[Array, " n"]) -> 
     """fₖ of these slots."""
     components, values = state.components, model.head.fields.values
 
-    def add(pattern: Array, node: tuple[Index, Float[Array, "3"]]) -> tuple[Array, None]:
+    def by_rows(rows: Int[Array, " nodes"], weights: Float[Array, "nodes 3"]) -> Array:
         """Rows that are read one by one fuse with their sum, which is three times as fast on a CPU."""
-        return pattern + sum(node[1][k] * pick(values, node[0])[k] for k in range(3)), None
+
+        def add(pattern: Array, node: tuple[Index, Float[Array, "3"]]) -> tuple[Array, None]:
+            row = pick(values, node[0])
+            return pattern + sum(node[1][k] * row[k] for k in range(3)), None
+
+        return scan(add, xp.zeros(values.shape[-1], values.dtype), (rows, weights))[0]
+
+    def at_once(rows: Int[Array, " nodes"], weights: Float[Array, "nodes 3"]) -> Array:
+        return xp.sum(weights[..., None] * xp.take(values, rows, axis=0, mode="clip"), axis=(0, 1))
 
     def one(slot: Index) -> Float[Array, " directions"]:
         rows, weights = _nodes(model, components, slot, components.position[slot])
         (turn, extent), shape = _scales(model, components, slot), components.shape[slot].reshape(4, 3)
-        mix = jnp.sum(turn * shape[0], axis=1), *(extent * shape[1:])
-        nodes = rows, jnp.asarray(sum(weights[k, :, None] * mix[k] for k in range(4)))
-        return _under_skull(model, state, slot, jax.lax.scan(add, jnp.zeros_like(values[0, 0]), nodes)[0])
+        mix = xp.sum(turn * shape[0], axis=1), *(extent * shape[1:])
+        nodes = rows, xp.asarray(sum(weights[k, :, None] * mix[k] for k in range(4)))
+        return _under_skull(model, state, slot, by_platform(*nodes, cpu=by_rows, default=at_once))
 
     return jax.vmap(one)(slots)
 
@@ -258,7 +264,7 @@ def weights_of(
     model: Model, levels: Float[Array, "2 basis"], beta: float | Scalar
 ) -> Float[Array, "basis directions"]:
     """The precision of noise and misfit, under the likelihood to the power `beta`."""
-    return jnp.where(counted(model), beta / variances(model, levels), 0)
+    return xp.where(counted(model), beta / variances(model, levels), 0)
 
 
 def inner_products(
@@ -269,7 +275,7 @@ def inner_products(
 ) -> Float[Array, "n slots+1 basis"]:
     """Of some patterns with each of the others, and last with the fields."""
     gram = einsum("kjd,ld->klj", some[:, None] * weights, patterns)
-    return jnp.concatenate([gram, einsum("kd,jd->kj", some, weights * fields)[:, None]], axis=1)
+    return xp.concatenate([gram, einsum("kd,jd->kj", some, weights * fields)[:, None]], axis=1)
 
 
 def all_products(
@@ -282,7 +288,7 @@ def all_products(
     index = np.zeros((len(patterns),) * 2, np.int32)
     index[first, second] = index[second, first] = np.arange(len(first))
     gram = einsum("pd,jd->pj", patterns[first] * patterns[second], weights)[index]
-    return jnp.concatenate([gram, einsum("kd,jd->kj", patterns, weights * fields)[:, None]], axis=1)
+    return xp.concatenate([gram, einsum("kd,jd->kj", patterns, weights * fields)[:, None]], axis=1)
 
 
 class Amplitudes(NamedTuple):
@@ -310,12 +316,12 @@ def integrate(
     )
     # From the residual: in single precision, the power explained would round away what a move changes.
     deviance = total(weights * (fields - field_of(sd * mean, patterns)) ** 2)
-    deviance += jnp.sum(prior[..., None] * mean[:, None] * mean) + jnp.sum(log_det - jnp.sum(log_dets))
+    deviance += xp.sum(prior[..., None] * mean[:, None] * mean) + xp.sum(log_det - xp.sum(log_dets))
     return Amplitudes(-0.5 * deviance, sd * (mean + deviation))
 
 
 def field_of(amplitudes: Float[Array, "slots basis"], patterns: Float[Array, "slots directions"]) -> Array:
-    return einsum("kj,kd->jd", amplitudes, patterns)
+    return times(amplitudes.T, patterns)
 
 
 def tempered_likelihood(
@@ -329,12 +335,12 @@ def tempered_likelihood(
     weights = weights_of(model, state.levels, beta)
     products = all_products(patterns, weights, fields)
     found = integrate(model, state.components, patterns, weights, fields, products, 0 * products[:, -1])
-    logs = jnp.where(counted(model), jnp.log(2 * np.pi * variances(model, state.levels)), 0)
+    logs = xp.where(counted(model), xp.log(2 * np.pi * variances(model, state.levels)), 0)
     return found.log_likelihood - 0.5 * beta * total(logs)
 
 
 def log_prior(model: Model, state: Configuration) -> Scalar:
-    of_rest = sum(jnp.sum(norm.logpdf(each)) for each in state[1:])
+    of_rest = sum(xp.sum(norm.logpdf(each)) for each in state[1:])
     return log_prior_of_components(model.head, model.prior, state.components) + of_rest
 
 
@@ -357,14 +363,14 @@ def log_density(
     Array
         A scalar. It is -inf for a configuration that the prior rules out.
     """
-    configuration = jax.tree.map(jnp.asarray, configuration)
-    patterns = patterns_of(model, configuration, jnp.arange(model.prior.n_slots))
+    configuration = jax.tree.map(xp.asarray, configuration)
+    patterns = patterns_of(model, configuration, xp.arange(model.prior.n_slots))
     return log_prior(model, configuration) + tempered_likelihood(model, configuration, patterns, fields)
 
 
 def sample_prior(key: PRNGKeyArray, model: Model) -> Configuration:
     first, second = jax.random.split(key)
-    rest = normal_draws(first, [(2, len(model.powers)), (), (3,)], model.powers.dtype)
+    rest = deviates(first, model.powers.dtype, [(2, len(model.powers)), (), (3,)])
     return Configuration(sample_components(second, model.head, model.prior), *rest)
 
 
@@ -387,11 +393,11 @@ def simulate(key: PRNGKeyArray, model: Model) -> tuple[Configuration, Float[Arra
     first, second = jax.random.split(key)
     state, n_slots = sample_prior(first, model), model.prior.n_slots
     components, spread = state.components, variances(model, state.levels)
-    own, noise = normal_draws(second, [(n_slots, len(spread)), spread.shape], spread.dtype)
+    own, noise = deviates(second, spread.dtype, [(n_slots, len(spread)), spread.shape])
     linked = IN_STEP * own[components.twin] + (1 - IN_STEP**2) ** 0.5 * own
-    amplitudes = amplitude_sd(model, components.size) * jnp.where(components.second[:, None], linked, own)
-    signal = field_of(amplitudes, patterns_of(model, state, jnp.arange(n_slots)))
-    return state, (signal + jnp.sqrt(spread) * noise) * counted(model)
+    amplitudes = amplitude_sd(model, components.size) * xp.where(components.second[:, None], linked, own)
+    signal = field_of(amplitudes, patterns_of(model, state, xp.arange(n_slots)))
+    return state, (signal + xp.sqrt(spread) * noise) * counted(model)
 
 
 def loudness(
@@ -401,8 +407,8 @@ def loudness(
 
     Where that activity is louder than the noise model, a basis function gathers the excess of every column.
     """
-    squares, background = jnp.sum(patterns**2, axis=-1, keepdims=True), model.background
-    excess = background.along(ratio(patterns, jnp.sqrt(squares)))
+    squares, background = einsum("...d,...d->...", patterns, patterns)[..., None], model.background
+    excess = ratio(background.along(patterns), squares)
     return model.used * amplitudes**2 * squares / (model.ongoing + excess * (CHANCE + background.widths))
 
 
@@ -412,4 +418,4 @@ def log_odds_of_source(loud: Float[Array, "*batch basis"]) -> Float[Array, "*bat
     That activity is dipolar too, and a noise model knows it only roughly. It is weaker than a source, and it
     goes on at all times, so it is spread over the basis functions. Power that is spread counts for less.
     """
-    return (jnp.linalg.norm(loud, axis=-1) - 1) / TAIL
+    return (xp.linalg.norm(loud, axis=-1) - 1) / TAIL

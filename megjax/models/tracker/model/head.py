@@ -4,16 +4,16 @@ Those are the principal directions of the whitened lead field, with every place 
 field of many weak dipoles, so its covariance is diagonal in them, as the noise's is.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from megjax.forward.table import Table, confine, interpolate, stencil
+from megjax.arrays import cond, einsum, xp
+from megjax.forward.table import Table, confine, stencil, trilinear
 from megjax.inference.model import Scalar
-from megjax.models.tracker.algebra import cholesky_small, einsum, invert_positive, ratio, times, trace
+from megjax.models.tracker.algebra import inverse_root, ratio, times, trace
 
 N_DIRECTIONS = 128  # that are kept. Dropping the rest loses a little information, but adds no bias.
 N_SCANNED = 96  # directions that a scan reads: enough to find a source, if not to place it
@@ -66,10 +66,13 @@ class Head(NamedTuple):
     grid: Grid
     nuisances: Float[Array, "nuisances 3 directions"]
     """Patterns that are no brain source, such as one channel's. Rows have length 1 or 0."""
-    skull: Float[Array, "directions directions"] | None
+    skull: Float[Array, "directions directions"]
     """A field's derivative in the log of the skull's conductivity is the field times this."""
+    has_skull: Bool[Array, ""]
+    """Magnetic fields do not depend on it."""
 
 
+@jax.default_matmul_precision("highest")
 def make_head(
     lead_field: Table,
     depth: Table,
@@ -110,104 +113,98 @@ def make_head(
     Head
         For `track`, `make_prior` and `log_likelihood`.
     """
-    real, n_channels = nodes.dtype, lead_field.values.shape[-1]
-    whitener = jnp.eye(n_channels, dtype=real) if whitener is None else whitener
-    rivals = single_channels(n_channels).astype(real) if rivals is None else rivals
-    allowed = jnp.eye(3, dtype=real)
-    if orientation is not None:
-        allowed = jnp.outer(orientation, orientation) / jnp.sum(orientation**2)
-
-    def whitened_at(places: Float[Array, "n 3"]) -> Float[Array, "n 3 rank"]:
-        fields = jax.vmap(lambda place: interpolate(lead_field, place, curved=False)[0])(places)
-        return einsum("nic,rc->nir", fields, whitener)
-
-    at_nodes = whitened_at(nodes)
-    sizes = jnp.sqrt(jnp.sum(at_nodes**2, axis=(1, 2)))
-    levelled = (at_nodes / sizes[:, None, None]).reshape(-1, len(whitener))
-    shares, turn = jnp.linalg.eigh(einsum("nr,ns->rs", levelled, levelled) / len(nodes))
-    shares, turn = jnp.maximum(shares[::-1][:N_DIRECTIONS], 0), turn.T[::-1][:N_DIRECTIONS]
-    present = jnp.arange(len(turn)) < jnp.sum(jnp.any(whitener != 0, axis=1))
-    turn = turn * present[:, None]
-    directions = einsum("dr,rc->dc", turn, whitener)
-    unit = 2**0.5 / jnp.median(sizes)
-
-    values = einsum("nic,dc->nid", lead_field.values, unit * directions)
-    values = values if orientation is None else times(allowed, values)
-
-    patterns = einsum("nic,dc->nid", rivals, directions)
-    powers = jnp.sum(patterns**2, axis=-1, keepdims=True)
-    whole = einsum("nic,c->ni", rivals**2, jnp.sum(whitener**2, axis=0))[..., None]
-    patterns = jnp.where(powers > PROJECTED_OUT * whole, patterns * jax.lax.rsqrt(powers), 0)
-    skull = None
-    if skull_slopes is not None:
-        skull = _regression(
-            einsum("nir,dr->nid", whitened_at(skull_slopes[0]), turn),
-            einsum("nic,dc->nid", skull_slopes[1], directions),
-        )
-    midline = jnp.asarray(jnp.mean(nodes[:, 0]) if midline is None else midline, real)
-    lefts = nodes[::2].at[:, 0].set(midline - jnp.abs(nodes[::2, 0] - midline))
-    sides: list[Any] = [lefts, MIRROR * lefts + 2 * midline * (MIRROR < 0)]
-    singles, left, right = (
-        times(allowed, einsum("nir,dr->nid", unit * fields, turn[:N_SCANNED]))
-        for fields in (at_nodes, *map(whitened_at, sides))
+    given = lead_field, depth, nodes, whitener, rivals, orientation, skull_slopes
+    real = jax.dtypes.canonicalize_dtype(nodes.dtype)
+    lead_field, depth, nodes, whitener, rivals, orientation, skull_slopes = jax.tree.map(
+        lambda leaf: xp.asarray(leaf, real if xp.asarray(leaf).dtype.kind == "f" else None), given
     )
-    pairs = (left + MIRROR[:, None] * right) * (
-        (_depths(depth, sides[0]) > 0) & (_depths(depth, sides[1]) > 0)
-    )[:, None, None]
+    channels, allowed = xp.eye(lead_field.values.shape[-1], dtype=real), xp.eye(3, dtype=real)
+    whitener = channels if whitener is None else whitener
+    rivals = channels[:, None] * allowed[:, :1] if rivals is None else rivals
+    if orientation is not None:
+        allowed = (xp.outer(orientation, orientation) / xp.sum(orientation**2)).astype(real)
+
+    def along(rows: Float[Array, "rows n"], fields: Float[Array, "*batch n"]) -> Float[Array, "*batch rows"]:
+        return xp.tensordot(fields, rows.T, 1)
+
+    at_nodes = along(whitener, trilinear(lead_field, nodes))
+    sizes = xp.sqrt(xp.sum(at_nodes**2, axis=(1, 2)))
+    levelled = (at_nodes / sizes[:, None, None]).reshape(-1, len(whitener))
+    shares, turn = xp.linalg.eigh(levelled.T @ levelled / len(nodes))
+    shares, turn = xp.maximum(shares[::-1][:N_DIRECTIONS], 0), turn.T[::-1][:N_DIRECTIONS]
+    present = xp.arange(len(turn)) < xp.sum(xp.any(whitener != 0, axis=1))
+    directions, unit = turn * present[:, None] @ whitener, 2**0.5 / xp.median(sizes)
+    values = along(unit * directions, lead_field.values)
+    table = lead_field._replace(values=values if orientation is None else times(allowed, values))
+
+    patterns = along(directions, rivals)
+    powers = xp.sum(patterns**2, axis=-1, keepdims=True)
+    is_left = powers > PROJECTED_OUT * along(xp.sum(whitener**2, axis=0)[None], rivals**2)
+    patterns = ratio(patterns, xp.sqrt(powers) * is_left)
+    skull = xp.zeros((len(turn), len(turn)), real)
+    if skull_slopes is not None:
+        fields = trilinear(lead_field, skull_slopes[0]), skull_slopes[1]
+        skull = _regression(*(along(directions, each) for each in fields))
+    midline = xp.asarray(xp.mean(nodes[:, 0]) if midline is None else midline, real)
     indices, inner = (
-        jnp.indices(depth.rows.shape).reshape(3, -1).T,
+        xp.indices(depth.rows.shape).reshape(3, -1).T,
         (depth.values[depth.rows] > 0).reshape(-1, 1),
     )
-    ends = jnp.stack(
-        [jnp.min(indices, 0, where=inner, initial=len(indices)) - 1, jnp.max(indices * inner, 0) + 1]
-    )
+    ends = xp.min(indices, 0, where=inner, initial=len(indices)) - 1, xp.max(indices * inner, 0) + 1
+    shape = (1 - ROUGHNESS) * shares / xp.sum(shares) + ROUGHNESS / xp.sum(present, dtype=real)
     return Head(
         directions=directions,
         present=present,
-        fields=lead_field._replace(
-            rows=lead_field.rows + len(patterns), values=jnp.concatenate([patterns, values])
+        fields=table._replace(
+            rows=table.rows + len(patterns), values=xp.concatenate([patterns, table.values])
         ),
         unit=unit,
-        misfit_shape=present * ((1 - ROUGHNESS) * shares / jnp.sum(shares) + ROUGHNESS / jnp.sum(present)),
-        blur=jnp.asarray(blur, real),
+        misfit_shape=present * shape,
+        blur=xp.asarray(blur, real),
         depth=depth,
-        box=(depth.corner + depth.spacing * ends).astype(real),
+        box=(depth.corner + depth.spacing * xp.stack(ends)).astype(real),
         midline=midline,
         nodes=nodes,
-        grid=_grid([nodes, lefts], [singles, pairs, patterns[..., :N_SCANNED]]),
+        grid=_grid(table, depth, nodes, midline, patterns),
         nuisances=patterns,
         skull=skull,
+        has_skull=xp.asarray(skull_slopes is not None),
     )
 
 
-def _grid(places: list[Float[Array, "n 3"]], fields: list[Float[Array, "n 3 scanned"]]) -> Grid:
-    """From the places of single dipoles and of pairs, and the fields of those and of the nuisances."""
-    n_singles, n_pairs, n_patterns = map(len, fields)
-    rows, every = np.arange(n_singles + n_pairs + n_patterns, dtype=np.int32), jnp.concatenate(fields)
-    gram = einsum("nid,njd->nij", every, every)
-    ridge = (FAINTEST * trace(gram)[:, None, None] + 1e-12) * np.eye(3, dtype=every.dtype)
-    to_moment = cholesky_small(invert_positive(gram + ridge)[0])
-    every = times(to_moment.mT, every)
+def _grid(
+    table: Table,
+    depth: Table,
+    nodes: Float[Array, "n 3"],
+    midline: Scalar,
+    patterns: Float[Array, "m 3 directions"],
+) -> Grid:
+    """A dipole at each node, a pair for every second one, and the nuisance patterns."""
+    lefts = xp.where(MIRROR < 0, midline - xp.abs(nodes[::2] - midline), nodes[::2])
+    rights = xp.where(MIRROR < 0, 2 * midline - lefts, lefts)
+    pairs = trilinear(table, lefts) + MIRROR[:, None] * trilinear(table, rights)
+    pairs *= ((_depths(depth, lefts) > 0) & (_depths(depth, rights) > 0))[:, None, None]
+    every = xp.concatenate([trilinear(table, nodes), pairs, patterns])[..., :N_SCANNED]
+    gram, rows = every @ every.mT, xp.arange(len(every), dtype=np.int32) - len(nodes)
+    root = inverse_root(gram + (FAINTEST * trace(gram)[:, None, None] + 1e-12) * np.eye(3, dtype=gram.dtype))
+    every = times(root, every)
     return Grid(
-        position=jnp.concatenate([*places, jnp.zeros((n_patterns, 3), every.dtype)]),
-        paired=jnp.asarray((rows >= n_singles) & (rows < n_singles + n_pairs)),
-        pattern=jnp.asarray(np.maximum(rows - n_singles - n_pairs, -1)),
+        position=xp.concatenate([nodes, lefts, xp.zeros((len(patterns), 3), every.dtype)]),
+        paired=(rows >= 0) & (rows < len(pairs)),
+        pattern=xp.maximum(rows - len(pairs), -1),
         fields=every.T.reshape(-1, 3 * len(rows)),
-        powers=ratio(jnp.sum(every**2, axis=1), jnp.sum(every**2, axis=(1, 2))[:, None]).T,
-        to_moment=to_moment,
+        powers=ratio(xp.sum(every**2, axis=1), xp.sum(every**2, axis=(1, 2))[:, None]).T,
+        to_moment=root.mT,
     )
-
-
-def single_channels(n_channels: int) -> Float[Array, "channels 3 channels"]:
-    """A nuisance pattern for each channel."""
-    return jnp.pad(jnp.eye(n_channels)[:, None], ((0, 0), (0, 2), (0, 0)))
 
 
 def _regression(fields: Float[Array, "n 3 d"], slopes: Float[Array, "n 3 d"]) -> Float[Array, "d d"]:
     """The linear map that best takes each place's field to its slope."""
-    sizes = jnp.sqrt(jnp.sum(fields**2, axis=(1, 2), keepdims=True))
-    gram, across = (einsum("nid,nie->de", fields / sizes, other / sizes) for other in (fields, slopes))
-    return jnp.linalg.solve(gram + 1e-6 * trace(gram) * jnp.eye(len(gram), dtype=gram.dtype), across)
+    n = fields.shape[-1]
+    sizes = xp.sqrt(xp.sum(fields**2, axis=(1, 2), keepdims=True))
+    fields, slopes = (fields / sizes).reshape(-1, n), (slopes / sizes).reshape(-1, n)
+    gram = fields.T @ fields
+    return xp.linalg.solve(gram + 1e-6 * trace(gram) * np.eye(n, dtype=gram.dtype), fields.T @ slopes)
 
 
 def look_up(
@@ -217,33 +214,29 @@ def look_up(
 
     `skull` is its log relative conductivity.
     """
-
-    def one(position: Float[Array, "3"]) -> Float[Array, "orders 3 directions"]:
-        rows, weights = stencil(head.fields, position)
-        fields = jnp.take(head.fields.values, rows, axis=0, mode="clip")
-        return einsum("an,nid->aid", weights[: 4 if slopes else 1], fields)
-
-    return through_skull(head, jax.vmap(one)(positions), skull)
+    rows, weights = stencil(head.fields, positions, slopes=slopes)
+    fields = xp.take(head.fields.values, rows, axis=0, mode="clip")
+    return through_skull(head, einsum("pan,pnid->paid", weights, fields), skull)
 
 
 def through_skull(
     head: Head, fields: Float[Array, "*batch directions"], skull: Scalar
 ) -> Float[Array, "*batch directions"]:
     """The brain's fields, under a skull of this log relative conductivity."""
-    return fields if head.skull is None else fields + skull * einsum("...d,de->...e", fields, head.skull)
+    return cond(
+        head.has_skull, lambda: fields + skull * einsum("...d,de->...e", fields, head.skull), lambda: fields
+    )
 
 
 def inside(head: Head, positions: Float[Array, "n 3"], fallback: Float[Array, "n 3"]) -> Float[Array, "n 3"]:
     """The positions, moved into the allowed region."""
-    return jax.vmap(confine, (None, 0, 0))(head.depth, positions, fallback)
+    return confine(head.depth, positions, fallback)
 
 
 def _depths(depth: Table, positions: Float[Array, "n 3"]) -> Float[Array, " n"]:
     scaled = (positions - depth.corner) / depth.spacing
-    on_grid = jnp.all((scaled >= 0) & (scaled <= np.array(depth.rows.shape) - 1), axis=1)
-    return jnp.where(
-        on_grid, jax.vmap(lambda place: interpolate(depth, place, curved=False)[0])(positions), -1
-    )
+    on_grid = ((scaled >= 0) & (scaled <= np.array(depth.rows.shape, scaled.dtype) - 1)).all(axis=1)
+    return xp.where(on_grid, trilinear(depth, positions), -1)
 
 
 def depth_at(head: Head, positions: Float[Array, "n 3"]) -> Float[Array, " n"]:
@@ -253,4 +246,4 @@ def depth_at(head: Head, positions: Float[Array, "n 3"]) -> Float[Array, " n"]:
 
 def mirrored(head: Head, positions: Float[Array, "*batch 3"]) -> Float[Array, "*batch 3"]:
     """The same places in the other hemisphere."""
-    return jnp.asarray(MIRROR * positions + 2 * head.midline * (MIRROR < 0))
+    return xp.asarray(MIRROR * positions + 2 * head.midline * (MIRROR < 0))

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from megjax.arrays import einsum
 from megjax.inference.model import Scalar
-from megjax.models.tracker.algebra import einsum, eliminate
+from megjax.models.tracker.algebra import eliminate
 from megjax.models.tracker.model.head import Head, look_up
 
 

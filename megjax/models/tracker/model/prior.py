@@ -9,15 +9,14 @@ the unordered set, so the order of the slots means nothing.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
-from scipy.special import binom
+from scipy.special import binom, gammaln
 
+from megjax.arrays import cond, logsumexp, put, scan, xp
 from megjax.inference.model import Index, Scalar
-from megjax.models.tracker.algebra import normal_draws
+from megjax.models.tracker.algebra import deviates, one_of
 from megjax.models.tracker.model.beliefs import Beliefs
 from megjax.models.tracker.model.head import MIRROR, Head, depth_at, mirrored
 
@@ -102,8 +101,8 @@ class Components(NamedTuple):
     @property
     def guest(self) -> Int[Array, " slots"]:
         """The slot of a dipole's second orientation. Any other slot names itself."""
-        slots = jnp.arange(len(self.host), dtype=jnp.int32)
-        return slots + jnp.sum((self.host == slots[:, None]) * (slots - slots[:, None]), 1, dtype=jnp.int32)
+        slots = xp.arange(len(self.host), dtype=xp.int32)
+        return slots + xp.sum((self.host == slots[:, None]) * (slots - slots[:, None]), 1, dtype=xp.int32)
 
     @property
     def is_source(self) -> Bool[Array, " slots"]:
@@ -122,23 +121,36 @@ def anywhere(n: int = 1, n_balls: int = 1) -> Places:
     return Places._make([*arrays, np.zeros(n, bool), np.zeros(n, np.int32)])
 
 
-def is_allowed(head: Head, places: Places, kind: Index, positions: Float[Array, "n 3"]) -> Bool[Array, " n"]:
-    """Whether these are in the head, and in the region of this kind."""
+def _in_region(places: Places, kind: Int[Array, "#n"], positions: Float[Array, "n 3"]) -> Bool[Array, " n"]:
     centres, radius = places.centres[kind], places.radius[kind]
-    squares = sum((positions[:, None, axis] - centres[:, axis]) ** 2 for axis in range(3))
-    return (depth_at(head, positions) > 0) & ((jnp.min(squares, axis=1) < radius**2) == (radius > 0))
+
+    def by_balls() -> Bool[Array, " n"]:
+        squares = sum((positions[:, None, axis] - centres[..., axis]) ** 2 for axis in range(3))
+        return xp.min(squares, axis=1) < radius**2
+
+    return cond(xp.any(xp.abs(places.radius) < FAR), by_balls, lambda: xp.ones(len(positions), bool)) == (
+        radius > 0
+    )
+
+
+def is_allowed(
+    head: Head, places: Places, kind: Int[Array, "#n"], positions: Float[Array, "n 3"]
+) -> Bool[Array, " n"]:
+    """Whether these are in the head, and in the region of their kind."""
+    return (depth_at(head, positions) > 0) & _in_region(places, kind, positions)
 
 
 def _with_twin_inside(
     head: Head, places: Places, kind: Index, positions: Float[Array, "n 3"], twins: Float[Array, "n 3"]
 ) -> Bool[Array, " n"]:
-    return is_allowed(head, places, kind, positions) & (~places.paired[kind] | (depth_at(head, twins) > 0))
+    own, its = xp.split(depth_at(head, xp.concatenate([positions, twins])) > 0, 2)
+    return own & _in_region(places, kind, positions) & (its | ~places.paired[kind])
 
 
 def _steps(paired: Bool[Array, " kinds"]) -> tuple[Int[Array, " kinds"], Int[Array, " kinds"]]:
     """What a component of each kind adds to the number of sources, and to the slots taken."""
     kinds = np.arange(len(paired))
-    width = (1 + paired.astype(jnp.int32)) * (kinds != OFF)
+    width = (1 + paired.astype(xp.int32)) * (kinds != OFF)
     return width * ((kinds != NUISANCE) & (kinds != OUTSIDE)), width
 
 
@@ -149,9 +161,9 @@ def _log_terms(
     numbers, last = np.arange(len(ahead), dtype=np.int32), len(ahead) - 1
     adds, width = (each[kind] for each in _steps(prior.places.paired))
     counted, taken = counted[..., None] + adds * numbers, taken[..., None] + width * numbers
-    terms = numbers * prior.log_rate[kind] - gammaln(numbers.astype(ahead.dtype) + 1)
-    terms += ahead[jnp.minimum(counted, last), jnp.minimum(taken, last)]
-    return jnp.where(prior.allowed[kind] & (taken <= last), terms, -jnp.inf)
+    terms = numbers * prior.log_rate[kind] - gammaln(numbers + 1).astype(ahead.dtype)
+    terms = terms + ahead[xp.minimum(counted, last), xp.minimum(taken, last)]
+    return xp.where(prior.allowed[kind] & (taken <= last), terms, -xp.inf)
 
 
 def _log_rotations(n_slots: int, log_odds: Scalar) -> Float[Array, "sources taken rotating"]:
@@ -159,7 +171,7 @@ def _log_rotations(n_slots: int, log_odds: Scalar) -> Float[Array, "sources take
     counted, taken, number = np.indices((n_slots + 1,) * 3)
     fits = (number <= counted) & (taken + number <= n_slots)
     ways = np.where(fits, np.log(binom(counted, number * fits)), -np.inf).astype(log_odds.dtype)
-    return ways + jnp.where(number > 0, number.astype(log_odds.dtype) * log_odds, 0)
+    return ways + xp.where(number > 0, number.astype(log_odds.dtype) * log_odds, 0)
 
 
 def make_prior(
@@ -197,20 +209,20 @@ def make_prior(
     rows = [
         anywhere(2),
         region,
-        region._replace(paired=jnp.ones(1, bool)),
+        region._replace(paired=xp.ones(1, bool)),
         region._replace(radius=-region.radius),
     ]
     rows = [
-        row._replace(centres=jnp.broadcast_to(row.centres, (len(row.radius), n_balls, 3)))
+        row._replace(centres=xp.broadcast_to(row.centres, (len(row.radius), n_balls, 3)))
         for row in (*rows, named)
     ]
-    places = jax.tree.map(lambda *parts: jnp.concatenate(parts), *rows)
+    places = jax.tree.map(lambda *parts: xp.concatenate(parts), *rows)
     places = jax.tree.map(lambda leaf: leaf.astype(real) if leaf.dtype.kind == "f" else leaf, places)
     kinds, numbers = np.arange(len(places.radius)), np.arange(n_slots + 1)
 
-    reach = jnp.where(places.radius > 0, places.radius, FAR)[:, None]
-    low = jnp.maximum(jnp.min(places.centres, axis=1) - reach, head.box[0])
-    high = jnp.maximum(jnp.minimum(jnp.max(places.centres, axis=1) + reach, head.box[1]), low + 1e-3)
+    reach = xp.where(places.radius > 0, places.radius, FAR)[:, None]
+    low = xp.maximum(xp.min(places.centres, axis=1) - reach, head.box[0])
+    high = xp.maximum(xp.minimum(xp.max(places.centres, axis=1) + reach, head.box[1]), low + 1e-3)
     # A low-discrepancy sequence (Roberts 2018), so that the volumes need no key.
     shares = (0.5 + np.arange(N_PROBES)[:, None] / 1.22074408460576 ** np.arange(1, 4)) % 1
     offsets = ASYMMETRY * np.random.default_rng(0).standard_normal((N_PROBES, 3))
@@ -218,52 +230,57 @@ def make_prior(
     def measure(kind: Index) -> tuple[Scalar, Float[Array, "3"]]:
         probes = low[kind] + shares.astype(real) * (high - low)[kind]
         inside = _with_twin_inside(head, places, kind, probes, mirrored(head, probes) + offsets.astype(real))
-        return jnp.mean(inside, dtype=real) * jnp.prod((high - low)[kind]), probes[jnp.argmax(inside)]
+        return xp.mean(inside, dtype=real) * xp.prod((high - low)[kind]), probes[xp.argmax(inside)]
 
-    volume, somewhere = jax.lax.map(measure, jnp.asarray(kinds))
-    volume = volume.at[NUISANCE].set(jnp.sum(jnp.any(head.nuisances[:, 0] != 0, axis=1)).astype(real))
-    rates = jnp.ones(len(kinds), real).at[NUISANCE].set(NUISANCE_RATE)
+    def if_needed(_: None, kind: Index) -> tuple[None, tuple[Scalar, Float[Array, "3"]]]:
+        is_needed = xp.where(
+            kind < FIRST_NAMED, (kind >= SINGLE) & (places.radius[kind] > -FAR), places.required[kind] > 0
+        )
+        return None, cond(is_needed, lambda: measure(kind), lambda: (xp.zeros((), real), low[kind]))
+
+    volume, somewhere = scan(if_needed, None, kinds)[1]
+    volume = put(volume, NUISANCE, xp.sum(xp.any(head.nuisances[:, 0] != 0, axis=1)))
     fixed = 1 / (1 + beliefs.rotating)  # The rates are those of dipoles with one orientation.
-    rates = rates.at[SINGLE].set(beliefs.rate * (1 - PAIRED) * fixed)
-    rates = rates.at[PAIR].set(beliefs.rate * PAIRED / 2 * fixed**2 * (places.radius[PAIR] >= FAR))
-    rates = rates.at[OUTSIDE].set(beliefs.rate)
+    of_pairs = beliefs.rate * PAIRED / 2 * fixed**2 * (places.radius[PAIR] >= FAR)
+    rates = 1, NUISANCE_RATE, beliefs.rate * (1 - PAIRED) * fixed, of_pairs, beliefs.rate
+    rates = xp.pad(xp.asarray(rates, real), (0, len(kinds) - FIRST_NAMED), constant_values=1)
     is_open = (kinds != OFF) & (volume > 0) & (rates > 0)
-    allowed = jnp.where(
+    allowed = xp.where(
         (kinds >= FIRST_NAMED)[:, None],
         numbers == places.required[:, None],
         is_open[:, None] | (numbers == 0),
     )
-    by_count = jnp.where((numbers >= beliefs.fewest) & (numbers <= beliefs.most), 0, -jnp.inf).astype(real)
-    log_rotating = jnp.log(jnp.asarray(beliefs.rotating, real))
-    last = by_count[:, None] + jax.nn.logsumexp(_log_rotations(n_slots, log_rotating), axis=2)
+    by_count = xp.where((numbers >= beliefs.fewest) & (numbers <= beliefs.most), 0, -xp.inf).astype(real)
+    log_rotating = xp.log(xp.asarray(beliefs.rotating, real))
+    last = by_count[:, None] + logsumexp(_log_rotations(n_slots, log_rotating), axis=2)
     prior = Prior(
         places=places,
-        box=jnp.stack([low, high], axis=1),
-        log_volume=jnp.log(jnp.where(volume > 0, volume, 1)),
+        box=xp.stack([low, high], axis=1),
+        log_volume=xp.log(xp.where(volume > 0, volume, 1)),
         somewhere=somewhere,
-        log_rate=jnp.log(jnp.where(is_open, rates, 1)),
+        log_rate=xp.log(xp.where(is_open, rates, 1)),
         allowed=allowed,
         log_ahead=last[None],
         log_rotating=log_rotating,
     )
 
     def back(ahead: Array, kind: Index) -> tuple[Array, Array]:
-        terms = _log_terms(prior, kind, ahead, *jnp.indices(ahead.shape))
-        return (ahead := jax.nn.logsumexp(terms, axis=-1)), ahead
+        terms = _log_terms(prior, kind, ahead, *xp.indices(ahead.shape))
+        return (ahead := logsumexp(terms, axis=-1)), ahead
 
-    ahead = jax.lax.scan(back, last, jnp.asarray(kinds), reverse=True)[1]
-    return prior._replace(log_ahead=jnp.concatenate([ahead, last[None]]))
+    ahead = scan(back, last, kinds[::-1])[1][::-1]
+    return prior._replace(log_ahead=xp.concatenate([ahead, last[None]]))
 
 
 def count_sources(components: Components) -> Index:
-    return jnp.sum(components.is_source, dtype=jnp.int32)
+    return xp.sum(components.is_source, dtype=xp.int32)
 
 
 def numbers_are_allowed(prior: Prior, components: Components) -> Bool[Array, ""]:
     kinds = np.arange(len(prior.allowed))
-    numbers = jnp.sum((components.kind == kinds[:, None]) & components.leads, axis=1)
-    each = jnp.any(prior.allowed & (numbers[:, None] == np.arange(prior.n_slots + 1)), axis=1)
-    return jnp.all(each) & (prior.log_ahead[-1, count_sources(components), 0] > -jnp.inf)
+    numbers = xp.sum((components.kind == kinds[:, None]) & components.leads, axis=1)
+    each = xp.any(prior.allowed & (numbers[:, None] == np.arange(prior.n_slots + 1)), axis=1)
+    return xp.all(each) & (prior.log_ahead[-1, count_sources(components), 0] > -xp.inf)
 
 
 def twin_of(
@@ -274,7 +291,7 @@ def twin_of(
 ) -> tuple[Float[Array, "*batch 3"], Float[Array, "*batch 12"]]:
     """The position and shape of a pair's second dipole, from its first and standard normal noise."""
     direction = ALIGNED * MIRROR * shape[..., :3] + (1 - ALIGNED**2) ** 0.5 * noise[..., 3:6]
-    return mirrored(head, position) + ASYMMETRY * noise[..., :3], jnp.concatenate(
+    return mirrored(head, position) + ASYMMETRY * noise[..., :3], xp.concatenate(
         [direction, noise[..., 6:]], -1
     )
 
@@ -283,16 +300,14 @@ def shape_prior(components: Components) -> tuple[Float[Array, "slots 12"], Float
     """The mean and variance of each slot's shape, given its twin's."""
     tied = (components.twin != np.arange(len(components.kind)))[:, None] & (np.arange(N_SHAPE) < 3)
     mean = ALIGNED * np.resize(MIRROR, N_SHAPE) * components.shape[components.twin]
-    return jnp.where(tied, mean, 0), jnp.where(tied, 1 - ALIGNED**2, 1).astype(mean.dtype)
+    return xp.where(tied, mean, 0), xp.where(tied, 1 - ALIGNED**2, 1).astype(mean.dtype)
 
 
 def log_shapes(components: Components) -> Float[Array, " slots"]:
     """Of each slot's shape: a second dipole's given its first's."""
     mean, variance = shape_prior(components)
     second = components.second[:, None]
-    return jnp.sum(
-        norm.logpdf(components.shape, mean * second, jnp.where(second, variance, 1) ** 0.5), axis=1
-    )
+    return xp.sum(norm.logpdf(components.shape, mean * second, xp.where(second, variance, 1) ** 0.5), axis=1)
 
 
 def log_places(
@@ -301,70 +316,67 @@ def log_places(
     """Of the position, or the nuisance pattern, of these slots: a second dipole's given its first's."""
     kind, second, position = components.kind[slots], components.second[slots], components.position[slots]
     offset = position - mirrored(head, components.position[components.twin[slots]])
-    inside = jax.vmap(lambda kind, place: is_allowed(head, prior.places, kind, place[None])[0])(
-        jnp.where(second, OFF, kind), position
-    )
-    exists = jnp.any(head.nuisances[components.pattern[slots], 0] != 0, axis=1)
-    density = jnp.where(second, jnp.sum(norm.logpdf(offset, 0, ASYMMETRY), axis=1), -prior.log_volume[kind])
-    density = jnp.where(jnp.where(kind == NUISANCE, exists, inside), density, -jnp.inf)
-    return jnp.where((kind == OFF) | components.is_guest[slots], 0, density)
+    inside = is_allowed(head, prior.places, xp.where(second, OFF, kind), position)
+    exists = xp.any(head.nuisances[components.pattern[slots], 0] != 0, axis=1)
+    density = xp.where(second, xp.sum(norm.logpdf(offset, 0, ASYMMETRY), axis=1), -prior.log_volume[kind])
+    density = xp.where(xp.where(kind == NUISANCE, exists, inside), density, -xp.inf)
+    return xp.where((kind == OFF) | components.is_guest[slots], 0, density)
 
 
 def log_prior_of_components(head: Head, prior: Prior, components: Components) -> Scalar:
-    rates = jnp.where(components.is_guest, prior.log_rotating, prior.log_rate[components.kind])
-    each = jnp.where(components.leads | components.is_guest, rates + norm.logpdf(components.size), 0)
-    each += log_places(head, prior, components, jnp.arange(prior.n_slots))
-    each += jnp.where(components.kind != OFF, log_shapes(components), 0)
-    return jnp.where(
-        numbers_are_allowed(prior, components), jnp.sum(each) - prior.log_ahead[0, 0, 0], -jnp.inf
-    )
+    rates = xp.where(components.is_guest, prior.log_rotating, prior.log_rate[components.kind])
+    each = xp.where(components.leads | components.is_guest, rates + norm.logpdf(components.size), 0)
+    each += log_places(head, prior, components, xp.arange(prior.n_slots))
+    each += xp.where(components.kind != OFF, log_shapes(components), 0)
+    return xp.where(numbers_are_allowed(prior, components), xp.sum(each) - prior.log_ahead[0, 0, 0], -xp.inf)
 
 
 def sample_components(key: PRNGKeyArray, head: Head, prior: Prior) -> Components:
     n, n_kinds, real = prior.n_slots, len(prior.allowed), head.nodes.dtype
     slots, (adds, widths) = np.arange(n, dtype=np.int32), _steps(prior.places.paired)
-    shapes = (n_kinds + 1,), (n, N_TRIES, 6), (n, N_SHAPE), (n, N_SHAPE + 3), (n,), (n,), (n,)
-    counts, tries, shape, noise, size, pattern, lots = normal_draws(key, shapes, real)
+    normal = (n, N_TRIES, 3), (n, N_SHAPE), (n, N_SHAPE + 3), (n,)
+    uniform = (n, N_TRIES, 3), (n_kinds + 1,), (n,), (n,)
+    offsets, shape, noise, size, shares, counts, pattern, lots = deviates(key, real, normal, uniform)
 
-    def pick_from(weights: Array, deviate: Array) -> Array:
-        cumulative = jnp.cumsum(weights)
-        return jnp.sum(
-            cumulative < jnp.clip(norm.cdf(deviate), 1e-6, 1 - 1e-6) * cumulative[-1], dtype=jnp.int32
-        )
+    def pick_from(log_weights: Array, share: Scalar) -> Index:
+        cumulative = xp.sum(np.tri(n + 1, dtype=bool) * xp.exp(log_weights - xp.max(log_weights)), axis=1)
+        return xp.sum(cumulative < xp.minimum(share, 1 - 1e-6) * cumulative[-1], dtype=xp.int32)
 
     def add_kind(carry: tuple[Array, Array], kind: Index) -> tuple[tuple[Array, Array], Array]:
         terms = _log_terms(prior, kind, prior.log_ahead[kind + 1], *carry)
-        number = pick_from(jax.nn.softmax(terms), counts[kind])
+        number = pick_from(terms, counts[kind])
         taken = carry[1] + number * widths[kind]
         return (carry[0] + number * adds[kind], taken), taken
 
-    (counted, taken), ends = jax.lax.scan(add_kind, (jnp.int32(0), jnp.int32(0)), jnp.arange(n_kinds))
-    kind = jnp.sum(ends <= slots[:, None], axis=1, dtype=jnp.int32) % n_kinds
+    (counted, taken), ends = scan(add_kind, (xp.int32(0), xp.int32(0)), xp.arange(n_kinds))
+    kind = xp.sum(ends <= slots[:, None], axis=1, dtype=xp.int32) % n_kinds
     paired = prior.places.paired[kind]
     second = paired & ((ends[kind] - slots) % 2 == 1)
-    twin = slots + jnp.where(second, -1, 1).astype(jnp.int32) * paired
+    twin = slots + xp.where(second, -1, 1).astype(xp.int32) * paired
 
-    def place(kind: Index, tries: Float[Array, "tries 6"]) -> tuple[Array, ...]:
+    def place(
+        kind: Index, shares: Float[Array, "tries 3"], offsets: Float[Array, "tries 3"]
+    ) -> tuple[Array, ...]:
         low, high = prior.box[kind]
-        firsts = low + norm.cdf(tries[:, :3]) * (high - low)
-        seconds = mirrored(head, firsts) + ASYMMETRY * tries[:, 3:]
+        firsts = low + shares * (high - low)
+        seconds = mirrored(head, firsts) + ASYMMETRY * offsets
         inside = _with_twin_inside(head, prior.places, kind, firsts, seconds)
-        spare = jnp.stack([prior.somewhere[kind], mirrored(head, prior.somewhere[kind])])
-        return tuple(jnp.where(jnp.any(inside), jnp.stack([firsts, seconds])[:, jnp.argmax(inside)], spare))
+        spare = xp.stack([prior.somewhere[kind], mirrored(head, prior.somewhere[kind])])
+        return tuple(xp.where(xp.any(inside), xp.stack([firsts, seconds])[:, xp.argmax(inside)], spare))
 
-    firsts, seconds = jax.vmap(place)(kind, tries)
-    exists = jnp.any(head.nuisances[:, 0] != 0, axis=1).astype(real)
+    firsts, seconds = jax.vmap(place)(kind, shares, offsets)
+    exists = xp.any(head.nuisances[:, 0] != 0, axis=1)
     terms = _log_rotations(n, prior.log_rotating)[counted, taken]
-    is_guest = (slots >= taken) & (slots < taken + pick_from(jax.nn.softmax(terms), counts[-1]))
-    by_lot = jnp.argsort(jnp.where(adds[kind] > 0, lots, jnp.inf)).astype(jnp.int32)
-    host = jnp.where(is_guest, by_lot[slots - taken], slots)
+    is_guest = (slots >= taken) & (slots < taken + pick_from(terms, counts[-1]))
+    by_lot = xp.argsort(xp.where(adds[kind] > 0, lots, xp.inf)).astype(xp.int32)
+    host = xp.where(is_guest, by_lot[slots - taken], slots)
     return Components(
         kind=kind[host],
-        twin=jnp.asarray(twin),
+        twin=xp.asarray(twin),
         second=second,
         host=host,
-        position=jnp.where(second[:, None], seconds[twin], firsts)[host],
-        shape=jnp.where(second[:, None], twin_of(head, firsts, shape[twin], noise)[1], shape),
-        size=jnp.where(second, size[twin], size),
-        pattern=jax.vmap(pick_from, (None, 0))(exists, pattern),
+        position=xp.where(second[:, None], seconds[twin], firsts)[host],
+        shape=xp.where(second[:, None], twin_of(head, firsts, shape[twin], noise)[1], shape),
+        size=xp.where(second, size[twin], size),
+        pattern=jax.vmap(one_of, (None, 0))(exists, pattern),
     )

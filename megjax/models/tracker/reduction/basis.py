@@ -6,13 +6,12 @@ Misfit is the same from one block to the next, so it lies in the same basis, and
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from megjax.arrays import einsum, fori_loop, put, rsqrt, xp
 from megjax.inference.model import Index
-from megjax.models.tracker.algebra import einsum, ratio, smoothed
+from megjax.models.tracker.algebra import ratio, smoothed
 from megjax.models.tracker.model.head import Head
 from megjax.models.tracker.reduction.timing import Timing
 
@@ -55,14 +54,14 @@ def to_columns(
     A block with a NaN gives only its mean, and an empty one nothing.
     """
     real = timing.basis[0] != 0
-    good = ~jnp.isnan(blocks[..., 0]) & real
-    share = jnp.sum(good, axis=1, dtype=blocks.dtype) / jnp.sum(real)
-    first = jnp.arange(len(timing.basis)) == 0
-    present = jnp.where(first, share[:, None] > 0, share[:, None] == 1) & jnp.any(timing.basis != 0, axis=1)
-    columns = einsum("cs,bsd->bcd", timing.basis, jnp.where(good[..., None], blocks, 0))
+    good = ~xp.isnan(blocks[..., 0]) & real
+    share = xp.sum(good, axis=1, dtype=blocks.dtype) / xp.sum(real)
+    first = xp.arange(len(timing.basis)) == 0
+    present = xp.where(first, share[:, None] > 0, share[:, None] == 1) & xp.any(timing.basis != 0, axis=1)
+    columns = einsum("cs,bsd->bcd", timing.basis, xp.where(good[..., None], blocks, 0))
     # A part's mean is scaled to a whole block's noise. Scaled as if white, slow noise would jump there.
     scales = share ** (timing.whiteness / 2 - 1)
-    return columns * jnp.where(present, scales[:, None], 0)[..., None], present
+    return columns * xp.where(present, scales[:, None], 0)[..., None], present
 
 
 def _levels(
@@ -74,18 +73,18 @@ def _levels(
     """
     bands = np.arange(white.shape[-1]) // BAND
     members = (bands[:, None] == np.unique(bands)) * head.present[:, None].astype(white.dtype)
-    powers = einsum("bcd,dn->bcn", white**2, members / jnp.maximum(jnp.sum(members, axis=0), 1))
+    powers = einsum("bcd,dn->bcn", white**2, members / xp.maximum(xp.sum(members, axis=0), 1))
     logs = (
-        jnp.sum(jnp.log(powers + 1e-9) * present[..., None], axis=0)
-        / jnp.maximum(jnp.sum(present, axis=0), 1)[:, None]
+        xp.sum(xp.log(powers + 1e-9) * present[..., None], axis=0)
+        / xp.maximum(xp.sum(present, axis=0), 1)[:, None]
     )
-    return jnp.broadcast_to(jnp.clip(jnp.exp(logs), 1, LOUDEST)[:, bands], white.shape)
+    return xp.broadcast_to(xp.clip(xp.exp(logs), 1, LOUDEST)[:, bands], white.shape)
 
 
 def _gate(scores: Float[Array, "blocks cosines"], quiet: float, loud: float) -> Float[Array, " columns"]:
     """Weights from near 0 to 1, by how far power stands out at any of several time scales."""
     pooled = [smoothed(scores, reach) * (2 * reach + 1) ** 0.5 for reach in REACHES]
-    return jnp.clip((jnp.max(jnp.stack(pooled), axis=0).ravel() - quiet) / (loud - quiet), LEAST_WEIGHT, 1)
+    return xp.clip((xp.max(xp.stack(pooled), axis=0).ravel() - quiet) / (loud - quiet), LEAST_WEIGHT, 1)
 
 
 def find_basis(
@@ -93,7 +92,7 @@ def find_basis(
     timing: Timing,
     blocks: Float[Array, "blocks samples directions"],
     n_basis: int,
-    n_iterations: int,
+    n_iterations: int | Index,
 ) -> TemporalBasis:
     """Whiten the window in time, and take each time course in turn from the loudest moment that is left.
 
@@ -104,16 +103,16 @@ def find_basis(
     flat, kept = columns.reshape(present.size, -1), present.ravel()
     white = einsum("ce,ed->cd", timing.whitener, flat) * kept[:, None]
     levels = _levels(head, white.reshape(columns.shape), present).reshape(white.shape)
-    white /= jnp.sqrt(levels)
-    rank = jnp.sum(head.present, dtype=flat.dtype)
+    white /= xp.sqrt(levels)
+    rank = xp.sum(head.present, dtype=flat.dtype)
     heed = head.misfit_shape / (head.misfit_shape + 1 / rank)
-    scores = einsum("cd,d->c", white**2 - 1, heed / jnp.sqrt(2 * jnp.sum(heed**2))) * kept
-    white *= jnp.sqrt(heed)
+    scores = einsum("cd,d->c", white**2 - 1, heed / xp.sqrt(2 * xp.sum(heed**2))) * kept
+    white *= xp.sqrt(heed)
     loud = _gate(scores.reshape(present.shape), *LOUD) * kept
 
     def unit(vector: Float[Array, " n"]) -> Float[Array, " n"]:
-        vector = ratio(vector, jnp.max(jnp.abs(vector)))
-        return ratio(vector, jnp.linalg.norm(vector))
+        vector = ratio(vector, xp.max(xp.abs(vector)))
+        return ratio(vector, xp.linalg.norm(vector))
 
     def next_course(j: Index, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rest, found, widths = carry
@@ -121,35 +120,33 @@ def find_basis(
         def iterate(_: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             pattern = unit(einsum("c,cd->d", carry[0], rest))
             along = einsum("cd,d->c", rest, pattern)
-            scores = (ratio(along**2, jnp.sum(pattern**2 * heed)) - 1) * kept / 2**0.5
+            scores = (ratio(along**2, xp.sum(pattern**2 * heed)) - 1) * kept / 2**0.5
             weights = _gate(scores.reshape(present.shape), *LOUD_ALONG) * kept
             course = weights * along
-            return unit(course - einsum("j,jc->c", einsum("jc,c->j", found, course), found)), jnp.sum(weights)
+            return unit(course - einsum("j,jc->c", einsum("jc,c->j", found, course), found)), xp.sum(weights)
 
-        powers = (loud * jnp.sum(rest**2, axis=1)).reshape(present.shape)
-        loudest = jnp.arange(len(rest)) == jnp.argmax(powers + smoothed(powers, 1) * present)
-        course, width = jax.lax.fori_loop(0, n_iterations, iterate, (loudest.astype(rest.dtype), rank))
+        powers = (loud * xp.sum(rest**2, axis=1)).reshape(present.shape)
+        loudest = xp.arange(len(rest)) == xp.argmax(powers + smoothed(powers, 1) * present)
+        course, width = fori_loop(0, n_iterations, iterate, (loudest.astype(rest.dtype), rank))
         rest -= course[:, None] * einsum("c,cd->d", course, rest)
-        return rest, found.at[j].set(course), widths.at[j].set(width)
+        return rest, put(found, j, course), put(widths, j, width)
 
-    blanks = jnp.zeros((n_basis, len(flat)), flat.dtype), jnp.zeros(n_basis, flat.dtype)
-    _, found, widths = jax.lax.fori_loop(
-        0, jnp.minimum(n_basis, jnp.sum(kept)), next_course, (white, *blanks)
-    )
+    blanks = xp.zeros((n_basis, len(flat)), flat.dtype), xp.zeros(n_basis, flat.dtype)
+    _, found, widths = fori_loop(0, xp.minimum(n_basis, xp.sum(kept)), next_course, (white, *blanks))
     analysis = einsum("jc,ce->je", found, timing.whitener) * kept
     synthesis = einsum("jc,ce->je", analysis, timing.cov)
-    variances = jnp.sum(analysis * synthesis, axis=1, keepdims=True)
-    scales = jnp.where(variances > 1e-6, jax.lax.rsqrt(variances), 0)
+    variances = xp.sum(analysis * synthesis, axis=1, keepdims=True)
+    scales = xp.where(variances > 1e-6, rsqrt(variances), 0)
     fields = einsum("jc,cd->jd", scales * analysis, flat)
-    noise = jnp.maximum(einsum("jc,cd,d->j", found**2, levels, head.present / rank), 1)
-    powers = noise * _signal_power(jnp.sum(fields**2, axis=1) / noise, rank, widths)
+    noise = xp.maximum(einsum("jc,cd,d->j", found**2, levels, head.present / rank), 1)
+    powers = noise * _signal_power(xp.sum(fields**2, axis=1) / noise, rank, widths)
     return TemporalBasis(
         columns=columns,
         present=present,
         fields=fields,
         used=scales[:, 0] > 0,
         powers=powers + noise * FAINTEST,
-        signal=jnp.where(powers > PLAIN * noise, powers, 0),
+        signal=xp.where(powers > PLAIN * noise, powers, 0),
         widths=widths,
         analysis=(scales * analysis).reshape(-1, *present.shape),
         synthesis=(scales * synthesis * kept).reshape(-1, *present.shape),
@@ -160,5 +157,5 @@ def _signal_power(
     seen: Float[Array, " basis"], rank: Float[Array, ""], n: Float[Array, " basis"]
 ) -> Float[Array, " basis"]:
     """A signal of power P among n columns of noise is seen with (P + rank)(P + n) / P (a spiked matrix)."""
-    half = 0.5 * jnp.maximum(seen - rank - n, 1e-3)
-    return jnp.where(half**2 > rank * n, half * (1 + jnp.sqrt(jnp.maximum(1 - rank * n / half**2, 0))), 0)
+    half = 0.5 * xp.maximum(seen - rank - n, 1e-3)
+    return xp.where(half**2 > rank * n, half * (1 + xp.sqrt(xp.maximum(1 - rank * n / half**2, 0))), 0)

@@ -1,6 +1,6 @@
 """Proposals that change which components there are (Green 1995). `moves.jump` accepts or rejects them.
 
-Each takes standard normal deviates, and gives new patterns to at most two slots.
+Each takes normal and uniform deviates, and gives new patterns to at most two slots.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float, Int
 
 from megjax.inference.model import Index, Scalar
-from megjax.models.tracker.algebra import bell
+from megjax.models.tracker.algebra import bell, one_of
 from megjax.models.tracker.model.density import (
     Model,
 )
@@ -29,17 +29,18 @@ from megjax.models.tracker.model.prior import (
     twin_of,
 )
 from megjax.models.tracker.sampler.scan import (
-    N_DEVIATES,
     SIZE_SD,
     Candidates,
     Newcomer,
     log_proposal,
-    one_of,
     propose,
 )
 
 PARTING = 10.0  # mm along each axis, times the head's `blur`: how far a split takes an orientation
-N_JUMP_DEVIATES = 2 + N_DEVIATES + 9 + N_SHAPE + 3
+N_NORMALS, N_UNIFORMS = 31, 9  # that `exchange` takes, which is the most
+
+Normals = Float[Array, " normals"]
+Uniforms = Float[Array, " uniforms"]
 
 
 class Jump(NamedTuple):
@@ -84,15 +85,17 @@ def _with_twin(
     return paired, jnp.where(wanted, other, slot), jnp.any(free) | ~wanted
 
 
-def exchange(model: Model, candidates: Candidates, old: Components, noise: Float[Array, " n"]) -> Jump:
+def exchange(
+    model: Model, candidates: Candidates, old: Components, normal: Normals, uniform: Uniforms
+) -> Jump:
     """A birth, a death, or both at once. Both can turn one deep dipole into a lateral pair, and back."""
-    choice, slots, n = norm.cdf(noise[0]), np.arange(len(old.kind)), jnp.sum(old.leads)
+    choice, slots, n = uniform[0], np.arange(len(old.kind)), jnp.sum(old.leads)
     adds, removes = choice < 2 / 3, choice > 1 / 3
-    leaving = one_of(old.leads, noise[1])
+    leaving = one_of(old.leads, uniform[1])
     gone = ((slots == leaving) | (old.twin == leaving)) & removes
     rest = _without(old, gone)
-    new, extent, of_twin = jnp.split(noise[2:], [N_DEVIATES, N_DEVIATES + 9])
-    comer, slot = propose(model, candidates, new), jnp.argmax(rest.kind == OFF).astype(jnp.int32)
+    new, extent, of_twin = jnp.split(normal, [7, 7 + N_SHAPE - 3])
+    comer, slot = propose(model, candidates, new, uniform[2:]), jnp.argmax(rest.kind == OFF).astype(jnp.int32)
     here = (slots == slot) & adds
     grown = rest._replace(
         kind=jnp.where(here, comer.kind, rest.kind),
@@ -120,18 +123,20 @@ def exchange(model: Model, candidates: Candidates, old: Components, noise: Float
     )
 
 
-def pair_up(model: Model, candidates: Candidates, old: Components, noise: Float[Array, " n"]) -> Jump:
+def pair_up(
+    model: Model, candidates: Candidates, old: Components, normal: Normals, uniform: Uniforms
+) -> Jump:
     """A single dipole gains a twin, or a pair loses either of its dipoles."""
     slots = np.arange(len(old.kind))
-    chosen = one_of(old.leads & ((old.kind == SINGLE) | (old.kind == PAIR)), noise[0])
+    chosen = one_of(old.leads & ((old.kind == SINGLE) | (old.kind == PAIR)), uniform[0])
     kind = old.kind[chosen]
     # A pair is as likely with its dipoles the other way round, so either may go or come.
-    kept = jnp.where(noise[1] > 0, chosen, old.twin[chosen])
+    kept = jnp.where(uniform[1] > 0.5, chosen, old.twin[chosen])
     gone = (slots == old.twin[kept]) & (kind == PAIR)
     new = _without(old, gone)
     new = new._replace(kind=jnp.where(old.host == kept, jnp.where(kind == PAIR, SINGLE, PAIR), new.kind))
-    new, other, room = _with_twin(model, new, kept, noise[2 : 5 + N_SHAPE], kind == SINGLE)
-    swaps = ((slots == kept) | (slots == other)) & (kind == SINGLE) & (noise[1] < 0)
+    new, other, room = _with_twin(model, new, kept, normal[: N_SHAPE + 3], kind == SINGLE)
+    swaps = ((slots == kept) | (slots == other)) & (kind == SINGLE) & (uniform[1] <= 0.5)
     new = new._replace(second=new.second ^ swaps)
     gains = model.prior.log_rate - model.prior.log_volume
     log_ratio = jnp.where(kind == SINGLE, 1, -1) * (gains[PAIR] - gains[SINGLE])
@@ -139,16 +144,16 @@ def pair_up(model: Model, candidates: Candidates, old: Components, noise: Float[
     return Jump(new, jnp.stack([kept, other]), jnp.where(possible, log_ratio, -jnp.inf))
 
 
-def couple(model: Model, candidates: Candidates, old: Components, noise: Float[Array, " n"]) -> Jump:
+def couple(model: Model, candidates: Candidates, old: Components, normal: Normals, uniform: Uniforms) -> Jump:
     """A single dipole and the one nearest its mirror image become a pair, or a pair becomes two singles."""
     slots = np.arange(len(old.kind), dtype=np.int32)
     is_free = ((old.kind == SINGLE) | (old.kind == PAIR)) & ~old.is_guest
-    first = one_of(is_free, noise[0])
+    first = one_of(is_free, uniform[0])
     joins, offsets = old.kind[first] == SINGLE, old.position - mirrored(model.head, old.position[first])
     may_join = is_free & ((old.kind == SINGLE) | (slots == old.twin[first])) & (slots != first)
     second = jnp.argmin(jnp.where(may_join, jnp.sum(offsets**2, axis=1), jnp.inf)).astype(jnp.int32)
     both, size = (slots == first) | (slots == second), old.size[first]
-    own = jnp.where(joins, old.size[second], size + SIZE_SD * noise[1])
+    own = jnp.where(joins, old.size[second], size + SIZE_SD * normal[0])
     new = old._replace(
         kind=jnp.where(both[old.host], jnp.where(joins, PAIR, SINGLE), old.kind),
         twin=jnp.where(both, jnp.where(joins, first + second - slots, slots), old.twin),
@@ -164,24 +169,24 @@ def couple(model: Model, candidates: Candidates, old: Components, noise: Float[A
     return Jump(new, jnp.stack([first, second]), log_ratio)
 
 
-def rotate(model: Model, candidates: Candidates, old: Components, noise: Float[Array, " n"]) -> Jump:
+def rotate(model: Model, candidates: Candidates, old: Components, normal: Normals, uniform: Uniforms) -> Jump:
     """A dipole gains a second orientation, or loses it. Or that splits off, or a neighbour merges into it."""
     slots, n = np.arange(len(old.kind), dtype=np.int32), jnp.sum(old.is_source)
-    host, parts, guests = one_of(old.is_source, noise[0]), noise[1] > 0, old.guest
+    host, parts, guests = one_of(old.is_source, uniform[0]), uniform[1] > 0.5, old.guest
     gains, sd = guests[host] == host, PARTING * model.head.blur
 
     is_lone = (old.kind == SINGLE) & old.leads & (guests == slots) & (slots != host)
     near = jnp.cumsum(is_lone * bell(old.position - old.position[host], sd))
-    neighbour = jnp.argmax(near > norm.cdf(noise[2]) * near[-1])
+    neighbour = jnp.argmax(near > uniform[2] * near[-1])
     slot = jnp.where(gains, jnp.where(parts, neighbour, jnp.argmax(old.kind == OFF)), guests[host])
-    here, offset = slots == slot, ~gains * sd * noise[3:6]
+    here, offset = slots == slot, ~gains * sd * normal[:3]
     is_new = here & gains & ~parts
     new = old._replace(
         kind=jnp.where(here, jnp.where(gains, old.kind[host], jnp.where(parts, SINGLE, OFF)), old.kind),
         host=jnp.where(here, jnp.where(gains, host, slots), old.host),
         position=jnp.where(here[:, None], old.position[host] + offset, old.position),
-        shape=jnp.where(is_new[:, None], noise[6 : 6 + N_SHAPE], old.shape),
-        size=jnp.where(is_new, noise[6 + N_SHAPE], old.size),
+        shape=jnp.where(is_new[:, None], normal[4 : 4 + N_SHAPE], old.shape),
+        size=jnp.where(is_new, normal[3], old.size),
     )
     # Of the merge, from the configuration in which the two are apart.
     n_apart, density = n + ~gains, near[-1] + ~gains * bell(offset, sd)

@@ -1,8 +1,8 @@
 """The Markov moves of one particle. Each keeps the tempered posterior, and has no loop on the data.
 
 A translation moves a component and a jump changes which there are, with the amplitudes integrated out. The
-other moves then hold a draw of them, which makes them cheap. A move takes standard normal deviates, so a
-sweep needs one key.
+other moves then hold a draw of them, which makes them cheap. A move takes its deviates, normal and
+uniform, so a sweep needs one key.
 """
 
 from typing import NamedTuple
@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from megjax.arrays import einsum
 from megjax.inference.model import Scalar
-from megjax.models.tracker.algebra import einsum, eliminate, normal_draws, select
+from megjax.models.tracker.algebra import deviates, eliminate, one_of, select
 from megjax.models.tracker.model.density import (
     SIZES,
     Configuration,
@@ -41,11 +42,8 @@ from megjax.models.tracker.model.prior import (
     numbers_are_allowed,
     shape_prior,
 )
-from megjax.models.tracker.sampler.jumps import JUMPS, N_JUMP_DEVIATES, ORDER
-from megjax.models.tracker.sampler.scan import (
-    Candidates,
-    one_of,
-)
+from megjax.models.tracker.sampler.jumps import JUMPS, N_NORMALS, N_UNIFORMS, ORDER
+from megjax.models.tracker.sampler.scan import Candidates
 
 N_SHIFTS = 4  # of one dipole each, in a sweep
 SHARPNESS = 30.0  # mm: a field of unit length places its dipole to about this
@@ -68,9 +66,9 @@ class Scored(NamedTuple):
     log_likelihood: Scalar
 
 
-def _accepts(log_ratio: Array, deviate: Array) -> Array:
+def _accepts(log_ratio: Array, uniform: Array) -> Array:
     """NaN is never accepted."""
-    return jnp.log(norm.cdf(deviate)) < log_ratio
+    return jnp.log(uniform) < log_ratio
 
 
 def _step(model: Model, weight: Float[Array, " directions"], deviate: Scalar) -> Scalar:
@@ -84,19 +82,21 @@ def translate(
     fields: Float[Array, "basis directions"],
     weights: Float[Array, "basis directions"],
     old: Particle,
-    noise: tuple[Float[Array, "7"], Float[Array, "slots basis"]],
+    of_amplitudes: Float[Array, "slots basis"],
+    normal: Float[Array, "4"],
+    uniform: Float[Array, "3"],
 ) -> Scored:
     """Move a whole component, a pair as its own mirror image. Or change the skull's conductivity."""
-    own, slots, (deviates, of_amplitudes) = old.state.components, jnp.arange(model.prior.n_slots), noise
-    slot = one_of(own.leads & own.is_dipole, deviates[0])
-    is_skull = (norm.cdf(deviates[1]) < SKULL_TURNS) & (model.head.skull is not None)
+    own, slots = old.state.components, jnp.arange(model.prior.n_slots)
+    slot = one_of(own.leads & own.is_dipole, uniform[0])
+    is_skull = (uniform[1] < SKULL_TURNS) & model.head.has_skull
     weight = einsum("j,jd->d", amplitude_sd(model, own.size)[slot] ** 2, weights)
-    step = _step(model, weight, deviates[2]) * deviates[3:6] * ~is_skull * own.is_dipole[slot]
+    step = _step(model, weight, normal[0]) * normal[1:] * ~is_skull * own.is_dipole[slot]
     steps = jnp.where(
         (own.host == slot)[:, None], step, (own.host == own.twin[slot])[:, None] * MIRROR * step
     )
     state = old.state._replace(
-        components=own._replace(position=own.position + steps), skull=old.state.skull + is_skull * deviates[3]
+        components=own._replace(position=own.position + steps), skull=old.state.skull + is_skull * normal[1]
     )
 
     def score(state: Configuration, patterns: Float[Array, "slots directions"]) -> Scored:
@@ -110,8 +110,30 @@ def translate(
     scored = jax.vmap(score)(*both)
     targets = scored.log_likelihood - 0.5 * both[0].skull ** 2
     places = log_places(model.head, model.prior, state.components, jnp.stack([slot, own.twin[slot]]))
-    accepted = jnp.all(places > -jnp.inf) & _accepts(targets[1] - targets[0], deviates[6])
+    accepted = jnp.all(places > -jnp.inf) & _accepts(targets[1] - targets[0], uniform[2])
     return jax.tree.map(lambda leaf: jnp.where(accepted, leaf[1], leaf[0]), scored)
+
+
+def _with_rows(
+    products: Float[Array, "slots slots+1 basis"],
+    rows: Float[Array, "2 slots+1 basis"],
+    changed: Int[Array, "2"],
+    on: Bool[Array, " slots"],
+) -> Float[Array, "slots slots+1 basis"]:
+    """With these rows and columns for the slots that `changed`. A CPU blends twice as fast as it selects."""
+    first, second = np.arange(len(on) + 1) == changed[:, None]
+    first, others = first & ~second, ~first & ~second
+    kept = others & jnp.append(on, True)
+    masks = (
+        kept[:-1, None] & kept,
+        first[:-1, None],
+        second[:-1, None],
+        others[:-1, None] & first,
+        others[:-1, None] & second,
+    )
+    masks = jax.lax.optimization_barrier([mask.astype(rows.dtype)[..., None] for mask in masks])
+    terms = products, rows[0], rows[1], rows[0, :-1, None], rows[1, :-1, None]
+    return jnp.asarray(sum(mask * term for mask, term in zip(masks, terms, strict=True)))
 
 
 def jump(
@@ -120,36 +142,35 @@ def jump(
     candidates: Candidates,
     weights: Float[Array, "basis directions"],
     start: Scored,
-    noise: tuple[Float[Array, "jumps n"], Float[Array, " jumps"]],
     of_amplitudes: Float[Array, "slots basis"],
+    normals: Float[Array, "jumps normals"],
+    uniforms: Float[Array, "jumps uniforms+1"],
 ) -> Particle:
     """Try each of the jumps in `ORDER`. None reads the amplitudes, so one noise serves all their draws."""
     head, prior, slots = model.head, model.prior, np.arange(model.prior.n_slots)
     moves = [lambda *arguments, move=move: move(model, candidates, *arguments) for move in JUMPS]
 
     def attempt(carry: Scored, inputs: tuple) -> tuple[Scored, None]:
-        (old, products, log_likelihood), (which, deviates, coin) = carry, inputs
-        components, changed, log_ratio = jax.lax.switch(which, moves, old.state.components, deviates)
+        (old, products, log_likelihood), (which, normal, uniform) = carry, inputs
+        components, changed, log_ratio = jax.lax.switch(
+            which, moves, old.state.components, normal, uniform[1:]
+        )
         state, on = old.state._replace(components=components), components.kind != OFF
         new = patterns_of(model, state, changed)
         first, second = ((slots == slot)[:, None] for slot in changed)
         patterns = jnp.where(first, new[0], jnp.where(second, new[1], old.patterns * on[:, None]))
         # Only two rows and columns of the inner products change.
         rows = inner_products(new, patterns, weights, fields)
-        products *= (on[:, None] & jnp.append(on, True))[..., None]
-        for row, here in zip(rows, (first, second), strict=True):
-            products = jnp.where(
-                here[..., None], row, jnp.where(jnp.pad(here, ((0, 1), (0, 0))), row[:-1, None], products)
-            )
+        products = _with_rows(products, rows, changed, on)
         found = integrate(model, components, patterns, weights, fields, products, of_amplitudes)
         allowed = numbers_are_allowed(prior, components) & jnp.all(
             log_places(head, prior, components, changed) > -jnp.inf
         )
-        accepted = allowed & _accepts(log_ratio + found.log_likelihood - log_likelihood, coin)
+        accepted = allowed & _accepts(log_ratio + found.log_likelihood - log_likelihood, uniform[0])
         scored = Scored(Particle(state, patterns, found.draw), products, found.log_likelihood)
         return select(accepted, scored, carry), None
 
-    return jax.lax.scan(attempt, start, (ORDER, *noise))[0].particle
+    return jax.lax.scan(attempt, start, (ORDER, normals, uniforms))[0].particle
 
 
 def shift(
@@ -157,11 +178,12 @@ def shift(
     weights: Float[Array, "basis directions"],
     particle: Particle,
     residual: Float[Array, "basis directions"],
-    noise: Float[Array, " 18"],
+    normal: Float[Array, "16"],
+    uniform: Float[Array, "2"],
 ) -> tuple[Particle, Float[Array, "basis directions"]]:
     """Move one dipole, with its shape integrated out. Then draw the shape, in which the field is linear."""
     state, old = particle.state, particle.state.components
-    slot, slots = one_of(old.kind != OFF, noise[0]), np.arange(len(old.kind))
+    slot, slots = one_of(old.kind != OFF, uniform[0]), np.arange(len(old.kind))
     # The other orientation of a dipole that rotates goes along, with the shape that it has.
     host = old.host[slot]
     other = jnp.where(host == slot, old.guest[slot], host)
@@ -172,8 +194,8 @@ def shift(
     )
     pull, its_pull = einsum("kj,jd->kd", jnp.stack([amplitudes, carried]), weights * residual)
 
-    step = _step(model, weight, noise[1])
-    places = old.position[slot] + jnp.stack([0 * noise[2:5], step * noise[2:5] * old.is_dipole[slot]])
+    step = _step(model, weight, normal[0])
+    places = old.position[slot] + np.array([[False], [True]]) * (step * normal[1:4] * old.is_dipole[slot])
     fields = jax.vmap(lambda place: unit_fields(model, state, slot, place))(places)
     # About the present shape, every term is small enough for single precision.
     change, its_change = einsum("ki,nid->knd", jnp.stack([shape, old.shape[other]]), fields)
@@ -187,7 +209,7 @@ def shift(
     products = jnp.moveaxis(einsum("nid,nkd->nik", fields, columns), 0, -1)
     gram, slope = products[:, :N_SHAPE], products[:, N_SHAPE] - ((shape - mean) / variance)[:, None]
     steps, deviations, log_dets = eliminate(
-        gram + jnp.diag(1 / variance)[..., None], slope, jnp.tile(noise[5:17, None], 2)
+        gram + jnp.diag(1 / variance)[..., None], slope, jnp.tile(normal[4:, None], 2)
     )
     scores = einsum("nd,nd->n", change, pull - 0.5 * weight * change) + 0.5 * (
         jnp.sum(steps * slope, 0) - log_dets
@@ -199,7 +221,7 @@ def shift(
     here = ((slots == slot) & (old.kind != OFF))[:, None]
     moved = old._replace(position=jnp.where((old.host == host)[:, None], places[1], old.position))
     allowed = log_places(model.head, model.prior, moved, host[None])[0] > -jnp.inf
-    chosen = (allowed & _accepts(scores[1] - scores[0], noise[17])) == np.array([False, True])
+    chosen = (allowed & _accepts(scores[1] - scores[0], uniform[1])) == np.array([False, True])
     shape += jnp.sum(jnp.where(chosen, steps + deviations, 0), axis=1)
     new = einsum("ni,nid->d", chosen[:, None] * shape, fields)
     components = old._replace(
@@ -211,13 +233,15 @@ def shift(
     return particle, residual - amplitudes[:, None] * (new - pattern) - carried[:, None] * along
 
 
-def resize(model: Model, particle: Particle, noise: Float[Array, "2 2 slots"]) -> Particle:
+def resize(
+    model: Model, particle: Particle, normals: Float[Array, "2 slots"], uniforms: Float[Array, "2 slots"]
+) -> Particle:
     """Change every component's size, and trade its amplitudes against its shape, which keeps its field."""
     components = particle.state.components
     slots = np.arange(len(components.kind))
     first = jnp.where(components.second, components.twin, slots)
     together = first[:, None] == first
-    precision = amplitude_precision(components, noise.dtype)[0]
+    precision = amplitude_precision(components, normals.dtype)[0]
 
     def log_prior(components: Components, amplitudes: Float[Array, "slots basis"]) -> Float[Array, " slots"]:
         sd = amplitude_sd(model, components.size)
@@ -225,8 +249,8 @@ def resize(model: Model, particle: Particle, noise: Float[Array, "2 2 slots"]) -
         each = -jnp.sum(0.5 * scaled * jnp.sum(precision[..., None] * scaled, axis=1) + jnp.log(sd), axis=1)
         return each + log_shapes(components) + ~components.second * norm.logpdf(components.size)
 
-    def attempt(old: Particle, inputs: tuple[Array, Array]) -> tuple[Particle, None]:
-        trades, (steps, coins) = inputs
+    def attempt(old: Particle, inputs: tuple[Array, ...]) -> tuple[Particle, None]:
+        trades, steps, coins = inputs
         before, log_scale = old.state.components, 0.2 * trades * steps[first]
         scale = jnp.exp(log_scale)[:, None]
         size = before.size + jnp.where(trades, -2 * log_scale, steps[first]) / SIZES[1]
@@ -240,7 +264,7 @@ def resize(model: Model, particle: Particle, noise: Float[Array, "2 2 slots"]) -
             old.state._replace(components=after), old.patterns * scale, old.amplitudes / scale
         ), None
 
-    return jax.lax.scan(attempt, particle, (jnp.array([False, True]), noise))[0]
+    return jax.lax.scan(attempt, particle, (jnp.array([False, True]), normals, uniforms))[0]
 
 
 def relevel(
@@ -248,7 +272,8 @@ def relevel(
     beta: Scalar,
     levels: Float[Array, "2 basis"],
     residual: Float[Array, "basis directions"],
-    noise: Float[Array, "2 4 basis"],
+    normals: Float[Array, "2 3 basis"],
+    uniforms: Float[Array, "2 basis"],
 ) -> Float[Array, "2 basis"]:
     """Change the noise and the misfit of every basis function. Given the amplitudes they are independent."""
 
@@ -260,12 +285,13 @@ def relevel(
         )
         return -0.5 * (beta * deviance + jnp.sum(levels**2, axis=0))
 
-    def attempt(carry: tuple[Array, Array], noise: Array) -> tuple[tuple[Array, Array], None]:
-        new = carry[0] + 0.5 * jnp.exp(0.7 * noise[2]) * noise[:2]
+    def attempt(carry: tuple[Array, Array], noise: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        normal, uniform = noise
+        new = carry[0] + 0.5 * jnp.exp(0.7 * normal[2]) * normal[:2]
         target = log_target(new)
-        return select(_accepts(target - carry[1], noise[3]), (new, target), carry), None
+        return select(_accepts(target - carry[1], uniform), (new, target), carry), None
 
-    return jax.lax.scan(attempt, (levels, log_target(levels)), noise)[0][0]
+    return jax.lax.scan(attempt, (levels, log_target(levels)), (normals, uniforms))[0][0]
 
 
 def sweep(
@@ -278,22 +304,21 @@ def sweep(
 ) -> Particle:
     """Every move once, or a few times."""
     (n_slots, n_basis), n = particle.amplitudes.shape, len(ORDER)
-    shapes = [
-        (7,),
-        (n_slots, n_basis),
-        (n, N_JUMP_DEVIATES),
-        (n,),
-        (N_SHIFTS, 18),
-        (2, 2, n_slots),
-        (2, 4, n_basis),
-    ]
-    *noise, of_shifts, of_sizes, of_levels = normal_draws(key, shapes, fields.dtype)
+    of_moves = (4,), (n, N_NORMALS), (N_SHIFTS, 16), (2, 3, n_basis), (2, n_slots)
+    coins = (3,), (n, 1 + N_UNIFORMS), (N_SHIFTS, 2), (2, n_basis), (2, n_slots)
+    of_amplitudes, head_shift, *noise = deviates(
+        key, fields.dtype, [(n_slots, n_basis), (3,), *of_moves], coins
+    )
+    of_translation, of_jumps, of_shifts, of_levels, of_sizes = zip(noise[:5], noise[5:], strict=True)
+
     weights = weights_of(model, particle.state.levels, beta)
-    scored = translate(model, fields, weights, particle, (noise[0], noise[1]))
-    particle = jump(model, fields, candidates, weights, scored, (noise[2], noise[3]), noise[1])
+    scored = translate(model, fields, weights, particle, of_amplitudes, *of_translation)
+    particle = jump(model, fields, candidates, weights, scored, of_amplitudes, *of_jumps)
     residual = fields - field_of(particle.amplitudes, particle.patterns)
     (particle, residual), _ = jax.lax.scan(
-        lambda carry, noise: (shift(model, weights, *carry, noise), None), (particle, residual), of_shifts
+        lambda carry, noise: (shift(model, weights, *carry, *noise), None), (particle, residual), of_shifts
     )
-    levels = relevel(model, beta, particle.state.levels, residual, of_levels)
-    return resize(model, particle._replace(state=particle.state._replace(levels=levels)), of_sizes)
+    levels = relevel(model, beta, particle.state.levels, residual, *of_levels)
+    # The fields cannot show the head model's shift, so it is drawn from its prior.
+    state = particle.state._replace(levels=levels, shift=head_shift)
+    return resize(model, particle._replace(state=state), *of_sizes)

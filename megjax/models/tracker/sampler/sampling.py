@@ -1,15 +1,19 @@
-"""Sampling the posterior of a window's source configuration, by tempered sequential Monte Carlo."""
+"""Sampling the posterior of a window's source configuration, by tempered sequential Monte Carlo.
+
+The work is in four functions of one particle, whose shapes depend on no schedule.
+"""
 
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from megjax.arrays import fori_loop, sigmoid, xp
 from megjax.inference.mapping import Mapper
 from megjax.inference.model import Index, Scalar
-from megjax.inference.tempering import Schedule, Tempering, run_tempering
+from megjax.inference.tempering import Executor, Schedule, Tempered, Tempering, run_tempering
+from megjax.models.tracker.algebra import one_of
 from megjax.models.tracker.model.density import (
     Configuration,
     Model,
@@ -31,7 +35,7 @@ PARTICLES_PER_SCAN, MOST_SCANS = 16, 4  # in each group
 REACH = 25.0  # mm from a source's centre, times the head's `blur`, within which a dipole is that source
 AGREEMENT = 0.4  # the range between groups of a source's probability, past which the sampler goes on
 N_PROBED = 32  # draws at whose dipoles sources are sought
-N_NODES = 24  # along each level, in the integral for noise alone
+OF_PRIOR, OF_SCANS = 2**30, 2**30 + 1  # folded into a particle's key, past the numbers of its sweeps
 
 
 class Draws(NamedTuple):
@@ -54,7 +58,7 @@ class Draws(NamedTuple):
 
 def _chances(model: Model, draws: Particle) -> Float[Array, "*batch slots"]:
     log_odds = log_odds_of_source(loudness(model, draws.amplitudes, draws.patterns))
-    return jax.nn.sigmoid(log_odds) * draws.state.components.is_dipole
+    return sigmoid(log_odds) * draws.state.components.is_dipole
 
 
 def _groups_agree(model: Model, draws: Particle) -> Bool[Array, ""]:
@@ -63,33 +67,105 @@ def _groups_agree(model: Model, draws: Particle) -> Bool[Array, ""]:
     probed = slice(None), slice(None, None, -(-own.kind[..., 0].size // N_PROBED))
     probes = own.position[probed].reshape(-1, 3)
     squares = sum((own.position[..., k, None] - probes[:, k]) ** 2 for k in range(3))
-    shares = jnp.mean(
-        jnp.max(chances[..., None] * (squares < (REACH * model.head.blur) ** 2), axis=2), axis=1
+    shares = xp.mean(xp.max(chances[..., None] * (squares < (REACH * model.head.blur) ** 2), axis=2), axis=1)
+    return xp.max(xp.ptp(shares, axis=0) * chances[probed].ravel()) < AGREEMENT
+
+
+def _first_power(model: Model, fields: Float[Array, "basis directions"]) -> Scalar:
+    scaled = fields**2 / variances(model, xp.zeros((2, len(fields)), fields.dtype))
+    worth = 0.5 * xp.sum(xp.abs(xp.sum(xp.where(counted(model), scaled - 1, 0), axis=1)))
+    return FIRST_GAIN / (worth + FIRST_GAIN * xp.maximum(xp.sum(model.used, dtype=fields.dtype), 1))
+
+
+def _begin(
+    model: Model, key: PRNGKeyArray, number: Index, state: Configuration | None
+) -> tuple[PRNGKeyArray, Particle]:
+    """A particle's own key, and the particle of this state or of a draw from the prior."""
+    key, slots = jax.random.fold_in(key, number), xp.arange(model.prior.n_slots)
+    state = sample_prior(jax.random.fold_in(key, OF_PRIOR), model) if state is None else state
+    amplitudes = xp.zeros((len(slots), len(model.powers)), model.powers.dtype)
+    return key, Particle(state, patterns_of(model, state, slots), amplitudes)
+
+
+def _weigh(
+    model: Model, fields: Float[Array, "basis directions"], powers: Float[Array, " n"], one: Particle
+) -> Float[Array, " n"]:
+    return jax.lax.map(lambda beta: tempered_likelihood(model, one.state, one.patterns, fields, beta), powers)
+
+
+def _scout(
+    model: Model,
+    fields: Float[Array, "basis directions"],
+    beta: Scalar,
+    turn: Index,
+    key: PRNGKeyArray,
+    one: Particle,
+) -> Candidates:
+    """Half the scans leave a component out, so that it can be proposed again, or in another form."""
+    own, shares = (
+        one.state.components,
+        jax.random.uniform(jax.random.fold_in(key, OF_SCANS + turn), (2,), fields.dtype),
     )
-    return jnp.max(jnp.ptp(shares, axis=0) * chances[probed].ravel()) < AGREEMENT
+    gone = own.leads & (np.arange(len(own.kind)) == one_of(own.leads, 2 * shares[0])) & (shares[0] < 0.5)
+    patterns = one.patterns * ~(gone | gone[own.twin])[own.host, None]
+    return scan_residual(model, fields - field_of(one.amplitudes, patterns), beta, shares[1])
 
 
-def log_evidence_of_noise(model: Model, fields: Float[Array, "basis directions"]) -> Scalar:
-    """The log density of the fields given no component at all, by quadrature over the two levels."""
+def _move(
+    model: Model,
+    fields: Float[Array, "basis directions"],
+    beta: Scalar,
+    turns: tuple[Index, Index],
+    key: PRNGKeyArray,
+    particle: Particle,
+    candidates: Candidates,
+) -> Particle:
+    def take(turn: Index, particle: Particle) -> Particle:
+        return sweep(jax.random.fold_in(key, turn), model, fields, particle, candidates, beta)
 
-    def log_joint(levels: Float[Array, "2 basis"]) -> Float[Array, " basis"]:
-        spread = variances(model, levels)
-        terms = jnp.where(counted(model), fields**2 / spread + jnp.log(2 * np.pi * spread), 0)
-        return -0.5 * (jnp.sum(terms, axis=1) + jnp.sum(levels**2, axis=0)) - float(np.log(2 * np.pi))
+    return fori_loop(*turns, take, particle)
 
-    square = (np.indices((N_NODES, N_NODES)).reshape(2, -1).T / (N_NODES - 1) - 0.5).astype(fields.dtype)
 
-    def zoom(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        centre, width = carry
-        nodes = centre + square[..., None] * width
-        values = jax.vmap(log_joint)(nodes)
-        shares, cell = jax.nn.softmax(values, axis=0)[:, None], width / (N_NODES - 1)
-        centre = jnp.sum(shares * nodes, axis=0)
-        width = 8 * jnp.sqrt(jnp.sum(shares * (nodes - centre) ** 2, axis=0) + cell**2 / 6)
-        return (centre, width), jax.nn.logsumexp(values, axis=0) + jnp.sum(jnp.log(cell), axis=0)
+BRIEF = (_begin,)  # It runs once, and the others at every stage.
 
-    ones = jnp.ones((2, len(fields)), fields.dtype)
-    return jnp.sum(jax.lax.scan(zoom, (5 * ones, 20 * ones), length=2)[1][-1])
+
+def temper(
+    key: PRNGKeyArray,
+    model: Model,
+    fields: Float[Array, "basis directions"],
+    n_particles: int,
+    schedule: Schedule,
+    start: Configuration | None,
+    executor: Executor,
+) -> Tempered:
+    """`sample`, by any executor. The draws are particles."""
+    numbers, n_groups = np.arange(n_particles, dtype=np.int32), schedule.n_groups
+    size = max(n_particles // n_groups, 1)
+    n_scans = min(2 ** int(np.log2(max(size // PARTICLES_PER_SCAN, 1))), MOST_SCANS)
+    keys, particles = executor.each_particle(_begin, (model, key), (numbers, start))
+
+    def move(particles: Particle, beta: Scalar, turn: Index, stop: Index) -> Particle:
+        """A few particles of each group scan their residuals, and the group shares what they find."""
+        scouts = (numbers[::size, None] + (turn + numbers[:n_scans] * size // n_scans) % size).ravel()
+        found = executor.each(
+            _scout, (model, fields, beta, turn), jax.tree.map(lambda leaf: leaf[scouts], (keys, particles))
+        )
+        candidates = jax.tree.map(
+            lambda leaf: leaf[:, ::n_scans].reshape(n_groups, -1, *leaf.shape[2:])[numbers // size], found
+        )
+        return executor.each_particle(
+            _move, (model, fields, beta, (turn, stop)), (keys, particles, candidates)
+        )
+
+    tempering = Tempering(
+        log_likelihoods=lambda particles, powers: executor.each_particle(
+            _weigh, (model, fields, powers), (particles,)
+        ),
+        move=move,
+        agree=lambda draws: _groups_agree(model, draws),
+    )
+    first = _first_power(model, fields) if start is None else xp.asarray(KNOWN, fields.dtype)
+    return run_tempering(key, tempering, particles, first, schedule, executor, from_prior=start is None)
 
 
 def sample(
@@ -113,7 +189,7 @@ def sample(
     fields
         The whitened field of each temporal basis function, in the head's directions.
     n_particles, schedule
-        How much work is done. They are constants under ``jit``.
+        How much work is done. The number of particles, `n_groups` and `n_kept` are constants under ``jit``.
     start
         Draws for a window that overlaps this one. They need one stage, are approximate, and give no evidence.
     map_particles
@@ -124,52 +200,6 @@ def sample(
     Draws
         ``n_particles * schedule.n_kept`` of them.
     """
-    prior_key, key, shift_key = jax.random.split(key, 3)
-    slots, n_basis = jnp.arange(model.prior.n_slots), len(fields)
-
-    def particle_of(state: Configuration) -> Particle:
-        return Particle(
-            state, patterns_of(model, state, slots), jnp.zeros((len(slots), n_basis), fields.dtype)
-        )
-
-    def adapt(key: PRNGKeyArray, group: Particle, beta: Scalar) -> Candidates:
-        size = len(group.patterns)
-        n_scans = int(np.clip(size // PARTICLES_PER_SCAN, 1, MOST_SCANS))
-
-        def one(chances: Float[Array, "3"]) -> Candidates:
-            particle = jax.tree.map(lambda leaf: leaf[(chances[0] * size).astype(jnp.int32)], group)
-            # Half the scans leave a component out, so that it can be proposed again, or in another form.
-            components = particle.state.components
-            gone = jnp.cumsum(components.leads) - 1 == jnp.floor(chances[1] * 2 * jnp.sum(components.leads))
-            gone &= components.leads
-            patterns = particle.patterns * ~(gone | gone[components.twin])[components.host, None]
-            return scan_residual(model, fields - field_of(particle.amplitudes, patterns), beta, chances[2])
-
-        found = jax.vmap(one)(jax.random.uniform(key, (n_scans, 3), fields.dtype))
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
-
-    tempering = Tempering(
-        log_likelihood=lambda one, beta: tempered_likelihood(model, one.state, one.patterns, fields, beta),
-        adapt=adapt,
-        move=lambda key, one, candidates, beta: sweep(key, model, fields, one, candidates, beta),
-        agree=lambda draws: _groups_agree(model, draws),
-    )
-    if start is None:
-        states = map_particles(lambda key: sample_prior(key, model))(jax.random.split(prior_key, n_particles))
-    else:
-        states = start
-    scaled = fields**2 / variances(model, jnp.zeros((2, n_basis), fields.dtype))
-    worth = 0.5 * jnp.sum(jnp.abs(jnp.sum(jnp.where(counted(model), scaled - 1, 0), axis=1)))
-    done = run_tempering(
-        key,
-        tempering,
-        map_particles(particle_of)(states),
-        FIRST_GAIN / (worth + FIRST_GAIN * n_basis) if start is None else jnp.asarray(KNOWN, fields.dtype),
-        schedule,
-        from_prior=start is None,
-        map_particles=map_particles,
-    )
-    draws = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1).reshape(-1, *leaf.shape[2:]), done.draws)
-    # The fields cannot show the shift, so its draws are the prior's.
-    states = draws.state._replace(shift=jax.random.normal(shift_key, draws.state.shift.shape, fields.dtype))
-    return Draws(states, draws.amplitudes, draws.patterns, _chances(model, draws), *done[1:])
+    done = temper(key, model, xp.asarray(fields), n_particles, schedule, start, Executor(map_particles))
+    draws = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), done.draws)
+    return Draws(draws.state, draws.amplitudes, draws.patterns, _chances(model, draws), *done[1:])

@@ -8,19 +8,19 @@ import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float, Int
 
+from megjax.arrays import einsum, pick
 from megjax.inference.model import Index, Scalar
 from megjax.inference.resampling import invert
-from megjax.models.tracker.algebra import bell, einsum, ratio
+from megjax.models.tracker.algebra import bell, one_of, ratio
 from megjax.models.tracker.model.density import SIZES, Model, log_variance_of, weights_of
 from megjax.models.tracker.model.prior import NUISANCE, OFF
 
-N_CANDIDATES = 16  # from each scan
+N_CANDIDATES = 32  # from a scan, and that a particle chooses among
 SPREAD = 8.0  # nats: scores are scaled so that the best is no higher, which leaves others a chance
 FROM_PRIOR = 0.15  # the share of proposals that take no notice of the scan
 # The proposal about a candidate: its standard deviations in mm, in orientation and in size.
 PLACE_SD, DIRECTION_SD, SIZE_SD = 5.0, 0.45, 0.5
 LENGTH = 1.5  # of a standard normal vector in three dimensions, typically
-N_DEVIATES = 11
 
 
 class Candidates(NamedTuple):
@@ -75,7 +75,8 @@ def scan_residual(
     scores = jnp.where(jnp.any(kinds, axis=1), scores, 0)
     best = jnp.max(scores)
     chances = jnp.exp((scores - best) * SPREAD / jnp.maximum(best, SPREAD)) * jnp.any(kinds, axis=1)
-    rows = invert(chances, (np.arange(N_CANDIDATES, dtype=powers.dtype) + offset) / N_CANDIDATES)
+    # The points lie evenly round a circle, so every second or fourth of them is a fair sample too.
+    rows = invert(chances, (np.arange(N_CANDIDATES, dtype=powers.dtype) / N_CANDIDATES + offset) % 1)
 
     gains = jnp.maximum(1 - ratio(2, powers[:, rows]), 0.05)
     moments = einsum(
@@ -97,33 +98,26 @@ def scan_residual(
     )
 
 
-def one_of(flags: Bool[Array, " n"], deviate: Scalar) -> Index:
-    """One of the flags that are set, at random, from a standard normal deviate."""
-    n = jnp.sum(flags)
-    return jnp.argmax(jnp.cumsum(flags) > jnp.minimum(jnp.floor(norm.cdf(deviate) * n), n - 1)).astype(
-        jnp.int32
-    )
-
-
-def propose(model: Model, candidates: Candidates, noise: Float[Array, " 11"]) -> Newcomer:
-    blind, n = norm.cdf(noise[0]) < FROM_PRIOR, len(candidates.size)
-    which = jnp.minimum(norm.cdf(noise[1]) * 2 * n, 2 * n - 1).astype(jnp.int32)
-    near = jax.tree.map(lambda leaf: leaf[which % n], candidates)
-    kind = one_of(jnp.where(blind, _open_kinds(model), near.kinds), noise[2])
-    low, high = model.prior.box[kind]
-    n_patterns = len(model.head.nuisances)
+def propose(
+    model: Model, candidates: Candidates, normal: Float[Array, "7"], uniform: Float[Array, "7"]
+) -> Newcomer:
+    blind, n = uniform[0] < FROM_PRIOR, len(candidates.size)
+    which = jnp.minimum(uniform[1] * 2 * n, 2 * n - 1).astype(jnp.int32)
+    near = jax.tree.map(lambda leaf: pick(leaf, which // 2), candidates)
+    kind = one_of(jnp.where(blind, _open_kinds(model), near.kinds), uniform[2])
+    (low, high), n_patterns = pick(model.prior.box, kind), len(model.head.nuisances)
     anywhere = Newcomer(
         kind,
-        low + norm.cdf(noise[3:6]) * (high - low),
-        noise[6:9],
-        noise[9],
-        jnp.minimum(norm.cdf(noise[10]) * n_patterns, n_patterns - 1).astype(jnp.int32),
+        low + uniform[3:6] * (high - low),
+        normal[3:6],
+        normal[6],
+        jnp.minimum(uniform[6] * n_patterns, n_patterns - 1).astype(jnp.int32),
     )
     nearby = Newcomer(
         kind,
-        near.position + PLACE_SD * noise[3:6],
-        jnp.where(which < n, near.direction, -near.direction) + DIRECTION_SD * noise[6:9],
-        near.size + SIZE_SD * noise[9],
+        near.position + PLACE_SD * normal[:3],
+        jnp.where(which % 2 == 0, near.direction, -near.direction) + DIRECTION_SD * normal[3:6],
+        near.size + SIZE_SD * normal[6],
         near.pattern,
     )
     return jax.tree.map(lambda one, other: jnp.where(blind, one, other), anywhere, nearby)

@@ -1,10 +1,9 @@
 """When each source is on: a Markov chain of off and on, by the forward–backward algorithm."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from megjax.arrays import logsumexp, put, scan, sigmoid, xp
 from megjax.models.tracker.algebra import invert_positive, smoothed, times
 from megjax.models.tracker.model.beliefs import Beliefs
 
@@ -20,17 +19,19 @@ def forward_backward(
 ) -> Float[Array, "blocks sources"]:
     """The posterior log odds of on over off, given each block's log likelihood ratio."""
     born, ends = (
-        jnp.log(jnp.clip(p, 1e-9, 0.5)).astype(log_odds.dtype) for p in (beliefs.p_birth, beliefs.p_end)
+        xp.log(xp.clip(p, 1e-9, 0.5)).astype(log_odds.dtype) for p in (beliefs.p_birth, beliefs.p_end)
     )
-    stays_off, stays_on = jnp.log1p(-jnp.exp(born)), jnp.log1p(-jnp.exp(ends))
-    into_on, into_off = jnp.stack([born, ends])[:, None], jnp.stack([ends, born])[:, None]
+    stays_off, stays_on = xp.log1p(-xp.exp(born)), xp.log1p(-xp.exp(ends))
+    into_on, into_off = xp.stack([born, ends])[:, None], xp.stack([ends, born])[:, None]
 
     def step(carried: Array, seen: Array) -> tuple[Array, Array]:
         odds = carried + seen
-        return jnp.logaddexp(odds + stays_on, into_on) - jnp.logaddexp(odds + into_off, stays_off), carried
+        return xp.logaddexp(odds + stays_on, into_on) - xp.logaddexp(odds + into_off, stays_off), carried
 
-    both_ways = jnp.stack([log_odds, log_odds[::-1]], axis=1)
-    _, messages = jax.lax.scan(step, jnp.zeros_like(both_ways[0]).at[0].set(born - ends), both_ways)
+    both_ways = xp.stack([log_odds, log_odds[::-1]], axis=1)
+    _, messages = scan(
+        step, put(xp.zeros_like(both_ways[0]), 0, xp.full(log_odds.shape[1], born - ends)), both_ways
+    )
     return messages[:, 0] + log_odds + messages[::-1, 1]
 
 
@@ -43,20 +44,18 @@ def find_activity(
 ) -> Float[Array, "blocks sources"]:
     """The probability that each source is on, given that it exists. `priors` are the moments' precisions."""
     moments = moments[..., None, :]
-    scores = jnp.sum(times(moments, invert_positive(covs)[0][:, None]) * moments, axis=(3, 4))
-    freedom = jnp.clip(3 - jnp.sum(priors * covs, axis=(2, 3)), 1, 3)[:, None]
+    scores = xp.sum(times(moments, invert_positive(covs)[0][:, None]) * moments, axis=(3, 4))
+    freedom = xp.clip(3 - xp.sum(priors * covs, axis=(2, 3)), 1, 3)[:, None]
 
-    gains = jnp.maximum(jnp.max(0.5 * (scores + smoothed(scores, 1)) - freedom, axis=0) - BY_CHANCE, 0) + 1e-3
-    peak = jnp.sum(gains, axis=0)
+    gains = xp.maximum(xp.max(0.5 * (scores + smoothed(scores, 1)) - freedom, axis=0) - BY_CHANCE, 0) + 1e-3
+    peak = xp.sum(gains, axis=0)
     floor = 1 + LEAKAGE * peak
-    levels = jnp.maximum(
-        np.array(LEVELS, covs.dtype)[:, None] * peak / floor, jnp.clip(peak, 1, WEAKEST_GAIN)
-    )
+    levels = xp.maximum(np.array(LEVELS, covs.dtype)[:, None] * peak / floor, xp.clip(peak, 1, WEAKEST_GAIN))
     gains = (levels[:, None] * gains / peak)[:, None]
-    terms = scores / floor * gains / (1 + gains) - freedom * jnp.log1p(gains) * present[..., None]
-    log_odds = jax.nn.logsumexp(0.5 * jnp.sum(terms, axis=2), axis=0) - float(np.log(len(LEVELS)))
+    terms = scores / floor * gains / (1 + gains) - freedom * xp.log1p(gains) * present[..., None]
+    log_odds = logsumexp(0.5 * xp.sum(terms, axis=2), axis=0) - float(np.log(len(LEVELS)))
     # Given that it exists, it is on at some time.
-    strength = jnp.sum(scores, axis=1)
-    likeliest = jnp.argmax(jnp.where(present[:, :1], strength + smoothed(strength, 1), -1), axis=0)
-    log_odds += SURE * (jnp.arange(len(covs))[:, None] == likeliest)
-    return jax.nn.sigmoid(forward_backward(beliefs, jnp.minimum(log_odds, SURE)))
+    strength = xp.sum(scores, axis=1)
+    likeliest = xp.argmax(xp.where(present[:, :1], strength + smoothed(strength, 1), -1), axis=0)
+    log_odds += SURE * (xp.arange(len(covs))[:, None] == likeliest)
+    return sigmoid(forward_backward(beliefs, xp.minimum(log_odds, SURE)))

@@ -7,13 +7,12 @@ longest.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from megjax.arrays import einsum, fori_loop, pick, put, xp
 from megjax.inference.model import Index
-from megjax.models.tracker.algebra import einsum, pick, put, trace
+from megjax.models.tracker.algebra import trace
 
 N_REMEMBERED = 256  # sources; the one that has been silent longest makes room
 SAME_PLACE = 11.3  # χ²₃ of 99%
@@ -34,16 +33,9 @@ class Register(NamedTuple):
     """Blocks given so far."""
 
 
-def no_register(n_dipoles: int, real: jnp.dtype) -> Register:
-    nobody, idle = jnp.zeros(N_REMEMBERED, jnp.int32), jnp.zeros(n_dipoles, jnp.int32)
-    return Register(
-        names=nobody,
-        places=jnp.ones((N_REMEMBERED, 4), real),
-        seen_at=nobody - 1,
-        owners=idle,
-        busy_at=idle - 1,
-        clock=jnp.int32(0),
-    )
+def no_register(n_dipoles: int, real: np.dtype) -> Register:
+    nobody, idle = np.zeros(N_REMEMBERED, np.int32), np.zeros(n_dipoles, np.int32)
+    return Register._make([nobody, np.ones((N_REMEMBERED, 4), real), nobody - 1, idle, idle - 1, np.int32(0)])
 
 
 def name_sources(
@@ -54,34 +46,34 @@ def name_sources(
 ) -> tuple[Register, Int[Array, " slots"]]:
     """A name for each slot that is ever `shown`, nearest pairs first."""
     blocks, slots, entries = np.arange(len(shown))[:, None], np.arange(len(paths)), np.arange(N_REMEMBERED)
-    first = jnp.min(jnp.where(shown, blocks, len(shown)), axis=0)
-    last = jnp.max(jnp.where(shown, blocks, -1), axis=0)
-    places = jnp.concatenate(
-        [paths, jnp.clip(trace(covs) / 3, SPREADS[0] ** 2, SPREADS[1] ** 2)[..., None]], axis=2
+    first = xp.min(xp.where(shown, blocks, len(shown)), axis=0)
+    last = xp.max(xp.where(shown, blocks, -1), axis=0)
+    places = xp.concatenate(
+        [paths, xp.clip(trace(covs) / 3, SPREADS[0] ** 2, SPREADS[1] ** 2)[..., None]], axis=2
     )
-    ends = jnp.stack([blocks == first, blocks == last]).astype(paths.dtype)
+    ends = xp.stack([blocks == first, blocks == last]).astype(paths.dtype)
     entering, leaving = einsum("ebk,kbi->eki", ends, places)
     costs = sum((entering[:, axis, None] - register.places[:, axis]) ** 2 for axis in range(3))
     costs /= entering[:, 3:] + register.places[:, 3]
-    costs = jnp.where((register.names > 0) & (costs < SAME_PLACE), costs, SAME_PLACE)
+    costs = xp.where((register.names > 0) & (costs < SAME_PLACE), costs, SAME_PLACE)
 
     def name_one(_: Index, carry: tuple[Register, Array, Array]) -> tuple[Register, Array, Array]:
         register, names, costs = carry
-        slot = jnp.argmin(jnp.min(costs, axis=1))
+        slot = xp.argmin(xp.min(costs, axis=1))
         own = pick(costs, slot)
-        known = jnp.min(own) < SAME_PLACE
-        entry = entries == jnp.argmin(jnp.where(known, own, register.seen_at))
-        name = jnp.max(jnp.where(known, entry * register.names, register.names + 1))
+        known = xp.min(own) < SAME_PLACE
+        entry = entries == xp.argmin(xp.where(known, own, register.seen_at))
+        name = xp.max(xp.where(known, entry * register.names, register.names + 1))
         register = register._replace(
-            names=jnp.where(entry, name, register.names),
-            places=jnp.where(entry[:, None], pick(leaving, slot), register.places),
-            seen_at=jnp.where(entry, register.clock, register.seen_at),
+            names=xp.where(entry, name, register.names),
+            places=xp.where(entry[:, None], pick(leaving, slot), register.places),
+            seen_at=xp.where(entry, register.clock, register.seen_at),
         )
-        costs = jnp.where((slots == slot)[:, None], jnp.inf, jnp.maximum(costs, entry * SAME_PLACE))
-        return register, jnp.where(slots == slot, name, names), costs
+        costs = xp.where((slots == slot)[:, None], xp.inf, xp.maximum(costs, entry * SAME_PLACE))
+        return register, xp.where(slots == slot, name, names), costs
 
-    start = register, jnp.zeros(len(paths), jnp.int32), jnp.where(last[:, None] >= 0, costs, jnp.inf)
-    return jax.lax.fori_loop(0, jnp.sum(last >= 0), name_one, start)[:2]
+    start = register, xp.zeros(len(paths), xp.int32), xp.where(last[:, None] >= 0, costs, xp.inf)
+    return fori_loop(0, xp.sum(last >= 0), name_one, start)[:2]
 
 
 def assign_dipoles(
@@ -99,24 +91,22 @@ def assign_dipoles(
         owners, busy_at, served = carry
         now_shown = pick(shown, block)
         has = (names[:, None] == owners) & now_shown[:, None]
-        wanting, free = now_shown & ~jnp.any(has, axis=1), ~jnp.any(has, axis=0) & (dipoles < at_once)
+        wanting, free = now_shown & ~xp.any(has, axis=1), ~xp.any(has, axis=0) & (dipoles < at_once)
         before = (busy_at < busy_at[:, None]) | ((busy_at == busy_at[:, None]) & (dipoles < dipoles[:, None]))
-        turn = jnp.sum((slots < slots[:, None]) & wanting, axis=1, keepdims=True) == jnp.sum(
+        turn = xp.sum((slots < slots[:, None]) & wanting, axis=1, keepdims=True) == xp.sum(
             before & free, axis=1
         )
         has |= wanting[:, None] & free & turn
-        busy = jnp.any(has, axis=0)
-        owners = jnp.where(busy, jnp.max(has * names[:, None], axis=0), owners)
+        busy = xp.any(has, axis=0)
+        owners = xp.where(busy, xp.max(has * names[:, None], axis=0), owners)
         owned = (names[:, None] == owners) & (owners > 0)
         now = (register.clock + block - first).astype(busy_at.dtype)
         return (
             owners,
-            jnp.where(busy, now, busy_at),
-            put(served, block, jnp.max(jnp.where(owned, slots[:, None], -1), axis=0)),
+            xp.where(busy, now, busy_at),
+            put(served, block, xp.max(xp.where(owned, slots[:, None], -1), axis=0)),
         )
 
-    nobody = jnp.full((len(shown), len(dipoles)), -1, jnp.int32)
-    owners, busy_at, served = jax.lax.fori_loop(
-        first, stop, assign, (register.owners, register.busy_at, nobody)
-    )
+    nobody = xp.full((len(shown), len(dipoles)), -1, xp.int32)
+    owners, busy_at, served = fori_loop(first, stop, assign, (register.owners, register.busy_at, nobody))
     return register._replace(owners=owners, busy_at=busy_at, clock=register.clock + stop - first), served

@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from megjax.models.tracker.algebra import diagonal_blocks, einsum, invert_positive, spread_out, times, trace
+from megjax.arrays import einsum, fori_loop, xp
+from megjax.models.tracker.algebra import diagonal_blocks, invert_positive, spread_out, times, trace
 
 AUDIBLE = 0.02  # of a place's power, about as in MNE: a weaker orientation is silent
 N_SHARPENINGS = 6
@@ -23,19 +22,19 @@ def audible(lead: Float[Array, "*batch 3 directions"]) -> Float[Array, "*batch 3
     """The projector on the orientations that the sensors see."""
     gram = einsum("...id,...jd->...ij", lead, lead)
     level = AUDIBLE * trace(gram)[..., None, None] + 1e-12
-    share = times(gram, invert_positive(gram + level * jnp.eye(3, dtype=gram.dtype))[0])
+    share = times(gram, invert_positive(gram + level * xp.eye(3, dtype=gram.dtype))[0])
 
     def sharpen(_: Array, share: Array) -> Array:
         square = times(share, share)
         return 3 * square - 2 * times(square, share)
 
-    return jax.lax.fori_loop(0, N_SHARPENINGS, sharpen, share)
+    return fori_loop(0, N_SHARPENINGS, sharpen, share)
 
 
 def solve_moments(
     lead: Float[Array, "blocks slots 3 directions"],
     weights: Float[Array, " directions"],
-    priors: Float[Array, "slots 3 3"],
+    priors: Float[Array, "*blocks slots 3 3"],
     data: Float[Array, "blocks n directions"],
     jointly: Bool[Array, " slots"],
     beside: Bool[Array, "slots slots"],
@@ -45,18 +44,18 @@ def solve_moments(
     Sources that stand in for each other in different draws are solved apart. `priors` are precisions.
     """
     n_blocks, n_slots = lead.shape[:2]
-    flat, rows = lead.reshape(n_blocks, 3 * n_slots, -1), jnp.repeat(jointly, 3)
+    flat, rows = lead.reshape(n_blocks, 3 * n_slots, -1), xp.repeat(jointly, 3)
     gram, matches = einsum("bid,bkd->bik", flat * weights, flat), einsum("bid,bsd->bsi", flat * weights, data)
     # Single precision cannot part fields that are more alike than this.
     priors = priors + 1e-5 * trace(diagonal_blocks(gram))[..., None, None] * np.eye(3, dtype=gram.dtype)
     inverse, _ = invert_positive(gram + spread_out(priors), rows)
     joint = einsum("bik,bsk->bsi", inverse, matches)
-    mask = jnp.repeat(jnp.repeat(beside, 3, axis=0), 3, axis=1)
+    mask = xp.repeat(xp.repeat(beside, 3, axis=0), 3, axis=1)
     left = (matches - einsum("bik,bsk->bsi", gram * mask, joint)).reshape(n_blocks, -1, n_slots, 1, 3)
     alone = invert_positive(diagonal_blocks(gram) + priors)[0]
     return Moments(
-        mean=jnp.where(
+        mean=xp.where(
             jointly[:, None], joint.reshape(left.shape)[..., 0, :], times(left, alone[:, None])[..., 0, :]
         ),
-        cov=jnp.where(jointly[:, None, None], diagonal_blocks(inverse), alone),
+        cov=xp.where(jointly[:, None, None], diagonal_blocks(inverse), alone),
     )

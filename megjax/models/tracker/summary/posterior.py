@@ -2,23 +2,21 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
-from megjax.inference.model import Scalar
-from megjax.models.tracker.algebra import cholesky_small, einsum, invert_positive, times
+from megjax.arrays import einsum, scan, xp
+from megjax.inference.model import Index, Scalar
+from megjax.models.tracker.algebra import inverse_root, invert_positive, times
 from megjax.models.tracker.model.beliefs import Beliefs
 from megjax.models.tracker.model.density import head_error
 from megjax.models.tracker.model.head import Head
-from megjax.models.tracker.summary.sources import Sources, alternatives
+from megjax.models.tracker.summary.sources import N_DRAWS, Sources
 from megjax.models.tracker.summary.timeline import Signals, Timeline
 from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS, LISTED
 
 CHI2_95 = 7.815
 SURE = 1e3  # log odds that stand for certainty
-N_DRAWS = 128  # that a result keeps
 
 
 class Posterior(NamedTuple):
@@ -71,18 +69,18 @@ def choose(
     """Which sources would be on, and which the dipoles serve: the likely ones, the strongest first."""
     on, blocks, slots = timeline.p_on >= 0.5, np.arange(len(timeline.p_on)), np.arange(len(listed))
     # A given dipole with nothing to serve waits at the source that is on nearest in time.
-    waits = jnp.min(jnp.where(on, np.abs(blocks[:, None] - blocks)[..., None], len(on)), axis=1)
+    waits = xp.min(xp.where(on, np.abs(blocks[:, None] - blocks)[..., None], len(on)), axis=1)
     rank = (p >= 0.5) | (sources.label > 0)
-    keys = jnp.where(on, jnp.log1p(timeline.alone), -waits - 1.0)
+    keys = xp.where(on, xp.log1p(timeline.alone), -waits - 1.0)
     keys += (
-        1e3 * jnp.where(beliefs.fewest > 0, rank, on.astype(keys.dtype) + (rank & on))
+        1e3 * xp.where(beliefs.fewest > 0, rank, on.astype(keys.dtype) + (rank & on))
         + 1e3 * (sources.fitted > 0.5) * on
     )
-    keys = jnp.where(listed, keys, -jnp.inf)
+    keys = xp.where(listed, keys, -xp.inf)
     ahead = (keys[:, None] > keys[..., None]) | (
         (keys[:, None] == keys[..., None]) & (slots < slots[:, None])
     )
-    ranks = jnp.sum(ahead, axis=2)
+    ranks = xp.sum(ahead, axis=2)
     return on, listed & (ranks < beliefs.at_once) & (on | (ranks < beliefs.fewest))
 
 
@@ -90,37 +88,24 @@ def _counts(p_on: Float[Array, "blocks draws sources"]) -> Float[Array, "blocks 
     """The distribution of the number of sources that are on."""
 
     def add(counts: Array, p: Array) -> tuple[Array, None]:
-        return counts + p * (jnp.roll(counts, 1, axis=0) - counts), None
+        return counts + p * (xp.roll(counts, 1, axis=0) - counts), None
 
-    none = jnp.zeros((p_on.shape[2] + 1, *p_on.shape[:2]), p_on.dtype).at[0].set(1)
-    return jnp.mean(jax.lax.scan(add, none, jnp.moveaxis(p_on, 2, 0))[0], axis=2).T
-
-
-def _thinned(n: int) -> np.ndarray:
-    return (np.arange(N_DRAWS) * n + n // 2) // N_DRAWS % n
+    none = np.eye(p_on.shape[2] + 1, 1, dtype=p_on.dtype)[..., None] * xp.ones_like(p_on[..., 0])
+    return xp.mean(scan(add, none, xp.moveaxis(p_on, 2, 0))[0], axis=2).T
 
 
 def deviations(
-    key: PRNGKeyArray,
-    beliefs: Beliefs,
-    sources: Sources,
-    timeline: Timeline,
-    shifts: Float[Array, "sampled 3"],
-    n_independent: int,
-) -> tuple[Float[Array, "draws sources 3"], Float[Array, "draws sources"]]:
-    """Some draws of each source's place, whitened by its region. Also the chance past which each is on."""
-    rows, real, position = _thinned(len(sources.places)), sources.places.dtype, timeline.placed.position
-    noise = jax.random.normal(key, (N_DRAWS, 2 * len(position), 3), real)
-    own, coins = noise[:, ::2], jax.scipy.stats.norm.cdf(noise[:, 1::2])
+    beliefs: Beliefs, sources: Sources, timeline: Timeline, n_independent: int | Index
+) -> Float[Array, "kept sources 3"]:
+    """Some draws of each source's place, whitened by its region."""
+    kept, position = sources.kept, timeline.placed.position
+    variance = head_error(beliefs, position)
+    cov = timeline.cov + (variance + 1e-4)[:, None, None] * np.eye(3, dtype=position.dtype)
+    offsets = (kept.places - position) * xp.sqrt(timeline.placed.narrowing)[:, None]
+    offsets += kept.shifts[:, None] * xp.sqrt(variance)[:, None]
+    whitened = times(offsets[:, :, None], inverse_root(cov).mT)[:, :, 0]
     # Fewer particles cannot fill a region, and give only its mean and covariance.
-    if n_independent >= N_DRAWS:
-        variance = head_error(beliefs, position)
-        cov = timeline.cov + (variance + 1e-4)[:, None, None] * np.eye(3, dtype=real)
-        offsets = (sources.places[rows] - position) * jnp.sqrt(timeline.placed.narrowing)[:, None]
-        offsets += shifts[rows, None] * jnp.sqrt(variance)[:, None]
-        whitened = times(offsets[:, :, None], times(invert_positive(cov)[0], cholesky_small(cov)))[:, :, 0]
-        own = jnp.where(sources.is_there[rows, :, None] > 0, whitened, own)
-    return own, jnp.where(coins[..., 0] < sources.is_there[rows], coins[..., 1], 2)
+    return xp.where((kept.is_there[..., None] > 0) & (n_independent >= N_DRAWS), whitened, kept.normals)
 
 
 def to_posterior(
@@ -135,8 +120,6 @@ def to_posterior(
     names: Int[Array, " sources"],
     served: Int[Array, "blocks dipoles"],
     log_cost: Scalar,
-    ess: Scalar,
-    n_groups: int,
 ) -> Posterior:
     """Read each dipole from the source that it serves. `log_cost` is the prior's, of one source in 1 mm³."""
     placed, real = timeline.placed, timeline.cov.dtype
@@ -145,71 +128,51 @@ def to_posterior(
     def read(values: Float[Array, "blocks sources *rest"]) -> Float[Array, "blocks dipoles *rest"]:
         return einsum("bdk,bk...->bd...", serves.astype(real), values)
 
-    centre = jnp.mean(head.nodes, axis=0)
+    centre = xp.mean(head.nodes, axis=0)
     wide = einsum("ni,nj->ij", head.nodes - centre, head.nodes - centre) / len(head.nodes)
     wide += head_error(beliefs, centre) * eye
     shared = head_error(beliefs, placed.position)
     covs = placed.path_cov + (timeline.cov + (shared + 1e-4)[:, None, None] * eye)[:, None]
-    at_peak = np.arange(len(on))[:, None] == jnp.argmax(
-        jnp.max(jnp.sum(signals.moment**2, axis=3), axis=1), axis=0
+    at_peak = np.arange(len(on))[:, None] == xp.argmax(
+        xp.max(xp.sum(signals.moment**2, axis=3), axis=1), axis=0
     )
-    radii = CHI2_95**0.5 * jnp.exp(invert_positive(jnp.sum(covs * at_peak.T[..., None, None], axis=1))[1] / 6)
-    peaks = head.unit * jnp.sqrt(jnp.max(jnp.sum(signals.moment**2, axis=3), axis=(0, 1)))
-    is_there = sources.is_there * ((peaks >= beliefs.weak_moment) & (peaks <= beliefs.huge_moment))
-    p, resolution = jnp.mean(is_there, axis=0), 0.5 / len(is_there)
-    by_draws = jax.scipy.special.logit(jnp.clip(p, resolution, 1 - resolution))
+    radii = CHI2_95**0.5 * xp.exp(invert_positive(xp.sum(covs * at_peak.T[..., None, None], axis=1))[1] / 6)
+    peaks = head.unit * xp.sqrt(xp.max(xp.sum(signals.moment**2, axis=3), axis=(0, 1)))
+    is_plausible = (peaks >= beliefs.weak_moment) & (peaks <= beliefs.huge_moment)
+    p, resolution = sources.probability * is_plausible, 0.5 / sources.n_draws
+    by_draws = -xp.log(1 / xp.clip(p, resolution, 1 - resolution) - 1)
     by_laplace = placed.gain - log_cost + 0.5 * invert_positive(2 * np.pi * placed.laplace)[1]
-    by_group = jnp.mean(is_there.reshape(n_groups, -1, len(p)), axis=1)
-    alternative, p_main_mode = alternatives(sources)
-    numbers = jnp.broadcast_arrays(
-        p * timeline.p_on,
-        on & shown,
-        shown,
-        signals.power,
-        (p >= FIRM_PROBABILITY) & (radii <= FIRM_RADIUS),
-        jnp.where(
-            p > 1 - resolution,
-            jnp.maximum(jnp.minimum(by_laplace, sources.log_odds_by_size), by_draws),
-            by_draws,
+    by_size = xp.maximum(xp.minimum(by_laplace, sources.log_odds_by_size), by_draws)
+    of_sources = {
+        "p_active": p * timeline.p_on,
+        "is_on": on & shown,
+        "is_shown": shown,
+        "power": signals.power,
+        "firm": (p >= FIRM_PROBABILITY) & (radii <= FIRM_RADIUS),
+        "log_odds": xp.where(p > 1 - resolution, by_size, by_draws),
+        "moving": xp.where(
+            beliefs.must_move, SURE, xp.where(beliefs.may_move, placed.log_odds_moving, -SURE)
         ),
-        jnp.where(beliefs.must_move, SURE, jnp.where(beliefs.may_move, placed.log_odds_moving, -SURE)),
-        p_main_mode,
-        p,
-        sources.fitted,
-        alternative,
-        jnp.ptp(by_group, axis=0),
-        sources.label,
-        shared,
-    )
-    (
-        p_active,
-        is_on,
-        is_shown,
-        power,
-        firm,
-        log_odds,
-        moving,
-        p_main,
-        probability,
-        fitted,
-        alternative,
-        spread,
-        label,
-        shared,
-    ) = jnp.unstack(read(jnp.stack(numbers, axis=2, dtype=real)), axis=2)
-    is_on, is_shown, given = is_on > 0, is_shown > 0, np.arange(served.shape[1]) < beliefs.fewest
-    p_active = jnp.where(
-        given, 1, jnp.where(is_shown, p_active, jnp.minimum(p_active, 0.49) * (p_active > 1e-3))
+        "probability": p,
+        "disagreement": sources.disagreement * is_plausible,
+        "head_error": shared,
+    } | {name: getattr(sources, name) for name in ("p_main_mode", "fitted", "alternative", "label")}
+    columns = read(xp.stack(xp.broadcast_arrays(*of_sources.values()), axis=2, dtype=real))
+    of = {name: columns[..., index] for index, name in enumerate(of_sources)}
+    is_on, is_shown, given = of["is_on"] > 0, of["is_shown"] > 0, np.arange(served.shape[1]) < beliefs.fewest
+    p_active, fitted = of["p_active"], of["fitted"]
+    p_active = xp.where(
+        given, 1, xp.where(is_shown, p_active, xp.minimum(p_active, 0.49) * (p_active > 1e-3))
     )
 
     away = read(placed.path.swapaxes(0, 1) - centre) * (p_active > 0)[..., None]
     # A dipole that is given could be anywhere in the draws that lack its source, and while that is off.
     known = (served >= 0) & (p_active > 0) & (is_on | ~given | (beliefs.most <= beliefs.fewest))
-    known = (known * jnp.where(given & (fitted < FIRM_PROBABILITY), fitted, 1))[..., None, None]
-    moment_cov = jnp.where(is_shown[..., None, None], read(signals.moment_cov), eye)
-    counts = _counts(timeline.p_on[:, None] * is_there[np.unique(_thinned(len(is_there)))])
+    known = (known * xp.where(given & (fitted < FIRM_PROBABILITY), fitted, 1))[..., None, None]
+    moment_cov = xp.where(is_shown[..., None, None], read(signals.moment_cov), eye)
+    counts = _counts(timeline.p_on[:, None] * sources.kept.is_there * is_plausible)
     each = np.arange(counts.shape[1])
-    as_dipoles = jnp.clip(each, beliefs.fewest, beliefs.at_once)[:, None] == np.arange(served.shape[1] + 1)
+    as_dipoles = xp.clip(each, beliefs.fewest, beliefs.at_once)[:, None] == np.arange(served.shape[1] + 1)
     return Posterior(
         position=centre + away,
         position_cov=known * read(covs.swapaxes(0, 1))
@@ -218,19 +181,19 @@ def to_posterior(
         moment_cov=head.unit**2 * (moment_cov + 1e-6 * eye),
         p_active=p_active,
         p_count=einsum("bk,kn->bn", counts, as_dipoles.astype(real)),
-        source=jnp.max(serves * names, axis=2) * is_on,
-        firm=(firm > 0) & is_on,
-        log_odds=log_odds * is_on,
-        log_odds_moving=moving,
-        p_main_mode=jnp.where(is_on, p_main, 1),
-        power=power * is_on,
+        source=xp.max(serves * names, axis=2) * is_on,
+        firm=(of["firm"] > 0) & is_on,
+        log_odds=of["log_odds"] * is_on,
+        log_odds_moving=of["moving"],
+        p_main_mode=xp.where(is_on, of["p_main_mode"], 1),
+        power=of["power"] * is_on,
         unexplained=signals.unexplained,
         explained=signals.explained,
-        crowded=jnp.sum(counts * (each > beliefs.at_once), axis=1) >= LISTED,
-        ess=jnp.full(len(on), ess),
-        probability=probability,
-        alternative=(alternative * is_on).astype(jnp.int32),
-        disagreement=spread * is_on,
-        label=(label * is_shown).astype(jnp.int32),
-        head_error=shared,
+        crowded=xp.sum(counts * (each > beliefs.at_once), axis=1) >= LISTED,
+        ess=xp.full(len(on), sources.ess),
+        probability=of["probability"],
+        alternative=(of["alternative"] * is_on).astype(xp.int32),
+        disagreement=of["disagreement"] * is_on,
+        label=(of["label"] * is_shown).astype(xp.int32),
+        head_error=of["head_error"],
     )

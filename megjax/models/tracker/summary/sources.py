@@ -8,14 +8,22 @@ probability is the share of draws that have one, each counted by the chance that
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from megjax.inference.model import Index
-from megjax.models.tracker.algebra import einsum, ratio
+from megjax.arrays import einsum, fold_in, fori_loop, logsumexp, normal, put, scan, sigmoid, uniform, xp
+from megjax.inference.model import Index, Scalar
+from megjax.inference.tempering import Tempered
+from megjax.models.tracker.algebra import ratio
 from megjax.models.tracker.model.beliefs import Beliefs
-from megjax.models.tracker.model.density import Model, log_odds_of_source, loudness, turns, variances
+from megjax.models.tracker.model.density import (
+    SKULL_DOUBT,
+    Model,
+    log_odds_of_source,
+    loudness,
+    turns,
+    variances,
+)
 from megjax.models.tracker.model.prior import (
     FAR,
     FIRST_NAMED,
@@ -26,7 +34,7 @@ from megjax.models.tracker.model.prior import (
     Components,
     Places,
 )
-from megjax.models.tracker.sampler.sampling import N_PROBED, REACH, Draws
+from megjax.models.tracker.sampler.sampling import N_PROBED, REACH
 from megjax.models.verdict import ELSEWHERE, OR_ONE, OR_TWO
 
 ONE_SOURCE = 16.0  # mm: dipoles nearer than this are parts of one patch, or of one path
@@ -37,19 +45,40 @@ N_COUNTED = 256  # draws that it is taken from
 RIVAL = 0.05  # the probability from which an explanation is an alternative to another
 SHUNNING = 4.0  # the odds ratio from which two sources count as avoiding each other
 N_NUISANCES = 3  # that are read from the draws
+N_DRAWS = 128  # that a result keeps
+
+
+class Kept(NamedTuple):
+    """Some of the draws, evenly spaced."""
+
+    is_there: Float[Array, "kept sources"]
+    """The chance that each has the source."""
+    places: Float[Array, "kept sources 3"]
+    shifts: Float[Array, "kept 3"]
+    normals: Float[Array, "kept sources 3"]
+    """They stand in for a place that is lacking."""
+    thresholds: Float[Array, "kept sources"]
+    """A source is on in a draw while its chance of being on, given that it is there, is above this."""
 
 
 class Sources(NamedTuple):
-    """Statistics are given that the source is there. Named ones come first, and then the likeliest."""
+    """All that is read from the draws. No shape depends on how many there were.
+
+    Statistics are given that the source is there. Named ones come first, and then the likeliest.
+    """
 
     label: Int[Array, " sources"]
     """0, or for a named one 1 + twice its row in the named places, + 1 for the right of a pair."""
-    is_there: Float[Array, "draws sources"]
-    """The chance that each draw has it."""
+    probability: Float[Array, " sources"]
+    disagreement: Float[Array, " sources"]
+    """Its range between the groups of particles."""
+    alternative: Int[Array, " sources"]
+    """What the draws have in its stead."""
+    p_main_mode: Float[Array, " sources"]
+    """Its share of the probability of it or that."""
     fitted: Float[Array, " sources"]
     """The share of draws with such a dipole, be it a source or ongoing activity."""
     log_odds_by_size: Float[Array, " sources"]
-    places: Float[Array, "draws sources 3"]
     position: Float[Array, "sources 3"]
     cov: Float[Array, "sources 3 3"]
     paired: Float[Array, " sources"]
@@ -59,48 +88,47 @@ class Sources(NamedTuple):
     """The field of all other components."""
     course: Float[Array, "sources basis"]
     """Its main time course, of length 1."""
-    moments: Float[Array, "draws sources 3"]
+    moment: Float[Array, "sources 3"]
     """Along that."""
+    moment_cov: Float[Array, "sources 3 3"]
     together: Float[Array, "sources sources"]
     """The share of one's draws that have the other."""
     nuisances: Int[Array, " nuisances"]
     """The likely ones among the head's patterns, or -1."""
     variances: Float[Array, "basis directions"]
     """Of the noise and the misfit."""
-
-    @property
-    def probability(self) -> Float[Array, " sources"]:
-        return jnp.mean(self.is_there, axis=0)
-
-    @property
-    def shares(self) -> Float[Array, "draws sources"]:
-        """Each draw's part in a source's statistics."""
-        return ratio(self.is_there, jnp.sum(self.is_there, axis=0))
+    skull: Scalar
+    """Its log relative conductivity."""
+    numbers: Float[Array, " slots+1"]
+    """The share of the draws with each number of dipoles."""
+    kept: Kept
+    n_draws: Scalar
+    ess: Scalar
+    log_evidence: Scalar
 
 
 def _squares(
     first: Float[Array, "*batch n 3"], second: Float[Array, "*batch m 3"]
 ) -> Float[Array, "*batch n m"]:
-    return jnp.asarray(sum((first[..., :, None, k] - second[..., None, :, k]) ** 2 for k in range(3)))
+    return xp.asarray(sum((first[..., :, None, k] - second[..., None, :, k]) ** 2 for k in range(3)))
 
 
 def _join_neighbours(
-    kind: Int[Array, " slots"],
-    position: Float[Array, "slots 3"],
-    amplitudes: Float[Array, "slots basis"],
-    beliefs: Beliefs,
-) -> Bool[Array, "slots slots"]:
-    """The dipoles of one draw that make each source, in the row of the first. At least `fewest` remain."""
-    free, alone = (kind == SINGLE) | (kind == PAIR), np.eye(len(kind), dtype=bool)
-    courses = ratio(amplitudes, jnp.linalg.norm(amplitudes, axis=1, keepdims=True))
-    in_step = jnp.abs(jnp.sum(courses[:, None] * courses, axis=2))
-    widths = ONE_SOURCE + WIDER_IN_STEP * beliefs.misfit * in_step
-    near = (free & free[:, None] & (_squares(position, position) < widths**2)) | alone
+    hosts: Components, amplitudes: Float[Array, "draws slots basis"], beliefs: Beliefs
+) -> Bool[Array, "draws slots slots"]:
+    """The dipoles of a draw that make each source, in the row of the first. At least `fewest` remain."""
+    kind, alone = hosts.kind[..., None], np.eye(hosts.kind.shape[1], dtype=bool)
+    free, courses = (
+        (kind == SINGLE) | (kind == PAIR),
+        ratio(amplitudes, xp.linalg.norm(amplitudes, axis=2, keepdims=True)),
+    )
+    widths = ONE_SOURCE + WIDER_IN_STEP * beliefs.misfit * xp.abs(einsum("nkj,nlj->nkl", courses, courses))
+    near = (free & free.mT & (_squares(hosts.position, hosts.position) < widths**2)) | alone
     for _ in range(2):  # which joins chains of up to five
-        near = jnp.any(near[:, :, None] & near, axis=1)
+        near = einsum("nkl,nlm->nkm", *[near.astype(courses.dtype)] * 2) > 0
     counts = free | (kind >= FIRST_NAMED)
-    first = ~jnp.any(jnp.tril(near, -1), axis=1) & counts
-    return jnp.where(jnp.sum(first) >= beliefs.fewest, near & first[:, None], alone & counts)
+    first = ~xp.any(xp.tril(near, -1), axis=2, keepdims=True) & counts
+    return xp.where(xp.sum(first, axis=1, keepdims=True) >= beliefs.fewest, near & first, alone & counts.mT)
 
 
 def _halves(
@@ -108,9 +136,9 @@ def _halves(
 ) -> Bool[Array, "draws slots"]:
     """The dipoles that are far from the centre of their pair's power. A much stronger twin never is."""
     slots, twin = np.arange(parts.shape[-1]), components.twin
-    across, its_powers = components.position[..., 0], jnp.take_along_axis(powers, twin, axis=1)
-    offsets = (across - jnp.take_along_axis(across, twin, axis=1)) * its_powers / (powers + its_powers)
-    return (jnp.abs(offsets) > ONE_SOURCE) & ~jnp.any(parts & (twin[..., None] == slots), axis=2)
+    across, its_powers = components.position[..., 0], xp.take_along_axis(powers, twin, axis=1)
+    offsets = (across - xp.take_along_axis(across, twin, axis=1)) * its_powers / (powers + its_powers)
+    return (xp.abs(offsets) > ONE_SOURCE) & ~xp.any(parts & (twin[..., None] == slots), axis=2)
 
 
 def _merge_parts(
@@ -123,15 +151,13 @@ def _merge_parts(
 
     `squares` are of the distances from the sources' centres. The first `fewest` sources remain.
     """
-    has, order = jnp.any(members, axis=2), np.arange(members.shape[1])
+    has, order = xp.any(members, axis=2), np.arange(members.shape[1])
     is_nearer = squares[:, None] < squares[:, :, None]
-    spans = jnp.any(members[:, :, None] & is_nearer, axis=3) & jnp.any(
-        members[:, :, None] & ~is_nearer, axis=3
-    )
-    joined, apart = (jnp.sum(each, axis=0) for each in (spans & ~has[:, None], has[:, None] & has[..., None]))
+    spans = xp.any(members[:, :, None] & is_nearer, axis=3) & xp.any(members[:, :, None] & ~is_nearer, axis=3)
+    joined, apart = (xp.sum(each, axis=0) for each in (spans & ~has[:, None], has[:, None] & has[..., None]))
     are_one = (apart < MOSTLY * (apart + joined)) & may_merge & (order >= fewest)
-    first = jnp.argmax(jnp.triu(are_one) | (order[:, None] == order), axis=0)
-    return jnp.any((first[first] == order[:, None])[..., None] & members[:, None], axis=2)
+    first = xp.argmax(xp.triu(are_one) | (order[:, None] == order), axis=0)
+    return xp.any((first[first] == order[:, None])[..., None] & members[:, None], axis=2)
 
 
 def _part_neighbours(
@@ -140,12 +166,12 @@ def _part_neighbours(
     is_free: Bool[Array, " sources"],
 ) -> Bool[Array, "draws sources slots"]:
     """Sources that most draws have apart come near by chance in a few. There each takes its own dipoles."""
-    usual = (is_free & (jnp.mean(jnp.any(members, axis=2), axis=0) > MOSTLY))[:, None]
-    nearest = jnp.argmin(jnp.where(usual, squares, jnp.inf), axis=1, keepdims=True)
-    theirs = jnp.any(members & usual, axis=1, keepdims=True)
-    parted = jnp.where(usual, theirs & (nearest == np.arange(len(usual))[:, None]), members)
-    before, after = (jnp.sum(jnp.any(each, axis=2), axis=1) for each in (members, parted))
-    return jnp.where((after > before)[:, None, None], parted, members)
+    usual = (is_free & (xp.mean(xp.any(members, axis=2), axis=0) > MOSTLY))[:, None]
+    nearest = xp.argmin(xp.where(usual, squares, xp.inf), axis=1, keepdims=True)
+    theirs = xp.any(members & usual, axis=1, keepdims=True)
+    parted = xp.where(usual, theirs & (nearest == np.arange(len(usual))[:, None]), members)
+    before, after = (xp.sum(xp.any(each, axis=2), axis=1) for each in (members, parted))
+    return xp.where((after > before)[:, None, None], parted, members)
 
 
 def _labels(
@@ -156,114 +182,116 @@ def _labels(
     A named source that could be any is the plainest one: the likeliest dipole, or each draw's strongest pair.
     """
     kinds, kind = np.arange(len(places.radius)), components.kind
-    is_free = (places.radius >= FAR) & jnp.all(places.turn == np.eye(3), axis=(1, 2))
+    is_free = (places.radius >= FAR) & xp.all(places.turn == np.eye(3), axis=(1, 2))
     is_any = is_free & (kinds >= FIRST_NAMED) & (places.required > 0)
     pool = places.paired[kind] & is_free[kind]
-    strengths = powers + jnp.take_along_axis(powers, components.twin, axis=1)
-    ranks = jnp.sum(
-        (pool & ~components.second)[:, None] & (strengths[:, None] > strengths[..., None]), axis=2
-    )
-    takes = (is_any & places.paired) & (jnp.cumsum(is_any & places.paired) == ranks[..., None] + 1)
-    kind = jnp.where(pool, jnp.max(takes * kinds, axis=2), jnp.where(is_any[kind], SINGLE, kind))
+    strengths = powers + xp.take_along_axis(powers, components.twin, axis=1)
+    ranks = xp.sum((pool & ~components.second)[:, None] & (strengths[:, None] > strengths[..., None]), axis=2)
+    takes = (is_any & places.paired) & (xp.cumsum(is_any & places.paired) == ranks[..., None] + 1)
+    kind = xp.where(pool, xp.max(takes * kinds, axis=2), xp.where(is_any[kind], SINGLE, kind))
     across = components.position[..., 0]
-    is_right = across > jnp.take_along_axis(across, components.twin, axis=1)
-    labels = jnp.where(kind >= FIRST_NAMED, 1 + 2 * (kind - FIRST_NAMED) + is_right, 0)
+    is_right = across > xp.take_along_axis(across, components.twin, axis=1)
+    labels = xp.where(kind >= FIRST_NAMED, 1 + 2 * (kind - FIRST_NAMED) + is_right, 0)
 
     count, paired = places.required[FIRST_NAMED:], places.paired[FIRST_NAMED:]
-    ends = jnp.cumsum(jnp.stack([count, count * paired], axis=1).ravel())
-    wanted = jnp.sum(ends <= np.arange(n_sources)[:, None], axis=1, dtype=jnp.int32)
-    is_lone = (is_any & ~places.paired)[jnp.minimum(FIRST_NAMED + wanted // 2, kinds[-1])]
-    wanted = jnp.where(wanted < len(ends), wanted + 1, 0)
-    return labels, wanted, jnp.where(is_lone, 0, wanted)
+    ends = xp.cumsum(xp.stack([count, count * paired], axis=1).ravel())
+    wanted = xp.sum(ends <= np.arange(n_sources)[:, None], axis=1, dtype=xp.int32)
+    is_lone = (is_any & ~places.paired)[xp.minimum(FIRST_NAMED + wanted // 2, kinds[-1])]
+    wanted = xp.where(wanted < len(ends), wanted + 1, 0)
+    return labels, wanted, xp.where(is_lone, 0, wanted)
 
 
 def _leading(rows: Float[Array, "*batch n m"]) -> Float[Array, "*batch n"]:
     """The leading left singular vector."""
     gram = einsum("...id,...jd->...ij", rows, rows)
-    powers = jnp.sum(gram * np.eye(gram.shape[-1], dtype=gram.dtype), axis=-1)
-    gram = ratio(gram, jnp.max(powers, axis=-1)[..., None, None])
+    powers = xp.sum(gram * np.eye(gram.shape[-1], dtype=gram.dtype), axis=-1)
+    gram = ratio(gram, xp.max(powers, axis=-1)[..., None, None])
 
     def iterate(_: Index, vector: Array) -> Array:
-        vector = jnp.sum(gram * vector[..., None, :], axis=-1)
-        return ratio(vector, jnp.linalg.norm(vector, axis=-1, keepdims=True))
+        vector = xp.sum(gram * vector[..., None, :], axis=-1)
+        return ratio(vector, xp.linalg.norm(vector, axis=-1, keepdims=True))
 
-    return jax.lax.fori_loop(
-        0, 6, iterate, jax.nn.one_hot(jnp.argmax(powers, axis=-1), gram.shape[-1], dtype=gram.dtype)
+    return fori_loop(
+        0,
+        6,
+        iterate,
+        (xp.argmax(powers, axis=-1, keepdims=True) == np.arange(gram.shape[-1])).astype(gram.dtype),
     )
 
 
-def find_sources(model: Model, draws: Draws, n_sources: int) -> Sources:
-    """The `n_sources` likeliest."""
-    components, (head, prior, beliefs) = draws.configurations.components, model[:3]
+def find_sources(key: PRNGKeyArray, model: Model, done: Tempered) -> Sources:
+    """The likeliest, as many as there are slots."""
+    draws = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), done.draws)
+    components, (head, prior, beliefs), n_groups = draws.state.components, model[:3], len(done.log_evidences)
     (n, n_slots), real = components.kind.shape, draws.patterns.dtype
     amplitudes, slots = draws.amplitudes * model.used, np.arange(n_slots)
     each = loudness(model, amplitudes, draws.patterns)
-    powers = jnp.sum(amplitudes**2, axis=2) * jnp.sum(draws.patterns**2, axis=2) + 1e-6
-    hosts = components._replace(kind=jnp.where(components.is_guest, OFF, components.kind))
-    parts = jax.vmap(_join_neighbours, (0, 0, 0, None))(hosts.kind, hosts.position, amplitudes, beliefs)
-    parts = jnp.take_along_axis(parts, components.host[:, None], axis=2)
+    powers = xp.sum(amplitudes**2, axis=2) * xp.sum(draws.patterns**2, axis=2) + 1e-6
+    hosts = components._replace(kind=xp.where(components.is_guest, OFF, components.kind))
+    parts = _join_neighbours(hosts, amplitudes, beliefs)
+    parts = xp.take_along_axis(parts, components.host[:, None], axis=2)
 
     def read(members: Bool[Array, "draws n slots"]) -> tuple[Array, Array, Array]:
         """The power, the centre, and the log odds of being a source, of each set of dipoles."""
         own = members * powers[:, None]
-        totals = jnp.sum(own, axis=2)
-        centres = ratio(jnp.sum(own[..., None] * components.position[:, None], axis=2), totals[..., None])
+        totals = xp.sum(own, axis=2)
+        centres = ratio(xp.sum(own[..., None] * components.position[:, None], axis=2), totals[..., None])
         return totals, centres, log_odds_of_source(einsum("nkl,nlj->nkj", members.astype(real), each))
 
     totals, points, log_odds = read(parts)
-    chances = jax.nn.sigmoid(log_odds)
+    chances = sigmoid(log_odds)
 
-    with_guests = jnp.sum((components.host[:, None] == slots[:, None]) * powers[:, None], axis=2)
-    labels, wanted, sought = _labels(prior.places, hosts, with_guests, n_sources)
+    with_guests = xp.sum((components.host[:, None] == slots[:, None]) * powers[:, None], axis=2)
+    labels, wanted, sought = _labels(prior.places, hosts, with_guests, n_slots)
 
     probed, seen = (slice(None, None, -(-n // most)) for most in (N_PROBED, N_COUNTED))
     probes = points[probed].reshape(-1, 3)
-    kernel = jnp.exp(-0.5 * _squares(probes, points[seen].reshape(-1, 3)) / (BANDWIDTH * head.blur) ** 2)
+    kernel = xp.exp(-0.5 * _squares(probes, points[seen].reshape(-1, 3)) / (BANDWIDTH * head.blur) ** 2)
 
     medial, is_half = (
-        jnp.abs(points[..., 0] - head.midline) < ONE_SOURCE,
+        xp.abs(points[..., 0] - head.midline) < ONE_SOURCE,
         _halves(components, parts, with_guests),
     )
-    lone = chances * jnp.any(parts, axis=2) * (components.twin == slots)
+    lone = chances * xp.any(parts, axis=2) * (components.twin == slots)
 
     def next_source(free: Bool[Array, "draws slots"], label: Index) -> tuple[Array, tuple[Array, ...]]:
         eligible = free & (labels == label)
-        weights = eligible * (chances + 1e-3) * (1 + 0.02 * jnp.log1p(totals))
-        peak = jnp.argmax(einsum("pq,q->p", kernel, weights[seen].ravel()) * eligible[probed].ravel())
-        reach = jnp.where(label > 0, jnp.inf, REACH * head.blur)
+        weights = eligible * (chances + 1e-3) * (1 + 0.02 * xp.log1p(totals))
+        peak = xp.argmax(einsum("pq,q->p", kernel, weights[seen].ravel()) * eligible[probed].ravel())
+        reach = xp.where(label > 0, xp.inf, REACH * head.blur)
         # Where a lateral pair and one dipole between them each explain a field, they are not the same source.
-        near = jnp.sum((points - probes[peak].at[0].set(head.midline)) ** 2, axis=2) < reach**2
-        contested = (jnp.mean(jnp.max(lone * medial * near, axis=1)) > RIVAL) & (label == 0)
-        is_close = jnp.sum((points - probes[peak]) ** 2, axis=2) < ONE_SOURCE**2
+        near = xp.sum((points - put(probes[peak], 0, head.midline)) ** 2, axis=2) < reach**2
+        contested = (xp.mean(xp.max(lone * medial * near, axis=1)) > RIVAL) & (label == 0)
+        is_close = xp.sum((points - probes[peak]) ** 2, axis=2) < ONE_SOURCE**2
         on_midline, own = medial[probed].ravel()[peak], weights * is_close
         is_medial = contested & on_midline
-        is_lateral = contested & ~on_midline & (2 * jnp.sum(own * is_half) > jnp.sum(own))
+        is_lateral = contested & ~on_midline & (2 * xp.sum(own * is_half) > xp.sum(own))
         eligible &= is_close | ~((is_lateral & medial) | (is_medial & is_half))
 
         def gather(_: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            squares = jnp.where(eligible, jnp.sum((points - carry[0]) ** 2, axis=2), jnp.inf)
-            taken = (slots == jnp.argmin(squares, axis=1, keepdims=True)) & (squares < reach**2)
-            shares = ratio(taken * weights, jnp.sum(taken * weights))
+            squares = xp.where(eligible, xp.sum((points - carry[0]) ** 2, axis=2), xp.inf)
+            taken = (slots == xp.argmin(squares, axis=1, keepdims=True)) & (squares < reach**2)
+            shares = ratio(taken * weights, xp.sum(taken * weights))
             return einsum("nk,nki->i", shares, points), taken
 
-        centre, taken = jax.lax.fori_loop(0, 3, gather, (probes[peak], jnp.zeros_like(free)))
-        return free & ~taken, (centre, is_lateral, jnp.any(taken[..., None] & parts, axis=1))
+        centre, taken = fori_loop(0, 3, gather, (probes[peak], xp.zeros_like(free)))
+        return free & ~taken, (centre, is_lateral, xp.any(taken[..., None] & parts, axis=1))
 
-    centres, is_lateral, members = jax.lax.scan(next_source, jnp.any(parts, axis=2), sought)[1]
+    centres, is_lateral, members = scan(next_source, xp.any(parts, axis=2), sought)[1]
     squares, is_free = _squares(centres, components.position), wanted == 0
-    rivals = is_lateral[:, None] & (jnp.abs(centres[:, 0] - head.midline) < ONE_SOURCE)
+    rivals = is_lateral[:, None] & (xp.abs(centres[:, 0] - head.midline) < ONE_SOURCE)
     rivals &= _squares(centres, centres) > ONE_SOURCE**2
     may_merge = is_free & is_free[:, None] & ~rivals & ~rivals.T
     members = _merge_parts(members.swapaxes(0, 1), squares, may_merge, beliefs.fewest)
     members = _part_neighbours(members, squares, is_free)
     member, has, (_, places, log_odds) = (
         members.astype(real),
-        jnp.any(members, axis=2).astype(real),
+        xp.any(members, axis=2).astype(real),
         read(members),
     )
-    is_there = has * jnp.minimum(jax.nn.sigmoid(log_odds) + 1e-6, 1)
-    shares = ratio(is_there, jnp.sum(is_there, axis=0))
-    position = einsum("ns,nsi->si", shares, places) + (jnp.sum(has, axis=0) == 0)[:, None] * head.nodes[0]
+    is_there = has * xp.minimum(sigmoid(log_odds) + 1e-6, 1)
+    shares = ratio(is_there, xp.sum(is_there, axis=0))
+    position = einsum("ns,nsi->si", shares, places) + (xp.sum(has, axis=0) == 0)[:, None] * head.nodes[0]
 
     def mean_field(weights: Float[Array, "draws sources slots"]) -> Float[Array, "sources basis directions"]:
         scaled = (shares[..., None] * weights)[..., None] * amplitudes[:, None]
@@ -271,55 +299,77 @@ def find_sources(model: Model, draws: Draws, n_sources: int) -> Sources:
 
     field = mean_field(member)
     course = _leading(field)
-    directions = jnp.sum(
-        jax.vmap(turns, (None, 0))(model, components) * components.shape[..., None, :3], axis=-1
+    directions = xp.sum(turns(model, components) * components.shape[..., None, :3], axis=-1)
+    votes = (
+        xp.sum(
+            xp.where(components.kind == NUISANCE, components.pattern, -1).reshape(-1, 1)
+            == np.arange(len(head.nuisances)),
+            axis=0,
+        )
+        / n
     )
-    is_nuisance = (components.kind == NUISANCE).astype(real)
-    votes = jnp.zeros(len(head.nuisances), real).at[components.pattern.ravel()].add(is_nuisance.ravel() / n)
+    moments = einsum("nsk,nki->nsi", member * einsum("sj,nkj->nsk", course, amplitudes), directions)
+    moment, together = einsum("ns,nsi->si", shares, moments), einsum("ns,nt->st", shares, has)
+    alternative, p_main_mode = _alternatives(is_there, xp.mean(has, axis=0), together, position)
+    counts, rows = xp.sum(components.is_source, axis=1), (np.arange(N_DRAWS) * n + n // 2) // N_DRAWS
+    normals, coins = (
+        normal(key, (N_DRAWS, n_slots, 3), real),
+        uniform(fold_in(key, 1), (2, N_DRAWS, n_slots), real),
+    )
+    thresholds = xp.where(coins[0] < is_there[rows], coins[1], 2)
     return Sources(
         label=wanted,
-        is_there=is_there,
-        fitted=jnp.mean(has, axis=0),
-        log_odds_by_size=jnp.sum(shares * log_odds, axis=0),
-        places=places,
+        probability=xp.mean(is_there, axis=0),
+        disagreement=xp.ptp(xp.mean(is_there.reshape(n_groups, -1, n_slots), axis=1), axis=0),
+        alternative=alternative,
+        p_main_mode=p_main_mode,
+        fitted=xp.mean(has, axis=0),
+        log_odds_by_size=xp.sum(shares * log_odds, axis=0),
         position=position,
         cov=einsum("ns,nsi,nsj->sij", shares, places - position, places - position),
-        paired=jnp.sum(shares * jnp.max(member * (components.twin != slots)[:, None], axis=2), axis=0),
+        paired=xp.sum(shares * xp.max(member * (components.twin != slots)[:, None], axis=2), axis=0),
         field=field,
         others=mean_field(1 - member),
         course=course,
-        moments=einsum("nsk,nki->nsi", member * einsum("sj,nkj->nsk", course, amplitudes), directions),
-        together=einsum("ns,nt->st", shares, has),
+        moment=moment,
+        moment_cov=einsum("ns,nsi,nsj->sij", shares, moments - moment, moments - moment),
+        together=together,
         nuisances=_first_few(votes > 0.5),
-        variances=variances(model, jnp.mean(draws.configurations.levels, axis=0)),
+        variances=variances(model, xp.mean(draws.state.levels, axis=0)),
+        skull=SKULL_DOUBT * xp.mean(draws.state.skull),
+        numbers=xp.mean(counts[:, None] == np.arange(n_slots + 1), axis=0, dtype=real),
+        kept=Kept(is_there[rows], places[rows], draws.state.shift[rows], normals, thresholds),
+        n_draws=xp.asarray(n, real),
+        ess=done.ess,
+        log_evidence=logsumexp(done.log_evidences) - float(np.log(n_groups)),
     )
 
 
 def _first_few(flags: Bool[Array, " n"]) -> Int[Array, " nuisances"]:
-    found = (jnp.cumsum(flags) == 1 + np.arange(N_NUISANCES)[:, None]) & flags
-    return jnp.where(jnp.any(found, axis=1), jnp.argmax(found, axis=1), -1).astype(jnp.int32)
+    found = (xp.cumsum(flags) == 1 + np.arange(N_NUISANCES)[:, None]) & flags
+    return xp.where(xp.any(found, axis=1), xp.argmax(found, axis=1), -1).astype(xp.int32)
 
 
-def alternatives(sources: Sources) -> tuple[Int[Array, " sources"], Float[Array, " sources"]]:
+def _alternatives(
+    is_there: Float[Array, "draws sources"],
+    fitted: Float[Array, " sources"],
+    together: Float[Array, "sources sources"],
+    position: Float[Array, "sources 3"],
+) -> tuple[Int[Array, " sources"], Float[Array, " sources"]]:
     """What the draws have in each source's stead, and its share of the probability of it or that."""
-    p, n = sources.probability, len(sources.position)
+    p, n = xp.mean(is_there, axis=0), len(position)
     # One stands in for another if it is far likelier where that is absent.
-    stands_in = (
-        (sources.together < 0.5 * sources.fitted)
-        & ~np.eye(n, dtype=bool)
-        & (p > RIVAL)
-        & (p[:, None] > RIVAL)
-    )
-    absent = (sources.is_there == 0).astype(p.dtype)
-    instead = einsum("ns,nt->st", absent, sources.is_there) / len(absent)
+    stands_in = (together < 0.5 * fitted) & ~np.eye(n, dtype=bool) & (p > RIVAL) & (p[:, None] > RIVAL)
+    absent = (is_there == 0).astype(p.dtype)
+    instead = einsum("ns,nt->st", absent, is_there) / len(absent)
     # Two lateral sources and one between them need only shun each other: a draw may have room for all three.
     both, neither = (einsum("ns,nt->st", each, each) / len(absent) for each in (1 - absent, absent))
-    shun = (jnp.minimum(instead, instead.T) > RIVAL) & (instead * instead.T > SHUNNING * both * neither)
-    offsets = sources.position[:, 0] - sources.position[:, :1]
-    sides = jnp.sign(offsets) * (jnp.abs(offsets) > ONE_SOURCE)
-    astride = (sources.together > 0.5) & (sides[:, :, None] * sides[:, None] < 0)
+    shun = (xp.minimum(instead, instead.T) > RIVAL) & (instead * instead.T > SHUNNING * both * neither)
+    offsets = position[:, 0] - position[:, :1]
+    sides = xp.sign(offsets) * (xp.abs(offsets) > ONE_SOURCE)
+    astride = (together > 0.5) & (sides[:, :, None] * sides[:, None] < 0)
     between = shun[:, :, None] & shun[:, None] & astride
-    is_either = jnp.any(between, axis=2) | jnp.any(between, axis=2).T
-    code = jnp.where(jnp.any(between, axis=(0, 2)), OR_ONE, jnp.any(stands_in, axis=1) * ELSEWHERE)
-    code = jnp.where(jnp.any(between, axis=(1, 2)), OR_TWO, code).astype(jnp.int32)
-    return code, jnp.where(p > 0, ratio(p, p + jnp.max(instead * (stands_in | is_either), axis=1)), 1)
+    is_either = xp.any(between, axis=2) | xp.any(between, axis=2).T
+    code = xp.where(xp.any(between, axis=(0, 2)), OR_ONE, xp.any(stands_in, axis=1) * ELSEWHERE)
+    code = xp.where(xp.any(between, axis=(1, 2)), OR_TWO, code).astype(xp.int32)
+    return code, xp.where(p > 0, ratio(p, p + xp.max(instead * (stands_in | is_either), axis=1)), 1)

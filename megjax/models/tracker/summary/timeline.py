@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from megjax.inference.model import Index, Scalar
-from megjax.models.tracker.algebra import einsum, invert_positive, nth, put, ratio, times, trace
+from megjax.arrays import einsum, fori_loop, put, xp
+from megjax.inference.model import Index
+from megjax.models.tracker.algebra import invert_positive, nth, ratio, times, trace
 from megjax.models.tracker.model.beliefs import Beliefs
 from megjax.models.tracker.model.head import Head, look_up, mirrored
 from megjax.models.tracker.model.prior import FIRST_NAMED, SINGLE, Places, is_allowed
@@ -47,8 +47,8 @@ class Timeline(NamedTuple):
 
 
 def _with_nuisances(sources: Sources, flags: Bool[Array, "*batch sources"]) -> Bool[Array, "*batch slots"]:
-    return jnp.concatenate(
-        [flags, jnp.broadcast_to(sources.nuisances >= 0, (*flags.shape[:-1], len(sources.nuisances)))], -1
+    return xp.concatenate(
+        [flags, xp.broadcast_to(sources.nuisances >= 0, (*flags.shape[:-1], len(sources.nuisances)))], -1
     )
 
 
@@ -57,13 +57,13 @@ def _company(
 ) -> tuple[Bool[Array, " slots"], Bool[Array, "slots slots"]]:
     """The `usual` sources with the nuisances, and for each source those that most of its draws have."""
     beside = _with_nuisances(sources, usual & (sources.together > 0.5) & ~np.eye(len(usual), dtype=bool))
-    return _with_nuisances(sources, usual), jnp.pad(beside, ((0, len(sources.nuisances)), (0, 0)))
+    return _with_nuisances(sources, usual), xp.pad(beside, ((0, len(sources.nuisances)), (0, 0)))
 
 
 def _in_region(head: Head, places: Places, label: Index, points: Float[Array, "n 3"]) -> Bool[Array, " n"]:
     """Whether these lie where the source with this label may."""
-    kind = jnp.where(label > 0, FIRST_NAMED + (label - 1) // 2, SINGLE)
-    own, twins = is_allowed(head, places, kind, jnp.vstack([points, mirrored(head, points)])).reshape(2, -1)
+    kind = xp.where(label > 0, FIRST_NAMED + (label - 1) // 2, SINGLE)
+    own, twins = is_allowed(head, places, kind, xp.vstack([points, mirrored(head, points)])).reshape(2, -1)
     return own | (places.paired[kind] & twins)
 
 
@@ -74,60 +74,57 @@ def follow_sources(
     places: Places,
     basis: TemporalBasis,
     sources: Sources,
-    skull: Scalar,
     listed: Bool[Array, " sources"],
-    n_independent: int,
-    n_iterations: int,
+    n_independent: int | Index,
+    n_iterations: int | Index,
 ) -> Timeline:
     """Of the sources that are `listed`. The others cost nothing. `n_independent` counts the particles."""
     n, (n_blocks, _, n_directions), real = len(listed), basis.columns.shape, basis.columns.dtype
     jointly, beside = _company(sources, listed & (sources.fitted > 0.5))
     nuisances = head.nuisances[sources.nuisances] * (sources.nuisances >= 0)[:, None, None]
-    has_mean = n_independent >= FEWEST_FOR_A_MEAN
-    may_move = jnp.asarray(beliefs.may_move) | beliefs.must_move
+    has_mean = xp.asarray(n_independent >= FEWEST_FOR_A_MEAN)
+    may_move = xp.asarray(beliefs.may_move) | beliefs.must_move
 
     def place(k: Index, carry: tuple[Placed, Array]) -> tuple[Placed, Array]:
         index = nth(listed, k)
         company = beside[index, :n], nuisances.reshape(-1, n_directions)
-        one = place_source(
-            head, timing, basis, sources, skull, *company, index, beliefs, n_iterations, has_mean
-        )
+        one = place_source(head, timing, basis, sources, *company, index, beliefs, n_iterations, has_mean)
         moves = may_move & ((one.log_odds_moving >= PROBABLY_MOVING) | beliefs.must_move)
-        kept = _in_region(head, places, sources.label[index], jnp.vstack([one.position, one.path]))[:, None]
-        position = jnp.where(kept[0], one.position, sources.position[index])
-        path = jnp.where(moves & kept[1:], one.path, position)
+        kept = _in_region(head, places, sources.label[index], xp.vstack([one.position, one.path]))[:, None]
+        position = xp.where(kept[0], one.position, sources.position[index])
+        path = xp.where(moves & kept[1:], one.path, position)
         one = one._replace(position=position, path=path, path_cov=one.path_cov * moves)
         placed = jax.tree.map(lambda every, new: put(every, index, new), carry[0], one)
-        return placed, put(carry[1], index, look_up(head, one.path, skull)[:, 0], axis=1)
+        return placed, put(carry[1], index, look_up(head, one.path, sources.skull)[:, 0], axis=1)
 
     blank = Placed(
         position=sources.position,
-        laplace=jnp.tile(jnp.eye(3, dtype=real), (n, 1, 1)),
-        narrowing=jnp.ones(n, real),
-        gain=jnp.zeros(n, real),
-        path=jnp.tile(sources.position[:, None], (1, n_blocks, 1)),
-        path_cov=jnp.zeros((n, n_blocks, 3, 3), real),
-        log_odds_moving=jnp.zeros(n, real),
+        laplace=xp.tile(xp.eye(3, dtype=real), (n, 1, 1)),
+        narrowing=xp.ones(n, real),
+        gain=xp.zeros(n, real),
+        path=xp.tile(sources.position[:, None], (1, n_blocks, 1)),
+        path_cov=xp.zeros((n, n_blocks, 3, 3), real),
+        log_odds_moving=xp.zeros(n, real),
     )
-    placed, lead = jax.lax.fori_loop(
-        0, jnp.sum(listed), place, (blank, jnp.zeros((n_blocks, n, 3, n_directions), real))
+    placed, lead = fori_loop(
+        0, xp.sum(listed), place, (blank, xp.zeros((n_blocks, n, 3, n_directions), real))
     )
     seen = audible(lead)
-    lead = jnp.concatenate(
-        [times(seen, lead), jnp.broadcast_to(nuisances, (n_blocks, *nuisances.shape))], axis=1
+    lead = xp.concatenate(
+        [times(seen, lead), xp.broadcast_to(nuisances, (n_blocks, *nuisances.shape))], axis=1
     )
 
-    moments = times(sources.moments[:, :, None], jnp.mean(seen, axis=0))[:, :, 0]
-    moment = einsum("ns,nsi->si", sources.shares, moments)
-    squares = jnp.sum(moment**2, axis=1)[:, None, None]
-    scatter = einsum("ns,nsi,nsj->sij", sources.shares, moments - moment, moments - moment)
+    usually_seen = xp.mean(seen, axis=0)
+    moment = times(sources.moment[:, None], usually_seen)[:, 0]
+    squares = xp.sum(moment**2, axis=1)[:, None, None]
+    scatter = times(usually_seen.mT, times(sources.moment_cov, usually_seen))
     spreads = (
         moment[..., None] * moment[:, None] + scatter + (TURNING * squares + 0.1) * np.eye(3, dtype=real)
     )
-    of_nuisances = jnp.broadcast_to(np.eye(3, dtype=real) / jnp.max(basis.powers), (len(nuisances), 3, 3))
-    priors = jnp.concatenate([invert_positive(spreads)[0], of_nuisances])
-    usual = jnp.sum(sources.variances * basis.used[:, None], axis=0) / jnp.maximum(jnp.sum(basis.used), 1)
-    solved = solve_moments(lead, head.present / jnp.maximum(usual, 1), priors, basis.columns, jointly, beside)
+    of_nuisances = xp.broadcast_to(np.eye(3, dtype=real) / xp.max(basis.powers), (len(nuisances), 3, 3))
+    priors = xp.concatenate([invert_positive(spreads)[0], of_nuisances])
+    usual = xp.sum(sources.variances * basis.used[:, None], axis=0) / xp.maximum(xp.sum(basis.used), 1)
+    solved = solve_moments(lead, head.present / xp.maximum(usual, 1), priors, basis.columns, jointly, beside)
 
     matches = einsum("bsid,bcd->bsci", lead[:, :n], basis.columns)
     own = einsum("bsid,bsjd->bsij", lead[:, :n], lead[:, :n])
@@ -139,7 +136,7 @@ def follow_sources(
         * (placed.narrowing[:, None, None] / (counted + LAPLACE_WORTH)),
         p_on=find_activity(beliefs, solved.mean[:, :, :n], solved.cov[:, :n], priors[:n], basis.present)
         * listed,
-        alone=jnp.sum(times(matches, own) * matches, axis=(2, 3)),
+        alone=xp.sum(times(matches, own) * matches, axis=(2, 3)),
         lead=lead,
         silent=np.eye(3, dtype=real) - seen,
         moment=moment,
@@ -171,36 +168,38 @@ def fit_signals(
 ) -> Signals:
     """Least squares, as in MNE. Those `explaining` make the fit. Any other that is `on` gets the rest."""
     n, n_samples, real = on.shape[1], blocks.shape[1], blocks.dtype
-    jointly, beside = _company(sources, jnp.any(explaining, axis=0) & (sources.fitted > 0.5))
+    jointly, beside = _company(sources, xp.any(explaining, axis=0) & (sources.fitted > 0.5))
     lead, eye = timeline.lead * _with_nuisances(sources, on)[..., None, None], np.eye(3, dtype=real)
-    variance = BREADTH * jnp.maximum(jnp.sum(timeline.moment**2, axis=1), 1)
-    variance = jnp.where(
+    variance = BREADTH * xp.maximum(xp.sum(timeline.moment**2, axis=1), 1)
+    variance = xp.where(
         beliefs.moment > 0, (beliefs.moment / head.unit) ** 2 / timing.sample_variance, variance
     )
-    variance = jnp.append(variance, jnp.full(len(sources.nuisances), BREADTH * jnp.max(basis.powers)))
-    data = jnp.concatenate([jnp.nan_to_num(blocks), basis.columns], axis=1)
-    solved = solve_moments(
-        lead, head.present.astype(real), eye / variance[:, None, None], data, jointly, beside
+    variance = xp.append(variance, xp.full(len(sources.nuisances), BREADTH * xp.max(basis.powers)))
+    data = xp.concatenate([xp.nan_to_num(blocks), basis.columns], axis=1)
+    # A silent orientation is held at zero. Left free, it would spread its rounding error over the others.
+    priors = eye / variance[:, None, None] + xp.pad(
+        timeline.silent * on[..., None, None], ((0, 0), (0, len(variance) - n), (0, 0), (0, 0))
     )
+    solved = solve_moments(lead, head.present.astype(real), priors, data, jointly, beside)
     moment, of_columns = solved.mean[:, :n_samples, :n], solved.mean[:, n_samples:]
     seen = eye - timeline.silent
     cov = times(times(seen, solved.cov[:, :n]), seen)
 
     own = einsum("bsid,bsjd->bsij", lead[:, :n], lead[:, :n])
     columns = of_columns[:, :, :n].swapaxes(1, 2)
-    profiles = jnp.sum(times(columns, own) * columns, axis=3) - jnp.sum(own * cov, axis=(2, 3))[..., None]
-    profiles = (jnp.sum(jnp.maximum(profiles, 0), axis=2) + 1e-6) * on
+    profiles = xp.sum(times(columns, own) * columns, axis=3) - xp.sum(own * cov, axis=(2, 3))[..., None]
+    profiles = (xp.sum(xp.maximum(profiles, 0), axis=2) + 1e-6) * on
     # Powers are measured in the temporal basis, whose noise is white.
-    power = jnp.sum(sources.field**2, axis=(1, 2)) * ratio(profiles, jnp.sum(profiles, axis=0))
+    power = xp.sum(sources.field**2, axis=(1, 2)) * ratio(profiles, xp.sum(profiles, axis=0))
     fitted = einsum(
         "bcsi,bsid->bcd", of_columns * _with_nuisances(sources, explaining)[:, None, :, None], lead
     )
     left = basis.fields - einsum("jbc,bcd->jd", basis.analysis, fitted)
-    left = jnp.clip(jnp.sum(left**2 - basis.fields**2, axis=1) + basis.signal, 0, basis.signal)
-    when = jnp.sum(basis.analysis * basis.synthesis, axis=2).clip(0)
+    left = xp.clip(xp.sum(left**2 - basis.fields**2, axis=1) + basis.signal, 0, basis.signal)
+    when = xp.sum(basis.analysis * basis.synthesis, axis=2).clip(0)
 
-    squares = jnp.sum(moment**2, axis=3)
-    squares = ratio(jnp.sum(squares, axis=1), jnp.sum(squares > 0, axis=1, dtype=real))[..., None, None]
+    squares = xp.sum(moment**2, axis=3)
+    squares = ratio(xp.sum(squares, axis=1), xp.sum(squares > 0, axis=1, dtype=real))[..., None, None]
     cov = timing.sample_variance * cov
     # Of a silent orientation nothing is known, but that it is hardly larger than the rest.
     unseen = (squares + trace(cov)[..., None, None]) * (timeline.silent + 1e-4 * eye)
@@ -210,5 +209,5 @@ def fit_signals(
         moment_cov=0.5 * (cov + cov.mT),
         explained=einsum("btsi,bsid->btd", moment * explaining[:, None, :, None], lead[:, :n]),
         power=power * explaining,
-        unexplained=einsum("j,jb->b", left, ratio(when, jnp.sum(when, axis=1, keepdims=True))),
+        unexplained=einsum("j,jb->b", left, ratio(when, xp.sum(when, axis=1, keepdims=True))),
     )

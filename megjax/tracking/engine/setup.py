@@ -1,0 +1,233 @@
+"""The sampler's scene for some sensors and a user's priors. It has no axis of time.
+
+Its arrays are padded, so that one compiled sampler serves every helmet, and one every small cap.
+"""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from megjax.feedback.problems import InputError
+from megjax.forward.table import Table
+from megjax.inference.mapping import replicate
+from megjax.models.tracker.layout import QUICK, Layout
+from megjax.models.tracker.model.beliefs import Beliefs
+from megjax.models.tracker.model.head import N_DIRECTIONS, Head, make_head
+from megjax.models.tracker.model.prior import Places, anywhere, make_prior
+from megjax.models.tracker.model.scene import LOUDEST, Fields, Scene
+from megjax.recordings.cleaning.sensor_array import SensorArray
+from megjax.recordings.head.lead_field import LeadField
+from megjax.recordings.head.sensing import Sensing
+from megjax.recordings.inputs import channels
+from megjax.recordings.noise.bands import EDGES
+from megjax.runtime import programs
+from megjax.tracking.engine.runner import Runner, as_arrays, in_numpy, is_tiled, key_of
+from megjax.tracking.options.named import MOST_NAMED, N_BALLS
+from megjax.tracking.options.settings import Priors, Settings
+
+SKULL_BLUR = 2**0.5  # of electrodes alone, over MEG
+# mm along each axis, for a misfit of 1: how far a head model shifts an EEG source and leaves no residual.
+# A head is round only above, so a sphere's shift goes with the height over its origin, in mm.
+HEIGHTS, EEG_SHIFTS_IN_SPHERE, EEG_SHIFTS_IN_BEM = (-5.0, 25.0), (20.0, 12.5), (5.0, 5.0)
+# mm along each axis. Potentials are taken as linear in the skull's log conductivity, which shifts even an
+# exact source by about twice this, at a factor of 1.5 either way.
+EEG_SHIFT_OF_CURVATURE = 0.5
+USUAL_WINDOW = 1.0  # s. The birth rate times this is the number of sources expected, however long the window.
+RUNNING_WINDOW = 0.1  # s, likewise. A filter is sampled at every step, and has many chances to split one.
+FEW_DIRECTIONS = 64  # as many as a usual cap of electrodes has
+ROWS, GRID, NODES, NUISANCES = 40_960, 48, 2048, 384  # Arrays are padded to multiples of these.
+N_BANDS = len(EDGES) - 1
+
+
+@dataclass(frozen=True)
+class Setup:
+    scene: Scene
+    """On the devices."""
+    directions: Float[np.ndarray, "directions channels"]
+    """Takes samples to the tracker's directions."""
+    moment_unit: float
+    """A·m, of the posterior's moments."""
+    depth: Float[np.ndarray, "x y z"]
+    """mm inside the head and the user's region."""
+    region: Places
+
+
+def _as_arrays(beliefs: Beliefs) -> Beliefs:
+    return Beliefs._make(np.asarray(value, np.int32 if type(value) is int else None) for value in beliefs)
+
+
+def _beliefs(
+    sensors: SensorArray, settings: Settings, layout: Layout, seconds: float, moment_unit: float, doubt: float
+) -> Beliefs:
+    head, priors, given = sensors.sensing.head, settings.priors, settings.n_dipoles != "auto"
+    jumps = priors.motion != "still" and priors.jump_rate > 0
+    rates = (
+        (priors.jump_rate, priors.jump_rate) if given and jumps else (priors.birth_rate, 1 / priors.lifetime)
+    )
+    errors = np.full(2, np.hypot(settings.head_error_mm, 1e3 * head.spacing_error))
+    if not len(channels.coils(sensors.info)):
+        shifts = EEG_SHIFTS_IN_SPHERE if head.is_sphere else EEG_SHIFTS_IN_BEM
+        errors = np.sqrt(errors**2 + (priors.misfit * np.array(shifts)) ** 2 + EEG_SHIFT_OF_CURVATURE**2)
+    beliefs = Beliefs(
+        misfit=float(priors.misfit),
+        at_once=settings.n_slots,
+        fewest=settings.n_slots * given,
+        most=settings.n_slots if given and not jumps else Beliefs().most,
+        p_birth=-np.expm1(-rates[0] * seconds),
+        p_end=-np.expm1(-rates[1] * seconds),
+        may_move=priors.motion != "still",
+        must_move=priors.motion == "moving",
+        moment=(priors.moment or 0.0) / moment_unit,
+        rate=float(
+            priors.birth_rate * (RUNNING_WINDOW if layout.running else USUAL_WINDOW) * settings.others
+        ),
+        noise_doubt=float(doubt),
+        head_error=tuple(errors),
+        error_heights=tuple(1e3 * head.origin[2] + np.array(HEIGHTS)),
+    )
+    return _as_arrays(beliefs)
+
+
+def _region(lead_field: LeadField, priors: Priors) -> tuple[Places, Float[np.ndarray, "x y z"]]:
+    """The user's region, and how deep each node lies in it and the head."""
+    if priors.center is None or priors.radius is None:
+        return anywhere(), lead_field.depth
+    centre, radius = 1e3 * np.array(priors.center), 1e3 * priors.radius
+    depth = np.minimum(lead_field.depth, radius - np.linalg.norm(lead_field.grid - centre, axis=-1))
+    if np.sum(depth > 0) < 4:
+        raise InputError(
+            f"The region of radius {priors.radius} m about {priors.center} m holds next to none of the head. "
+            "Give its center in m and the head frame, or widen it."
+        )
+    ball: dict[str, Any] = {"centres": centre[None, None], "radius": np.array([radius])}
+    return anywhere()._replace(**ball), depth
+
+
+def _padded(array: Any, *multiples: int, **how: Any) -> Any:
+    widths = [(0, -length % multiple) for length, multiple in zip(array.shape, multiples, strict=False)]
+    return np.pad(array, widths + [(0, 0)] * (array.ndim - len(widths)), **how)
+
+
+def _padded_head(
+    table: Table, depth: Float[np.ndarray, "x y z"], nodes: Float[np.ndarray, "nodes 3"], **options: Any
+) -> tuple[Head, Float[np.ndarray, "directions channels"]]:
+    """The head, and apart from it its `directions`, whose shape follows the channels."""
+    depth = _padded(depth, GRID, GRID, GRID, constant_values=-table.spacing)
+    table = table._replace(rows=_padded(table.rows, GRID, GRID, GRID, mode="edge"))
+    depths = Table._make(
+        [*table[:2], np.arange(depth.size, dtype=np.int32).reshape(depth.shape), depth.ravel()]
+    )
+    head = in_numpy(make_head, table, depths, nodes, **options)
+    fields = head.fields._replace(values=_padded(head.fields.values, ROWS))
+    return head._replace(fields=fields, directions=head.directions[:, :0]), head.directions
+
+
+def _head(
+    sensors: SensorArray, whitener: Float[np.ndarray, "directions channels"], priors: Priors
+) -> tuple[Head, Float[np.ndarray, "directions channels"]]:
+    lead_field, n = sensors.lead_field, len(sensors.lead_field.names)
+    coarse = lead_field.coarse()
+    spread = np.linspace(0, coarse.sum() - 1, NODES).round().astype(int)
+    nodes, slopes = lead_field.grid[coarse][spread], lead_field.skull_slopes
+    # Each channel in the lead field's order, and last a uniform field.
+    nuisances = np.zeros((n + 1, 3, n), np.float32)
+    nuisances[np.arange(n), 0, np.arange(n)] = 1
+    nuisances[n] = lead_field.uniform
+    return _padded_head(
+        lead_field.table,
+        lead_field.depth,
+        nodes,
+        whitener=whitener,
+        rivals=_padded(nuisances, NUISANCES),
+        orientation=None if priors.orientation is None else np.array(priors.orientation),
+        skull_slopes=None if slopes is None else (nodes, slopes[spread]),
+        blur=1.0 if len(channels.coils(sensors.info)) else SKULL_BLUR,
+        midline=1e3 * sensors.sensing.head.origin[0],
+    )
+
+
+def _is_small_cap(sensing: Sensing) -> bool:
+    """The reference takes one direction."""
+    return not len(channels.coils(sensing.info)) and len(sensing.names) <= FEW_DIRECTIONS + 1
+
+
+def make_setup(
+    sensors: SensorArray,
+    settings: Settings,
+    layout: Layout,
+    rows: Float[np.ndarray, "rows channels"],
+    *,
+    seconds: float = 0.0,
+    doubt: float = 0.0,
+    excess: Float[np.ndarray, "bands rows rows"] | None = None,
+) -> Setup:
+    """The `rows` take a sample to white noise, and the first of them see the brain best.
+
+    A recording also has blocks of so many `seconds`, and its noise model's `doubt` and `excess`.
+    """
+    region, depth = _region(sensors.lead_field, settings.priors)
+    rows = _padded(rows, N_DIRECTIONS)[
+        : FEW_DIRECTIONS if _is_small_cap(sensors.sensing) else max(len(rows), N_DIRECTIONS)
+    ]
+    # Single precision could not hold the squares of a whitener in any unit.
+    scale = np.abs(rows).max()
+    whitener = np.zeros((len(rows), len(sensors.lead_field.names)))
+    whitener[:, sensors.columns] = rows / scale
+    head, directions = _head(sensors, whitener, settings.priors)
+    directions = directions.astype(float)[:, sensors.columns] * scale
+    turned = np.zeros((N_BANDS, len(directions), len(directions)))
+    if excess is not None:
+        turn = np.linalg.lstsq(rows.T, directions.T, rcond=None)[0].T
+        turned = turn @ excess[:, : len(rows), : len(rows)] @ turn.T
+    beliefs = _beliefs(sensors, settings, layout, seconds, 1 / scale, doubt)
+    prior = in_numpy(make_prior, head, beliefs, n_slots=layout.n_slots, region=region, named=settings.places)
+    scene = replicate(Scene._make([head, beliefs, prior, turned]), settings.devices)
+    return Setup(scene, directions, 1 / scale, depth, region)
+
+
+def with_counts(setup: Setup, settings: Settings, fewest: int, most: int) -> Setup:
+    """With other limits on the number of sources in a window."""
+    scene, beliefs = setup.scene, setup.scene.beliefs._replace(fewest=np.int32(fewest), most=np.int32(most))  # type: ignore[arg-type]
+    prior = in_numpy(
+        make_prior,
+        scene.head,
+        beliefs,
+        n_slots=scene.prior.n_slots,
+        region=setup.region,
+        named=settings.places,
+    )
+    beliefs, prior = replicate((beliefs, prior), settings.devices)
+    return replace(setup, scene=scene._replace(beliefs=beliefs, prior=prior))
+
+
+def without_time(values: Float[np.ndarray, "n directions"], scene: Scene, layout: Layout) -> Fields:
+    """Some fields whose noise is white, such as a map's."""
+    values = _padded(values / max(np.abs(values).max() / LOUDEST, 1), layout.n_basis)
+    squares, blank = np.sum(values**2, axis=1), np.zeros((layout.n_basis, N_BANDS))
+    powers = np.maximum(squares - np.sum(np.asarray(scene.head.present)), squares / 4)
+    return as_arrays(Fields._make([values, powers, blank, blank[:, 0], 1.0, scene.beliefs.misfit]))
+
+
+def expect_sampler(sensing: Sensing, settings: Settings) -> None:
+    """Start to load or compile the sampler, while the recording is prepared."""
+    n_directions = FEW_DIRECTIONS if _is_small_cap(sensing) else N_DIRECTIONS
+    if is_tiled(settings.devices):
+        _rehearse_once(n_directions, settings.devices, jax.enable_x64.value)
+
+
+@lru_cache(8)
+def _rehearse_once(n_directions: int, devices: tuple[Any, ...], _x64: bool) -> None:
+    def rehearse() -> None:
+        runner, ones = Runner(devices, 1, rehearsal=True), np.ones((3, 3, 3))
+        table = Table._make([np.zeros(3), np.ones(()), np.zeros((3, 3, 3), np.int32), np.ones((1, 3, 1))])
+        options = {"whitener": np.ones((n_directions, 1)), "rivals": np.ones((NUISANCES, 3, 1))}
+        head, beliefs = _padded_head(table, ones, np.ones((NODES, 3)), **options)[0], _as_arrays(Beliefs())
+        prior = in_numpy(make_prior, head, beliefs, named=anywhere(MOST_NAMED, N_BALLS))
+        scene = Scene(head, beliefs, prior, np.ones((N_BANDS, n_directions, n_directions)))  # type: ignore[arg-type]
+        runner.sample(scene, QUICK, [key_of(0)], [without_time(np.ones((1, n_directions)), scene, QUICK)])
+
+    programs.rehearse(rehearse)

@@ -1,0 +1,66 @@
+"""Reading sources from made-up draws, whose answer is known."""
+
+import jax
+import numpy as np
+import pytest
+
+from experiments import ball
+from megjax.arrays import on_host
+from megjax.inference.tempering import Tempered
+from megjax.models import tracker
+from megjax.models.tracker.model.prior import OFF, SINGLE, Components
+from megjax.models.tracker.sampler.moves import Particle
+from megjax.models.tracker.summary.sources import find_sources
+from megjax.models.verdict import ELSEWHERE
+
+N_GROUPS, N_DRAWS, N_SLOTS = 4, 400, 4
+PLACES = np.array([[-40.0, 10, 40], [35, -20, 40], [30, 40, 30]])
+
+
+def read(is_there, seed=0):
+    """Of draws with a strong dipole 2 mm about each place that `is_there`, in slots of any order."""
+    rng, slots = np.random.default_rng(seed), np.tile(np.arange(N_SLOTS), (N_DRAWS, 1))
+    places, order = PLACES + 2 * rng.standard_normal((N_DRAWS, 3, 3)), rng.permuted(slots, axis=1)
+
+    def in_slots(values):
+        padded = np.concatenate([values, np.zeros_like(values[:, :1])], axis=1)
+        return padded[np.arange(N_DRAWS)[:, None], order]
+
+    on, zeros = in_slots(is_there), np.zeros(slots.shape)
+    shapes = np.ones((*slots.shape, 12))
+    components = Components(
+        np.where(on, SINGLE, OFF), slots, zeros > 0, slots, in_slots(places), shapes, zeros, 0 * slots
+    )
+    state = tracker.Configuration(components, np.zeros((N_DRAWS, 2, 3)), zeros[:, 0], zeros[:, :3])
+    particles = Particle(
+        state, on[..., None] * np.eye(ball.N_SENSORS)[order], in_slots(30 * np.eye(3) * is_there[..., None])
+    )
+    draws = jax.tree.map(lambda leaf: leaf.reshape(N_GROUPS, -1, *leaf.shape[1:]), particles)
+    head = jax.device_get(ball.head())
+    with on_host():
+        model = tracker.make_model(head, tracker.make_prior(head, n_slots=N_SLOTS), np.full(3, 900.0))
+        found = find_sources([seed], model, Tempered(draws, np.zeros(N_GROUPS), 1.0, 1, 1))
+    return found, np.linalg.norm(found.position - PLACES[:, None], axis=2).argmin(axis=1), places
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_source_has_the_share_the_mean_and_the_scatter_of_its_dipoles(seed):
+    is_there = np.random.default_rng(seed).random((N_DRAWS, 3)) < [1, 0.7, 0.3]
+    found, rows, places = read(is_there, seed)
+    np.testing.assert_allclose(found.probability[rows], is_there.mean(axis=0), atol=1e-4)
+    assert found.probability.sum() == pytest.approx(is_there.mean(axis=0).sum(), abs=1e-3)
+    by_group = is_there.reshape(N_GROUPS, -1, 3).mean(axis=1)
+    np.testing.assert_allclose(found.disagreement[rows], np.ptp(by_group, axis=0), atol=1e-4)
+    np.testing.assert_allclose(found.numbers[:4], np.bincount(is_there.sum(axis=1), minlength=4) / N_DRAWS)
+    for source, row in enumerate(rows):
+        own = places[is_there[:, source], source]
+        np.testing.assert_allclose(found.position[row], own.mean(axis=0), atol=1e-3)
+        np.testing.assert_allclose(found.cov[row], np.cov(own.T, bias=True), atol=1e-3)
+    assert not found.alternative[rows].any()
+
+
+def test_two_sources_that_are_never_together_stand_in_for_each_other():
+    first = np.arange(N_DRAWS) % 5 < 3
+    found, rows, _ = read(np.c_[np.ones(N_DRAWS, bool), first, ~first])
+    assert found.alternative[rows].tolist() == [0, ELSEWHERE, ELSEWHERE]
+    np.testing.assert_allclose(found.p_main_mode[rows], [1, 0.6, 0.4], atol=1e-4)
