@@ -5,9 +5,9 @@ EXTRAS ?= dev
 BIN = .venv/bin
 READY = .venv/ready-$(EXTRAS)
 PAPER = case1 case2 real_data learning scaling sampler
-BENCHMARKS = honesty questions study people eeg waveforms generators accuracy sources calibration speed streaming paper_speed agreement
+BENCHMARKS = honesty questions study people eeg waveforms generators accuracy sources calibration speed waits streaming paper_speed agreement
 
-.PHONY: install demo test lint docs floors paper benchmarks $(PAPER) $(BENCHMARKS)
+.PHONY: install demo test lint docs floors accelerator paper benchmarks $(PAPER) $(BENCHMARKS)
 .NOTPARALLEL:
 
 install: $(READY)
@@ -16,7 +16,7 @@ demo: $(READY)
 	$(BIN)/megjax demo --out results/demo --overwrite
 
 test: $(READY)
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -30,6 +30,11 @@ docs: $(READY)
 floors: $(READY)
 	.ci/floors $(BIN)/uv $(OLDEST_PYTHON)
 
+# A machine with a GPU often has its own JAX, and no way to install more. That one is used if it will do.
+accelerator:
+	@python=$(PYTHON); $$python -c 'import experiments.accelerator' 2>/dev/null || { $(MAKE) install && python=$(BIN)/python; }; \
+	$$python -m experiments.accelerator --out results/$@
+
 paper: $(PAPER)
 
 benchmarks: $(BENCHMARKS)
@@ -40,9 +45,10 @@ $(PAPER): $(READY)
 $(BENCHMARKS): $(READY)
 	$(BIN)/python -m experiments.benchmarks.$@ configs/benchmarks/$@.toml --out results/$@ --overwrite
 
-# pip would byte-compile on one core, and the libraries' own tests too.
+# uv installs several times faster than pip, which would also byte-compile the libraries' own tests.
 $(READY): pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$(EXTRAS)]"
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable ".[$(EXTRAS)]"
 	-$(BIN)/python -m compileall -qq -j 0 -x /tests/ megjax .venv/lib
 	touch $@
