@@ -20,10 +20,6 @@ os.environ.setdefault(
     + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)),
 )
 jax.config.update("jax_num_cpu_devices", 4)
-# Each process keeps to its own cores. Otherwise XLA's threads would spin on those of the others.
-if hasattr(os, "sched_setaffinity") and (worker := os.environ.get("PYTEST_XDIST_WORKER")):
-    cores, n_workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
-    os.sched_setaffinity(0, cores[int(worker[2:]) :: n_workers] or cores)
 SAMPLED_LONG = ("test_learning.py", "test_sampler.py", "test_tracker.py")
 MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), 28_000
 RUN_ONCE = ("forward", "inference", "experiments", "models")

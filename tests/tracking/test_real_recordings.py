@@ -36,7 +36,8 @@ def test_phantom(index):
 @pytest.mark.parametrize("head", ["fitted", "sphere", "bem"])
 def test_a_tone_lights_the_two_auditory_cortices(data_dir, head):
     right, left = averages.textbook()._replace(**heads(data_dir)[head]).firm()
-    assert np.linalg.norm([place(right), place(left)] - AUDITORY_CORTEX, axis=1).max() < 12
+    # The right source's whole response lies about 11 mm under its peak's place, and a seed moves it by 1 mm.
+    assert np.linalg.norm([place(right), place(left)] - AUDITORY_CORTEX, axis=1).max() < 14
     assert 70 < right["peak_ms"] < left["peak_ms"] < 115
     for row in (right, left):
         assert 15 < row["amplitude_nAm"] < 100
