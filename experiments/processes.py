@@ -76,6 +76,8 @@ def _join(address: str, n_processes: int, rank: int, n_devices: int) -> None:
     from jax._src.lib import _jax
 
     jax.config.update("jax_platforms", "cpu")
+    # With a warm cache, the processes have been seen to wait in their collectives for ever.
+    jax.config.update("jax_enable_compilation_cache", False)
     jax.config.update("jax_num_cpu_devices", n_devices)
     jax.distributed.initialize(
         address, n_processes, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"

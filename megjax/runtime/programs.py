@@ -124,6 +124,11 @@ class Program:
         shapes = self._entry(arguments)[0].shapes.result()
         return jax.tree.map(lambda leaf: np.broadcast_to(np.ones((), leaf.dtype), leaf.shape), shapes)
 
+    @property
+    def _is_kept(self) -> bool:
+        """On disk. Programs that span processes cannot be, and must be the same in each, even in name."""
+        return disk.folder() is not None and len({device.process_index for device in self.devices}) == 1
+
     def _entry(self, arguments: tuple) -> tuple[_Entry, list]:
         (leaves, tree), x64 = jax.tree.flatten(arguments), jax.enable_x64.value
         optimised = self.optimised and not jax.config.read("jax_disable_most_optimizations")
@@ -141,8 +146,7 @@ class Program:
 
     def _make(self, key: _Key, entry: _Entry) -> None:
         try:
-            # Programs that span processes cannot be serialised.
-            name = self._name(key) if len({device.process_index for device in self.devices}) == 1 else None
+            name = self._name(key) if self._is_kept else None
             if name and (kept := disk.load("programs", name)):
                 entry.shapes.set_result(kept[0])
                 with suppress(Exception):  # XLA refuses a program in many ways, and it is then made again
@@ -158,7 +162,7 @@ class Program:
             if not entry.shapes.done():
                 entry.shapes.set_result(shapes)
             executable = lowered.compile(compiler_options(key.optimised) if on_cpu else None)
-            if name and disk.folder():
+            if name:
                 with suppress(ValueError, jax.errors.JaxRuntimeError):  # not every backend can
                     disk.store("programs", name, (shapes, serialize_executable.serialize(executable)))
             entry.executable.set_result(executable)
@@ -196,7 +200,7 @@ class Program:
 
         whole, sharding = everywhere(flat, several) if several else flat, replicated(self.devices)
         # A program from JAX's own cache loses its code when it is serialised. A new name is not in there.
-        whole.__name__ = f"{self.function.__name__}_{uuid.uuid4().hex * bool(disk.folder())}"
+        whole.__name__ = f"{self.function.__name__}_{uuid.uuid4().hex * self._is_kept}"
         with on_host(False), jax.default_prng_impl("threefry2x32"):  # A key is passed as two numbers.
             jitted = jax.jit(whole, in_shardings=sharding, out_shardings=sharding)
             return jitted.trace(*(jax.ShapeDtypeStruct(*each) for each in types))
