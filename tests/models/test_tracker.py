@@ -202,3 +202,8 @@ def test_the_manuals_page_runs_and_its_samplers_agree():
 def test_samples_of_the_wrong_shape_are_refused(head):
     with pytest.raises(ValueError, match=r"shape \(n, 40\)"):
         tracker.track(jax.random.key(0), head, np.zeros((N_SENSORS, N_SAMPLES)))
+
+
+def test_making_a_head_lowers_for_cuda(head):
+    slopes = head.nodes, np.ones((len(head.nodes), 3, N_SENSORS), np.float32)
+    assert_ready_for_cuda(tracker.make_head, head.fields, head.depth, head.nodes, skull_slopes=slopes)

@@ -6,6 +6,7 @@ Carlo error.
 
 import cProfile
 import pstats
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import jax
@@ -197,3 +198,9 @@ def test_pythons_work_for_a_window_hardly_grows_with_its_samples():
 
     calls(10)
     assert calls(900) < 1.3 * calls(100)
+
+
+def test_a_compilation_on_another_thread_is_seen():
+    with compilations() as names, ThreadPoolExecutor() as pool:
+        pool.submit(jax.jit(lambda x: x + 1), 1.0).result()
+    assert names
