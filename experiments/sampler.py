@@ -73,7 +73,7 @@ def statistics(
     return jnp.stack(
         [
             *counts,
-            jnp.sum(own.is_guest),
+            jnp.sum(own.is_rotation),
             *state.levels[:, 0],
             *sums,
             tracker.log_density(model, state, fields),

@@ -69,11 +69,11 @@ def test_the_likelihood_of_a_pair_and_a_channel_is_a_dense_gaussians(model, simu
 def test_the_prior_is_normalised_as_simulate_draws_it(model, simulated):
     """With no component its density is a probability. With one dipole, it is one for each mm³."""
     states, log_prior = simulated[0], jax.jit(parts.log_prior)
-    kinds, n_guests = states.components.kind, states.components.is_guest.sum(axis=1)
+    kinds, n_rotations = states.components.kind, states.components.is_rotation.sum(axis=1)
     whole = 4 / 3 * np.pi * ball.RADIUS**3
     for n_slots, rotates, volume in ((0, False, 1), (1, False, whole), (2, True, whole)):
         chosen = (np.sum(kinds == SINGLE, axis=1) == n_slots) & (np.sum(kinds != OFF, axis=1) == n_slots)
-        chosen &= n_guests == rotates
+        chosen &= n_rotations == rotates
         state = one(states, np.argmax(chosen))
         on = state.components.is_dipole
         normals = np.r_[

@@ -400,7 +400,7 @@ def simulate(key: PRNGKeyArray, model: Model) -> tuple[Configuration, Float[Arra
     return state, (signal + xp.sqrt(spread) * noise) * counted(model)
 
 
-def loudness(
+def signal_to_noise(
     model: Model, amplitudes: Float[Array, "*batch basis"], patterns: Float[Array, "*batch directions"]
 ) -> Float[Array, "*batch basis"]:
     """The power of each field, over that which ongoing activity gives its pattern in that basis function.
@@ -412,10 +412,10 @@ def loudness(
     return model.used * amplitudes**2 * squares / (model.ongoing + excess * (CHANCE + background.widths))
 
 
-def log_odds_of_source(loud: Float[Array, "*batch basis"]) -> Float[Array, "*batch"]:
-    """That a dipole of this `loudness` is a source, and not the brain's ongoing activity.
+def log_odds_of_source(ratios: Float[Array, "*batch basis"]) -> Float[Array, "*batch"]:
+    """That a dipole of this `signal_to_noise` is a source, and not the brain's ongoing activity.
 
     That activity is dipolar too, and a noise model knows it only roughly. It is weaker than a source, and it
     goes on at all times, so it is spread over the basis functions. Power that is spread counts for less.
     """
-    return (xp.linalg.norm(loud, axis=-1) - 1) / TAIL
+    return (xp.linalg.norm(ratios, axis=-1) - 1) / TAIL

@@ -94,12 +94,12 @@ class Components(NamedTuple):
         return self.kind >= SINGLE
 
     @property
-    def is_guest(self) -> Bool[Array, " slots"]:
+    def is_rotation(self) -> Bool[Array, " slots"]:
         """The second orientations."""
         return self.host != np.arange(self.host.shape[-1])
 
     @property
-    def guest(self) -> Int[Array, " slots"]:
+    def rotation(self) -> Int[Array, " slots"]:
         """The slot of a dipole's second orientation. Any other slot names itself."""
         slots = xp.arange(len(self.host), dtype=xp.int32)
         return slots + xp.sum((self.host == slots[:, None]) * (slots - slots[:, None]), 1, dtype=xp.int32)
@@ -107,12 +107,12 @@ class Components(NamedTuple):
     @property
     def is_source(self) -> Bool[Array, " slots"]:
         """The dipoles, but for those outside the user's region."""
-        return self.is_dipole & (self.kind != OUTSIDE) & ~self.is_guest
+        return self.is_dipole & (self.kind != OUTSIDE) & ~self.is_rotation
 
     @property
     def leads(self) -> Bool[Array, " slots"]:
         """One slot for each component."""
-        return (self.kind != OFF) & ~self.second & ~self.is_guest
+        return (self.kind != OFF) & ~self.second & ~self.is_rotation
 
 
 def anywhere(n: int = 1, n_balls: int = 1) -> Places:
@@ -320,12 +320,12 @@ def log_places(
     exists = xp.any(head.nuisances[components.pattern[slots], 0] != 0, axis=1)
     density = xp.where(second, xp.sum(norm.logpdf(offset, 0, ASYMMETRY), axis=1), -prior.log_volume[kind])
     density = xp.where(xp.where(kind == NUISANCE, exists, inside), density, -xp.inf)
-    return xp.where((kind == OFF) | components.is_guest[slots], 0, density)
+    return xp.where((kind == OFF) | components.is_rotation[slots], 0, density)
 
 
 def log_prior_of_components(head: Head, prior: Prior, components: Components) -> Scalar:
-    rates = xp.where(components.is_guest, prior.log_rotating, prior.log_rate[components.kind])
-    each = xp.where(components.leads | components.is_guest, rates + norm.logpdf(components.size), 0)
+    rates = xp.where(components.is_rotation, prior.log_rotating, prior.log_rate[components.kind])
+    each = xp.where(components.leads | components.is_rotation, rates + norm.logpdf(components.size), 0)
     each += log_places(head, prior, components, xp.arange(prior.n_slots))
     each += xp.where(components.kind != OFF, log_shapes(components), 0)
     return xp.where(numbers_are_allowed(prior, components), xp.sum(each) - prior.log_ahead[0, 0, 0], -xp.inf)
@@ -367,9 +367,9 @@ def sample_components(key: PRNGKeyArray, head: Head, prior: Prior) -> Components
     firsts, seconds = jax.vmap(place)(kind, shares, offsets)
     exists = xp.any(head.nuisances[:, 0] != 0, axis=1)
     terms = _log_rotations(n, prior.log_rotating)[counted, taken]
-    is_guest = (slots >= taken) & (slots < taken + pick_from(terms, counts[-1]))
+    is_rotation = (slots >= taken) & (slots < taken + pick_from(terms, counts[-1]))
     by_lot = xp.argsort(xp.where(adds[kind] > 0, lots, xp.inf)).astype(xp.int32)
-    host = xp.where(is_guest, by_lot[slots - taken], slots)
+    host = xp.where(is_rotation, by_lot[slots - taken], slots)
     return Components(
         kind=kind[host],
         twin=xp.asarray(twin),

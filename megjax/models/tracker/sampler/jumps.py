@@ -63,7 +63,7 @@ def _without(components: Components, gone: Bool[Array, " slots"]) -> Components:
 
 def _no_host(components: Components, gone: Bool[Array, " slots"]) -> Bool[Array, ""]:
     """A dipole must stop rotating before it can go."""
-    return ~jnp.any(gone[components.host] & components.is_guest)
+    return ~jnp.any(gone[components.host] & components.is_rotation)
 
 
 def _with_twin(
@@ -147,7 +147,7 @@ def pair_up(
 def couple(model: Model, candidates: Candidates, old: Components, normal: Normals, uniform: Uniforms) -> Jump:
     """A single dipole and the one nearest its mirror image become a pair, or a pair becomes two singles."""
     slots = np.arange(len(old.kind), dtype=np.int32)
-    is_free = ((old.kind == SINGLE) | (old.kind == PAIR)) & ~old.is_guest
+    is_free = ((old.kind == SINGLE) | (old.kind == PAIR)) & ~old.is_rotation
     first = one_of(is_free, uniform[0])
     joins, offsets = old.kind[first] == SINGLE, old.position - mirrored(model.head, old.position[first])
     may_join = is_free & ((old.kind == SINGLE) | (slots == old.twin[first])) & (slots != first)
@@ -172,13 +172,13 @@ def couple(model: Model, candidates: Candidates, old: Components, normal: Normal
 def rotate(model: Model, candidates: Candidates, old: Components, normal: Normals, uniform: Uniforms) -> Jump:
     """A dipole gains a second orientation, or loses it. Or that splits off, or a neighbour merges into it."""
     slots, n = np.arange(len(old.kind), dtype=np.int32), jnp.sum(old.is_source)
-    host, parts, guests = one_of(old.is_source, uniform[0]), uniform[1] > 0.5, old.guest
-    gains, sd = guests[host] == host, PARTING * model.head.blur
+    host, parts, rotations = one_of(old.is_source, uniform[0]), uniform[1] > 0.5, old.rotation
+    gains, sd = rotations[host] == host, PARTING * model.head.blur
 
-    is_lone = (old.kind == SINGLE) & old.leads & (guests == slots) & (slots != host)
+    is_lone = (old.kind == SINGLE) & old.leads & (rotations == slots) & (slots != host)
     near = jnp.cumsum(is_lone * bell(old.position - old.position[host], sd))
     neighbour = jnp.argmax(near > uniform[2] * near[-1])
-    slot = jnp.where(gains, jnp.where(parts, neighbour, jnp.argmax(old.kind == OFF)), guests[host])
+    slot = jnp.where(gains, jnp.where(parts, neighbour, jnp.argmax(old.kind == OFF)), rotations[host])
     here, offset = slots == slot, ~gains * sd * normal[:3]
     is_new = here & gains & ~parts
     new = old._replace(

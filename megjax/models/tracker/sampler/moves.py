@@ -186,7 +186,7 @@ def shift(
     slot, slots = one_of(old.kind != OFF, uniform[0]), np.arange(len(old.kind))
     # The other orientation of a dipole that rotates goes along, with the shape that it has.
     host = old.host[slot]
-    other = jnp.where(host == slot, old.guest[slot], host)
+    other = jnp.where(host == slot, old.rotation[slot], host)
     amplitudes, pattern, shape = particle.amplitudes[slot], particle.patterns[slot], old.shape[slot]
     carried = particle.amplitudes[other] * (other != slot)
     weight, cross, its_weight = einsum(

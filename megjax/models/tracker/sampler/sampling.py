@@ -20,9 +20,9 @@ from megjax.models.tracker.model.density import (
     counted,
     field_of,
     log_odds_of_source,
-    loudness,
     patterns_of,
     sample_prior,
+    signal_to_noise,
     tempered_likelihood,
     variances,
 )
@@ -57,7 +57,7 @@ class Draws(NamedTuple):
 
 
 def _chances(model: Model, draws: Particle) -> Float[Array, "*batch slots"]:
-    log_odds = log_odds_of_source(loudness(model, draws.amplitudes, draws.patterns))
+    log_odds = log_odds_of_source(signal_to_noise(model, draws.amplitudes, draws.patterns))
     return sigmoid(log_odds) * draws.state.components.is_dipole
 
 

@@ -20,7 +20,7 @@ from megjax.models.tracker.model.density import (
     SKULL_DOUBT,
     Model,
     log_odds_of_source,
-    loudness,
+    signal_to_noise,
     turns,
     variances,
 )
@@ -43,7 +43,7 @@ MOSTLY = 0.75  # of the draws: two sources that are apart in so many are two in 
 BANDWIDTH = 8.0  # mm, of the density whose peaks are the sources
 N_COUNTED = 256  # draws that it is taken from
 RIVAL = 0.05  # the probability from which an explanation is an alternative to another
-SHUNNING = 4.0  # the odds ratio from which two sources count as avoiding each other
+EXCLUSION = 4.0  # the odds ratio from which two sources count as avoiding each other
 N_NUISANCES = 3  # that are read from the draws
 N_DRAWS = 128  # that a result keeps
 
@@ -225,9 +225,9 @@ def find_sources(key: PRNGKeyArray, model: Model, done: Tempered) -> Sources:
     components, (head, prior, beliefs), n_groups = draws.state.components, model[:3], len(done.log_evidences)
     (n, n_slots), real = components.kind.shape, draws.patterns.dtype
     amplitudes, slots = draws.amplitudes * model.used, np.arange(n_slots)
-    each = loudness(model, amplitudes, draws.patterns)
+    each = signal_to_noise(model, amplitudes, draws.patterns)
     powers = xp.sum(amplitudes**2, axis=2) * xp.sum(draws.patterns**2, axis=2) + 1e-6
-    hosts = components._replace(kind=xp.where(components.is_guest, OFF, components.kind))
+    hosts = components._replace(kind=xp.where(components.is_rotation, OFF, components.kind))
     parts = _join_neighbours(hosts, amplitudes, beliefs)
     parts = xp.take_along_axis(parts, components.host[:, None], axis=2)
 
@@ -241,8 +241,8 @@ def find_sources(key: PRNGKeyArray, model: Model, done: Tempered) -> Sources:
     totals, points, log_odds = read(parts)
     chances = sigmoid(log_odds)
 
-    with_guests = xp.sum((components.host[:, None] == slots[:, None]) * powers[:, None], axis=2)
-    labels, wanted, sought = _labels(prior.places, hosts, with_guests, n_slots)
+    with_rotations = xp.sum((components.host[:, None] == slots[:, None]) * powers[:, None], axis=2)
+    labels, wanted, sought = _labels(prior.places, hosts, with_rotations, n_slots)
 
     probed, seen = (slice(None, None, -(-n // most)) for most in (N_PROBED, N_COUNTED))
     probes = points[probed].reshape(-1, 3)
@@ -250,7 +250,7 @@ def find_sources(key: PRNGKeyArray, model: Model, done: Tempered) -> Sources:
 
     medial, is_half = (
         xp.abs(points[..., 0] - head.midline) < ONE_SOURCE,
-        _halves(components, parts, with_guests),
+        _halves(components, parts, with_rotations),
     )
     lone = chances * xp.any(parts, axis=2) * (components.twin == slots)
 
@@ -362,13 +362,13 @@ def _alternatives(
     stands_in = (together < 0.5 * fitted) & ~np.eye(n, dtype=bool) & (p > RIVAL) & (p[:, None] > RIVAL)
     absent = (is_there == 0).astype(p.dtype)
     instead = einsum("ns,nt->st", absent, is_there) / len(absent)
-    # Two lateral sources and one between them need only shun each other: a draw may have room for all three.
+    # Two lateral sources and one between them need only be rivals: a draw may have room for all three.
     both, neither = (einsum("ns,nt->st", each, each) / len(absent) for each in (1 - absent, absent))
-    shun = (xp.minimum(instead, instead.T) > RIVAL) & (instead * instead.T > SHUNNING * both * neither)
+    rivals = (xp.minimum(instead, instead.T) > RIVAL) & (instead * instead.T > EXCLUSION * both * neither)
     offsets = position[:, 0] - position[:, :1]
     sides = xp.sign(offsets) * (xp.abs(offsets) > ONE_SOURCE)
     astride = (together > 0.5) & (sides[:, :, None] * sides[:, None] < 0)
-    between = shun[:, :, None] & shun[:, None] & astride
+    between = rivals[:, :, None] & rivals[:, None] & astride
     is_either = xp.any(between, axis=2) | xp.any(between, axis=2).T
     code = xp.where(xp.any(between, axis=(0, 2)), OR_ONE, xp.any(stands_in, axis=1) * ELSEWHERE)
     code = xp.where(xp.any(between, axis=(1, 2)), OR_TWO, code).astype(xp.int32)
