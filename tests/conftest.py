@@ -16,6 +16,7 @@ gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
+    + " --xla_backend_optimization_level=1 --xla_disable_hlo_passes=cpu-parallel-task-assigner"
     + " --xla_cpu_experimental_ynn_fusion_type=individual_dot"
     + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)),
 )

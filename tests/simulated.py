@@ -10,6 +10,8 @@ from megjax.recordings.head.simulation import canonical_helmet, mne_field
 ORIGIN = np.array([0.0, 0.0, 0.04])
 SPHERE = mne.make_sphere_model(ORIGIN, None, verbose="error")
 LEFT, RIGHT = ORIGIN + np.array([[-0.047, 0.011, 0.033], [0.043, -0.018, 0.038]])
+# A quarter of the usual particles halve a fit's time. Tests on real recordings keep the default.
+FEW = {"n_particles": 32, "verbose": "error"}
 NOISE = {"mag": 4e-14, "grad": 1e-12}
 
 

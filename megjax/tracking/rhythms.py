@@ -59,7 +59,7 @@ SAMPLES_PER_READ = 20_000
 
 
 def _with_plain_directions(prepared: Prepared) -> Prepared:
-    """Choose the directions by the lead field alone. The data's covariance would leave out a strong rhythm's."""
+    """Choose the directions by the lead field alone. The data's covariance would miss a strong rhythm's."""
     whitener, types = prepared.noise.whitener, np.array(prepared.info.get_channel_types())
     weights = np.linalg.norm(whitener, axis=0)
     for kind in np.unique(types):

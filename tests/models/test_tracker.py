@@ -101,7 +101,7 @@ def test_a_still_dipole_equals_quadrature(run):
     (error,) = place - mean
     assert error @ np.linalg.solve(cov, error) < 0.7**2
     widths = np.sqrt(np.linalg.eigvals(np.linalg.solve(cov, region[0])))
-    np.testing.assert_allclose(widths, 1.14, atol=0.17)  # They are 1.05 to 1.23 in ten runs.
+    np.testing.assert_allclose(widths, 1.11, atol=0.14)  # They are 1.05 to 1.23 in ten runs.
 
 
 def test_regions_are_calibrated_for_two_sources(run):
@@ -160,7 +160,7 @@ def test_trials_under_vmap_and_shard_map_are_tracked_as_if_alone(head, run):
     sizes = 3 * np.c_[np.hanning(N_SAMPLES), np.linspace(0.3, 1, N_SAMPLES)]
     trials = np.stack([samples_of(PLACES, sizes * on, 0) for on in np.argwhere([[1, 1]] * 2)])
     many = jax.shard_map(
-        jax.vmap(lambda samples: tracker.track(jax.random.key(0), head, samples, EXACT)),
+        jax.vmap(lambda samples: tracker.track(jax.random.key(0), head, samples, EXACT, n_particles=32)),
         mesh=Mesh(jax.devices()[:2], ("trials",)),
         in_specs=PartitionSpec("trials"),
         out_specs=PartitionSpec("trials"),

@@ -19,10 +19,12 @@ from experiments.processes import run_processes
 from megjax.inference.mapping import everywhere
 from megjax.inference.tempering import Schedule
 from megjax.models.tracker import window
-from megjax.models.tracker.layout import FULL
+from megjax.models.tracker.layout import FULL, QUICK
+from megjax.results.sources import region_radius
 from megjax.runtime import threads
 from megjax.runtime.programs import Program
 from megjax.tracking.engine import chunks, runner
+from megjax.tracking.engine import plan as planning
 from megjax.tracking.engine.runner import Runner, as_arrays, in_numpy, key_of
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.request import open_request
@@ -46,11 +48,14 @@ def in_a_process():
     return [device.process_index for device in jax.devices()], track_trials()
 
 
-def assert_alike(ours, theirs, sample=-1):
-    """With 16 independent draws in each run, this is χ²₃ / 8, which passes 2 once in 900 times."""
-    np.testing.assert_array_equal(ours.firm[sample, 0], theirs.firm[sample, 0])
-    change, cov = (ours.pos[:, 0] - theirs.pos[:, 0])[sample], theirs.pos_cov[sample, 0]
-    assert change @ np.linalg.solve(cov, change) < 2
+def assert_alike(ours, theirs):
+    """With 16 independent draws in each run, the distance is χ²₃ / 8, which passes 2 once in 900 times. The
+    log of the ratio of two radii has a standard deviation of 0.15."""
+    np.testing.assert_array_equal(ours.firm, theirs.firm)
+    on = theirs.firm
+    change, covs = (ours.pos - theirs.pos)[on], theirs.pos_cov[on]
+    assert np.einsum("ti,tij,tj->t", change, np.linalg.inv(covs), change).max() < 2
+    np.testing.assert_allclose(np.log(region_radius(ours.pos_cov[on]) / region_radius(covs)), 0, atol=0.5)
 
 
 def test_trials_over_two_processes_give_what_one_process_gives():
@@ -92,6 +97,17 @@ def test_three_devices_that_share_the_particles_take_the_step_of_one_that_takes_
         np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-3)
 
 
+def test_a_whole_run_on_three_devices_agrees_with_one(monkeypatch, unoptimised):
+    """It has the sizes of `ONE_STAGE`, and so shares that compilation."""
+    layout = QUICK._replace(n_particles=20, schedule=QUICK.schedule._replace(n_settling=6, n_kept=1))
+    monkeypatch.setattr(planning, "QUICK", layout)
+    run = partial(megjax.track_dipoles, *still(size=50e-9), SPHERE, method="map", verbose="error")
+    with unoptimised():
+        three = run(devices=3)
+    assert three.settings["devices"].startswith("3 ")
+    assert_alike(three, run())
+
+
 def test_windows_in_compiled_batches_as_on_an_accelerator_give_what_numpy_and_tiles_give(
     monkeypatch, unoptimised
 ):
@@ -106,6 +122,15 @@ def test_windows_in_compiled_batches_as_on_an_accelerator_give_what_numpy_and_ti
     np.testing.assert_array_equal(together.source, alone.source)
     np.testing.assert_allclose(together.pos[alone.firm], alone.pos[alone.firm], atol=1e-3)
     np.testing.assert_allclose(together.explained, alone.explained, atol=0.05 * np.abs(alone.explained).max())
+
+
+def test_trials_side_by_side_as_on_an_accelerator_give_what_each_gives_alone(monkeypatch, unoptimised):
+    alone = track_trials(1)
+    monkeypatch.setattr(runner, "side_by_side", lambda devices: 3)
+    with unoptimised():
+        together = track_trials(1)
+    for ours, theirs in zip(together, alone, strict=True):
+        assert_alike(ours, theirs)
 
 
 def test_numpy_reduces_and_summarises_as_xla_does_and_compiles_nothing(problem):
@@ -162,11 +187,11 @@ def test_the_sampler_lowers_for_cuda_on_four_devices(problem):
 
 def test_one_sampler_serves_every_window_rate_method_count_head_and_question():
     evoked, cov = still(size=50e-9)
-    megjax.track_dipoles(evoked, cov, SPHERE, verbose="error")
+    megjax.track_dipoles(evoked, cov, SPHERE, method="map", verbose="error")
     other = mne.make_sphere_model((0.001, 0, 0.042), None, verbose="error")
     with compilations() as compiled:
         for options in (
-            {"method": "map"},
+            {},
             {"n_particles": 36, "n_dipoles": 2},
             {"bem": other, "method": "map"},
         ):

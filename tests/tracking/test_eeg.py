@@ -7,7 +7,7 @@ import pytest
 import megjax
 from megjax.recordings.head.simulation import mne_lead_field
 from tests.electrodes import LAYERS, SCALP, cap
-from tests.simulated import LEFT, NOISE, ORIGIN, RIGHT, error_mm, holds, moments_at
+from tests.simulated import FEW, LEFT, NOISE, ORIGIN, RIGHT, error_mm, holds, moments_at
 
 RADIAL = 40e-9 * (RIGHT - ORIGIN) / np.linalg.norm(RIGHT - ORIGIN)
 TIMES = np.arange(-100, 100) / 1000
@@ -27,7 +27,7 @@ def simulated(places, moments, with_meg=False, skull=1.0, n_trials=8):
 
 
 def tracked(epochs, cov, **options):
-    return megjax.track_dipoles(epochs.average(), cov, LAYERS, verbose="error", **options)
+    return megjax.track_dipoles(epochs.average(), cov, LAYERS, **FEW | options)
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from megjax.models import tracker
 from megjax.models.tracker.model.density import patterns_of, sample_prior
 from megjax.models.tracker.model.prior import OFF, SINGLE
 from megjax.recordings.head.simulation import canonical_helmet
-from tests.simulated import LEFT, RIGHT, SPHERE, error_mm, evoked_of, moments_at, still
+from tests.simulated import FEW, LEFT, RIGHT, SPHERE, error_mm, evoked_of, moments_at, still
 
 
 def firm(*arguments, **options):
@@ -62,7 +62,7 @@ def test_one_dipole_serves_the_stronger_source_at_each_time():
         np.repeat([[40e-9, 10e-9], [10e-9, 40e-9]], 50, axis=0),
     )
     track = megjax.track_dipoles(
-        *evoked_of(positions, moments_at(positions, sizes)), SPHERE, n_dipoles=1, verbose="error"
+        *evoked_of(positions, moments_at(positions, sizes)), SPHERE, n_dipoles=1, **FEW
     )
     assert error_mm(track, np.repeat([LEFT, RIGHT], 50, axis=0)).max() < 4
 
@@ -82,7 +82,7 @@ def test_a_stimulating_electrodes_brief_pulse_needs_no_tuning():
     simulation = evoked_of(
         positions, moments_at(positions, pulse[:, None]), n_baseline=12, info=canonical_helmet(sfreq=8000)
     )
-    (row,) = (table := firm(*simulation, SPHERE)).itertuples()
+    (row,) = (table := firm(*simulation, SPHERE, n_particles=32)).itertuples()
     assert off_mm(table, LEFT) < 2
     assert row.amplitude_nAm == pytest.approx(1e9 * pulse.max(), rel=0.1)
 

@@ -7,7 +7,7 @@ import pytest
 import megjax
 from megjax import InputError, Source
 from megjax.files.labels import label_points
-from tests.simulated import LEFT, ORIGIN, RIGHT, SPHERE, evoked_of, moments_at
+from tests.simulated import FEW, LEFT, ORIGIN, RIGHT, SPHERE, evoked_of, moments_at
 
 TWIN, BACK = LEFT * [-1, 1, 1], ORIGIN + np.array([0.005, -0.055, 0.025])
 PLACE = ["x_mm", "y_mm", "z_mm"]
@@ -22,7 +22,7 @@ def simulation():
 
 
 def tracked(simulation, sources, **options):
-    return megjax.track_dipoles(*simulation, SPHERE, sources=sources, verbose="error", **options)
+    return megjax.track_dipoles(*simulation, SPHERE, sources=sources, **FEW | options)
 
 
 def errors_mm(table, places):

@@ -8,11 +8,11 @@ import pytest
 import megjax
 from megjax.recordings.head import lead_field
 from tests.compilations import compilations
-from tests.simulated import LEFT, ORIGIN, RIGHT, SPHERE, error_mm, evoked_of, holds, moments_at, still
+from tests.simulated import FEW, LEFT, ORIGIN, RIGHT, SPHERE, error_mm, evoked_of, holds, moments_at, still
 
 
 def tracked(evoked, cov, **options):
-    return megjax.track_dipoles(evoked, cov, SPHERE, n_dipoles=1, verbose="error", **options)
+    return megjax.track_dipoles(evoked, cov, SPHERE, n_dipoles=1, **FEW | options)
 
 
 def along(path, size=20e-9, **options):
@@ -21,6 +21,7 @@ def along(path, size=20e-9, **options):
 
 
 EXACT = megjax.Priors(misfit=0)
+USUAL = {"priors": EXACT, "n_particles": None}
 DRIFT = LEFT + np.linspace(0, 1, 150)[:, None] * [0.005, 0.02, 0.003]
 
 
@@ -31,7 +32,7 @@ def simulation():
 
 @pytest.fixture(scope="module")
 def track(simulation):
-    return tracked(*simulation, priors=EXACT)
+    return tracked(*simulation, **USUAL)
 
 
 def test_a_still_dipole_its_moment_and_its_regions(simulation, track):
@@ -59,7 +60,7 @@ def test_goodness_of_fit_is_mnes(simulation, track):
 
 def test_a_drift_is_followed_and_smoothing_helps():
     simulation = along(DRIFT)
-    smoothed, filtered = tracked(*simulation), tracked(*simulation, smooth=False)
+    smoothed, filtered = tracked(*simulation), tracked(*simulation, smooth=False, n_particles=None)
     assert error_mm(smoothed, DRIFT).mean() < min(1.5, error_mm(filtered, DRIFT).mean())
     assert smoothed.log_evidence_moving[0] > smoothed.log_evidence_still[0] + 3
     assert smoothed.p_moving[smoothed.times >= 0].mean() > 0.9
@@ -70,14 +71,14 @@ def test_a_drift_is_followed_and_smoothing_helps():
 @pytest.mark.parametrize("smooth", [True, False])
 def test_recovery_after_a_jump(smooth):
     path = np.repeat([LEFT, RIGHT], 50, axis=0)
-    assert error_mm(tracked(*along(path), smooth=smooth), path).max() < 6
+    assert error_mm(tracked(*along(path), smooth=smooth, n_particles=None), path).max() < 6
 
 
 def test_the_filter_does_not_look_ahead(simulation):
     evoked, cov = simulation
     changed = evoked.copy()
     changed.data[:, 120:] += still(RIGHT, 60e-9, n=100, nave=10**12)[0].data[:, 120:]
-    one, other = (tracked(inst, cov, smooth=False) for inst in (evoked, changed))
+    one, other = (tracked(inst, cov, smooth=False, n_particles=None) for inst in (evoked, changed))
     np.testing.assert_array_equal(one.pos[:120], other.pos[:120])
     assert error_mm(other, RIGHT)[-1] < 3
 
@@ -85,7 +86,7 @@ def test_the_filter_does_not_look_ahead(simulation):
 def test_regions_hold_under_slow_noise():
     """Taken as white, this noise would leave the truth in about a third of the regions."""
     simulations = (still(size=40e-9, n=80, n_baseline=100, colour="low-passed", seed=k) for k in range(8))
-    runs = [tracked(*simulation, method="map") for simulation in simulations]
+    runs = [tracked(*simulation, method="map", n_particles=None) for simulation in simulations]
     # At a true 95%, fewer than 6 of 8 independent runs has a chance of 0.6%.
     assert np.mean([holds(run, LEFT, 0.95).mean() for run in runs]) >= 0.75
     assert np.median([run.noise["correlation_time_s"] for run in runs]) == pytest.approx(0.014, rel=0.35)
@@ -102,7 +103,7 @@ def test_defaults_suit_any_rate_and_strength(sfreq, size, nave):
 def test_no_draw_leaves_the_head():
     shallow = ORIGIN + 0.0795 * (LEFT - ORIGIN) / np.linalg.norm(LEFT - ORIGIN)
     head = mne.make_sphere_model(ORIGIN, 0.08 / 0.9, verbose="error")
-    track = megjax.track_dipoles(*still(shallow, size=3e-9), head, n_dipoles=1, verbose="error")
+    track = megjax.track_dipoles(*still(shallow, size=3e-9), head, n_dipoles=1, **FEW)
     assert np.linalg.norm(track.draws - ORIGIN, axis=-1).max() < 0.0801
     assert np.median(error_mm(track, shallow)) < 3
 
@@ -119,7 +120,7 @@ def test_a_region_and_an_orientation_confine_the_dipole():
 
 
 def test_head_error_adds_its_variance(simulation, track):
-    wider = tracked(*simulation, priors=EXACT, head_error_mm=3)
+    wider = tracked(*simulation, **USUAL, head_error_mm=3)
     np.testing.assert_allclose(
         wider.pos_cov - track.pos_cov, np.broadcast_to(9e-6 * np.eye(3), track.pos_cov.shape), atol=1e-12
     )
@@ -137,8 +138,8 @@ def test_a_second_recording_pays_for_no_table_and_no_compilation(track, monkeypa
 
 
 def test_the_seed_alone_decides_and_another_gives_nearly_the_same(simulation, track):
-    np.testing.assert_array_equal(tracked(*simulation, priors=EXACT).draws, track.draws)
-    other = tracked(*simulation, priors=EXACT, seed=1)
+    np.testing.assert_array_equal(tracked(*simulation, **USUAL).draws, track.draws)
+    other = tracked(*simulation, **USUAL, seed=1)
     change = (other.pos - track.pos)[-1, 0]
     # With 30 independent draws in each run, this is χ²₃ / 15, which passes 1 once in 500 times.
     assert 0 < change @ np.linalg.solve(track.pos_cov[-1, 0], change) < 1
@@ -165,5 +166,6 @@ def test_two_equal_sources_give_one_of_them_and_a_warning():
             *evoked_of(positions, moments_at(positions, np.tile([20e-9, -20e-9], (60, 1)))),
             SPHERE,
             n_dipoles=1,
+            n_particles=32,
         )
     assert np.minimum(*(error_mm(track, place) for place in positions[0])).max() < 15

@@ -7,6 +7,7 @@ import pytest
 import megjax
 from experiments.benchmarks import averages, honesty, lifelike, lifelike_scoring, scenarios, scoring
 from experiments.benchmarks.averages import place
+from tests.simulated import FEW
 
 pytestmark = pytest.mark.usefixtures("data_dir")
 # mm: `mne.fit_dipole` at 80 ms, and at 100 ms on the left sensors.
@@ -74,7 +75,7 @@ def test_lifelike_sources_are_counted_placed_and_judged_right():
         for story in (*lifelike.STORIES, "nothing")
         for seed in range(2000, 2003)
     ]
-    tracks = (megjax.track_dipoles(case.evoked, case.cov, case.sphere, verbose="error") for case in cases)
+    tracks = (megjax.track_dipoles(case.evoked, case.cov, case.sphere, **FEW) for case in cases)
     figures = lifelike_scoring.figures(list(map(lifelike_scoring.judge, tracks, cases)))
     # At a true 95%, more than 3 failures among 15 stories or 18 sources has a chance of about 1%.
     assert figures["story_right"] >= 12 / 15

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import megjax
-from tests.simulated import LEFT, ORIGIN, RIGHT, SPHERE, error_mm, evoked_of, moments_at, still
+from tests.simulated import FEW, LEFT, ORIGIN, RIGHT, SPHERE, error_mm, evoked_of, moments_at, still
 
 BACK = ORIGIN + np.array([0.005, -0.055, 0.025])
 
@@ -15,7 +15,7 @@ def sources(places, sizes, **options):
 
 
 def tracked(simulation, **options):
-    return megjax.track_dipoles(*simulation, SPHERE, verbose="error", **options)
+    return megjax.track_dipoles(*simulation, SPHERE, **FEW | options)
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +31,7 @@ def test_two_given_dipoles_in_phase_are_told_apart(synchronous):
 
 
 def test_the_evidence_finds_their_number(synchronous):
-    table = megjax.compare_counts(*synchronous, SPHERE, tmin=0, verbose="error")
+    table = megjax.compare_counts(*synchronous, SPHERE, tmin=0, **FEW)
     assert list(table.index) == list(range(6))
     assert table["probability"].idxmax() == 2
     assert table["probability"].sum() == pytest.approx(1)
@@ -72,11 +72,11 @@ def test_reaching_the_most_dipoles_allowed_is_a_warning():
     ring = ORIGIN + np.c_[0.055 * np.cos(angles), 0.055 * np.sin(angles), np.full(6, 0.03)]
     sizes = 40e-9 * np.sin(np.pi * np.arange(60)[:, None] / 60 * np.arange(3, 9))
     with pytest.warns(RuntimeWarning, match="max_dipoles"):
-        megjax.track_dipoles(*sources(ring, sizes), SPHERE)
+        megjax.track_dipoles(*sources(ring, sizes), SPHERE, n_particles=32)
     in_phase = sources(ring, np.full((40, 6), 40e-9))
     with pytest.warns(RuntimeWarning, match="max_dipoles"):
-        megjax.track_dipoles(*in_phase, SPHERE)
-    table = tracked(in_phase, priors=megjax.Priors(max_dipoles=8)).sources()
+        megjax.track_dipoles(*in_phase, SPHERE, n_particles=32)
+    table = tracked(in_phase, priors=megjax.Priors(max_dipoles=8), n_particles=None).sources()
     distances = np.linalg.norm(table[["x_mm", "y_mm", "z_mm"]].to_numpy(float)[:, None] - 1e3 * ring, axis=2)
     assert (distances.min(axis=0) < 15).all()
     assert (distances[table.probability >= 0.8].min(axis=1) < 15).all()

@@ -113,11 +113,11 @@ class Runner:
         """The function's result for each problem."""
         if not compiled:
             return self._side_by_side(partial(in_numpy, function, *as_arrays(shared), **constants), *own)
-        if self._batch == len(own[0]) == 1:  # Python goes on to the next step while this one runs.
-            return [self.call(function, (*shared, *(each[0] for each in own)), **constants)]
         if self._batch == 1:
+            # After a lone problem, Python goes on to the next step while this one runs.
+            wait = jax.block_until_ready if len(own[0]) > 1 else lambda result: result
             return self._side_by_side(
-                lambda *each: jax.block_until_ready(self.call(function, (*shared, *each), **constants)), *own
+                lambda *each: wait(self.call(function, (*shared, *each), **constants)), *own
             )
         stacked = jax.tree.map(lambda *each: np.stack(each), *zip(*own, strict=True))
         results = self.in_batches(function, shared, stacked, self._batch, True, **constants)
