@@ -22,6 +22,7 @@ from tests.simulated import LEFT, error_mm, still
 
 HEAD = "--origin-mm 0 0 40 --dipoles 1 --method map"
 LONG = f"track long_raw.fif --cov x-cov.fif {HEAD} --band 0 100 --quiet"
+CHUNKS = "megjax.tracking.engine.chunks"
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +38,7 @@ def folder(tmp_path_factory):
         events = np.c_[200 * np.arange(4), np.zeros(4, int), [1, 2, 1, 2]]
         mne.EpochsArray(trials, evoked.info, events, -0.06, {"up": 1, "down": 2}).save("x-epo.fif")
         mne.io.RawArray(still(size=0, n=1000, seed=7)[0].data, evoked.info).save("room_raw.fif")
-        fading = still(n=5000, n_baseline=0)[0].data * np.linspace(1.2, 0.8, 5000)
+        fading = still(n=2600, n_baseline=0)[0].data * np.linspace(1.2, 0.8, 2600)
         mne.io.RawArray(fading, evoked.info).save("long_raw.fif")
         hum = (
             np.outer(evoked.data[::-1, -1], 5 * np.sin(0.6 * np.pi * np.arange(400)))
@@ -85,7 +86,7 @@ def no_report(monkeypatch):
     monkeypatch.setattr("megjax.report.page.save_report", lambda track, path, **_: path.touch())
 
 
-def test_the_demo_and_its_report_made_again(folder, tmp_path):
+def test_the_demo_and_its_report_made_again(folder, tmp_path, monkeypatch):
     result = run("demo --quiet", tmp_path)
     assert result.exit_code == 0
     errors = [float(line.split()[4]) for line in result.stdout.splitlines() if "mean error" in line]
@@ -95,6 +96,7 @@ def test_the_demo_and_its_report_made_again(folder, tmp_path):
     refused("demo", tmp_path, "--overwrite")
     (tmp_path / "track.h5").rename("demo.h5")
     refused("report demo.h5", tmp_path / "report.html", "exists")
+    monkeypatch.setattr("megjax.report.page.picture_html", lambda figure, caption: caption)
     assert run("report demo.h5", tmp_path / "again.html").exit_code == 0
     assert "<html" in (tmp_path / "again.html").read_text()
     with h5py.File("demo.h5", "r+") as file:
@@ -153,7 +155,8 @@ def test_a_radial_source_in_another_makers_eeg_file_on_a_source_space(folder, tm
     volts += 2e-7 * np.random.default_rng(0).standard_normal(volts.shape)
     write_brainvision("cap", info.ch_names, volts - volts[info.ch_names.index("Cz")])
     command = "track cap.vhdr --montage biosemi64 --baseline 0 0.19 --tmin 0.2 --dipoles 1 --misfit 0"
-    track = tracked(f"{command} --method smc --src volume-src.fif --trans same-trans.txt", tmp_path)
+    options = "--method smc --particles 32 --src volume-src.fif --trans same-trans.txt"
+    track = tracked(f"{command} {options}", tmp_path)
     assert track.settings["priors"]["misfit"] == 0
     assert error_mm(track, LEFT)[20] < 5
     np.testing.assert_allclose(track.pos[20, 0] / 0.005, np.round(track.pos[20, 0] / 0.005), atol=1e-3)
@@ -207,7 +210,16 @@ def test_an_output_that_cannot_be_used(folder, tmp_path):
 
 
 @pytest.fixture(scope="module")
-def unbroken(folder):
+def short_chunks():
+    """The long recording's three windows make two chunks, however many cores there are."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(f"{CHUNKS}.SMOOTHER_STEPS", 2)
+        patch.setattr(f"{CHUNKS}.at_once", lambda devices: 1)
+        yield
+
+
+@pytest.fixture(scope="module")
+def unbroken(folder, short_chunks):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("megjax.report.page.save_report", lambda track, path, **_: path.touch())
         return tracked(LONG, folder / "unbroken")
@@ -265,6 +277,7 @@ def test_resuming_after_a_kill(unbroken, tmp_path, no_report, request):
     script = (
         "import os; from megjax.cli.main import main\n"
         "from megjax.tracking.disk.workspace import Workspace as W\n"
+        f"import {CHUNKS} as chunks; chunks.SMOOTHER_STEPS, chunks.at_once = 2, lambda devices: 1\n"
         "keep = W.keep; W.keep = lambda *args: (keep(*args), os.kill(os.getpid(), 9)); main()"
     )
     environment = os.environ | {"PYTHONPATH": str(request.config.rootpath), "JAX_NUM_CPU_DEVICES": "4"}

@@ -1,7 +1,9 @@
 """Untidy inputs give the answer of a clean file, or a warning or a refusal that names the cause."""
 
 import copy
+import re
 
+import jax
 import mne
 import numpy as np
 import pytest
@@ -10,6 +12,8 @@ import megjax
 from megjax.feedback.problems import InputError, Remarks
 from megjax.recordings.head.geometry import head_model
 from megjax.recordings.head.simulation import canonical_helmet
+from megjax.tracking.options.arguments import Options
+from megjax.tracking.request import open_request
 from tests.simulated import LEFT, ORIGIN, SPHERE, error_mm, holds, noise_cov, still
 
 
@@ -34,6 +38,31 @@ def tracked(inst, cov, truth=LEFT, within=2, method="map", **options):
     return track
 
 
+@pytest.fixture(scope="module")
+def whole(simulation):
+    return tracked(*simulation)
+
+
+def planned(inst, cov, **options):
+    """All that the sampler is given: its model and the samples. With them come the warnings."""
+    with mne.use_log_level("error"):
+        opened = open_request(inst, Options(cov=cov, bem=SPHERE, n_dipoles=1, method="map", **options))
+        plan = opened.plan(will_sample=False)
+    given = plan.tracker, plan.setup.directions, plan.prepared.read(opened.window)
+    return jax.tree.leaves(given), opened.remarks.warnings
+
+
+@pytest.fixture(scope="module")
+def clean(simulation):
+    """What the sampler is given for `whole`."""
+    return planned(*simulation)[0]
+
+
+def assert_same(found, expected):
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+
+
 def noise_raw(info, n):
     sizes = np.sqrt(np.diag(noise_cov(info).data))[:, None]
     return mne.io.RawArray(
@@ -46,7 +75,7 @@ def test_channels_are_matched_by_name(evoked, cov):
     order = np.random.default_rng(0).permutation(306)
     names = [f"MEG{cov.ch_names[index][-4:]}-2908" for index in order]
     other = mne.Covariance(cov.data[np.ix_(order, order)], names, [], [], cov["nfree"])
-    np.testing.assert_array_equal(tracked(evoked, other).pos, tracked(evoked, cov).pos)
+    assert_same(planned(evoked, other)[0], planned(evoked, cov)[0])
 
 
 def test_bad_channels_go_whatever_they_hold(evoked, cov):
@@ -74,8 +103,7 @@ def test_other_channels_are_left_out_and_inputs_unchanged(evoked, cov, capfd, re
 
 
 @pytest.mark.parametrize("picks", ["grad", "mag", "left"])
-def test_fewer_sensors_give_a_larger_region_that_holds(evoked, cov, picks):
-    whole = tracked(evoked, cov)
+def test_fewer_sensors_give_a_larger_region_that_holds(evoked, cov, whole, picks):
     left = np.argsort([channel["loc"][0] for channel in evoked.info["chs"]])[:90]
     part = tracked(evoked.pick(left if picks == "left" else picks), cov, within=5)
     assert holds(part, LEFT).all()
@@ -103,8 +131,8 @@ def test_regions_hold_for_any_number_of_trials(nave):
     assert not track.warnings
 
 
-def test_a_diagonal_covariance(evoked, cov):
-    np.testing.assert_array_equal(tracked(evoked, cov).pos, tracked(evoked, cov.as_diag()).pos)
+def test_a_diagonal_covariance(evoked, cov, clean):
+    assert_same(planned(evoked, cov.as_diag())[0], clean)
 
 
 def test_a_baseline_shorter_than_the_channel_count(evoked):
@@ -119,12 +147,13 @@ def test_an_empty_room(evoked):
     assert tracked(evoked.crop(0), None, noise=room).noise["covariance_from"] == "noise recording"
 
 
-@pytest.mark.parametrize("fault", [0, np.nan, 1e3])
-def test_a_channel_that_was_broken_in_the_empty_room(evoked, fault):
-    room = noise_raw(evoked.info, 1500).apply_function(lambda row: fault * row, picks=[20])
-    track = tracked(evoked.crop(0), None, noise=room)
-    assert evoked.ch_names[20] in track.warnings[0]
-    assert "noise recording" in track.warnings[0]
+def test_channels_that_were_broken_in_the_empty_room(evoked):
+    room, faults = noise_raw(evoked.info, 1500), {20: 0, 120: np.nan, 220: 1e3}
+    for channel, fault in faults.items():
+        room[channel] = fault * room.get_data(channel)
+    warnings = tracked(evoked.crop(0), None, noise=room).warnings[: len(faults)]
+    for channel in faults:
+        assert any(evoked.ch_names[channel] in text and "noise recording" in text for text in warnings)
 
 
 def test_no_source_of_noise(evoked):
@@ -159,14 +188,14 @@ def test_shallow_and_noise_free_sources_are_no_broken_channels(cov, nave, start)
     assert np.nanmax(np.linalg.norm(track.draws - ORIGIN, axis=-1)) <= 0.0951
 
 
-@pytest.mark.parametrize(
-    ("factor", "fault", "channels"),
-    [(0, "flat", [30]), (100, "far noisier", [30, 31, 32]), (np.nan, "mostly NaN", [30])],
-)
-def test_a_broken_channel_is_named(evoked, cov, factor, fault, channels):
-    evoked.data[channels] *= factor
-    with pytest.warns(RuntimeWarning, match=f"{evoked.ch_names[30]}.*{fault}"):
+def test_broken_channels_are_named(evoked, cov):
+    faults = {"flat": (0, [130]), "far noisier": (100, [30, 31, 32]), "mostly NaN": (np.nan, [230])}
+    for factor, channels in faults.values():
+        evoked.data[channels] *= factor
+    with pytest.warns(RuntimeWarning) as caught:
         track = megjax.track_dipoles(evoked, cov, SPHERE, n_dipoles=1, method="map")
+    for fault, (_, channels) in faults.items():
+        assert any(re.search(f"{evoked.ch_names[channels[0]]}.*{fault}", str(one.message)) for one in caught)
     assert np.median(error_mm(track, LEFT)) < 2
 
 
@@ -183,10 +212,12 @@ def test_a_covariance_in_other_units(evoked, cov, factor):
     assert holds(track, LEFT).all()
 
 
-def test_active_shielding(evoked, cov):
+def test_active_shielding(evoked, cov, clean):
     with evoked.info._unlock():
         evoked.info["maxshield"] = True
-    assert "MaxFiltered" in tracked(evoked, cov).warnings[0]
+    given, warnings = planned(evoked, cov)
+    assert "MaxFiltered" in warnings[0]
+    assert_same(given, clean)
 
 
 def test_a_header_and_a_covariance_of_different_rank(evoked, cov):
@@ -224,8 +255,10 @@ def test_a_bem_needs_a_transform_that_fits(data_dir, evoked, cov):
         megjax.track_dipoles(evoked, cov, bem, mne.Transform("head", "mri", mne.transforms.translation(0.1)))
 
 
-def test_a_transform_without_a_bem_is_not_passed_over_in_silence(evoked, cov):
-    assert "transform was not used" in tracked(evoked, cov, trans=mne.Transform("head", "mri")).warnings[0]
+def test_a_transform_without_a_bem_is_not_passed_over_in_silence(evoked, cov, clean):
+    given, warnings = planned(evoked, cov, trans=mne.Transform("head", "mri"))
+    assert "transform was not used" in warnings[0]
+    assert_same(given, clean)
 
 
 @pytest.mark.parametrize(

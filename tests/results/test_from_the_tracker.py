@@ -61,7 +61,7 @@ def test_the_command_gives_waveforms_and_anatomy(epochs, tmp_path, monkeypatch):
     made_up_trans().save("tones-trans.fif")
     write_subject(tmp_path, (0, 0, 0))
     command = (
-        "track tones-ave.fif --cov tones-cov.fif --origin-mm 0 0 40 --out out --quiet "
+        "track tones-ave.fif --cov tones-cov.fif --origin-mm 0 0 40 --particles 32 --out out --quiet "
         "--trans tones-trans.fif --subject someone --subjects-dir ."
     )
     result = CliRunner().invoke(app, command.split(), catch_exceptions=False)

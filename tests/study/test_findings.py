@@ -49,7 +49,9 @@ def test_the_trackers_fits_of_three_people_share_their_source(tmp_path):
         data = np.outer(field, course) + 3e-7 * rng.standard_normal((64, len(times)))
         mne.EvokedArray(data, info, times[0], "tone", verbose="error").save(tmp_path / f"{name}-ave.fif")
     cov = mne.Covariance(9e-14 * np.eye(64), info.ch_names, [], [], 10_000)
-    study = track_study(tmp_path, tmp_path / "out", cov=cov, bem=LAYERS, method="smc", verbose="error")
+    study = track_study(
+        tmp_path, tmp_path / "out", cov=cov, bem=LAYERS, method="smc", n_particles=32, verbose="error"
+    )
     assert study.fits["error"].tolist() == [""] * 3
     to_mni = megjax.read_track(tmp_path / "out/people/a/a_desc-tone_track.h5").anatomy["head_to_mni"]
     truth = 1e3 * mne.transforms.apply_trans(np.array(to_mni), places.mean(axis=0))
