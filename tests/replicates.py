@@ -4,10 +4,12 @@ It runs as independent replicates, whose spread gives the Monte Carlo error. Tha
 that a sampler cannot pass by being noisy.
 """
 
-from functools import partial
+from functools import cache
 
 import jax
 import numpy as np
+
+from tests.keys import quick_key
 
 N_REPLICATES = 16
 N_ERRORS = 5  # A t statistic with 15 degrees of freedom passes this once in 6,000 times.
@@ -28,6 +30,14 @@ def assert_moments(states, log_weights, mean, variance):
     assert_unbiased(np.sum(weights * standard**2, axis=2) - 1)
 
 
-def replicate(function):
-    keys = jax.random.split(jax.random.key(1, impl="philox4x32"), N_REPLICATES)
-    return jax.jit(partial(jax.lax.map, function))(keys)
+@cache
+def _replicated(function):
+    def run(key, *arguments):
+        return jax.lax.map(lambda key: function(key, *arguments), jax.random.split(key, N_REPLICATES))
+
+    return jax.jit(run)
+
+
+def replicate(function, *arguments):
+    """``function(key, *arguments)`` for each replicate. Arguments of the same shapes share a program."""
+    return _replicated(function)(quick_key(1), *arguments)

@@ -3,10 +3,23 @@
 import json
 from pathlib import Path
 
-from experiments import case1, case2
+import jax
+import pytest
+
+from experiments import case1, case2, methods
 from experiments.runner import main
+from tests.keys import quick_key
 
 SMALL = Path(__file__).parents[2] / "configs" / "small"
+
+
+@pytest.fixture(autouse=True)
+def quick_keys(monkeypatch):
+    """Their seed is drawn with the experiment's own key."""
+    root_key = methods.root_key
+    monkeypatch.setattr(
+        methods, "root_key", lambda seed: quick_key(int(jax.random.bits(root_key(seed))) // 2)
+    )
 
 
 def results_of(kind, run, name, out):
@@ -15,11 +28,11 @@ def results_of(kind, run, name, out):
 
 
 def test_case_1(tmp_path):
-    methods = results_of(case1.Case1, case1.run, "case1", tmp_path)["methods"]
+    samplers = results_of(case1.Case1, case1.run, "case1", tmp_path)["methods"]
     diagnostics = {"ess", "gelman_rubin", "geweke", "heidelberger_welch", "raftery_lewis", "seconds"}
-    assert all(diagnostics <= set(scores) for scores in methods.values())
+    assert all(diagnostics <= set(scores) for scores in samplers.values())
     # 400 independent draws would miss by 0.05.
-    assert min(scores["error_to_exact"] for scores in methods.values()) < 0.1
+    assert min(scores["error_to_exact"] for scores in samplers.values()) < 0.1
     assert {"figure1.png", "figure2.png", "table1.csv", "table2.csv"} <= {p.name for p in tmp_path.iterdir()}
 
 

@@ -13,8 +13,9 @@ from megjax.inference.mapping import mapper
 from megjax.inference.sis import improved_sis, rejection_sis
 from megjax.inference.workers import run_workers, stack
 from tests.exact import grid_problem, kalman_problem, level_problem
+from tests.keys import quick_key
 
-KEY = jax.random.key(0)
+KEY = quick_key(0)
 N_RUNS = 24
 N_WORKERS, N_EACH = 3, 667  # Neither 3 nor 2,001 divides among 2 or 4 devices.
 
@@ -70,7 +71,7 @@ def history_of(name, n_devices, batch_size):
         sampler = rejection_sis(problem.model, problem.params, 101, map_particles=map_particles)
     else:
         sampler = particle_filter(nested_proposal(problem), 101, threshold=0.9, map_particles=map_particles)
-    return jax.jit(lambda key: run_filter(key, sampler, problem.observations))(KEY)
+    return jax.jit(lambda key: run_filter(key, sampler, problem.observations))(jax.random.key(0))
 
 
 def assert_same(found, expected):

@@ -8,9 +8,10 @@ from megjax.inference import sis
 from megjax.inference.filtering import particle_filter, run_filter
 from megjax.inference.resampling import multinomial, residual, stratified
 from tests.exact import level_problem
+from tests.keys import quick_key
 from tests.replicates import assert_moments, assert_unbiased, replicate
 
-KEY = jax.random.key(0, impl="philox4x32")
+KEY = quick_key(0)
 
 
 def mean_only(state, info):
@@ -78,7 +79,10 @@ def test_float32_agrees_with_float64_and_kalman_over_100_000_steps():
     for x64 in (False, True):
         with jax.enable_x64(x64):
             state, means = run_filter(
-                KEY, sis.improved_sis(model, params, n), observations, collect=mean_only
+                jax.random.key(0, impl="philox4x32"),
+                sis.improved_sis(model, params, n),
+                observations,
+                collect=mean_only,
             )
         assert means.dtype == (np.float64 if x64 else np.float32)
         # A step's weights have a relative variance of 0.25 on average, which biases the log by half of that.

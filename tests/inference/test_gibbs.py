@@ -7,6 +7,7 @@ from megjax.inference import gibbs
 from megjax.inference.autoregression import Autoregression
 from megjax.inference.mapping import mapper
 from tests.exact import level_problem
+from tests.keys import quick_key
 
 N_TIMES = 7
 RNG = np.random.default_rng(0)
@@ -20,7 +21,7 @@ def test_hybrid_proposal_is_the_dense_gaussian_conditional(size):
     mean, precision = mixing @ OFFSET, np.linalg.inv(mixing * SD**2 @ mixing.T)
     move = gibbs.hybrid(Autoregression(*(jnp.asarray(a)[:, None] for a in (OFFSET, SLOPE, SD))), size)
     propose = jax.jit(jax.vmap(lambda *args: move.propose(*args, 1.0), (0, None, None)))
-    keys = jax.random.split(jax.random.key(0), 20_000)
+    keys = jax.random.split(quick_key(0), 20_000)
     for start in range(0, N_TIMES, size):
         block = np.arange(start, min(start + size, N_TIMES))
         covariance = np.linalg.inv(precision[np.ix_(block, block)])
@@ -42,7 +43,7 @@ def test_with_no_data_hybrid_moves_are_all_accepted_on_any_number_of_devices():
 
     def run(map_chains):
         arguments = (
-            jax.random.key(0),
+            quick_key(0),
             blind,
             params,
             observations,
@@ -58,6 +59,6 @@ def test_with_no_data_hybrid_moves_are_all_accepted_on_any_number_of_devices():
 
 def test_a_path_without_its_first_state_is_refused():
     model, params, observations, _, _, prior = level_problem(4)
-    arguments = jax.random.key(0), model, params, observations, jnp.zeros((2, 4, 1)), gibbs.hybrid(prior)
+    arguments = quick_key(0), model, params, observations, jnp.zeros((2, 4, 1)), gibbs.hybrid(prior)
     with pytest.raises(ValueError, match=r"\(chains, 5, dim\)"):
         gibbs.run_gibbs(*arguments, n_warmup=1, n_draws=1)

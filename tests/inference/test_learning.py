@@ -12,8 +12,9 @@ from megjax.inference.learning import estimate_score, learn
 from megjax.inference.sis import improved_sis
 from megjax.models import paper
 from tests.exact import LEVEL_MODEL, kalman_problem, level_posterior, level_problem
+from tests.keys import quick_key
 
-KEY = jax.random.key(0)
+KEY = quick_key(0)
 
 
 def level_params(free):
@@ -30,9 +31,10 @@ def assert_mean_is(estimates, exact, precision):
     assert np.all(np.abs(estimates.mean(axis=0) - exact) < 4 * standard_errors)
 
 
-def test_the_score_is_the_exact_gradient():
+def test_the_score_is_the_exact_gradient(unoptimised):
     # A schedule makes the step's index matter, and the mean of x₀ is a parameter.
-    problem = kalman_problem(3)
+    with unoptimised():
+        problem = kalman_problem(3)
     base = problem.params._replace(schedule=jnp.array([1.0, 0.0, 1.0]))
 
     def to_params(free):
@@ -68,8 +70,10 @@ def test_the_score_is_the_exact_gradient():
         )[1]
 
     free = jnp.array([0.7, 1.2, 1.1, 0.3])
-    estimates = np.asarray(jax.jit(jax.vmap(score))(jax.random.split(KEY, 24)))
-    assert_mean_is(estimates, np.asarray(jax.jit(jax.grad(exact_log_evidence))(free)), precision=0.25)
+    with unoptimised():
+        estimates = np.asarray(jax.jit(jax.vmap(score))(jax.random.split(KEY, 24)))
+        gradient = np.asarray(jax.jit(jax.grad(exact_log_evidence))(free))
+    assert_mean_is(estimates, gradient, precision=0.25)
 
 
 def test_it_climbs_to_the_kalman_maximum():
@@ -90,11 +94,11 @@ def test_it_climbs_to_the_kalman_maximum():
     assert learned.log_evidence[-50:].mean() == pytest.approx(-best.fun, abs=1)
 
 
-def test_bad_input_is_refused():
+def test_bad_input_is_refused(unoptimised):
     run = partial(learn, KEY, LEVEL_MODEL, level_params, np.zeros(3, int), make_filter=level_filter(8))
     with pytest.raises(ValueError, match="n_iterations must be at least 1"):
         run(np.zeros((3, 1)), n_iterations=0)
     with pytest.raises(ValueError, match="n_paths must be at least 1"):
         run(np.zeros((3, 1)), n_paths=0)
-    with pytest.raises(FloatingPointError, match="Check the observations for NaN"):
+    with unoptimised(), pytest.raises(FloatingPointError, match="Check the observations for NaN"):
         run(np.full((3, 1), np.nan), n_iterations=2, optimizer=optax.sgd(0.1))

@@ -1,4 +1,3 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,8 +6,9 @@ from megjax.inference import sis
 from megjax.inference.filtering import run_filter
 from megjax.inference.smoothing import backward_sample
 from tests.exact import level_problem
+from tests.keys import quick_key
 
-KEY = jax.random.key(0, impl="philox4x32")
+KEY = quick_key(0)
 
 
 def test_the_cap_on_rounds_is_reported():
@@ -36,4 +36,4 @@ def test_backward_sampling_keeps_the_early_states_that_ancestry_loses():
     model, params, observations, *_ = level_problem(300)
     _, history = run_filter(KEY, sis.improved_sis(model, params, 200), observations)
     assert len(np.unique(sis.weighted_paths(history).states[0])) < 10
-    assert len(np.unique(backward_sample(jax.random.key(1), model, params, history, 200)[0])) > 60
+    assert len(np.unique(backward_sample(quick_key(1), model, params, history, 200)[0])) > 60

@@ -13,8 +13,9 @@ from megjax.inference.sis import improved_sis, weighted_paths
 from megjax.inference.smoothing import backward_sample
 from megjax.inference.workers import average, run_workers, stack
 from tests.exact import level_problem
+from tests.keys import quick_key
 
-KEY = jax.random.key(0)
+KEY = quick_key(0)
 COLLECTIVE = re.compile(r" (all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)(-start)?\(")
 
 
@@ -101,7 +102,7 @@ def test_no_workers_is_refused():
 
 
 def test_workers_talk_only_at_the_end_and_global_resampling_at_every_step():
-    problem, devices = level_problem(), mapper(jax.devices()[:4])
+    problem, devices, key = level_problem(), mapper(jax.devices()[:4]), jax.random.key(0)
     pooled = improved_sis(problem.model, problem.params, 20, map_particles=devices)
 
     def collectives_in_loops(run):
@@ -110,6 +111,6 @@ def test_workers_talk_only_at_the_end_and_global_resampling_at_every_step():
         assert collectives
         return [COLLECTIVE.search(line)[1] for line in collectives if "while/body" in line]
 
-    assert not collectives_in_loops(lambda y: run_workers(KEY, small_filter(5), y, 4, map_workers=devices))
+    assert not collectives_in_loops(lambda y: run_workers(key, small_filter(5), y, 4, map_workers=devices))
     # One for the particles and one for their weights: what the cost model counts.
-    assert collectives_in_loops(lambda y: run_filter(KEY, pooled, y)) in (["all-gather"], ["all-gather"] * 2)
+    assert collectives_in_loops(lambda y: run_filter(key, pooled, y)) in (["all-gather"], ["all-gather"] * 2)
