@@ -83,13 +83,13 @@ def test_a_failed_worker_has_no_share():
         return moved, 0 * moved
 
     sampler = particle_filter(Proposal(jax.random.uniform, move), 1)
-    run = partial(run_workers, KEY, sampler, n_workers=8)
+    run = partial(run_workers, KEY, sampler, n_workers=24)
     workers = run(jnp.array([0.5]), collect=lambda state, info: state.particles[0])
     survivors = workers.states.particles[np.isfinite(workers.states.particles)]
-    assert 0 < len(survivors) < 8
+    assert 0 < len(survivors) < 24
     for by_evidence in (False, True):
         assert average(workers, by_evidence=by_evidence)[0] == pytest.approx(survivors.mean())
-    assert workers.log_evidence[0] == pytest.approx(np.log(len(survivors) / 8))
+    assert workers.log_evidence[0] == pytest.approx(np.log(len(survivors) / 24))
     with pytest.raises(FloatingPointError, match="In every worker"):
         run(jnp.array([2.0]))
     with pytest.raises(TypeError, match="whole histories"):
