@@ -27,11 +27,12 @@ class Remarks:
             with tqdm.external_write_mode():
                 logger.info(text)
 
-    def warn(self, text: str) -> None:
-        if not self.quiet and text not in self.warnings:
-            self.warnings.append(text)
-            if logger.isEnabledFor(logging.WARNING):  # as in MNE, verbose="error" silences warnings
-                warnings.warn(text, RuntimeWarning, stacklevel=2)
+    def warn(self, *texts: str) -> None:
+        for text in texts:
+            if not self.quiet and text not in self.warnings:
+                self.warnings.append(text)
+                if logger.isEnabledFor(logging.WARNING):  # as in MNE, verbose="error" silences warnings
+                    warnings.warn(text, RuntimeWarning, stacklevel=2)
 
 
 def listed(names: Sequence[str], most: int = 5) -> str:

@@ -77,15 +77,18 @@ def _is_only_reference(name: str, key: str) -> bool:
     return bool(dash and electrode_key(rest) == key and not re.fullmatch(r"(?i)\d*|eeg", first.strip()))
 
 
+def projection_rows(proj: mne.Projection, names: Sequence[str]) -> Float[np.ndarray, "vectors channels"]:
+    """Its vectors on the named channels, with 0 for any that it lacks."""
+    columns = [-1 if index is None else index for index in locate(names, proj["data"]["col_names"])]
+    return np.pad(proj["data"]["data"].astype(float), ((0, 0), (0, 1)))[:, columns]
+
+
 def projector(
     projs: Sequence[mne.Projection], names: Sequence[str]
 ) -> Float[np.ndarray, "channels channels"]:
     """The matrix that applies all these projections, active or not, to the named channels."""
-    vectors = []
-    for proj in projs:
-        columns = [-1 if index is None else index for index in locate(names, proj["data"]["col_names"])]
-        rows = np.pad(proj["data"]["data"].astype(float), ((0, 0), (0, 1)))[:, columns]
-        vectors += [row / np.linalg.norm(row) for row in rows if row.any()]
+    rows = (row for proj in projs for row in projection_rows(proj, names))
+    vectors = [row / np.linalg.norm(row) for row in rows if row.any()]
     if not vectors:
         return np.eye(len(names))
     _, singular, removed = np.linalg.svd(np.array(vectors), full_matrices=False)

@@ -1,6 +1,6 @@
 """A recording in any format that MNE reads."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
@@ -88,7 +88,7 @@ READERS: dict[str, Callable[[Path], Instance | list[mne.Evoked]]] = {
 }
 
 
-def read_instances(path: Path) -> list[Instance]:
+def _read_instances(path: Path) -> list[Instance]:
     if is_fif(path):
         blocks, path = fif_blocks(path), suitably_named(path)
         if FIFF.FIFFB_EVOKED in blocks:
@@ -108,6 +108,24 @@ def read_instances(path: Path) -> list[Instance]:
         raw = found
     raw.get_data(start=raw.n_times - 1)  # a cut file often opens, and fails only here
     return [raw]
+
+
+def read_recordings(
+    source: PathLike, remarks: Remarks, harmless: Sequence[str] = (NAMING,)
+) -> list[Instance]:
+    """The recording, or all of the file's averages. MNE's warnings are passed on, but for the `harmless`."""
+
+    def read(path: Path) -> tuple[list[Instance], list[str]]:
+        with mne_warnings() as said:
+            return _read_instances(path), said
+
+    found, said = read_file(source, "recording", read)
+    for text in said:
+        if not any(words in text for words in harmless):
+            remarks.warn(f"MNE warns of {Path(source).name}: {text}")
+    for inst in found:
+        apply_sidecars(inst, Path(source).expanduser(), remarks)
+    return found
 
 
 def _alike_in_pieces(raw: mne.io.BaseRaw, name: str) -> mne.io.BaseRaw:
@@ -139,22 +157,9 @@ def as_instance(
     remarks: Remarks | None = None,
 ) -> Instance:
     """The recording, or its one chosen condition. The `remarks` get what MNE warns of while it reads."""
-    said: list[str] = []
     remarks = Remarks(quiet=True) if remarks is None else remarks
-
-    def read(path: Path) -> list[Instance]:
-        with mne_warnings() as heard:
-            instances = read_instances(path)
-        said.extend(heard)
-        return instances
-
     if isinstance(source, PathLike):
-        name, found = str(source), read_file(source, "recording", read)
-        for text in said:
-            if NAMING not in text and MIXED_RATES not in text:
-                remarks.warn(f"MNE warns of {Path(source).name}: {text}")
-        for inst in found:
-            apply_sidecars(inst, Path(source).expanduser(), remarks)
+        name, found = str(source), read_recordings(source, remarks, (NAMING, MIXED_RATES))
     else:
         name, found = "The recording", list(source) if isinstance(source, list | tuple) else [source]
     if not found or not all(isinstance(inst, Instance) for inst in found):

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from megjax.generators.patterns import BEFORE, Series, spread
+from megjax.generators.patterns import BEFORE, Series
 from megjax.generators.screening import SEPARATION, SPAN
 from megjax.generators.stream import Stream, filled
+from megjax.models.timeseries import spread
 
 MOST_AVERAGED = 100  # events. By then the head model's error is all that is left.
 

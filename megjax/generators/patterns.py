@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy.ndimage import maximum_filter1d
 
 from megjax.generators import screening
 from megjax.generators.scanning import Fit
 from megjax.generators.screening import SEPARATION, SPAN, Screen
 from megjax.generators.stream import Chunk, Stream, convolved
-from megjax.models.timeseries import noise_level
+from megjax.models.timeseries import noise_level, spread
 
 MOST_AVERAGED = 40  # events, for a pattern. Its noise then has a fortieth of the power of one event's.
 BEFORE = 0.15  # s before its peak, at which an event has not begun
@@ -51,11 +51,6 @@ class Series(NamedTuple):
 
     steps: Float[np.ndarray, " events"]
     strengths: Float[np.ndarray, " events"]
-
-
-def spread(n: int, most: int) -> Int[np.ndarray, " chosen"]:
-    """At most so many of n indices, evenly spread."""
-    return np.linspace(0, n - 1, min(n, most)).round().astype(int)
 
 
 def mean_event(screen: Screen, steps: np.ndarray, signs: np.ndarray | int = 1) -> MeanEvent:

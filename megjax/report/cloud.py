@@ -14,7 +14,8 @@ from PIL import Image
 
 from megjax.feedback.checks import checked
 from megjax.feedback.problems import InputError
-from megjax.report.selection import evenly, names_served, nearest_sample, strongest_first
+from megjax.models.timeseries import spread
+from megjax.report.selection import names_served, nearest_sample, strongest_first
 from megjax.report.style import dipole_colour, new_figure
 from megjax.report.views import AROUND_VIEWS, VIEWS, head_box, head_views, outline
 from megjax.results.clock import clock_of
@@ -128,7 +129,7 @@ def _frames(track: DipoleTrack) -> Iterator[Image.Image]:
     canvas.draw()
     title.set_alpha(1)
     background = canvas.copy_from_bbox(figure.bbox)
-    for frame in evenly(len(track.draw_times), MOST_FRAMES):
+    for frame in spread(len(track.draw_times), MOST_FRAMES):
         canvas.restore_region(background)
         _show_frame(track, frame, title, dots)
         for artist in (title, *(line for lines in dots.values() for line in lines)):
@@ -140,7 +141,7 @@ def _frames(track: DipoleTrack) -> Iterator[Image.Image]:
 def slider_data(track: DipoleTrack) -> dict[str, Any]:
     """What slider.js draws, where it starts, and the colours' names. Pictures would make the page large."""
     peak, clock = peak_frame(track), clock_of(track)
-    frames = np.union1d(evenly(len(track.draw_times), SLIDER_FRAMES), [peak])
+    frames = np.union1d(spread(len(track.draw_times), SLIDER_FRAMES), [peak])
     shown = [clouds(track, frame) for frame in frames]
     most_draws = MOST_POINTS // max(sum(map(len, shown)), 1)
     centre, reach = head_box(track)
@@ -153,7 +154,7 @@ def slider_data(track: DipoleTrack) -> dict[str, Any]:
         "times": [clock.text(time) for time in track.draw_times[frames]],
         "frames": [
             {
-                column: np.rint(STEPS_PER_MM * draws[evenly(len(draws), most_draws)]).astype(int).tolist()
+                column: np.rint(STEPS_PER_MM * draws[spread(len(draws), most_draws)]).astype(int).tolist()
                 for column, draws in cloud.items()
             }
             for cloud in shown

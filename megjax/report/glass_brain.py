@@ -14,7 +14,8 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path as Curve
 from mne.transforms import apply_trans
 
-from megjax.report.selection import evenly, labelled, leading_sources, name_of, shown_sources
+from megjax.models.timeseries import spread
+from megjax.report.selection import labelled, leading_sources, name_of, shown_sources
 from megjax.report.style import GREY, Margins, dipole_colour, new_figure, panels, set_title
 from megjax.report.tracks import draw_mark, draw_name, draw_regions
 from megjax.report.views import VIEWS, View
@@ -135,7 +136,7 @@ def _draw_sources(axes: Axes, view: View, side: int, track: DipoleTrack, sources
                 axes, view, centres[[i]], wider, facecolors="none", edgecolors=colours[i], linestyles=":"
             )
         if describe_motion(track.log_odds_moving[peak]) == "moving":
-            kept = evenly(len(source.samples), PATH_POINTS)
+            kept = spread(len(source.samples), PATH_POINTS)
             path = 1e3 * apply_trans(to_mni, track.pos[source.samples[kept], source.columns[kept]])
             axes.plot(*path[:, view.plane].T, color=colours[i], lw=2)
         draw_mark(axes, view, centres[i], turn @ track.moment[peak], name_of(track, number, source), "black")

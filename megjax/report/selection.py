@@ -3,7 +3,7 @@
 from itertools import islice
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
 from megjax.feedback.problems import InputError
@@ -78,11 +78,6 @@ def placed_sources(track: DipoleTrack) -> dict[int, Source]:
 def labelled(sources: dict[int, Source]) -> dict[int, Source]:
     """The sources that a plot names: all of a few, or the first of a crowd."""
     return sources if len(sources) <= MOST_LABELS else dict(islice(sources.items(), LABELS_IN_A_CROWD))
-
-
-def evenly(length: int, most: int) -> Int[np.ndarray, " kept"]:
-    """Up to `most` indices, spread from the first to the last."""
-    return np.linspace(0, length - 1, min(length, most)).round().astype(int)
 
 
 def nearest_sample(times: Float[np.ndarray, " T"], time: float, what: str) -> int:

@@ -14,7 +14,8 @@ from scipy.spatial import ConvexHull
 from scipy.spatial.distance import cdist
 
 from megjax.feedback.checks import checked
-from megjax.report.selection import evenly, leading_sources, nearest_sample
+from megjax.models.timeseries import spread
+from megjax.report.selection import leading_sources, nearest_sample
 from megjax.report.style import BAR_MARGIN, GREY, Margins, add_colour_bar, new_figure, panels, set_title
 from megjax.results.clock import clock_of
 from megjax.results.sensors import sensor_places, signal_samples
@@ -67,7 +68,7 @@ def plot_signals(track: DipoleTrack) -> Figure:
     figure = new_figure(0.75 + 2.0 * len(types))
     rows = panels(figure, len(types), 3, Margins(top=0.3, between_columns=0.35), sharex=True, sharey="row")
     marks = {f"S{n}": sample for n, (_, sample) in mapped_sources(track).items()} or {"": _peak_sample(track)}
-    kept = np.union1d(evenly(len(track.signal_times), MOST_SAMPLES), list(marks.values()))
+    kept = np.union1d(spread(len(track.signal_times), MOST_SAMPLES), list(marks.values()))
     times = clock.per_second * track.signal_times[kept]
     for row, kind in zip(rows, types, strict=True):
         for axes, signal in zip(row, _parts(track, kind, kept), strict=True):

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation, Transform
 
+from megjax.models.timeseries import spans
 from megjax.results.clock import clock_of
 from megjax.results.track import DipoleTrack
 
@@ -119,17 +120,16 @@ def time_rows(figure: Figure, track: DipoleTrack, labels: list[str], right: floa
     """Stacked axes over the track's time, shaded where samples are missing."""
     clock = clock_of(track)
     edges = clock.per_second * sample_edges(track)
-    steps = np.diff(track.missing.astype(int), prepend=0, append=0)
-    starts, stops = edges[steps > 0], edges[steps < 0]
+    starts, stops = edges[spans(track.missing)].T
     rows = list(panels(figure, len(labels), 1, Margins(right=right), sharex=True)[:, 0])
     for axes, label in zip(rows, labels, strict=True):
         axes.set_ylabel(label)
         axes.grid(color="0.93")
         axes.set_axisbelow(True)
         if len(starts):
-            spans = list(zip(starts, stops - starts, strict=True))
+            gaps = list(zip(starts, stops - starts, strict=True))
             where = axes.get_xaxis_transform()
-            axes.broken_barh(spans, (0, 1), transform=where, color="0.88", lw=0, label="Missing data")
+            axes.broken_barh(gaps, (0, 1), transform=where, color="0.88", lw=0, label="Missing data")
     rows[-1].set(xlabel=f"Time ({clock.unit})", xlim=(edges[0], edges[-1]))
     rows[-1].locator_params(axis="x", nbins=8)
     return rows

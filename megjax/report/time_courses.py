@@ -7,6 +7,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from megjax.feedback.checks import checked
+from megjax.models.timeseries import spans
 from megjax.report.selection import (
     is_doubtful,
     labelled,
@@ -175,8 +176,7 @@ def _draw_band(
 ) -> None:
     colour, low, high = dipole_colour(column), mean - Z_95 * sd, mean + Z_95 * sd
     # Each stretch is outlined too, so that a lone sample gets an error bar.
-    steps = np.diff((shown & sure).astype(int), prepend=0, append=0)
-    stretches = [slice(*ends) for ends in np.flatnonzero(steps).reshape(-1, 2)]
+    stretches = [slice(*ends) for ends in spans(shown & sure)]
     lower, upper = np.column_stack([times, low]), np.column_stack([times, high])
     bands = [np.concatenate([lower[stretch], upper[stretch][::-1]]) for stretch in stretches]
     if bands:

@@ -13,7 +13,8 @@ from matplotlib.patheffects import withStroke
 
 from megjax.feedback.checks import checked
 from megjax.feedback.problems import InputError
-from megjax.report.selection import evenly, is_doubtful, labelled, name_of, placed_sources
+from megjax.models.timeseries import spread
+from megjax.report.selection import is_doubtful, labelled, name_of, placed_sources
 from megjax.report.style import GREY, add_colour_bar, literal, new_figure, say
 from megjax.report.views import VIEWS, View, head_views
 from megjax.results.clock import clock_of
@@ -99,10 +100,10 @@ def draw_sources(
     ]
     rgba[:, 3] *= np.repeat(opacities, [len(source.samples) for source in sources.values()])
 
-    regions = evenly(len(samples), MOST_REGIONS)
+    regions = spread(len(samples), MOST_REGIONS)
     edges = rgba[regions] * (1, 1, 1, 0.6)
     draw_regions(axes, view, pos[regions], cov[regions], facecolors="none", edgecolors=edges, linewidths=0.6)
-    dots = evenly(len(samples), MOST_DOTS)
+    dots = spread(len(samples), MOST_DOTS)
     # The strongest go on top, so that a still source has the colour of its peak.
     dots = dots[np.linalg.norm(1e9 * track.moment[samples[dots], columns[dots]], axis=-1).argsort()]
     across, up = view.plane
@@ -110,9 +111,9 @@ def draw_sources(
 
     for (number, source), opacity in zip(labelled(sources).items(), opacities, strict=False):
         peak = source.peak, source.column
-        centre, spread = 1e3 * track.pos[peak], 1e6 * track.pos_cov[peak]
+        centre, region = 1e3 * track.pos[peak], 1e6 * track.pos_cov[peak]
         look = {"facecolors": "none", "edgecolors": to_rgba(ink, opacity), "linewidths": 1, "zorder": 4}
-        draw_regions(axes, view, centre[None], spread[None], **look)
+        draw_regions(axes, view, centre[None], region[None], **look)
         draw_mark(axes, view, centre, track.moment[peak], name_of(track, number, source), ink, opacity)
 
 

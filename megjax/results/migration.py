@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from megjax.models.timeseries import spans
 from megjax.results.sources import LOCALISED_RADIUS, ON, region_radius
 
 SINCE_FORMAT_2 = (
@@ -59,7 +60,7 @@ def _lives(
     on: Bool[np.ndarray, " T"], localised: Bool[np.ndarray, " T"], pos: Float[np.ndarray, "T 3"]
 ) -> Iterator[Int[np.ndarray, " samples"]]:
     """In format 1, a source was a stretch in which one dipole was on and did not jump."""
-    for start, stop in np.flatnonzero(np.diff(on, prepend=False, append=False)).reshape(-1, 2):
+    for start, stop in spans(on):
         known = start + np.flatnonzero(localised[start:stop])
         steps = np.linalg.norm(np.diff(pos[known], axis=0), axis=-1)
         yield from np.split(known, np.flatnonzero(steps > JUMP) + 1) if len(known) else [np.r_[start:stop]]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from megjax.models.timeseries import spans
 from megjax.results.fields import Fields
 from megjax.results.sources import Source
 
@@ -49,6 +50,5 @@ def unexplained_spans(shares: Shares) -> list[tuple[float, float, float]]:
     """The start and end, in s, and the power of each span in which much is unexplained, the largest first."""
     high = shares.unexplained > HIGH * shares.unexplained.max()
     high[1:-1] |= high[:-2] & high[2:]  # One low stretch does not end a span.
-    ends = np.flatnonzero(np.diff(high, prepend=False, append=False)).reshape(-1, 2)
-    spans = [(shares.edges[a], shares.edges[b], shares.unexplained[a:b].sum()) for a, b in ends]
-    return sorted(spans, key=lambda span: -span[2])
+    found = [(shares.edges[a], shares.edges[b], shares.unexplained[a:b].sum()) for a, b in spans(high)]
+    return sorted(found, key=lambda span: -span[2])

@@ -21,7 +21,7 @@ from mne.transforms import apply_trans
 
 from megjax.feedback.checks import is_number, refusal
 from megjax.feedback.problems import InputError, Remarks, listed
-from megjax.files.channel_names import locate
+from megjax.files.channel_names import locate, projection_rows
 from megjax.results.fields import Fields, is_judged
 from megjax.results.sources import Source, at_peaks, find_sources, has_waveform, lead_fields, unit_vectors
 
@@ -230,9 +230,7 @@ def _unknown_patterns(
 ) -> Float[np.ndarray, "patterns tracked"]:
     """Each lost channel, the EEG's reference, and the recording's projectors, active or not."""
     patterns = [np.eye(len(usable))[~usable], _is_eeg(tracked)[None]]
-    for proj in info["projs"]:
-        columns = [-1 if i is None else i for i in locate(tracked.ch_names, proj["data"]["col_names"])]
-        patterns.append(np.pad(proj["data"]["data"], ((0, 0), (0, 1)))[:, columns] * usable)
+    patterns += [projection_rows(proj, tracked.ch_names) * usable for proj in info["projs"]]
     return np.concatenate(patterns, dtype=float)
 
 

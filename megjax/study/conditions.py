@@ -8,10 +8,8 @@ import mne
 
 from megjax.feedback.problems import InputError, Remarks, listed
 from megjax.files import Instance
-from megjax.files.bids import apply_sidecars
 from megjax.files.conditions import choose_condition
-from megjax.files.reading import mne_warnings, read_file
-from megjax.files.recordings import NAMING, read_instances
+from megjax.files.recordings import read_recordings
 from megjax.recordings.inputs.recording import Band
 from megjax.study.bids import check_runs, read_run
 from megjax.study.people import Person
@@ -36,25 +34,6 @@ def _is_difference(name: str, names: Sequence[str]) -> bool:
     """Whether it is `mne.combine_evoked`'s name for one of the others less something."""
     first, minus, _ = name.partition(" - ")
     return bool(minus) and (first in names or first.startswith("("))
-
-
-def _read(file: Path, remarks: Remarks) -> list[Instance]:
-    """The recording, or all of the file's averages."""
-    said: list[str] = []
-
-    def read(path: Path) -> list[Instance]:
-        with mne_warnings() as heard:
-            instances = read_instances(path)
-        said.extend(heard)
-        return instances
-
-    found = read_file(file, "recording", read)
-    for text in said:
-        if NAMING not in text:
-            remarks.warn(f"MNE warns of {file.name}: {text}")
-    for inst in found:
-        apply_sidecars(inst, file, remarks)
-    return found
 
 
 def _cut(
@@ -107,7 +86,7 @@ class Recorded:
         self._found: list[Instance] = [
             inst
             for file in person.files
-            for inst in ([read_run(file)] if person.bids_root else _read(file, self.remarks))
+            for inst in ([read_run(file)] if person.bids_root else read_recordings(file, self.remarks))
         ]
         self.was_continuous = isinstance(self._found[0], mne.io.BaseRaw)
         if self.was_continuous:

@@ -273,6 +273,5 @@ def track_conditions(
         contrasts = _contrasts(plan, tracks, averages)
         tracks = {name: request.finish(track) for name, track in tracks.items()}
         for track in tracks.values():
-            for text in track.warnings:
-                request.remarks.warn(text)
+            request.remarks.warn(*track.warnings)
         return Conditions(tracks, contrasts)

@@ -1,6 +1,5 @@
 """Tracking a recording that is all there, into memory."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +7,6 @@ import mne
 import numpy as np
 
 from megjax.feedback.checks import checked
-from megjax.feedback.problems import Remarks
 from megjax.feedback.progress import bar
 from megjax.feedback.steps import Skip
 from megjax.feedback.verbosity import Verbose, log_level
@@ -24,12 +22,6 @@ from megjax.tracking.options.arguments import Method, Noise, Options
 from megjax.tracking.options.named import Named
 from megjax.tracking.options.settings import Count, Devices, Priors
 from megjax.tracking.request import open_request
-
-
-def _warn(remarks: Remarks, tracks: Sequence[DipoleTrack]) -> None:
-    for track in tracks:
-        for text in track.warnings:
-            remarks.warn(text)
 
 
 @checked
@@ -138,9 +130,9 @@ def track_dipoles(
         request = open_request(inst, options)
         plan = request.plan()
         recurrence = request.generators(plan.prepared)
-        tracks = track_trials(plan, [0], request.finish, request.remarks)
-        _warn(request.remarks, tracks)
-        return replace(tracks[0], recurrence=recurrence)
+        (track,) = track_trials(plan, [0], request.finish, request.remarks)
+        request.remarks.warn(*track.warnings)
+        return replace(track, recurrence=recurrence)
 
 
 @checked
@@ -185,5 +177,5 @@ def track_epochs(
             for batch in bar(batches, "Trials", n_batches)
             for track in track_trials(plan, batch.tolist(), request.finish, request.remarks)
         ][:n]
-        _warn(request.remarks, tracks)
+        request.remarks.warn(*(text for track in tracks for text in track.warnings))
         return tracks

@@ -249,7 +249,6 @@ class OnlineTracker:
             return self._nothing
         if any(text not in self._remarks.warnings for text in part.warnings):
             with log_level(self._verbose):
-                for text in part.warnings:
-                    self._remarks.warn(text)
+                self._remarks.warn(*part.warnings)
         self._nothing = empty_track(part)
         return joiner.whole()

@@ -16,12 +16,12 @@ from megjax.files import Conductor, PathLike, Trans, as_instance
 from megjax.forward.moments import fit_moments, unmixing
 from megjax.models import spectra
 from megjax.models.spectra import Excess, Scatter
+from megjax.models.timeseries import spans
 from megjax.models.tracker.layout import FULL
 from megjax.models.tracker.summary.sources import Sources
 from megjax.models.verdict import LISTED, reasons_against
 from megjax.recordings.inputs.baseline import Baseline, baseline_samples
 from megjax.recordings.inputs.recording import Recording
-from megjax.recordings.inputs.stretches import spans
 from megjax.recordings.preparation import Prepared, prepare
 from megjax.results.sources import region_radius
 from megjax.runtime.threads import one_blas_thread

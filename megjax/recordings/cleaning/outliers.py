@@ -9,8 +9,9 @@ from jaxtyping import Bool, Float
 from scipy.ndimage import binary_closing, binary_dilation, binary_propagation
 
 from megjax.forward.scanning import explained_power
+from megjax.models.timeseries import spans
 from megjax.recordings.cleaning.scan import UNLIKE_SOURCES, Rough, Scan, unexplained
-from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, binned, known, spans
+from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, binned, known
 
 GROSS = 8.0  # times the median power over all channels: a rhythm that fills them reaches about 6
 BIN = 0.01  # s

@@ -40,8 +40,7 @@ class Subspace(NamedTuple):
     def report(self, remarks: Remarks) -> None:
         for text in self.notes:
             remarks.note(text)
-        for text in self.warnings:
-            remarks.warn(text)
+        remarks.warn(*self.warnings)
 
 
 def check_rank(rank: Rank, types: Sequence[str]) -> None:

@@ -9,17 +9,11 @@ from scipy.ndimage import binary_dilation
 
 from megjax.feedback.problems import InputError, Remarks, listed
 from megjax.feedback.steps import Step
+from megjax.models.timeseries import spans
 from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.faults import FEWEST_JUDGED, Constancy, Loudness, find_bad_trials, is_noise_free
 from megjax.recordings.inputs.recording import Recording
-from megjax.recordings.inputs.stretches import (
-    FEWEST_SAMPLES,
-    Trials,
-    enough_trials,
-    spans,
-    survey,
-    times_listed,
-)
+from megjax.recordings.inputs.stretches import FEWEST_SAMPLES, Trials, enough_trials, survey, times_listed
 
 NOISE_LABEL = "The noise recording"
 SAMPLES_PER_READ = 8000

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from megjax.feedback.problems import listed
+from megjax.models.timeseries import spans
 from megjax.recordings.inputs.faults import Trials
 from megjax.recordings.inputs.recording import Recording
 
@@ -18,11 +19,6 @@ ATTEMPTS = 8  # stretches tried for each that is wanted, where most are annotate
 
 def known(trials: Trials) -> Bool[np.ndarray, "trials samples"]:
     return np.isfinite(trials.sum(axis=1))
-
-
-def spans(mask: Bool[np.ndarray, " samples"]) -> Int[np.ndarray, "spans 2"]:
-    """The start and stop of each stretch in which the mask is true."""
-    return np.flatnonzero(np.diff(np.r_[False, mask, False])).reshape(-1, 2)
 
 
 def times_listed(recording: Recording, chosen: Bool[np.ndarray, " samples"], first: int = 0) -> str:

@@ -115,8 +115,7 @@ def _write_results(
     write_csv(read_parts(path), staging / TABLE)
     write_dips(read_parts(path), staging)
     overview = read_overview(path)
-    for text in overview.warnings:
-        request.remarks.warn(text)
+    request.remarks.warn(*overview.warnings)
     write_sources(overview, staging / SOURCES)
     with writing(f"in {workspace.out}"):
         overview.to_nifti().to_filename(staging / VOLUME)
