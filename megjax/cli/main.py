@@ -46,9 +46,9 @@ def _options(
 def _finish(workspace: "Workspace", staging: Path, **anatomy: Any) -> "DipoleTrack":
     from megjax.feedback.progress import ticking
     from megjax.report.page import save_report
-    from megjax.results.generators import generators_text
+    from megjax.results.generators import generator_cells, generators_verdict
     from megjax.results.long_files import read_overview
-    from megjax.results.summary import summary_text
+    from megjax.results.summary import aligned, summary_text
     from megjax.tracking.disk.workspace import REPORT, TRACK
 
     result = read_overview(staging / TRACK)
@@ -56,7 +56,7 @@ def _finish(workspace: "Workspace", staging: Path, **anatomy: Any) -> "DipoleTra
         save_report(result, staging / REPORT, **anatomy)
     workspace.publish()
     if result.recurrence:
-        typer.echo(generators_text(result) + "\n")
+        typer.echo("\n".join([generators_verdict(result), *aligned(generator_cells(result)), ""]))
     typer.echo(summary_text(result))
     typer.echo(f"Wrote {workspace.out / TRACK}. Open {workspace.out / REPORT} to see it.")
     return result

@@ -38,14 +38,8 @@ def say(text: str) -> None:
 
 def bar(items: Iterable | None, description: str, total: float | None = None) -> tqdm:
     style = {"delay": DELAY, "mininterval": TICK, "miniters": 0, "smoothing": 0, "leave": False}
-    return tqdm(
-        items,
-        description,
-        total,
-        disable=not is_shown(),
-        bar_format=WITH_TOTAL if total else WITHOUT,
-        **style,
-    )
+    bar_format = WITH_TOTAL if total else WITHOUT
+    return tqdm(items, description, total, disable=not is_shown(), bar_format=bar_format, **style)
 
 
 @contextmanager

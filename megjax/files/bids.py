@@ -99,11 +99,8 @@ def _apply_channels(inst: Any, table: Path, remarks: Remarks) -> None:
     for name, row in rows.items():
         stated = row.get("type", "").upper()
         kind = TYPES.get(stated, "misc")
-        if (
-            stated not in ("", "N/A")
-            and (kind == "eeg") != (types[name] == "eeg")
-            and types[name] in ("misc", *TYPES.values())
-        ):
+        is_open = stated not in ("", "N/A") and types[name] in ("misc", *TYPES.values())
+        if is_open and (kind == "eeg") != (types[name] == "eeg"):
             changes[name] = kind
     if changes:
         inst.set_channel_types(changes, on_unit_change="ignore", verbose="error")

@@ -2,6 +2,7 @@
 
 import atexit
 import gzip
+import hashlib
 import os
 import re
 import shutil
@@ -126,3 +127,9 @@ def suitably_named(path: Path) -> Path:
     link = Path(folder, path.name + (".fif.gz" if is_packed else ".fif"))
     link.symlink_to(path.absolute())
     return link
+
+
+def digest(path: Path) -> str:
+    """Of a file's contents."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -134,10 +134,8 @@ def _alike_in_pieces(raw: mne.io.BaseRaw, name: str) -> mne.io.BaseRaw:
         return raw
     n = min(COMPARED, raw.n_times)
     with mne_warnings() as said:
-        whole, part = (
-            raw.get_data(stop=n)[:, n // 3 : 2 * n // 3],
-            raw.get_data(start=n // 3, stop=2 * n // 3),
-        )
+        whole = raw.get_data(stop=n)[:, n // 3 : 2 * n // 3]
+        part = raw.get_data(start=n // 3, stop=2 * n // 3)
     differs = np.abs(whole - part) > 1e-9 * np.abs(whole).max(axis=1, keepdims=True)
     if not differs.any() and not any(MIXED_RATES in text for text in said):
         return raw

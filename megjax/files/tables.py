@@ -94,12 +94,8 @@ def _by_header(rows: Rows, path: Path) -> _Layout | None:
         body = [row for row in rows[at + 1 :] if row[1] != cells]
         if cells[0] in ("#", "%", "//") and body and len(body[0][1]) < len(cells):  # a header as a comment
             titles, axes = titles[1:], [column - 1 for column in axes]
-        elif (
-            all(
-                len(row) == len(cells) + 1 and _number(row[0]) is None and _is_number(row[-1])
-                for _, row in body
-            )
-            and len(cells) == 3
+        elif len(cells) == 3 and all(
+            len(row) == 4 and _number(row[0]) is None and _is_number(row[-1]) for _, row in body
         ):
             titles, axes = ["", *titles], [column + 1 for column in axes]  # R gives row names no title
         named = [column for word in NAME_COLUMNS for column, title in enumerate(titles) if word in title]

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -130,10 +130,6 @@ class Screen:
     def fields(self, data: Float[np.ndarray, "directions steps"]) -> Float[np.ndarray, "directions steps"]:
         """Filtered and whitened."""
         return self.whitener.astype(np.float32) @ convolved(data, self.taps)
-
-    def blind_to(self, cov: Float[np.ndarray, "directions directions"]) -> Self:
-        """The screen with more noise."""
-        return replace(self, cov=self.cov + cov)
 
     def strengths(self, fields: Float[np.ndarray, "directions steps"], valid: np.ndarray) -> np.ndarray:
         """The best dipole's length at each step, or 0 where the field as a whole is shorter than is usual."""

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +47,7 @@ def find_series(stream: Stream, grid: Grid, progress: Progress = lambda chunks, 
             means.append(mean)
         else:
             found.artefacts[artefact] += group.steps.tolist()
-            sharpened = sharpened.blind_to(as_noise(screen, mean))
+            sharpened = replace(sharpened, cov=sharpened.cov + as_noise(screen, mean))
     if not means:
         return found
     matcher = Matcher(sharpened, [pattern_of(sharpened, mean) for mean in means])

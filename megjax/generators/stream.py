@@ -103,18 +103,12 @@ class Stream:
         return chunk.data.take(step - chunk.first + np.arange(-margin, margin + 1), axis=1, mode="clip")
 
     def _chunk(self, start: int) -> Chunk:
-        if start in self._kept:
-            return self._kept[start]
-        chunk = self._read(start, self.starts.step)
-        if len(self._kept) * chunk.data.nbytes < KEPT_BYTES:
-            self._kept[start] = chunk
-        return chunk
-
-    def _read(self, start: int, n_steps: int) -> Chunk:
-        """These steps, with their margins."""
+        """The steps from this one on, with their margins."""
         from scipy.signal import resample_poly
 
-        margin = self.steps(MARGIN)
+        if start in self._kept:
+            return self._kept[start]
+        margin, n_steps = self.steps(MARGIN), self.starts.step
         first, n = start - margin, n_steps + 2 * margin
         data, known = filled(self.channels(first * self.factor, (first + n) * self.factor, self.directions))
         # The line between the ends is drift. Left in, it would be a step where a filter pads with zeros.
@@ -122,7 +116,10 @@ class Stream:
         data = resample_poly(data, 1, self.factor, axis=1)
         valid = minimum_filter1d(known.reshape(n, -1).all(axis=1), 2 * self.steps(NEAR_A_GAP) + 1)
         inner = (np.arange(n) >= margin) & (np.arange(n) < margin + n_steps)
-        return Chunk(first, data, valid, valid & inner)
+        chunk = Chunk(first, data, valid, valid & inner)
+        if len(self._kept) * data.nbytes < KEPT_BYTES:
+            self._kept[start] = chunk
+        return chunk
 
     def chunks(self, *, scattered: bool = False) -> Iterator[Chunk]:
         """Every chunk. If `scattered`, in an order whose first few are spread over the whole window."""

@@ -167,13 +167,10 @@ def _delay(courses: Sequence[_Course], n: int) -> tuple[Estimate, float]:
     matches = np.zeros((len(first), N_LAGS))
     for index, lag in enumerate(lags):
         times = max(-lag, 0) + (1 - abs(lag)) * steps
-        early, late = (
-            first @ (scales * np.cos(np.pi * orders * times)),
-            second @ (scales * np.cos(np.pi * orders * (times + lag))),
-        )
-        matches[:, index] = np.sum(early * late, axis=1) / np.sqrt(
-            np.sum(early**2, axis=1) * np.sum(late**2, axis=1)
-        )
+        early = first @ (scales * np.cos(np.pi * orders * times))
+        late = second @ (scales * np.cos(np.pi * orders * (times + lag)))
+        sizes = np.sqrt(np.sum(early**2, axis=1) * np.sum(late**2, axis=1))
+        matches[:, index] = np.sum(early * late, axis=1) / sizes
     lags = n * lags
     matches *= np.sign(courses[0].orientation @ courses[1].orientation) or 1
     # A ringing waveform matches its opposite half a cycle on, so that must match far better.
@@ -188,6 +185,12 @@ def _delay(courses: Sequence[_Course], n: int) -> tuple[Estimate, float]:
     return UNKNOWN if np.isnan(value) else (value, low, high), polarity
 
 
+def _variance(pair: Sequence[Average], courses: Sequence[_Course], noise: np.ndarray) -> float:
+    """Of the difference of the two fields, by the noise model."""
+    both = zip(pair, courses, strict=True)
+    return sum(one.noise**2 * own.weights @ noise @ own.weights for one, own in both)
+
+
 def _measured_noise(
     pair: Sequence[Average],
     courses: Sequence[_Course],
@@ -195,13 +198,11 @@ def _measured_noise(
     noise: np.ndarray,
 ) -> tuple[Float[np.ndarray, "n n"], float]:
     """The difference's noise along these directions, over the model's, and how many samples it rests on."""
-    variances = [
-        one.noise**2 * own.weights @ noise @ own.weights for one, own in zip(pair, courses, strict=True)
-    ]
+
     if all(one.trials is not None for one in pair):
         parts = [one.trials @ own.weights @ along.T for one, own in zip(pair, courses, strict=True)]
         scatter = np.sum([part.T @ part / len(part) for part in parts], axis=0)
-        return scatter / sum(variances), min(map(len, parts))
+        return scatter / _variance(pair, courses, noise), min(map(len, parts))
     # With no trials, the same weights are laid on the conditions' difference at other times.
     weights = courses[0].weights
     first, last = np.flatnonzero(weights)[[0, -1]]
@@ -231,11 +232,8 @@ def _shift(
     def given(sd: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         spread = np.linalg.inv(precision + np.eye(3) / sd**2)
         mean = (spread @ pull[..., None])[..., 0]
-        return (
-            still + 0.5 * (np.sum(mean * pull, axis=1) + np.linalg.slogdet(spread / sd**2)[1]),
-            mean,
-            spread,
-        )
+        log_evidence = still + 0.5 * (np.sum(mean * pull, axis=1) + np.linalg.slogdet(spread / sd**2)[1])
+        return log_evidence, mean, spread
 
     log_odds = logsumexp([given(sd)[0] for sd in SHIFTS]) - np.log(len(SHIFTS)) - logsumexp(still)
     evidences, means, spreads = given(ANY_SHIFT)
@@ -243,11 +241,8 @@ def _shift(
     chosen = np.searchsorted(np.cumsum(shares), (np.arange(N_DRAWS) + 0.5) / N_DRAWS)
     deviates = np.random.default_rng(0).standard_normal((N_DRAWS, 3, 1))
     offsets = (np.linalg.cholesky(spreads)[chosen] @ deviates)[..., 0]
-    return (
-        float(expit(log_odds)),
-        shares @ means,
-        np.vstack([means[chosen] + offsets, means[chosen] - offsets]),
-    )
+    draws = np.vstack([means[chosen] + offsets, means[chosen] - offsets])
+    return float(expit(log_odds)), shares @ means, draws
 
 
 def contrast(shared: Shared, source: int, first: Average, second: Average) -> Contrast:
@@ -270,9 +265,7 @@ def contrast(shared: Shared, source: int, first: Average, second: Average) -> Co
     if courses[0].orientation @ courses[1].orientation < 0:
         courses[1] = courses[1]._replace(orientation=-courses[1].orientation, weights=-courses[1].weights)
     fields = [one.samples @ own.weights for one, own in zip(pair, courses, strict=True)]
-    sd = np.sqrt(
-        sum(one.noise**2 * own.weights @ noise @ own.weights for one, own in zip(pair, courses, strict=True))
-    )
+    sd = np.sqrt(_variance(pair, courses, noise))
     levelled = lead[:, 0] / np.linalg.norm(lead[:, 0], axis=(1, 2), keepdims=True)
     rest = null_space(levelled.reshape(-1, lead.shape[-1]), 1e-3).T
     if len(rest) < 3:

@@ -87,12 +87,8 @@ def draw_outlines(axes: Axes, along: str) -> None:
     """What `nilearn.plotting.plot_glass_brain` draws, read from its files: importing it takes seconds."""
     name, scale, shift = DRAWINGS[along]
     spec = find_spec("nilearn")
-    path = (
-        Path((spec and spec.origin) or "").parent
-        / "plotting"
-        / "glass_brain_files"
-        / f"brain_schematics_{name}.json"
-    )
+    package = Path((spec and spec.origin) or "").parent
+    path = package / "plotting" / "glass_brain_files" / f"brain_schematics_{name}.json"
     if not path.is_file():  # The files are not part of nilearn's interface.
         from nilearn.plotting.glass_brain import plot_brain_schematics
 

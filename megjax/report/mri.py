@@ -26,10 +26,7 @@ DIMMING = 1.4  # White marks must stand out on white matter.
 
 @checked
 def plot_tracks_on_mri(
-    track: DipoleTrack,
-    trans: Trans,
-    subject: str,
-    subjects_dir: PathLike | None = None,
+    track: DipoleTrack, trans: Trans, subject: str, subjects_dir: PathLike | None = None
 ) -> Figure:
     """The six strongest firm sources on FreeSurfer's T1.mgz, in MRI (surface RAS) coordinates.
 

@@ -65,16 +65,8 @@ def plot_time_courses(track: DipoleTrack) -> Figure:
     names = names_served(track)
     sure = on & ~np.isin(track.source, doubtful)
     for column in np.flatnonzero(on.any(axis=0)).tolist():
-        _draw_band(
-            moment_axes,
-            times,
-            amplitude[:, column],
-            amplitude_sd[:, column],
-            on[:, column],
-            sure[:, column],
-            column,
-            names[column],
-        )
+        moment = amplitude[:, column], amplitude_sd[:, column]
+        _draw_band(moment_axes, times, *moment, on[:, column], sure[:, column], column, names[column])
         # A sample that is not shown goes before each source, so that no line joins two of them.
         onsets = np.flatnonzero(np.diff(track.source[:, column])) + 1
         rows = np.sort(np.append(np.arange(len(times)), onsets))
@@ -93,11 +85,9 @@ def plot_time_courses(track: DipoleTrack) -> Figure:
     for i, axes in enumerate(position_axes if localised.any() else []):
         axes.set_ylim(_limits(1e3 * track.pos[localised, i], 1e3 * np.sqrt(track.pos_cov[localised, i, i])))
     if not localised.any():
+        reason = f"No region is within {1e3 * LOCALISED_RADIUS:g} mm" if on.any() else "No dipole was found"
         for axes in position_axes if on.any() else [moment_axes, *position_axes]:
-            say(
-                axes,
-                f"No region is within {1e3 * LOCALISED_RADIUS:g} mm" if on.any() else "No dipole was found",
-            )
+            say(axes, reason)
             axes.set_yticks([])
     draw_curve(fit_axes, times, track.gof, np.isfinite(track.gof), GREY)
     fit_axes.set_ylim(-3, 103)

@@ -6,10 +6,8 @@ searched, and the recording's `first_time`. With G generators and E events in al
 `event_time` (E), `event_generator` (from 0), `event_strength` and `event_amplitude`.
 """
 
-from __future__ import annotations
-
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import mne
 import numpy as np
@@ -17,11 +15,8 @@ import numpy as np
 from megjax.results.anatomy import label_columns, mni_columns
 from megjax.results.fields import Fields
 from megjax.results.sources import region_radius
-from megjax.results.summary import aligned, as_rows, counted, number_text, place_cells
+from megjax.results.summary import as_rows, counted, number_text, place_cells
 from megjax.results.tables import write_table
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 TABLE, ANNOTATIONS = "generators.csv", "generators-annot.fif"
 NONE_FOUND = {
@@ -44,7 +39,7 @@ def recurrence(track: Fields) -> dict[str, np.ndarray]:
     return NONE_FOUND | track.recurrence
 
 
-def _columns(track: Fields) -> dict[str, Any]:
+def generator_columns(track: Fields) -> dict[str, Any]:
     found = recurrence(track)
     pos = found["pos"]
     events = [np.flatnonzero(found["event_generator"] == index) for index in range(len(pos))]
@@ -65,12 +60,6 @@ def _columns(track: Fields) -> dict[str, Any]:
     }
 
 
-def generator_table(track: Fields) -> pd.DataFrame:
-    import pandas as pd
-
-    return pd.DataFrame(_columns(track))
-
-
 def event_annotations(track: Fields) -> mne.Annotations:
     """With a date, onsets count from it, as the recording's own do. Else from the first sample."""
     found, date = recurrence(track), track.info["meas_date"]
@@ -87,7 +76,7 @@ def event_annotations(track: Fields) -> mne.Annotations:
 def write_generators(track: Fields, folder: Path) -> None:
     """The table and the annotations, if the recording was searched."""
     if track.recurrence:
-        write_table(_columns(track), folder / TABLE, overwrite=True)
+        write_table(generator_columns(track), folder / TABLE, overwrite=True)
         event_annotations(track).save(folder / ANNOTATIONS, verbose="error")
 
 
@@ -110,10 +99,5 @@ def generator_cells(track: Fields) -> list[dict[str, str]]:
             "Moment (nAm)": number_text(row["amplitude_nAm"]),
             "Fit (%)": number_text(row["gof_percent"]),
         }
-        for row in as_rows(_columns(track))
+        for row in as_rows(generator_columns(track))
     ]
-
-
-def generators_text(track: Fields) -> str:
-    """For the command's summary."""
-    return "\n".join([generators_verdict(track), *aligned(generator_cells(track))])

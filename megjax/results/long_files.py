@@ -24,7 +24,8 @@ def read_parts(path: Path, length: int = SAMPLES_PER_PART) -> Iterator[DipoleTra
 
 def read_overview(path: Path) -> DipoleTrack:
     """A saved track, thinned to what a report can show. Its `sources()` are those of the whole."""
-    stride = -(-storage.count_samples(path) // MOST_SHOWN)
+    with storage.opened(path) as file:
+        stride = -(-len(file["times"]) // MOST_SHOWN)
     if stride <= 1:
         return read_track(path)
     joiner = Joiner()

@@ -43,17 +43,9 @@ def from_format_1(old: Mapping[str, Any]) -> dict[str, Any]:
 
 def from_format_2(old: Mapping[str, Any]) -> dict[str, Any]:
     """The fields that format 2 lacks. Its verdicts stay, and what was never computed is NaN."""
-    unknown, none = (
-        np.full(old["p_active"].shape, np.nan, np.float32),
-        np.zeros(old["p_active"].shape, np.int32),
-    )
-    return {
-        "p_source": unknown,
-        "alternative": none,
-        "disagreement": unknown.copy(),
-        "named": none.copy(),
-        "head_error": unknown.copy(),
-    }
+    shape = old["p_active"].shape
+    fields = {name: np.full(shape, np.nan, np.float32) for name in ("p_source", "disagreement", "head_error")}
+    return fields | {name: np.zeros(shape, np.int32) for name in ("alternative", "named")}
 
 
 def _lives(

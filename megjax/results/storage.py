@@ -102,12 +102,6 @@ def _unreadable(path: Path, error: Exception) -> Exception:
     return InputError(f"{path} is cut short, damaged or not a megjax result. Copy or compute it again.")
 
 
-def count_samples(path: Path) -> int:
-    """How many samples a saved track has."""
-    with opened(path) as file:
-        return len(file["times"])
-
-
 def read_in_parts(path: Path, length: int) -> Iterator[dict[str, Any]]:
     """The fields of a saved track, for `length` samples at a time. All parts share the totals."""
     with opened(path) as file:
@@ -126,9 +120,8 @@ def _totals(file: h5py.File) -> dict[str, Any]:
     totals = {name: file[name][()] for name in WHOLE if name not in absent}
     totals |= {name: json.loads(file[name][()]) for name in TEXT if name not in absent}
     totals["log_evidence"] = float(totals["log_evidence"])
-    totals["recurrence"] = (
-        {} if "source" in absent else {name: values[()] for name, values in file["recurrence"].items()}
-    )
+    recurrence = {} if "source" in absent else file["recurrence"]
+    totals["recurrence"] = {name: values[()] for name, values in recurrence.items()}
     with temporary_folder() as folder, log_level("error"):
         (folder / "track-info.fif").write_bytes(file["info"][()].tobytes())
         return totals | {"info": mne.io.read_info(folder / "track-info.fif")}
@@ -150,8 +143,6 @@ def _with_rows(file: h5py.File, totals: dict[str, Any], rows: slice) -> dict[str
 
 def read_fields(path: Path, tmin: float | None, tmax: float | None, decim: int) -> dict[str, Any]:
     """The fields of a saved track in a window of time."""
-    if decim < 1:
-        raise InputError(f"decim must be 1 or more, got {decim}.")
     with opened(path) as file:
         times = file["times"]
         rows = _between(times, -np.inf if tmin is None else tmin, np.inf if tmax is None else tmax)

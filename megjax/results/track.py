@@ -145,7 +145,9 @@ class DipoleTrack(Fields):
         pandas.DataFrame
             Positions are in the head frame, and each column's name ends in its unit.
         """
-        return generators.generator_table(self)
+        import pandas as pd
+
+        return pd.DataFrame(generators.generator_columns(self))
 
     def to_annotations(self) -> mne.Annotations:
         """The peak of each generator's events, as "generator 1" and so on, for ``raw.set_annotations``.

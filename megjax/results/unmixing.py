@@ -75,10 +75,7 @@ def unmix(track: Fields, info: mne.Info, remarks: Remarks, choice: Choice = "fir
     inverse = np.linalg.pinv(discount @ seen / sizes, rtol=NEGLIGIBLE) @ discount / sizes[:, None]
     inverse = inverse[[list(sources).index(number) for number in chosen]]
     return Unmixing(
-        numbers=chosen,
-        picks=picks[usable],
-        weights=inverse @ whitener,
-        sd=np.linalg.norm(inverse, axis=1),
+        numbers=chosen, picks=picks[usable], weights=inverse @ whitener, sd=np.linalg.norm(inverse, axis=1)
     )
 
 

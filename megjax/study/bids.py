@@ -14,6 +14,7 @@ from megjax.study.people import Person
 DESCRIPTION = "dataset_description.json"
 NOBODY = ("average", "emptyroom")  # the subjects that are no people
 RAW = (".fif", ".ds", ".con", ".sqd", ".pdf", ".vhdr", ".edf", ".bdf", ".set", ".mff", ".cdt")
+FOR_MAXFILTER = ("calibration", "crosstalk")  # the acquisitions that are no recordings
 PIPELINE = Path("derivatives", "mne-bids-pipeline")
 
 
@@ -48,15 +49,8 @@ def _raw(root: Path) -> list[Path]:
     paths = require("mne_bids").find_matching_paths(
         root, suffixes=["meg", "eeg"], datatypes=["meg", "eeg"], extensions=list(RAW), ignore_nosub=True
     )
-    return sorted(
-        {
-            Path(path.fpath)
-            for path in paths
-            if int(path.split or 1) == 1
-            and path.task != "noise"
-            and path.acquisition not in ("calibration", "crosstalk")
-        }
-    )
+    firsts = (path for path in paths if int(path.split or 1) == 1 and path.task != "noise")
+    return sorted({Path(path.fpath) for path in firsts if path.acquisition not in FOR_MAXFILTER})
 
 
 def _chosen(files: list[Path], root: Path, entity: str, word: str, wanted: str | None) -> list[Path]:
@@ -76,13 +70,11 @@ def _chosen(files: list[Path], root: Path, entity: str, word: str, wanted: str |
 def _companion(folder: Path, recording: Path, ending: str) -> Path | None:
     """The file of this kind that is the recording's own, or else the empty room's or the person's."""
     ranks = {None: 1, "noise": 2, "rest": 3} | {_entities(recording).get("task"): 0}
-    files = [file for file in folder.glob(f"sub-*_{ending}") if _entities(file).get("task") in ranks]
-    files = [file for file in files if _entities(file).get("proc") != "adhoc"]  # That measured no noise.
-    return min(
-        files,
-        key=lambda file: (ranks[_entities(file).get("task")], _entities(file).get("proc") != "clean", file),
-        default=None,
-    )
+    own = {file: _entities(file) for file in folder.glob(f"sub-*_{ending}")}
+    # An ad hoc covariance measured no noise.
+    files = [file for file in own if own[file].get("task") in ranks and own[file].get("proc") != "adhoc"]
+    files.sort(key=lambda file: (ranks[own[file].get("task")], own[file].get("proc") != "clean", file))
+    return next(iter(files), None)
 
 
 def _anatomy(subjects_dirs: list[Path], recording: Path) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -111,8 +112,9 @@ def track_study(
             write_record(arguments, folder / RECORD)
             if is_bids:
                 _describe_derivative(folder)
-            done = _fit(people, arguments, folder, scheduler, overwrite)
-            return _conclude(done, folder, arguments.get("seed", 0))
+            wanted, epoch = tuple(arguments.get("conditions", ())), _epoch(arguments)
+            tasks = [Task(one, _tracking(arguments), wanted, epoch, folder, overwrite) for one in people]
+            return _conclude(_fit(tasks, scheduler), folder, arguments.get("seed", 0))
 
 
 def _absolute(path: PathLike) -> Path:
@@ -140,9 +142,7 @@ def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
         names = _as_list("conditions", arguments["conditions"], str | int, "names or numbers")
         arguments["conditions"] = list(dict.fromkeys(map(str, names)))
     groups = arguments.get("groups", {})
-    if not (
-        isinstance(groups, Mapping) and all(isinstance(text, str) for pair in groups.items() for text in pair)
-    ):
+    if not (isinstance(groups, Mapping) and all(isinstance(text, str) for text in chain(*groups.items()))):
         raise refusal("groups", "a pattern for each group, such as {'children': 'child*'}", groups)
     epoch = arguments.get("epoch", EPOCH)
     if not (np.shape(epoch) == (2,) and all(map(is_number, epoch)) and epoch[0] < epoch[1]):
@@ -222,18 +222,9 @@ def _epoch(arguments: Mapping[str, Any]) -> tuple[float, float]:
     return start, end
 
 
-def _fit(
-    people: Sequence[Person],
-    arguments: Mapping[str, Any],
-    folder: Path,
-    scheduler: str | None,
-    overwrite: bool,
-) -> list[Outcome]:
-    """In the order of `people`, whoever finishes first."""
-    conditions, remarks, done = tuple(arguments.get("conditions", ())), Remarks(), {}
-    tasks = [
-        Task(one, _tracking(arguments), conditions, _epoch(arguments), folder, overwrite) for one in people
-    ]
+def _fit(tasks: Sequence[Task], scheduler: str | None) -> list[Outcome]:
+    """In the order of `tasks`, whichever ends first."""
+    remarks, done = Remarks(), {}
     for count, outcome in enumerate(outcomes(tasks, scheduler), 1):
         name, n_kept = outcome.person.name, len(outcome.findings) - outcome.n_fitted
         done[name] = outcome
@@ -242,7 +233,7 @@ def _fit(
         )
         for error in outcome.errors.values():
             remarks.warn(f"{name} is left out{' of a condition' * bool(outcome.findings)}. {error}")
-    return [done[person.name] for person in people]
+    return [done[task.person.name] for task in tasks]
 
 
 def _conclude(done: Sequence[Outcome], folder: Path, seed: int) -> Study:

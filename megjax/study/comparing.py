@@ -15,14 +15,15 @@ from megjax.study.statistics import ALPHA, cluster_test, holm, mean_difference
 MEASURES = ("presence", "place", "size", "latency", "waveform")
 FEWEST_PERMUTATIONS = 1024
 PERMUTATIONS_PER_TEST = 4 / ALPHA  # so that a cluster can still pass once p is corrected
+LABELS = ("between", "first", "second", "within")
 COLUMNS = (
-    *("source", "between", "first", "second", "within", "measure", "n_first", "n_second"),
+    *("source", *LABELS, "measure", "n_first", "n_second"),
     *("effect", "low", "high", "unit", "shift_x_mm", "shift_y_mm", "shift_z_mm", "start_ms", "end_ms", "p"),
 )
 
 
 class Contrast(NamedTuple):
-    labels: dict[str, str]
+    labels: tuple[str, str, str, str]
     first: Int[np.ndarray, " fits"]
     second: Int[np.ndarray, " others"]
     is_paired: bool
@@ -45,23 +46,16 @@ class Contrast(NamedTuple):
 
 def _contrasts(shared: Shared) -> Iterator[Contrast]:
     person, group, condition = map(shared.labels, ("person", "group", "condition"))
-    conditions = list(dict.fromkeys(condition))
+    conditions, people = list(dict.fromkeys(condition)), dict.fromkeys(person)
     fit_of = {key: index for index, key in enumerate(zip(person, condition, strict=True))}
     for first, second in combinations(conditions, 2):
-        both = [
-            name for name in dict.fromkeys(person) if (name, first) in fit_of and (name, second) in fit_of
-        ]
-        if both:
+        if both := [name for name in people if (name, first) in fit_of and (name, second) in fit_of]:
             a, b = np.array([(fit_of[name, first], fit_of[name, second]) for name in both]).T
-            yield Contrast(
-                {"between": "conditions", "first": first, "second": second, "within": ""}, a, b, True
-            )
+            yield Contrast(("conditions", first, second, ""), a, b, is_paired=True)
     for within in conditions:
         for first, second in combinations(sorted(set(group[condition == within]) - {""}), 2):
             a, b = (np.flatnonzero((condition == within) & (group == name)) for name in (first, second))
-            yield Contrast(
-                {"between": "groups", "first": first, "second": second, "within": within}, a, b, False
-            )
+            yield Contrast(("groups", first, second, within), a, b, is_paired=False)
 
 
 def _presence(shared: Shared, source: int, contrast: Contrast) -> dict[str, Any]:
@@ -125,6 +119,7 @@ def compare(shared: Shared, seed: int) -> pd.DataFrame:
     n_tests = len(contrasts) * len(shared.names) * len(MEASURES)
     n_permutations = max(FEWEST_PERMUTATIONS, int(PERMUTATIONS_PER_TEST * n_tests))
     for contrast in contrasts:
+        labels = dict(zip(LABELS, contrast.labels, strict=True))
         for source, name in enumerate(shared.names):
             results = (
                 _presence(shared, source, contrast),
@@ -134,7 +129,7 @@ def compare(shared: Shared, seed: int) -> pd.DataFrame:
                 _waveform(shared, source, contrast, n_permutations, seed),
             )
             rows += [
-                {"source": name, "measure": measure} | contrast.labels | result
+                {"source": name, "measure": measure} | labels | result
                 for measure, result in zip(MEASURES, results, strict=True)
             ]
     table = pd.DataFrame(rows, columns=COLUMNS)

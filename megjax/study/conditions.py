@@ -114,12 +114,8 @@ class Recorded:
         return names
 
     def condition(self, name: str) -> Instance:
-        for inst in self._found:
-            # A condition that is called "1" is not the file's second.
-            if (
-                isinstance(inst, mne.Evoked)
-                and inst.kind == "average"
-                and name in (inst.comment, _name(inst))
-            ):
+        averages = (inst for inst in self._found if isinstance(inst, mne.Evoked) and inst.kind == "average")
+        for inst in averages:  # A condition that is called "1" is not the file's second.
+            if name in (inst.comment, _name(inst)):
                 return inst
         return choose_condition(self._found, name, str(self._file), self.remarks, must_choose=True)

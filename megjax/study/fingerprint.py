@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 import megjax
+from megjax.files.reading import digest
 from megjax.study.bids import landmarks_file
 from megjax.study.people import Person
 
@@ -23,8 +24,7 @@ MOST_DIGESTS = 64  # that are remembered, so that a head model which all share i
 
 @lru_cache(MOST_DIGESTS)
 def _digest(path: Path, _size: int, _changed: int) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    return digest(path)
 
 
 def _contents(path: Path) -> list[str]:
@@ -61,9 +61,8 @@ def _described(value: Any, name: str = "") -> Any:
         return float(value)
     if isinstance(value, str | Path | None):
         return str(value)
-    return hashlib.sha256(
-        value.tobytes() if isinstance(value, np.ndarray) else pickle.dumps(value)
-    ).hexdigest()
+    content = value.tobytes() if isinstance(value, np.ndarray) else pickle.dumps(value)
+    return hashlib.sha256(content).hexdigest()
 
 
 def fingerprint(person: Person, options: Any, epoch: tuple[float, float]) -> str:

@@ -125,9 +125,8 @@ class _Work:
 
     def findings(self, condition: str) -> Findings:
         person, name = self.task.person, ascii((self.fingerprint, condition))
-        paths = {
-            kind: self.task.out / result_path(person, condition, kind) for kind in (TRACK, REPORT, FINDINGS)
-        }
+        out = self.task.out
+        paths = {kind: out / result_path(person, condition, kind) for kind in (TRACK, REPORT, FINDINGS)}
         is_kept = not self.task.overwrite and all(path.is_file() for path in paths.values())
         if is_kept and (kept := Findings.read(paths[FINDINGS], name)):
             return kept

@@ -9,6 +9,7 @@ import numpy as np
 import megjax
 from megjax.report.frame import picture_html, save_page
 from megjax.results.summary import counted, number_text, vector_text
+from megjax.study.comparing import LABELS
 from megjax.study.figures import plot_grand_averages, plot_group
 from megjax.study.pooling import LEAST_EVIDENCE, TYPICAL_SCATTER
 from megjax.study.sharing import Shared
@@ -96,7 +97,7 @@ def _people(study: Study) -> Iterator[dict[str, Any]]:
 
 
 def save_study_report(shared: Shared, study: Study, path: Path) -> None:
-    tests = study.tests.groupby(["between", "first", "second", "within"], sort=False)
+    tests = study.tests.groupby(list(LABELS), sort=False)
     subgroups = [
         {"Source": row.source, "Group": row.group, "Condition": row.condition} | _source_cells(row)
         for row in study.subgroups.itertuples()

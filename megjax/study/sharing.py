@@ -52,10 +52,8 @@ class Shared:
         """Each fit's ``place``, ``cov`` or column for this source. NaN where it lacks it."""
         arrays = [(vars(fit.findings) | fit.findings.columns)[name] for fit in self.fits]
         absent = np.full(arrays[0].shape[1:], np.nan)
-        return np.array(
-            [array[row] if row >= 0 else absent for array, row in zip(arrays, self.row[source], strict=True)],
-            float,
-        )
+        rows = zip(arrays, self.row[source], strict=True)
+        return np.array([array[row] if row >= 0 else absent for array, row in rows], float)
 
 
 def _common_times(fits: Sequence[Fit]) -> Float[np.ndarray, " T"]:

@@ -158,12 +158,5 @@ def fits_table(outcomes: Sequence[Outcome]) -> pd.DataFrame:
 
 
 def tabulate(shared: Shared, fits: pd.DataFrame, out: Path, seed: int) -> Study:
-    return Study(
-        _group(shared),
-        _subgroups(shared),
-        _people(shared),
-        _waveforms(shared),
-        compare(shared, seed),
-        fits,
-        out,
-    )
+    tests = compare(shared, seed)
+    return Study(_group(shared), _subgroups(shared), _people(shared), _waveforms(shared), tests, fits, out)

@@ -21,10 +21,10 @@ from megjax.models.tracker.layout import LONGEST_WINDOW
 from megjax.recordings.inputs.baseline import baseline_samples
 from megjax.recordings.inputs.conditions import pool
 from megjax.recordings.inputs.recording import Recording, open_recording
-from megjax.recordings.inputs.stretches import means
+from megjax.recordings.inputs.stretches import evenly, means
 from megjax.recordings.preparation import Prepared
 from megjax.results.conditions import COLUMNS, Conditions, with_same_sources
-from megjax.results.sources import Z_95, find_sources, name_of
+from megjax.results.sources import Z_95, at_peaks, find_sources, name_of
 from megjax.results.track import DipoleTrack
 from megjax.runtime.threads import one_blas_thread
 from megjax.tracking.assembly.tracks import to_track
@@ -117,10 +117,7 @@ def _read(request: Request, prepared: Prepared, recording: Recording) -> tuple[S
     samples[:, np.isnan(samples).any(axis=0)] = np.nan
     if recording.averaged is None or len(good := recording.averaged[1]) < FEWEST_TRIALS:
         return samples, None
-    epochs, chosen = (
-        Recording(recording.averaged[0], None, recording.taps),
-        good[:: -(-len(good) // MOST_TRIALS)],
-    )
+    epochs, chosen = Recording(recording.averaged[0], None, recording.taps), evenly(good, MOST_TRIALS)
     trials = prepared.trends.remove_from_each(epochs.read(names, window, chosen))
     if quiet is not None:
         trials -= means(epochs.read(names, quiet, chosen))[..., None]
@@ -170,9 +167,7 @@ def _track(
 
 def _places(track: DipoleTrack) -> Float[np.ndarray, "sources 3"]:
     """mm."""
-    return 1e3 * np.reshape(
-        [track.pos[source.peak, source.column] for source in find_sources(track)], (-1, 3)
-    )
+    return 1e3 * track.pos[at_peaks(find_sources(track))]
 
 
 def _with_weak_moments(plan: Plan, track: DipoleTrack) -> DipoleTrack:
@@ -194,10 +189,9 @@ def _contrasts(
     sources = {name: find_sources(track) for name, track in tracks.items()}
     listed = find_sources(any_track)
     autocovariance = noise.spectrum.autocovariance(len(any_track.times))
+    lead = plan.prepared.sensors.lead_at(_places(any_track))
     shared = Shared(
-        lead=plan.setup.moment_unit
-        * plan.prepared.sensors.lead_at(_places(any_track))
-        @ plan.setup.directions.T,
+        lead=plan.setup.moment_unit * lead @ plan.setup.directions.T,
         on=any_track.source.T > 0,
         autocovariance=(autocovariance + noise.offset_variance) / autocovariance[0],
         misfit_shape=np.asarray(plan.setup.scene.head.misfit_shape, float),
@@ -216,10 +210,8 @@ def _contrasts(
             )
             is_firm = sources[first][index].firm or sources[second][index].firm
             values = name_of(any_track, source), is_firm, *map(float, numbers)
-            rows.append(
-                {"first": first, "second": second, "source": index + 1}
-                | dict(zip(COLUMNS, values, strict=True))
-            )
+            row = {"first": first, "second": second, "source": index + 1}
+            rows.append(row | dict(zip(COLUMNS, values, strict=True)))
     return rows
 
 

@@ -84,15 +84,13 @@ def compare_counts(
     if options.get("sources") is not None:
         raise InputError("Named sources fix the count. Compare the log_evidence of two tracks instead.")
     with log_level(verbose), one_blas_thread():
-        plan = open_request(
-            inst, Options(cov=cov, bem=bem, trans=trans, n_dipoles=max_dipoles, **options)
-        ).plan()
+        asked = Options(cov=cov, bem=bem, trans=trans, n_dipoles=max_dipoles, **options)
+        plan = open_request(inst, asked).plan()
         log_evidence = [0.0]
         for count in bar(range(1, max_dipoles + 1), "Counts", max_dipoles):
             both, shares, prior_odds = _sampled(plan, count)
-            by_draws = log_evidence[-1] + float(
-                np.sum(logit(shares.clip(RESOLVED, 1 - RESOLVED)) - prior_odds)
-            )
+            odds = logit(shares.clip(RESOLVED, 1 - RESOLVED))
+            by_draws = log_evidence[-1] + float(np.sum(odds - prior_odds))
             by_sampler = both + len(shares) * np.logaddexp(0, -prior_odds)
             log_evidence.append(max(by_draws, by_sampler) if shares.max() > 1 - RESOLVED else by_draws)
     columns = {"log_evidence": log_evidence, "probability": softmax(log_evidence)}

@@ -28,13 +28,7 @@ from megjax.tracking.assembly.finishing import make_finish
 from megjax.tracking.engine.setup import expect_sampler, make_setup, with_counts
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.options.settings import Priors
-from megjax.tracking.patterns import (
-    by_sight,
-    locate_each,
-    place_columns,
-    refuse_options,
-    remarks_of,
-)
+from megjax.tracking.patterns import by_sight, locate_each, place_columns, refuse_options, remarks_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,9 +40,8 @@ OPTIONS = (
 LAYOUT = FULL._replace(n_particles=48, schedule=Schedule(2))
 FLOOR = 0.02  # the least share of a map's power that is taken to be noise
 RATE = 1e-4  # of sources. One is always there, so this makes two that are no mirrored pair rare.
-PULL = (
-    5e-4  # of the map's power, that the best position pays for each squared standard deviation that it strays
-)
+# Of the map's power, that the best position pays for each squared standard deviation that it strays.
+PULL = 5e-4
 POOR_FIT = 85.0  # %: EEGLAB's usual limit, of 15% residual variance
 ONE_CHANNEL = 0.7  # of the power. A source just under an electrode of a sparse cap gives it half.
 ON_EDGE = 0.001  # m
@@ -108,9 +101,8 @@ def _why_not_brain(
     if shares.max() > min(ONE_CHANNEL, max(fit.gof / 100, 0.5)):
         return f"mostly one channel, {array.names[shares.argmax()]}"
     reasons = [f"fit under {POOR_FIT:g}%"] * (fit.gof < POOR_FIT)
-    reasons += ["on the edge of the head, as eyes and muscles are"] * bool(
-        array.sensing.head.depth(1e-3 * fit.places).min() < ON_EDGE
-    )
+    if array.sensing.head.depth(1e-3 * fit.places).min() < ON_EDGE:
+        reasons.append("on the edge of the head, as eyes and muscles are")
     return "; ".join(reasons)
 
 
@@ -180,10 +172,8 @@ def fit_maps(
         setup = with_counts(make_setup(sensors, settings, LAYOUT, rows), settings, 1, 2)
         scaled = np.sqrt(len(whitener) / FLOOR) * (setup.directions @ values).T[:, None]
         fields, located = (whitener @ values).T, locate_each(setup, settings, LAYOUT, scaled)
-        fits = [
-            _best(sensors, whitener, *each)
-            for each in zip(fields, bar(located, "Fitting", len(fields)), strict=True)
-        ]
+        shown = bar(located, "Fitting", len(fields))
+        fits = [_best(sensors, whitener, *each) for each in zip(fields, shown, strict=True)]
         reasons = [_why_not_brain(sensors, whitener, *each) for each in zip(fields, fits, strict=True)]
 
     counts = [len(fit.places) for fit in fits]

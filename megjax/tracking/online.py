@@ -180,16 +180,8 @@ class OnlineTracker:
 
     def _make_plan(self, opening: Float[np.ndarray, "channels samples"], remarks: Remarks) -> None:
         recording = open_recording(mne.io.RawArray(opening, self._info, verbose="error"))
-        prepared = prepare(
-            self._sensing,
-            recording,
-            range(opening.shape[1]),
-            None,
-            self._rank,
-            remarks,
-            skip=self._skip,
-            live=True,
-        )
+        inputs = self._sensing, recording, range(opening.shape[1])
+        prepared = prepare(*inputs, None, self._rank, remarks, skip=self._skip, live=True)
         sfreq = self._info["sfreq"]
         blocks = Blocks(self._settings.block_size(sfreq), 0, range(sys.maxsize), lambda n: n / sfreq, 0)
         self._plan = make_plan(

@@ -27,13 +27,7 @@ from megjax.results.sources import region_radius
 from megjax.runtime.threads import one_blas_thread
 from megjax.tracking.engine.setup import expect_sampler, make_setup
 from megjax.tracking.options.arguments import Noise, Options
-from megjax.tracking.patterns import (
-    by_sight,
-    locate_each,
-    place_columns,
-    refuse_options,
-    remarks_of,
-)
+from megjax.tracking.patterns import by_sight, locate_each, place_columns, refuse_options, remarks_of
 from megjax.tracking.request import Request, open_request
 
 if TYPE_CHECKING:
@@ -50,10 +44,8 @@ LOWEST = 0.5  # Hz
 BINS_IN_BAND, LONGEST_SEGMENT = 8, 4.0  # frequencies that are wanted in the band, and s
 FEWEST_CYCLES = 2  # of the band's centre, in a segment
 GUARD = 2  # frequencies left out between the band and its neighbours, since the taper spreads a peak
-FLANK, WIDEST_FLANK = (
-    2.0,
-    4.0,
-)  # the neighbours reach this factor from the band, or further if samples are few
+# The neighbours reach this factor from the band, or further if samples are few.
+FLANK, WIDEST_FLANK = 2.0, 4.0
 WANTED = 200  # samples of the reference
 SAMPLES_PER_READ = 20_000
 
@@ -137,19 +129,12 @@ def _band_and_reference(
     request: Request, prepared: Prepared, quiet: range | None, fmin: float, fmax: float
 ) -> tuple[Scatter, list[Scatter], float]:
     """Also the spacing of their frequencies, in Hz."""
-    recording, noise, window, info = (
-        request.recording,
-        request.sensing.noise,
-        request.window,
-        request.recording.info,
-    )
-    parts = [window]
+    recording, noise, window = request.recording, request.sensing.noise, request.window
+    parts, info = [window], recording.info
     if quiet is not None:
-        parts = [
-            range(window.start, min(quiet.start, window.stop)),
-            range(max(quiet.stop, window.start), window.stop),
-        ]
-        if not (parts := [part for part in parts if len(part)]):
+        before = range(window.start, min(quiet.start, window.stop))
+        after = range(max(quiet.stop, window.start), window.stop)
+        if not (parts := [part for part in (before, after) if len(part)]):
             raise InputError("The baseline covers the whole window. Narrow it, or widen tmin and tmax.")
     other = quiet if noise is None else range(noise.n_times)
     length = _segment_length(recording, [max(parts, key=len), other or window], fmin, fmax)
@@ -214,10 +199,7 @@ def _table(
         spectrum = reader @ in_band @ reader / (reader @ reader)
         peaks[k], ratios[k] = band.frequencies[spectrum.argmax()], spectrum.mean()
         gofs[k] = 100 * (1 - np.sum(left**2) / np.sum(added**2))
-    reasons = [
-        reasons_against(*each)
-        for each in zip(probability, region_radius(covs), found.alternative[rows], strict=True)
-    ]
+    reasons = list(map(reasons_against, probability, region_radius(covs), found.alternative[rows]))
     table = pd.DataFrame(
         {
             **place_columns(request.finish, places, covs, orientations),
@@ -308,9 +290,7 @@ def fit_rhythm(
             )
         asked = Options(cov=cov, bem=bem, trans=trans, tmin=tmin, tmax=tmax, noise=noise, **options)
         request = open_request(inst, asked, as_epochs=isinstance(inst, mne.BaseEpochs), in_memory=False)
-        request = replace(
-            request, remarks=Remarks(remarks.notes + request.remarks.notes, request.remarks.warnings)
-        )
+        request.remarks.notes[:0] = remarks.notes
         quiet = _baseline(request, baseline, (fmin + fmax) / 2)
         are_flanks = quiet is None and noise is None
         if decrease and are_flanks:
@@ -318,16 +298,8 @@ def fit_rhythm(
         # The reference is the noise here, so what is said of the recording's own does not hold.
         skip, unheard = {*asked.skipped, *NOT_DONE}, Remarks(quiet=True)
         expect_sampler(request.sensing, request.settings)
-        prepared = prepare(
-            request.sensing,
-            request.recording,
-            request.window,
-            "auto",
-            asked.rank,
-            request.remarks,
-            skip=skip,
-            of_noise=unheard,
-        )
+        inputs = request.sensing, request.recording, request.window
+        prepared = prepare(*inputs, "auto", asked.rank, request.remarks, skip=skip, of_noise=unheard)
         prepared = _with_plain_directions(prepared)
         band, references, resolution = _band_and_reference(request, prepared, quiet, fmin, fmax)
         if decrease:
@@ -339,15 +311,13 @@ def fit_rhythm(
                 f"band's noise, and {needed:.0f} are needed. Give a longer one, more trials or a wider band."
             )
         if are_flanks:
-            what = " and ".join(
-                f"{part.frequencies[0]:.3g} to {part.frequencies[-1]:.3g} Hz" for part in references
-            )
+            ends = (part.frequencies[[0, -1]] for part in references)
+            what = " and ".join(f"{low:.3g} to {high:.3g} Hz" for low, high in ends)
         elif quiet is None:
             what = "the same band in the noise recording"
         else:
-            what = "the same band from {:.3f} to {:.3f} s".format(
-                *request.recording.times_of(np.array(quiet)[[0, -1]])
-            )
+            start, stop = request.recording.times_of(np.array(quiet)[[0, -1]])
+            what = f"the same band from {start:.3f} to {stop:.3f} s"
         request.remarks.note(f"The reference for {fmin:g} to {fmax:g} Hz is {what}.")
         excess = spectra.find_excess(band, references, are_flanks=are_flanks)
         if len(excess.ratios) > MOST_PATTERNS:

@@ -31,8 +31,11 @@ def unrecorded(samples: Samples, before: Float[np.ndarray, " channels"]) -> Bool
     """Where most channels are not finite, or all have one value, or all repeat the sample before."""
     unknown = ~np.isfinite(samples)
     repeats = samples == np.column_stack([before, samples])[:, :-1]
-    is_level = np.where(unknown, np.inf, samples).min(axis=0) == np.where(unknown, -np.inf, samples).max(
-        axis=0
+    lowest = np.where(unknown, np.inf, samples).min(axis=0)
+    is_level = (
+        lowest
+        == np.where(unknown, -np.inf, samples).max(axis=0)
+        == np.where(unknown, -np.inf, samples).max(axis=0)
     )
     return (unknown.mean(axis=0) > 0.5) | is_level | (repeats | unknown).all(axis=0)
 

@@ -22,9 +22,8 @@ from megjax.runtime import cache
 NASION = 0.1  # m in front of the ears, in an adult
 EYES = np.array([[-0.32, 0.8, -0.1], [0.32, 0.8, -0.1]])  # in units of that distance
 EYE_DOUBT = 0.012  # m
-CHEST = np.array(
-    list(product((-0.07, 0.0, 0.07), (-0.05, 0.05, 0.15), (-0.2, -0.3, -0.6)))
-)  # m from the origin
+# In m from the origin.
+CHEST = np.array(list(product((-0.07, 0.0, 0.07), (-0.05, 0.05, 0.15), (-0.2, -0.3, -0.6))))
 STEP = 1e-4  # m, over which a potential's slope is taken
 KEPT_HEADS = 8
 
@@ -51,12 +50,8 @@ def outside_families(info: mne.Info, origin: Float[np.ndarray, " 3"]) -> list[Fa
     for point in info["dig"] or ():
         if point["kind"] == FIFF.FIFFV_POINT_CARDINAL and point["ident"] == FIFF.FIFFV_POINT_NASION:
             nasion = float(np.clip(point["r"][1], 0.6 * NASION, 1.3 * NASION))
-    parts = [
-        origin,
-        nasion,
-        info.compensation_grade or 0,
-        [(*ch["loc"], ch["coil_type"]) for ch in info["chs"]],
-    ]
+    sensors = [(*ch["loc"], ch["coil_type"]) for ch in info["chs"]]
+    parts = [origin, nasion, info.compensation_grade or 0, sensors]
     parts += [info["dev_head_t"]["trans"]] if len(channels.coils(info)) else []
     key = cache.fingerprint(map(np.asarray, parts))
     with suppress(KeyError):

@@ -59,12 +59,8 @@ def make_scan(whitener: Float[np.ndarray, "rank channels"], node_fields: Fields,
     values, vectors = np.linalg.eigh(gram(apply(whitener, node_fields[::3])))
     basis = vectors[:, ::-1][:, : min(n_directions, np.sum(values > 1e-7 * values[-1]))].T
     rotation = basis @ whitener
-    return Scan(
-        rotation=rotation,
-        fields=orthonormal(apply(rotation, node_fields)),
-        basis=basis,
-        lost=float(values[: -len(basis)].clip(0).sum()),
-    )
+    lost = float(values[: -len(basis)].clip(0).sum())
+    return Scan(rotation, orthonormal(apply(rotation, node_fields)), basis, lost)
 
 
 def rough_scan(

@@ -39,9 +39,8 @@ def _side_by_side(trials: Trials) -> Samples:
         good = np.isfinite(trials)
         # Taking its first sample off keeps a flat channel exactly flat.
         trials = trials - np.take_along_axis(trials, good.argmax(axis=-1)[..., None], axis=-1)
-        trials -= np.sum(trials, axis=-1, where=good, keepdims=True) / good.sum(axis=-1, keepdims=True).clip(
-            1
-        )
+        counts = good.sum(axis=-1, keepdims=True).clip(1)
+        trials -= np.sum(trials, axis=-1, where=good, keepdims=True) / counts
     return np.hstack(list(trials))
 
 

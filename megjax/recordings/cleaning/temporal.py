@@ -65,9 +65,8 @@ def _rough(excerpts: Excerpts, sensors: SensorArray) -> Rough:
     else:
         variances = np.zeros(len(projector))
     sizes = usual_sizes(variances, sensors.types)
-    return Rough(
-        sensors.info, projector, sizes, rough_scan(projector, sizes, cov and cov.matrix, sensors.node_fields)
-    )
+    scan = rough_scan(projector, sizes, cov and cov.matrix, sensors.node_fields)
+    return Rough(sensors.info, projector, sizes, scan)
 
 
 def blank(samples: Trials, first: int, blanked: Int[np.ndarray, " n"]) -> Trials:
@@ -156,11 +155,8 @@ def _without_outliers(
     for field, name in (("baseline", "baseline"), ("ongoing", "ongoing data"), ("room", "noise recording")):
         if (trials := getattr(excerpts, field)) is None:
             continue
-        level, scan, is_baseline = (
-            rough.projector @ outliers.about_median(trials),
-            rough.scan,
-            field == "baseline",
-        )
+        level = rough.projector @ outliers.about_median(trials)
+        scan, is_baseline = rough.scan, field == "baseline"
         loud, good = outliers.gross(level, rough.sizes), known(trials)
         level.swapaxes(1, 2)[loud] = np.nan
         if excerpts.cov is None and known(level).sum() >= WHITENS_ITSELF * sfreq and np.nanmax(level) > 0:

@@ -40,10 +40,8 @@ def band_excess(
         own = (hertz > low) & (hertz <= high)
         if not worth[own].any():
             continue
-        white, n_values = (
-            coefficients[..., own] / np.sqrt(found.levels[:, None] * floored[own]),
-            worth[own].sum(),
-        )
+        white = coefficients[..., own] / np.sqrt(found.levels[:, None] * floored[own])
+        n_values = worth[own].sum()
         flat = white.swapaxes(0, 1).reshape(n_directions, -1)
         cov = flat @ flat.T / (n_segments * n_values)
         if bursts and n_segments >= FEWEST_FOR_BURSTS and n_values >= 2:

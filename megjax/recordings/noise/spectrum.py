@@ -72,12 +72,8 @@ def estimate(
     kept = np.broadcast_to(kept, len(power))
     levels = levels_of(power[:, :n_slow].mean(axis=1), kept, n_slow * n_segments)[0]
     relative = power / levels[:, None]
-    leading, everywhere = (
-        _sharpened(
-            Spectrum(levels, frequencies, _smoothed(relative[:k].sum(axis=0) / kept[:k].sum(), 1.0, 0.1))
-        )
-        for k in (N_VISIBLE, len(levels))
-    )
+    seen = (_smoothed(relative[:k].sum(axis=0) / kept[:k].sum(), 1.0, 0.1) for k in (N_VISIBLE, len(levels)))
+    leading, everywhere = (_sharpened(Spectrum(levels, frequencies, each)) for each in seen)
     # The leading directions are few, so chance can make them look quiet. Slow noise is never least in them.
     floor = everywhere.power * (frequencies * sfreq <= SLOW_HZ / 2)
     return leading._replace(power=np.maximum(leading.power, floor))

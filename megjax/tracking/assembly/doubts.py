@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from megjax.recordings.head.geometry import HeadModel
-from megjax.results.sources import Source, find_sources
+from megjax.results.sources import Source, at_peaks, find_sources
 from megjax.results.track import DipoleTrack
 
 ON_EDGE = 0.0005  # m: a fit that is held in by the region ends nearer to its edge than this
@@ -24,8 +24,7 @@ def doubts(free: DipoleTrack, head: HeadModel, far: Bool[np.ndarray, "T D"] | No
     sources = [source for source in find_sources(free) if source.firm and source.localised]
     if not sources:
         return []
-    peaks = [source.peak for source in sources], [source.column for source in sources]
-    found = []
+    peaks, found = at_peaks(sources), []
     for index in np.flatnonzero(head.depth(free.pos[peaks]) < ON_EDGE)[:1]:
         found.append(
             f"{AT_THE_EDGE}, {_where(free, sources[index])}. It may lie further out, or be no brain source: "

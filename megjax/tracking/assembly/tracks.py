@@ -1,7 +1,6 @@
 """Turning the engine's stretches into tracks."""
 
 import platform
-from functools import cache
 from typing import Any
 
 import jax
@@ -18,16 +17,16 @@ from megjax.tracking.engine.rows import draws_of, goodness_of_fit
 from megjax.tracking.engine.totals import set_aside
 
 MOST_DRAW_TIMES = 2000
-
-
-@cache
-def _versions() -> dict[str, str]:
-    modules = (megjax, jax, mne, np)
-    return {"python": platform.python_version()} | {module.__name__: module.__version__ for module in modules}
+# The posterior's fields that a track has under the same name.
+AS_THEY_ARE = (
+    *("moment_cov", "p_active", "p_main_mode", "p_count", "ess", "source", "firm", "log_odds"),
+    *("log_odds_moving", "alternative", "disagreement", "head_error"),
+)
 
 
 def versions() -> dict[str, str]:
-    return dict(_versions())
+    modules = (megjax, jax, mne, np)
+    return {"python": platform.python_version()} | {module.__name__: module.__version__ for module in modules}
 
 
 def to_track(plan: Plan, stretch: Stretch, trial: int, remarks: Remarks) -> DipoleTrack:
@@ -46,28 +45,18 @@ def to_track(plan: Plan, stretch: Stretch, trial: int, remarks: Remarks) -> Dipo
     stride = max(-(-n_blocks // MOST_DRAW_TIMES), 1)
     drawn = np.arange(-stretch.first_block % stride, len(samples) // size, stride)
     middles = np.clip(samples[size // 2 :: size], window.start, window.stop - 1)
+    warnings = remarks.warnings + totals.health.warnings(plan.settings.n_dipoles == "auto")
     return DipoleTrack(
+        **{name: of[name] for name in AS_THEY_ARE},
         times=times,
         pos=of["position"],
         pos_cov=of["position_cov"],
         moment=np.asarray(rows.posterior.moment)[blocks, inside % size],
-        moment_cov=of["moment_cov"],
-        p_active=of["p_active"],
         p_moving=expit(of["log_odds_moving"]),
-        p_main_mode=of["p_main_mode"],
-        p_count=of["p_count"],
         gof=goodness_of_fit(plan, rows)[inside],
-        ess=of["ess"],
         missing=missing,
-        source=of["source"],
-        firm=of["firm"],
-        log_odds=of["log_odds"],
-        log_odds_moving=of["log_odds_moving"],
         p_source=of["probability"],
-        alternative=of["alternative"],
-        disagreement=of["disagreement"],
         named=of["label"],
-        head_error=of["head_error"],
         power=of["power"] / size,
         unexplained=of["unexplained"] / size,
         log_evidence=totals.log_evidence,
@@ -88,7 +77,5 @@ def to_track(plan: Plan, stretch: Stretch, trial: int, remarks: Remarks) -> Dipo
         settings=plan.description,
         versions=versions(),
         notes=remarks.notes + set_aside(plan, totals),
-        warnings=list(
-            dict.fromkeys(remarks.warnings + totals.health.warnings(plan.settings.n_dipoles == "auto"))
-        ),
+        warnings=list(dict.fromkeys(warnings)),
     )

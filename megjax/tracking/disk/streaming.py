@@ -1,6 +1,5 @@
 """Tracking a file to a folder, in memory that does not grow with its length."""
 
-import hashlib
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import asdict, replace
@@ -12,6 +11,7 @@ from jaxtyping import Float
 
 from megjax.feedback.problems import InputError
 from megjax.feedback.progress import ticking
+from megjax.files.reading import digest
 from megjax.recordings.preparation import Prepared
 from megjax.results import storage
 from megjax.results.generators import write_generators
@@ -53,12 +53,8 @@ def _identity(request: Request) -> dict[str, Any]:
             recording = recordings.get(name)
             paths = [value, *(getattr(recording.inst, "filenames", ()) if recording else ())]
             paths += sorted(value.iterdir()) if value.is_dir() else []
-            identity[name] = []
-            for path in dict.fromkeys(
-                Path(path).resolve() for path in paths if path and Path(path).is_file()
-            ):
-                with path.open("rb") as file:
-                    identity[name].append(hashlib.file_digest(file, "sha256").hexdigest())
+            files = dict.fromkeys(Path(path).resolve() for path in paths if path and Path(path).is_file())
+            identity[name] = list(map(digest, files))
     return identity
 
 

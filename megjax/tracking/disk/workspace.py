@@ -18,7 +18,7 @@ import numpy as np
 from filelock import Timeout
 
 from megjax.feedback.problems import InputError
-from megjax.results import generators, places, text_files
+from megjax.results import generators, places, text_files, waveforms
 from megjax.results.track import DipoleTrack, read_track
 from megjax.runtime.atomic import NO_ROOM, replacing, writing
 from megjax.runtime.locks import locked
@@ -35,18 +35,10 @@ RESULTS = (
     "dipole-[0-9].dip",
     generators.TABLE,
     generators.ANNOTATIONS,
-    "waveforms-ave.fif",
-    "waveforms_raw.fif",
+    *waveforms.FILE_NAMES.values(),
     "waveforms_raw-[0-9]*.fif",
 )
 WORK, LOCK = ".unfinished", "lock"
-
-
-def _nearest_folder(out: Path) -> Path:
-    nearest = next(folder for folder in (out, *out.absolute().parents) if os.path.lexists(folder))
-    if not nearest.is_dir():
-        raise FileExistsError(f"{nearest} exists and is not a folder. Give --out the name of a folder.")
-    return nearest
 
 
 @contextmanager
@@ -56,8 +48,11 @@ def claimed(out: Path) -> Iterator[None]:
     Folders that were made for the lock go again if nothing was put in them.
     """
     work = out / WORK
-    nearest = _nearest_folder(out)
-    missing = [folder for folder in (out, *out.absolute().parents) if not os.path.lexists(folder)]
+    folders = out, *out.absolute().parents
+    nearest = next(filter(os.path.lexists, folders))
+    if not nearest.is_dir():
+        raise FileExistsError(f"{nearest} exists and is not a folder. Give --out the name of a folder.")
+    missing = [folder for folder in folders if not os.path.lexists(folder)]
     with ExitStack() as stack:
         for folder in reversed((work, *missing)):
             stack.callback(_remove, folder.rmdir)
