@@ -59,7 +59,7 @@ def study(
         from megjax.results.summary import aligned
         from megjax.study.call import track_study
         from megjax.study.page import group_cells, verdict_text
-        from megjax.study.record import read_priors
+        from megjax.study.record import read_options
 
         result = track_study(
             inputs or None,
@@ -74,7 +74,7 @@ def study(
             options=options,
             scheduler=scheduler,
             overwrite=overwrite,
-            **as_arguments(flags, read_priors(options) if options else None),
+            **as_arguments(flags, read_options(options).get("priors") if options else None),
         )
         typer.echo("\n".join([verdict_text(result), *aligned(group_cells(result))]))
         typer.echo(f"Wrote {out / 'group.csv'}. Open {out / 'report.html'} to see the study.")

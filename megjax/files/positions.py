@@ -71,22 +71,21 @@ def set_positions(info: mne.Info, montage: DigMontage) -> None:
 
 def _by_mne(path: Path) -> Places:
     suffix = path.suffix.lower()
-    readers = {
-        ".bvct": mne.channels.read_dig_captrak,
-        ".xml": mne.channels.read_dig_egi,
-        ".hpts": mne.channels.read_dig_hpts,
-    }
     if is_fif(path):
         montage = mne.channels.read_dig_fif(path)
-    elif suffix in (".bvct", ".xml"):
-        montage = readers[suffix](path)
+    elif suffix == ".bvct":
+        montage = mne.channels.read_dig_captrak(path)
+    elif suffix == ".xml":
+        montage = mne.channels.read_dig_egi(path)
     else:
         with tempfile.TemporaryDirectory() as folder:  # MNE needs a suffix in lower case, and plain lines
             copy = Path(folder, "positions" + suffix)
             lines = [line.rstrip() for line in read_text(path).splitlines() if line.strip()]
             copy.write_text("\n".join(lines) + "\n", encoding="utf-8")
-            size = 1.0 if suffix in ANGLES_ONLY else None
-            montage = readers.get(suffix, lambda file: mne.channels.read_custom_montage(file, size))(copy)
+            if suffix == ".hpts":
+                montage = mne.channels.read_dig_hpts(copy)
+            else:
+                montage = mne.channels.read_custom_montage(copy, 1.0 if suffix in ANGLES_ONLY else None)
     given = montage.get_positions()
     points = (given["ch_pos"] or {}) | {name: given[name] for name in FIDUCIALS if given[name] is not None}
     return Places(points, np.zeros((0, 3)) if given["hsp"] is None else given["hsp"])

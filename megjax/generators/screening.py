@@ -145,9 +145,8 @@ class Screen:
             return []
         fields = self.fields(chunk.data)
         strengths, found = self.strengths(fields, chunk.valid), []
-        for step in np.flatnonzero(
-            _is_peak(self.stream, strengths) & (strengths > THRESHOLD) & chunk.own
-        ).tolist():
+        is_event = _is_peak(self.stream, strengths) & (strengths > THRESHOLD) & chunk.own
+        for step in np.flatnonzero(is_event).tolist():
             pattern = self.scanner.fit(fields[:, step]).field
             series = pattern / np.linalg.norm(pattern) @ fields
             # The background can be louder here than where it was learnt, as when a person dozes off.

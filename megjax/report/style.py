@@ -66,9 +66,8 @@ def panels(
 ) -> np.ndarray:
     """A grid of axes, open at the top and the right unless `boxed`. `sharing` is as for `Figure.subplots`."""
     full_width, full_height = figure.get_size_inches()
-    width = (
-        full_width - margins.left - margins.right - (n_columns - 1) * margins.between_columns
-    ) / n_columns
+    across = full_width - margins.left - margins.right
+    width = (across - (n_columns - 1) * margins.between_columns) / n_columns
     height = (full_height - margins.top - margins.bottom - (n_rows - 1) * margins.between_rows) / n_rows
     grid = {
         "left": margins.left / full_width,

@@ -150,7 +150,7 @@ def with_same_sources(tracks: list[DipoleTrack]) -> list[DipoleTrack]:
     }
     alive, numbers = np.stack([lives[name] for name in order], axis=1), np.arange(1, len(order) + 1)
     leads = {name: field for track in tracks for name, field in lead_fields(track).items()}
-    has_lead = np.array([name in leads for name in order])
+    has_lead, kept = np.isin(order, list(leads)), [leads[name] for name in order if name in leads]
 
     def renumbered(track: DipoleTrack) -> DipoleTrack:
         serves = track.source[:, None] == np.array(order)[:, None]
@@ -183,9 +183,7 @@ def with_same_sources(tracks: list[DipoleTrack]) -> list[DipoleTrack]:
             log_evidence_still=-np.maximum(odds, 0),
             log_evidence_moving=np.minimum(odds, 0),
             field_sources=numbers[has_lead].astype(track.field_sources.dtype),
-            fields=np.reshape(
-                [leads[name] for name in order if name in leads], (-1, *track.fields.shape[1:])
-            ),
+            fields=np.reshape(kept, (-1, *track.fields.shape[1:])),
         )
 
     return [renumbered(track) for track in tracks]

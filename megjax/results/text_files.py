@@ -35,10 +35,10 @@ DIP_FORMATS = ["%9.1f", "%7.1f"] + ["%8.2f"] * 3 + ["%8.5g"] * 4 + ["%6.2f"] + [
 DIP_LIMIT_SCALES = {"vol": 1e9, "depth": 1e3, "long": 1e3, "trans": 1e3, "qlong": 1e9, "qtrans": 1e9}
 
 
-def write_sources(track: Fields, path: Path, *, overwrite: bool = False) -> None:
+def write_sources(track: Fields, path: Path) -> None:
     sources = find_sources(track)
     columns = source_columns(track, sources) | paper_columns(track, sources)
-    write_table({"source": range(1, len(sources) + 1)} | columns, path, overwrite=overwrite)
+    write_table({"source": range(1, len(sources) + 1)} | columns, path)
 
 
 def write_csv(parts: Iterable[Fields], path: Path, *, overwrite: bool = False) -> None:

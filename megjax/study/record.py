@@ -51,7 +51,7 @@ def _revived(name: str, value: Any) -> Any:
     return tuple(value) if isinstance(value, list) else value
 
 
-def _read(path: Path) -> dict[str, Any]:
+def read_options(path: Path) -> dict[str, Any]:
     """An option that could not be recorded is `IN_MEMORY`."""
     try:
         return {
@@ -62,13 +62,9 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(f"Cannot read {path} as a study's options ({error}). Give a {RECORD}.") from error
 
 
-def read_priors(path: Path) -> Priors:
-    return _read(path).get("priors") or Priors()
-
-
 def read_record(path: Path, given: Mapping[str, Any]) -> dict[str, Any]:
     """The recorded arguments, with those `given` in the place of their namesakes."""
-    arguments = _read(path) | dict(given)
+    arguments = read_options(path) | dict(given)
     if lost := [name for name, value in arguments.items() if value is IN_MEMORY]:
         raise InputError(f"{path} could not record {', '.join(lost)}, which was no file. Give that again.")
     return arguments

@@ -8,7 +8,7 @@ import mne
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from megjax.feedback.checks import check, check_range, checked, refusal
+from megjax.feedback.checks import check_range, checked, refusal
 from megjax.feedback.problems import InputError, Remarks
 from megjax.feedback.steps import Step
 from megjax.feedback.verbosity import Verbose, log_level
@@ -265,7 +265,6 @@ def fit_rhythm(
     >>> megjax.fit_rhythm(raw, 8, 12).query("firm")
     """
     refuse_options(options, OPTIONS, "fit_rhythm")
-    check("skip", options.get("skip"))
     if not isinstance(decrease, bool | np.bool_):
         raise refusal("decrease", "True or False", decrease)
     if noise is not None and not (baseline is None or isinstance(baseline, str)):

@@ -32,9 +32,9 @@ class SensorArray:
 
     def of(self, kept: Bool[np.ndarray, " channels"], label: str) -> Self:
         """With these channels only, if they suffice. `label` names the recording."""
-        return (
-            self if kept.all() else replace(self, names=channels.enough([*compress(self.names, kept)], label))
-        )
+        if kept.all():
+            return self
+        return replace(self, names=channels.enough([*compress(self.names, kept)], label))
 
     @cached_property
     def info(self) -> mne.Info:

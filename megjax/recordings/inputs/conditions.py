@@ -50,10 +50,8 @@ def pool(
             raise InputError(f"Condition {name!r} is a raw recording. Give an average or epochs.")
     (label, first), *others = recordings.items()
 
-    def used(recording: Recording) -> list[str]:
-        return [
-            recording.info.ch_names[k] for k in channels.of_type(recording.info, ch_type, recording.label)
-        ]
+    def used(own: Recording) -> list[str]:
+        return [own.info.ch_names[k] for k in channels.of_type(own.info, ch_type, own.label)]
 
     names = used(first)
     for name, other in others:

@@ -23,11 +23,8 @@ MOST_CONSTANT = 0.05  # share of a channel's samples: up to this, gaps cost less
 
 
 def _reads(used: Sequence[range]) -> Iterator[range]:
-    return (
-        samples[k : k + SAMPLES_PER_READ]
-        for samples in used
-        for k in range(0, len(samples), SAMPLES_PER_READ)
-    )
+    for samples in used:
+        yield from (samples[k : k + SAMPLES_PER_READ] for k in range(0, len(samples), SAMPLES_PER_READ))
 
 
 def _pieces(trials: Trials, length: int) -> Trials:

@@ -129,11 +129,10 @@ class Recording:
         if self.is_raw:
             with log_level("error"):
                 data = self.inst.get_data(picks, start, stop, reject_by_annotation="NaN")[None]
+        elif isinstance(self.inst, mne.Evoked):
+            data = self.inst.data[None][trials, :, start:stop][:, picks]
         else:
-            whole = (
-                self.inst.data[None] if isinstance(self.inst, mne.Evoked) else self.inst.get_data(copy=False)
-            )
-            data = whole[trials, :, start:stop][:, picks]
+            data = self.inst.get_data(copy=False)[trials, :, start:stop][:, picks]
         if np.iscomplexobj(data):
             raise InputError(f"{self.label} is complex. Give the real signal, not its Hilbert transform.")
         data = np.array(data, float, order="C")

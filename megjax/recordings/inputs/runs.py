@@ -44,9 +44,8 @@ def check_head_positions(raw: mne.io.BaseRaw, remarks: Remarks) -> None:
     paths = list(dict.fromkeys(Path(path) for path in raw.filenames if path))
     positions = [found for path in paths if len(paths) > 1 and (found := _head_position(path)) is not None]
     # A position that is not the first file's was set on purpose, as MaxFilter's destination is.
-    if len(positions) < 2 or not np.allclose(
-        positions[0]["trans"], (raw.info["dev_head_t"] or {}).get("trans", 0)
-    ):
+    own = (raw.info["dev_head_t"] or {}).get("trans", 0)
+    if len(positions) < 2 or not np.allclose(positions[0]["trans"], own):
         remarks.note("The runs' own head positions are not known, so all are taken to have the recording's.")
         return
     if (moved := head_movement(positions)) > MOVED:

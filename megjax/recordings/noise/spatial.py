@@ -119,9 +119,8 @@ def noise_covariance(excerpts: Excerpts, sensors: SensorArray, remarks: Remarks)
             "There is no covariance, baseline or noise recording, so the noise was guessed from the data, as "
             "independent between sensors. Positions and regions are less sure: give one of the three."
         )
-    return Covariance(
-        source, scatter, usual_sizes(scatter.variances(sensors.projector), sensors.types), noise
-    )
+    sizes = usual_sizes(scatter.variances(sensors.projector), sensors.types)
+    return Covariance(source, scatter, sizes, noise)
 
 
 def find_subspace(
@@ -130,9 +129,8 @@ def find_subspace(
     """The directions that earlier cleaning has left."""
     is_one = excerpts.is_raw or len(excerpts.data) == 1
     data = scatter_of(enough_trials(excerpts.around, RANK_SAMPLES) if is_one else excerpts.with_baseline)
-    return Search(
-        sensors, cov.sizes, cov.scatter, data, () if "ica" in skip else sensors.families, rank
-    ).subspace()
+    families = () if "ica" in skip else sensors.families
+    return Search(sensors, cov.sizes, cov.scatter, data, families, rank).subspace()
 
 
 def _without_offsets(excerpts: Excerpts) -> Trials:
