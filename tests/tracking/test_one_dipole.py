@@ -146,10 +146,13 @@ def test_the_seed_alone_decides_and_another_gives_nearly_the_same(simulation, tr
 
 
 def test_single_precision_agrees_with_double_on_a_very_strong_signal():
-    cases = (along(DRIFT, size=2e-6, nave=100), None), (still(size=2e-6, nave=100), EXACT)
-    single, held_single = (tracked(*simulation, priors=priors) for simulation, priors in cases)
+    cases = (
+        (along(DRIFT, size=2e-6, nave=100), {"n_particles": None}),
+        (still(size=2e-6, nave=100), {"priors": EXACT}),
+    )
+    single, held_single = (tracked(*simulation, **options) for simulation, options in cases)
     with jax.enable_x64():
-        double, held_double = (tracked(*simulation, priors=priors) for simulation, priors in cases)
+        double, held_double = (tracked(*simulation, **options) for simulation, options in cases)
     on = single.times >= 0
     assert np.abs(single.pos - double.pos)[on].max() < 2e-4
     assert np.abs(held_single.pos - held_double.pos)[held_single.times >= 0].max() < 1e-4
