@@ -7,7 +7,7 @@ import numpy as np
 from mne.io.constants import FIFF
 from scipy.spatial import ConvexHull
 
-from megjax.recordings.head.region import even_directions
+from megjax.forward.ball import even_directions
 from megjax.recordings.head.simulation import canonical_helmet
 from tests.simulated import ORIGIN
 

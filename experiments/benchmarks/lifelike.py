@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import dijkstra
 from experiments.benchmarks import lifelike_head
 from experiments.benchmarks.lifelike_background import (
     COVARIANCE_SAMPLES,
+    Background,
     background,
     draw_background,
     estimated_cov,
@@ -248,9 +249,22 @@ def simulate(
     With `eeg` there are electrodes too, with an average reference as a projector, on a skull that conducts
     `skull` times as well as that of `Lifelike.bem`. "nothing" has the clutter that one patch would have.
     """
+    head = lifelike_head.sensors(eeg), lifelike_head.gain(eeg, skull), background(eeg, skull)
+    return simulate_in(*head, seed, story, n_trials, cluttered)
+
+
+def simulate_in(
+    info: mne.Info,
+    gain: Float[np.ndarray, "points channels"],
+    model: Background,
+    seed: int,
+    story: Story,
+    n_trials: int = 200,
+    cluttered: bool = True,
+) -> Lifelike:
+    """With any electrodes after the MEG channels. The sources' places are those in fsaverage."""
     key = [seed, get_args(Story).index(story)]
     source_rng, clutter_rng, noise_rng = np.random.default_rng(key).spawn(3)
-    info, gain, model = lifelike_head.sensors(eeg), lifelike_head.gain(eeg, skull), background(eeg, skull)
     sources = draw_sources(source_rng, story, gain)
     signal = np.sum([source.field for source in sources], axis=0)
     data = draw_background(noise_rng, model, len(TIMES)) / np.sqrt(n_trials)
@@ -265,6 +279,6 @@ def simulate(
         data, cov = gains[:, None] * data, np.outer(gains, gains) * cov
     with mne.use_log_level("error"):
         evoked = mne.EvokedArray(data, info, TIMES[0], story, n_trials, baseline=(None, 0))
-        if eeg:
+        if "eeg" in evoked:
             evoked.set_eeg_reference(projection=True).apply_proj()
     return Lifelike(evoked, as_covariance(cov, info), sources)

@@ -39,8 +39,11 @@ def _root(cov: np.ndarray, power: float) -> Float[np.ndarray, "channels channels
 
 @cache
 def background(eeg: bool = False, skull: float = 1.0) -> Background:
-    rng, info = np.random.default_rng(0), lifelike_head.sensors(eeg)
-    gain, positions = lifelike_head.gain(eeg, skull), lifelike_head.cortex().positions
+    return background_of(lifelike_head.sensors(eeg), lifelike_head.gain(eeg, skull))
+
+
+def background_of(info: mne.Info, gain: Float[np.ndarray, "points channels"]) -> Background:
+    rng, positions = np.random.default_rng(0), lifelike_head.cortex().positions
     kinds = np.array(info.get_channel_types())
     real = mne.read_cov(data_folder() / "neuromag" / "audvis_40hz-cov.fif", verbose="error")
     brain = gain[rng.choice(len(gain), N_DIPOLES, replace=False)].T.astype(float)
@@ -53,7 +56,11 @@ def background(eeg: bool = False, skull: float = 1.0) -> Background:
     for kind, scaled in (("eeg", kinds == "eeg"), ("mag", kinds == "mag"), ("grad", kinds != "eeg")):
         rows = kinds == kind
         if rows.any():
-            names = list(np.array(info.ch_names)[rows])
+            names = (
+                [name for name in real.ch_names if name.startswith("EEG")]
+                if kind == "eeg"
+                else list(np.array(info.ch_names)[rows])
+            )
             block = mne.pick_channels_cov(real, names, ordered=False, exclude="bads", verbose="error").data
             # The weaker directions of a real covariance hold little but the sensors' own noise.
             floor = np.quantile(np.linalg.eigvalsh(block), 0.35)

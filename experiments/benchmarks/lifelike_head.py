@@ -45,7 +45,7 @@ def head_to_mri() -> mne.Transform:
     return mne.read_trans(FSAVERAGE / "fsaverage-trans.fif", verbose="error")
 
 
-def _in_head(points: Points) -> Points:
+def in_head(points: Points) -> Points:
     return apply_trans(invert_transform(head_to_mri()), points)
 
 
@@ -54,7 +54,7 @@ def cortex() -> Cortex:
     from nilearn.datasets import load_fsaverage
 
     left, right = (load_fsaverage("fsaverage5")["white_matter"].parts[side] for side in ("left", "right"))
-    positions = _in_head(np.concatenate([left.coordinates, right.coordinates]).astype(float) / 1e3)
+    positions = in_head(np.concatenate([left.coordinates, right.coordinates]).astype(float) / 1e3)
     triangles = np.concatenate([left.faces, right.faces + N_LEFT])
     a, b, c = positions[triangles.T]
     faces, normals, areas = np.cross(b - a, c - a) / 2, np.zeros_like(positions), np.zeros(len(positions))
@@ -116,7 +116,7 @@ def _fit_sphere(points: Points) -> tuple[Float[np.ndarray, "3"], float]:
 def sphere(eeg: bool = False) -> ConductorModel:
     """The sphere that best fits the inner skull, or for EEG the layered one that best fits the electrodes."""
     if not eeg:
-        return mne.make_sphere_model(_fit_sphere(_in_head(_surfaces()[2]["rr"]))[0], None, verbose="error")
+        return mne.make_sphere_model(_fit_sphere(in_head(_surfaces()[2]["rr"]))[0], None, verbose="error")
     electrodes = np.array([channel["loc"][:3] for channel in sensors(True)["chs"][N_MEG:]])
     return mne.make_sphere_model(*_fit_sphere(electrodes), verbose="error")
 
@@ -131,11 +131,11 @@ def sensors(eeg: bool = False) -> mne.Info:
         for channel, original in zip(info["chs"][:N_MEG], recorded["chs"], strict=False):
             channel.update(loc=original["loc"].copy(), coil_type=original["coil_type"])
         info["dev_head_t"] = recorded["dev_head_t"]
-        scalp, origin = _surfaces()[0] | {"rr": _in_head(_surfaces()[0]["rr"])}, sphere()["r0"]
+        scalp, origin = _surfaces()[0] | {"rr": in_head(_surfaces()[0]["rr"])}, sphere()["r0"]
         rays = np.reshape([channel["loc"][:3] for channel in recorded["chs"][N_MEG:]], (-1, 3)) - origin
         electrodes = origin + _reach(scalp, origin, rays)[:, None] * rays
         fiducials = mne.io.read_fiducials(FSAVERAGE / "fsaverage-fiducials.fif")[0]
-        lpa, nasion, rpa = _in_head(np.array([point["r"] for point in fiducials]))
+        lpa, nasion, rpa = in_head(np.array([point["r"] for point in fiducials]))
         montage = mne.channels.make_dig_montage(
             ch_pos=dict(zip(info.ch_names[N_MEG:], electrodes, strict=True)),
             nasion=nasion,

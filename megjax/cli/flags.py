@@ -30,7 +30,14 @@ class _Flags:
 
     cov: Annotated[Path | None, Option(metavar="FILE", help="A single trial's noise covariance.")] = None
     condition: Annotated[str | None, Option(metavar="NAME|N", help="Which average, or which epochs.")] = None
-    bem: Annotated[Path | None, Option(metavar="FILE", help="A BEM solution. It needs --trans.")] = None
+    bem: Annotated[
+        Path | None,
+        Option(
+            metavar="fsaverage|sphere|FILE",
+            help="The template head, a fitted sphere, or a BEM solution with --trans. By default, the "
+            "template for EEG and the sphere for MEG.",
+        ),
+    ] = None
     trans: Annotated[Path | None, Option(metavar="FILE", help="The head-to-MRI transform.")] = None
     forward: Annotated[
         Path | None, Option(metavar="FILE", help="A forward solution, in place of a head model.")
@@ -43,7 +50,7 @@ class _Flags:
     ] = "auto"
     origin_mm: Annotated[
         tuple[float, float, float] | None,
-        Option(metavar="X Y Z", help="A sphere's origin. With neither head model, a sphere is fitted."),
+        Option(metavar="X Y Z", help="A sphere's origin, in place of --bem."),
     ] = None
     tmin: Annotated[float | None, Option(metavar="S", help="The window's start, in seconds.")] = None
     tmax: Annotated[float | None, Option(metavar="S", help="The window's end, in seconds.")] = None
@@ -65,7 +72,8 @@ class _Flags:
             "--source",
             metavar="SPEC",
             help="A source to fit, such as 'A1; at=-47,10,51; radius=30; mirrored', in mm. It "
-            "also takes label=FILE and along=X,Y,Z. Or give a sources.csv, for its rows. Repeat it for more.",
+            "also takes label=AREA or FILE, and along=X,Y,Z. Or give a sources.csv, for its rows. Repeat "
+            "it for more.",
         ),
     ] = None
     others: Annotated[bool, Option(help="Whether further sources may be found beside the named ones.")] = True
@@ -90,9 +98,13 @@ class _Flags:
         str | None, Option(metavar="NAME", help="The person's FreeSurfer subject. It needs --trans.")
     ] = None
     subjects_dir: Annotated[Path | None, Option(metavar="DIR", help="The folder of subjects.")] = None
-    src: Annotated[Path | None, Option(metavar="FILE", help="A source space, which dipoles are kept on.")] = (
-        None
-    )
+    src: Annotated[Path | None, Option(metavar="FILE", help="A source space, as the prior of places.")] = None
+    atlas: Annotated[
+        Path | None,
+        Option(
+            metavar="AAL|FILE", help="The named areas: a NIfTI in MNI space, with a table of names beside it."
+        ),
+    ] = None
     band: Annotated[
         Pair | None, Option(metavar="HZ HZ", help="Filter first. A lower edge of 0 is a low-pass.")
     ] = None

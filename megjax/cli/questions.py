@@ -17,7 +17,7 @@ from megjax.cli.flags import ANATOMY, Out, Overwrite, Pair, Quiet, anatomy_among
 REPORT = "report.html"
 SHARED = (
     *("cov", "bem", "forward", "origin_mm", "bads", "ch_type", "montage", "rank", "n_particles", "seed"),
-    *("head_error_mm", "device_frame", *ANATOMY),
+    *("head_error_mm", "device_frame", "atlas", *ANATOMY),
 )
 
 

@@ -4,7 +4,7 @@ import inspect
 import numbers
 import os
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import wraps
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
@@ -107,17 +107,25 @@ _RECORDING = Rule(
 
 # The tracker's settings and `rank` have limits that depend on more, and are checked where those are known.
 RULES = {
-    **dict.fromkeys(("smooth", "device_frame", "overwrite", "others", "mirrored"), _FLAG),
+    **dict.fromkeys(("smooth", "device_frame", "overwrite", "others", "mirrored", "grey_matter"), _FLAG),
     **dict.fromkeys(("tmin", "tmax", "time"), _TIME),
     **dict.fromkeys(("inst", "epochs", "noise"), _RECORDING),
     **dict.fromkeys(("path", "subjects_dir"), Rule(_of(*PATH), "a path")),
     "info": Rule(_of(mne.Info), "an mne.Info, such as raw.info"),
     "track": Rule(lambda value: isinstance(value, megjax.DipoleTrack), "a DipoleTrack, as from read_track"),
     "cov": Rule(_of(mne.Covariance, *PATH), "an MNE Covariance or a path"),
-    "bem": Rule(_of(ConductorModel, list, *PATH), "an MNE ConductorModel, a BEM's surfaces or a path"),
+    "bem": Rule(
+        _of(ConductorModel, list, *PATH),
+        "'fsaverage', 'sphere', an MNE ConductorModel, a BEM's surfaces or a path",
+    ),
+    "atlas": Rule(
+        _of(Mapping, tuple, list, *PATH),
+        "a path, an atlas of nilearn's, or (image, names)",
+        remedy="An image needs its names.",
+    ),
     "trans": Rule(_of(mne.Transform, *PATH), "an MNE Transform or a path"),
     "src": Rule(_of(mne.SourceSpaces, *PATH), "an MNE SourceSpaces or a path"),
-    "label": Rule(_of(mne.Label, mne.BiHemiLabel, *PATH), "an mne.Label or a path"),
+    "label": Rule(_of(mne.Label, mne.BiHemiLabel, *PATH), "an area's name, an mne.Label or a path"),
     "forward": Rule(_of(mne.Forward, *PATH), "an mne.Forward or a path"),
     "method": Rule(_among("auto", "smc", "map"), "'auto', 'smc' or 'map'", takes_none=False),
     "skip": Rule(_are_steps, f"'all', or some of {', '.join(STEPS)}"),

@@ -1,6 +1,8 @@
 """A label's vertices in the head frame."""
 
+import os
 from pathlib import Path
+from typing import TypeGuard
 
 import mne
 import numpy as np
@@ -25,6 +27,11 @@ def _on_the_cortex(label: mne.Label) -> Float[np.ndarray, "n 3"]:
         f"the subject's label folder, beside surf/{label.hemi}.white, or make it anew: "
         "mne.Label(label.vertices, mne.read_surface(white)[0][label.vertices] / 1000, hemi=label.hemi)."
     )
+
+
+def is_area(label: mne.Label | PathLike | None) -> TypeGuard[str]:
+    """Whether it is the name of an atlas's area, and not a label or its file."""
+    return isinstance(label, str) and not label.endswith(".label") and not os.path.isfile(label)  # noqa: PTH113
 
 
 def label_points(label: mne.Label | PathLike, mri_to_head: mne.Transform | None) -> Float[np.ndarray, "n 3"]:

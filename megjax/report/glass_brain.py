@@ -12,8 +12,8 @@ from matplotlib.collections import PathCollection
 from matplotlib.colors import to_rgba, to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.path import Path as Curve
-from mne.transforms import apply_trans
 
+from megjax.anatomy.registration import error_of, in_mni
 from megjax.models.timeseries import spread
 from megjax.report.selection import labelled, leading_sources, name_of, shown_sources
 from megjax.report.style import GREY, Margins, dipole_colour, new_figure, panels, set_title
@@ -39,7 +39,6 @@ PANELS = (
     (BEHIND, 0),
     (RIGHT._replace(title="Right side"), 1),
 )
-TEMPLATE_SD = 8.0  # mm along each axis, which is the median error of 12 mm that docs/anatomy.md measures
 PATH_POINTS = 100
 MIDLINE = 10.0  # mm. A dot nearer to it shows from both sides.
 
@@ -113,7 +112,7 @@ def _draw_sources(axes: Axes, view: View, side: int, track: DipoleTrack, sources
     to_mni, named = np.array(track.anatomy["head_to_mni"]), labelled(sources)
     turn = to_mni[:3, :3]
     peaks = at_peaks(sources.values())
-    centres, covs = 1e3 * apply_trans(to_mni, track.pos[peaks]), 1e6 * turn @ track.pos_cov[peaks] @ turn.T
+    centres, covs = 1e3 * in_mni(track.anatomy, track.pos[peaks]), 1e6 * turn @ track.pos_cov[peaks] @ turn.T
     shown = side * centres[:, 0] >= -Z_95 * np.sqrt(covs[:, 0, 0])
     colours = to_rgba_array([dipole_colour(source.column) for source in sources.values()])
     if not shown.any():
@@ -127,12 +126,12 @@ def _draw_sources(axes: Axes, view: View, side: int, track: DipoleTrack, sources
             continue
         peak = source.peak, source.column
         if is_approximate(track):
-            wider = covs[[i]] + TEMPLATE_SD**2 * np.eye(3)
+            wider = covs[[i]] + 1e6 * error_of(track.anatomy) ** 2 * np.eye(3)
             draw_regions(
                 axes, view, centres[[i]], wider, facecolors="none", edgecolors=colours[i], linestyles=":"
             )
         if describe_motion(track.log_odds_moving[peak]) == "moving":
             kept = spread(len(source.samples), PATH_POINTS)
-            path = 1e3 * apply_trans(to_mni, track.pos[source.samples[kept], source.columns[kept]])
+            path = 1e3 * in_mni(track.anatomy, track.pos[source.samples[kept], source.columns[kept]])
             axes.plot(*path[:, view.plane].T, color=colours[i], lw=2)
         draw_mark(axes, view, centres[i], turn @ track.moment[peak], name_of(track, number, source), "black")

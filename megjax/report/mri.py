@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
+from megjax.anatomy.registration import head_to_mri, read_t1
 from megjax.feedback.checks import checked
 from megjax.files import PathLike, Trans
 from megjax.report.selection import shown_sources
 from megjax.report.style import add_colour_bar, new_figure, panels, set_title
 from megjax.report.tracks import draw_sources, time_colours
 from megjax.report.views import AROUND_VIEWS, VIEWS, View, frame_view, head_box
-from megjax.results.anatomy import head_to_mri, read_t1
 from megjax.results.clock import clock_of
 from megjax.results.track import DipoleTrack
 
@@ -65,7 +65,7 @@ def plot_tracks_on_mri(
             extent = (*axes.get_xlim(), *axes.get_ylim())
             axes.imshow(picture, "gray", origin="lower", extent=extent, vmin=0, vmax=white)
             normal = 3 - sum(view.plane)
-            set_title(axes, f"{'xyz'[normal]} = {cut[normal]:z.0f} mm".replace("-", "−"))
+            set_title(axes, f"Surface RAS {'xyz'[normal]} = {cut[normal]:z.0f} mm".replace("-", "−"))
     if not sources:
         set_title(rows[0, 1], "No source was localised")
     for row, (number, source) in zip(rows, sources.items(), strict=False):

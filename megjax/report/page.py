@@ -7,6 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from megjax.anatomy.atlas import DEFAULT, OWN
+from megjax.anatomy.registration import IN_DEVICE_FRAME, locate_head
 from megjax.feedback.checks import checked
 from megjax.feedback.problems import InputError, Remarks
 from megjax.feedback.verbosity import log_level
@@ -17,7 +19,7 @@ from megjax.report.selection import shown_sources
 from megjax.report.shares import plot_shares
 from megjax.report.tracks import plot_tracks
 from megjax.report.waveforms import plot_waveforms
-from megjax.results.anatomy import IN_DEVICE_FRAME, has_mni, locate_head
+from megjax.results.anatomy import has_mni
 from megjax.results.sources import describe_motion, find_sources, has_waveform, is_likely, is_on, total_power
 from megjax.results.track import DipoleTrack
 from megjax.results.unmixing import unmix
@@ -78,6 +80,10 @@ def save_report(
             subjects_dir=subjects_dir,
             device_frame=track.anatomy == IN_DEVICE_FRAME,
         )
+        if track.anatomy.get("atlas", DEFAULT) != DEFAULT and (
+            track.anatomy["atlas"] != OWN or OWN in anatomy
+        ):
+            anatomy["atlas"] = track.anatomy["atlas"]
         track = replace(track, anatomy=anatomy, warnings=remarks.warnings)
     with replacing(path, overwrite=overwrite) as scratch, one_blas_thread():  # It refuses before any drawing.
         data = _figures(track, trans, subject, subjects_dir) | _waveforms(track) | tables.words(track, trans)

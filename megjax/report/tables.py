@@ -1,5 +1,6 @@
 """The words and cells of a track's report. A new line in a heading breaks it there."""
 
+import re
 import textwrap
 from collections.abc import Iterator, Mapping
 from pathlib import PurePath
@@ -9,10 +10,11 @@ import numpy as np
 from jaxtyping import Float
 from mne.transforms import apply_trans
 
+from megjax.anatomy.registration import head_to_mri
 from megjax.files import Trans
 from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS
 from megjax.results import summary
-from megjax.results.anatomy import anatomy_text, has_mni, head_to_mri, is_approximate
+from megjax.results.anatomy import anatomy_text, has_mni, is_approximate
 from megjax.results.clock import clock_of
 from megjax.results.conversion import paper_columns, source_columns
 from megjax.results.fields import is_judged
@@ -53,10 +55,8 @@ def _cells(track: DipoleTrack, row: Row) -> Row:
     clock, is_placed = clock_of(track), np.isfinite(row["x_mm"])
     start, peak, end = (clock.number(row[f"{name}_ms"] / 1e3) for name in ("start", "peak", "end"))
     cells: Row = {"Source": row, f"When\n({clock.unit})": f"{start} to {end}", f"Peak\n({clock.unit})": peak}
-    if "segmentation" in track.anatomy:
-        away = row["label_distance_mm"]
-        cells["Label"] = row["label"], f", {away:.0f}\xa0mm\xa0away" if away >= 1 else ""
     if has_mni(track):
+        cells["Area"] = re.split(r"(?<=%)(?=, )", row["areas"], maxsplit=1)
         cells[f"MNI x, y, z\n(mm{', approximate' * is_approximate(track)})"] = summary.mni_text(row)
     has_modes = bool(is_placed and row["p_main_mode"] < ONE_MODE)
     cells |= {

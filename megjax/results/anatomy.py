@@ -1,190 +1,17 @@
-"""Where the head lies in MNI space: by the person's MRI, or approximately by a template."""
+"""A result's places in MNI space, and the names of their areas."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
-import mne
 import numpy as np
 from jaxtyping import Float
-from mne.transforms import apply_trans
-from scipy.ndimage import map_coordinates
 
-from megjax.feedback.problems import InputError, Remarks
-from megjax.feedback.verbosity import log_level
-from megjax.files import PathLike, Trans, as_mri_to_head
+from megjax.anatomy.areas import Anatomy, areas_of
+from megjax.anatomy.registration import error_of, in_mni
 from megjax.results.fields import Fields
-from megjax.results.segmentation import nearest_structures, pack_segmentation
-from megjax.results.template import BRAIN_CENTRE, NoFit, fit_template, scalp_points
 
-SEGMENTATIONS = ("aparc+aseg.mgz", "aseg.mgz")  # The first names each gyrus.
-IN_DEVICE_FRAME = {"absent": "positions are in the device's frame"}
-SURELY_MISPLACED = 0.05  # m between the two centres. A sphere placed by custom can be over 30 mm off.
-SCALING_RECORD = "MRI scaling parameters.cfg"  # which mne.scale_mri leaves in the subject that it makes
-ANOTHER_HEAD = 0.008  # m, in the median: a person's digitised points are nearer than this to their own scalp
-SCALP_BRIGHTNESS = 0.25  # of the image's 99th percentile: air is darker, and skin brighter
-HEIGHTS = np.arange(40, -41, -1) * 1e-3  # m above a digitised point, at which the scalp is looked for
-
-
-def head_to_mri(trans: Trans) -> mne.Transform:
-    """The transform from head to MRI, given it, its inverse or its file."""
-    return mne.transforms.invert_transform(as_mri_to_head(trans))
-
-
-def t1_path(subject: str, subjects_dir: PathLike | None) -> Path:
-    """The subject's T1.mgz, which is checked to exist."""
-    folder = subjects_dir or mne.get_config("SUBJECTS_DIR")
-    if folder is None:
-        raise InputError(f"No folder is known to hold subject {subject!r}. Give subjects_dir.")
-    path = Path(folder, subject, "mri", "T1.mgz").expanduser().absolute()
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no MRI at {path}. Check subject and subjects_dir.")
-    return path
-
-
-@contextmanager
-def reading_mri(path: Path) -> Iterator[None]:
-    """Name the file if it cannot be read. A damaged one fails with nearly every kind of exception."""
-    try:
-        with log_level("error"):
-            yield
-    except Exception as error:
-        raise InputError(
-            f"Cannot read {path}: it is cut short, damaged or another kind of file. Copy it again."
-        ) from error
-
-
-@lru_cache(2)
-def _read_t1(path: Path, _changed: int) -> tuple[Float[np.ndarray, "i j k"], Float[np.ndarray, "4 4"]]:
-    import nibabel
-
-    with reading_mri(path):
-        image = nibabel.MGHImage.from_filename(path)
-        return np.asarray(image.dataobj), np.linalg.inv(image.header.get_vox2ras_tkr())
-
-
-def read_t1(
-    subject: str, subjects_dir: PathLike | None
-) -> tuple[Float[np.ndarray, "i j k"], Float[np.ndarray, "4 4"]]:
-    """The MRI, and the matrix from its frame, in mm, to its voxels."""
-    path = t1_path(subject, subjects_dir)
-    return _read_t1(path, path.stat().st_mtime_ns)
-
-
-@lru_cache(2)
-def _segmentation(path: Path, _changed: int) -> dict[str, Any]:
-    with reading_mri(path):
-        return pack_segmentation(path)
-
-
-def mri_to_mni(subject: str, subjects_dir: PathLike | None) -> Float[np.ndarray, "4 4"]:
-    """FreeSurfer's linear registration, in m."""
-    folder = t1_path(subject, subjects_dir).parent
-    path = folder / "transforms" / "talairach.xfm"
-    if not path.is_file():
-        raise FileNotFoundError(
-            f"There is no {path}, which places the MRI in MNI space. Run FreeSurfer's recon-all -autorecon1, "
-            "or leave subject out."
-        )
-    with reading_mri(path):
-        return mne.read_talxfm(folder.parent.name, folder.parents[1])["trans"]
-
-
-@log_level()
-def locate_head(
-    info: mne.Info,
-    head_origin: Float[np.ndarray, " 3"],
-    remarks: Remarks,
-    *,
-    trans: Trans | None = None,
-    subject: str | None = None,
-    subjects_dir: PathLike | None = None,
-    device_frame: bool = False,
-) -> dict[str, Any]:
-    """A track's `anatomy`. It needs no samples and checks every file, so call it before the work starts."""
-    if subject is not None:
-        if device_frame:
-            raise InputError("In the device's frame the head's place is unknown. Leave subject out.")
-        if trans is None:
-            raise InputError("The MRI needs the transform between head and MRI. Give trans with subject.")
-        return _by_mri(info, head_origin, head_to_mri(trans)["trans"], subject, subjects_dir, remarks)
-    if subjects_dir is not None:
-        raise InputError("subjects_dir is given, but not whose MRI to take from it. Give subject too.")
-    if device_frame:
-        return dict(IN_DEVICE_FRAME)
-    try:
-        to_mni, fitted_to = fit_template(info, head_origin)
-    except NoFit as reason:
-        return {"absent": str(reason)}
-    return {"head_to_mni": to_mni.tolist(), "approximate": True, "from": f"fsaverage, fitted to {fitted_to}"}
-
-
-def _gap_to_scalp(
-    points: Float[np.ndarray, "points 3"],
-    centre: Float[np.ndarray, " 3"],
-    image: Float[np.ndarray, "i j k"],
-    to_voxels: Float[np.ndarray, "4 4"],
-) -> float:
-    """The median distance from these points in the MRI's frame to its scalp, in m. 0 if that is not seen."""
-    outward = (points - centre) / np.linalg.norm(points - centre, axis=1, keepdims=True)
-    voxels = apply_trans(to_voxels, 1e3 * (points[:, None] + HEIGHTS[:, None] * outward[:, None]))
-    brightness = map_coordinates(image, np.moveaxis(voxels, -1, 0), float, order=1)
-    is_head = brightness > SCALP_BRIGHTNESS * np.percentile(image[::2, ::2, ::2], 99)
-    from_air = is_head[is_head.any(axis=1) & ~is_head[:, 0]]
-    return (
-        float(np.median(np.abs(HEIGHTS[from_air.argmax(axis=1)]))) if 2 * len(from_air) > len(points) else 0
-    )
-
-
-def _by_mri(
-    info: mne.Info,
-    head_origin: Float[np.ndarray, " 3"],
-    to_mri: Float[np.ndarray, "4 4"],
-    subject: str,
-    subjects_dir: PathLike | None,
-    remarks: Remarks,
-) -> dict[str, Any]:
-    image, to_voxels = read_t1(subject, subjects_dir)
-    misfit = _gap_to_scalp(
-        apply_trans(to_mri, scalp_points(info)), apply_trans(to_mri, head_origin), image, to_voxels
-    )
-    to_mni = mri_to_mni(subject, subjects_dir) @ to_mri
-    gap = np.linalg.norm(apply_trans(to_mni, head_origin) - BRAIN_CENTRE)
-    if np.array_equal(to_mri, np.eye(4)):
-        remarks.warn(
-            "The head-to-MRI transform is exactly the identity, which often means that the two were never "
-            "aligned. If so, MNI coordinates and labels are wrong: make the transform with mne coreg."
-        )
-    elif gap > SURELY_MISPLACED:
-        remarks.warn(
-            f"In this MRI the head model's centre lies {1e3 * gap:.0f} mm from the brain's, so MNI "
-            "coordinates and labels may be wrong. Check that trans and subject are this person's."
-        )
-    elif misfit > ANOTHER_HEAD:
-        remarks.warn(
-            f"The digitised head lies about {1e3 * misfit:.0f} mm from this MRI's scalp, so MNI coordinates "
-            "and labels are approximate. Check that trans and subject are this person's, or scale the MRI "
-            "to the head with mne coreg."
-        )
-    stand_in = None
-    if Path(subject).name.startswith("fsaverage"):
-        stand_in = "fsaverage, placed by the given transform"
-    elif (t1_path(subject, subjects_dir).parents[1] / SCALING_RECORD).is_file():
-        stand_in = "a surrogate MRI, scaled to this head"
-    elif misfit > ANOTHER_HEAD:
-        stand_in = "an MRI that does not fit the digitised head"
-    anatomy = {
-        "head_to_mni": to_mni.tolist(),
-        "approximate": stand_in is not None,
-        "from": stand_in or "the person's MRI",
-        "head_to_mri": to_mri.tolist(),
-    }
-    for path in map(t1_path(subject, subjects_dir).with_name, SEGMENTATIONS):
-        if path.is_file():
-            return anatomy | {"segmentation": _segmentation(path, path.stat().st_mtime_ns)}
-    return anatomy
+LISTED_SHARE = 0.05  # of a source's posterior, from which an area is listed
+LEAST_SHARE = 0.005  # from which the likeliest area names it
+MOST_IN_TEXT = 3
 
 
 def has_mni(track: Fields) -> bool:
@@ -195,28 +22,55 @@ def is_approximate(track: Fields) -> bool:
     return bool(track.anatomy.get("approximate"))
 
 
-def mni_columns(track: Fields, pos: Float[np.ndarray, "n 3"]) -> dict[str, np.ndarray]:
-    """The MNI coordinates, in mm, of places in the head frame, in m. NaN if the track has no anatomy."""
-    mni = 1e3 * apply_trans(np.array(track.anatomy.get("head_to_mni", np.full((4, 4), np.nan))), pos)
+def mni_columns(anatomy: Anatomy, pos: Float[np.ndarray, "n 3"]) -> dict[str, np.ndarray]:
+    """The MNI coordinates, in mm, of places in the head frame, in m. NaN if the head has no place there."""
+    mni = 1e3 * in_mni(anatomy, pos) if "head_to_mni" in anatomy else np.full_like(pos, np.nan)
     columns = {f"mni_{axis}_mm": mni[:, i] for i, axis in enumerate("xyz")}
-    return columns | {"mni_approximate": np.full(len(pos), is_approximate(track))}
+    return columns | {"mni_approximate": np.full(len(pos), bool(anatomy.get("approximate")))}
 
 
-def label_columns(track: Fields, pos: Float[np.ndarray, "n 3"]) -> dict[str, np.ndarray]:
-    """The structures at places in the head frame. Empty for a NaN, or with no segmentation."""
-    labels, distances = np.full(len(pos), "", object), np.full(len(pos), np.nan)
-    if "segmentation" in track.anatomy:
-        known = np.isfinite(pos).all(axis=1)
-        places = 1e3 * apply_trans(np.array(track.anatomy["head_to_mri"]), pos[known])
-        labels[known], distances[known] = nearest_structures(track.anatomy["segmentation"], places)
-    return {"label": labels, "label_distance_mm": distances}
+def area_shares(
+    anatomy: Anatomy, pos: Float[np.ndarray, "n 3"], covs: Float[np.ndarray, "n 3 3"], least: float
+) -> list[dict[str, float]]:
+    """For each place, the named areas that have at least so much of its posterior, the likeliest first."""
+    if "head_to_mni" not in anatomy or not len(pos):
+        return [{} for _ in pos]
+    areas = areas_of(anatomy)
+    return [
+        {areas.names[k]: shares[k] for k in np.argsort(-shares, kind="stable") if k and shares[k] >= least}
+        for shares in areas.shares(pos, covs)
+    ]
+
+
+def label_columns(
+    anatomy: Anatomy, pos: Float[np.ndarray, "n 3"], covs: Float[np.ndarray, "n 3 3"]
+) -> dict[str, Any]:
+    """The areas of places in the head frame. Empty for a NaN, or if the head has no place in MNI space."""
+    shares = area_shares(anatomy, pos, covs, LEAST_SHARE)
+    labels, distances = np.array([next(iter(own), "") for own in shares], object), np.full(len(pos), np.nan)
+    for label in set(labels) - {""}:
+        areas = areas_of(anatomy)
+        distances[labels == label] = 1e3 * areas.distances(areas.names.index(label), pos[labels == label])
+    listed = [
+        [item for item in own.items() if item[1] >= LISTED_SHARE] or [*own.items()][:1] for own in shares
+    ]
+    texts = [", ".join(f"{name} {share:.0%}" for name, share in own[:MOST_IN_TEXT]) for own in listed]
+    return {
+        "label": labels,
+        "label_distance_mm": distances,
+        "label_probability": np.array([next(iter(own.values()), np.nan) for own in shares]),
+        "areas": np.array(texts, object),
+    }
 
 
 def anatomy_text(track: Fields) -> str:
     """A sentence on where the MNI coordinates come from, or why there are none."""
     if not has_mni(track):
         return f"There are no MNI coordinates: {track.anatomy.get('absent', 'this result holds no anatomy')}."
-    origin = track.anatomy["from"]
+    origin, error = track.anatomy["from"], 1e3 * error_of(track.anatomy)
     if is_approximate(track):
-        return f"MNI coordinates (~) are approximate, often by 10 to 30 mm: they are from {origin}."
-    return f"MNI coordinates are from {origin}."
+        return (
+            f"MNI coordinates (~) are approximate, by about {error:.0f} mm along each axis: they are MNI305, "
+            f"from {origin}."
+        )
+    return f"MNI coordinates are from {origin}, in MNI305 space."

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Float
 from mne.io.constants import FIFF
 
+from megjax.anatomy.registration import head_to_mri
 from megjax.feedback.problems import InputError
-from megjax.results.anatomy import head_to_mri, is_approximate, label_columns, mni_columns
+from megjax.results.anatomy import LISTED_SHARE, area_shares, is_approximate, label_columns, mni_columns
 from megjax.results.fields import Fields, require_draws
 from megjax.results.latency import latency_intervals
 from megjax.results.sensors import local_fits
@@ -43,8 +44,24 @@ def source_table(track: Fields) -> pd.DataFrame:
     sources = find_sources(track)
     index = pd.RangeIndex(1, len(sources) + 1, name="source")
     table = pd.DataFrame(source_columns(track, sources) | paper_columns(track, sources), index=index)
+    for name in ("label_probability", "areas"):  # Earlier columns keep their numbers.
+        table[name] = table.pop(name)
     # With no row, pandas would take text for numbers.
     return table.astype(dict.fromkeys(("motion", "name", "why_not_firm"), str))
+
+
+def label_table(track: Fields) -> pd.DataFrame:
+    """`DipoleTrack.labels`."""
+    import pandas as pd
+
+    sources = find_sources(track)
+    peaks, numbers = at_peaks(sources), [k for k, source in enumerate(sources) if is_placed(track, source)]
+    shares = area_shares(
+        track.anatomy, track.pos[peaks][numbers], track.pos_cov[peaks][numbers], LISTED_SHARE
+    )
+    rows = [(k + 1, *item) for k, own in zip(numbers, shares, strict=True) for item in own.items()]
+    kinds = {"source": int, "label": str, "label_probability": float}
+    return pd.DataFrame(rows, columns=[*kinds]).astype(kinds)
 
 
 def source_columns(track: Fields, sources: list[Source]) -> dict[str, Any]:
@@ -73,8 +90,8 @@ def source_columns(track: Fields, sources: list[Source]) -> dict[str, Any]:
         "firm": track.firm[peak, column],
         "share_percent": 100 * power / (total_power(track) or 1),
         "log_odds": track.log_odds[peak, column],
-        **mni_columns(track, pos),
-        **label_columns(track, pos),
+        **mni_columns(track.anatomy, pos),
+        **label_columns(track.anatomy, pos, track.pos_cov[peak, column]),
         "name": [name_of(track, source) for source in sources],
         "probability": track.p_source[peak, column],
         "why_not_firm": [why_not_firm(track, source) for source in sources],
@@ -117,7 +134,7 @@ def sample_columns(track: Fields) -> dict[str, np.ndarray]:
         "p_moving": track.p_moving[on],
         "p_main_mode": track.p_main_mode[on],
     }
-    mni = mni_columns(track, pos)
+    mni = mni_columns(track.anatomy, pos)
     per_sample = {"gof_percent": track.gof, "ess": track.ess, "missing": track.missing}
 
     def where_on(values: Float[np.ndarray, " on"]) -> Float[np.ndarray, " rows"]:

@@ -55,8 +55,8 @@ def generator_columns(track: Fields) -> dict[str, Any]:
         "strength": np.array([np.median(found["event_strength"][own]) for own in events]),
         "amplitude_nAm": 1e9 * np.linalg.norm(found["moment"], axis=1),
         "gof_percent": found["gof"],
-        **mni_columns(track, pos),
-        **label_columns(track, pos),
+        **mni_columns(track.anatomy, pos),
+        **label_columns(track.anatomy, pos, found["pos_cov"]),
     }
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from megjax.anatomy.areas import areas_of
 from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS
 from megjax.results.anatomy import anatomy_text, has_mni
 from megjax.results.fields import Fields
@@ -78,6 +79,14 @@ def _head(track: Fields) -> Iterator[str]:
             f"{1e3 * head['spacing']:.1f} mm apart and {head['orientations']} orientations [state its head "
             "model and conductivities]."
         )
+    elif kind == "template":
+        yield (
+            f"The head was a boundary element model of {layers} ({series(conductivities)} S/m"
+            f"{', from the inside out' * (len(conductivities) > 1)}), made from the template fsaverage, "
+            f"which was fitted to {head['fitted_to']}."
+        )
+        if len(conductivities) > 1 and set(track.info.get_channel_types()) != {"eeg"}:
+            yield f"Magnetic fields were those of a single sphere {centre}."
     elif kind == "BEM":
         yield (
             f"The head was a boundary element model of {layers} ({series(conductivities)} S/m"
@@ -93,6 +102,13 @@ def _head(track: Fields) -> Iterator[str]:
         yield f"The head was a single sphere {centre}, whose magnetic field does not depend on conductivity."
     if "radii" in head and "eeg" in track.info.get_channel_types():
         yield "The skull's conductivity was inferred with the sources, under a prior around the model's."
+    if shifts := track.settings.get("shift_mm"):
+        low, high = (f"{shift:.1f} mm" for shift in shifts)
+        sizes = low if low == high else f"{low} low in the head and {high} high in it"
+        yield (
+            f"The credible regions include the head model's error, with a standard deviation along each "
+            f"axis of {sizes}."
+        )
     if "head_to_mri" in track.anatomy:
         yield "A given transform aligned the head with the MRI [state how it was made, and its error]."
 
@@ -139,6 +155,13 @@ def _prior(track: Fields) -> Iterator[str]:
         orientation = f"their moments along ({', '.join(f'{value:.2g}' for value in priors['orientation'])})"
     if settings.get("others", True):
         yield f"{'Other dipoles' if named else 'Dipoles'} could lie {place}, with {orientation}."
+    if anatomy := settings.get("anatomical_prior"):
+        yield (
+            f"The anatomical prior of a source's place followed {anatomy['from']}, blurred by a standard "
+            f"deviation of {anatomy['blur_mm']:.1f} mm for the errors of its placement and of the head model."
+        )
+    elif "shift_mm" in settings:
+        yield "There was no anatomical prior."
     if priors.get("moment") is not None:
         yield f"Each component of a moment had a prior standard deviation of {1e9 * priors['moment']:g} nAm."
     if priors.get("motion") in MOTION:
@@ -146,7 +169,7 @@ def _prior(track: Fields) -> Iterator[str]:
     if "misfit" in priors:
         yield f"The model allowed for its own error, with a misfit of {priors['misfit']:g} of the field."
     if error := settings.get("head_error_mm"):
-        yield f"The regions include an error of {error:g} mm in the head's position."
+        yield f"Of the regions' error, {error:g} mm was given for the head's position."
 
 
 def _inference(track: Fields) -> Iterator[str]:
@@ -169,10 +192,17 @@ def _inference(track: Fields) -> Iterator[str]:
 
 
 def _anatomy(track: Fields) -> Iterator[str]:
-    if has_mni(track):
-        yield f"Positions were brought to MNI space by an affine transform from {track.anatomy['from']}."
-    else:
+    if not has_mni(track):
         yield anatomy_text(track)
-    if "segmentation" in track.anatomy:
-        name = track.anatomy["segmentation"]["file"]
-        yield f"Each source was named after the nearest grey matter in FreeSurfer's {name}."
+        return
+    anatomy, areas = track.anatomy, areas_of(track.anatomy)
+    yield (
+        "Positions are in the head frame, and were brought to MNI space (MNI305, as in FreeSurfer) by an "
+        f"affine transform from {anatomy['from']}."
+    )
+    if anatomy["approximate"] and "error" in anatomy:
+        yield "MNI coordinates that fell just outside the standard brain were taken to its edge."
+    yield (
+        f"Each source was named by its posterior over the areas of {areas.title}, with an error of "
+        f"registration of {1e3 * areas.error:.1f} mm along each axis."
+    )

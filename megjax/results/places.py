@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING
 import mne
 import numpy as np
 from jaxtyping import Float
-from mne.transforms import apply_trans
 from scipy.spatial import KDTree
 
+from megjax.anatomy.areas import areas_of
+from megjax.anatomy.registration import IN_DEVICE_FRAME, in_mni
 from megjax.feedback.checks import as_vector, check_range
 from megjax.feedback.problems import InputError
 from megjax.files import PathLike, Trans, as_mri_to_head
-from megjax.files.labels import label_points
-from megjax.results.anatomy import IN_DEVICE_FRAME, has_mni, is_approximate
+from megjax.files.labels import is_area, label_points
+from megjax.results.anatomy import has_mni, is_approximate
 from megjax.results.fields import Fields
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ NEAR_PLACE = 0.015  # m: the radius about a place unless another is given, as fo
 NEAR_LABEL = 0.01  # m. A label is a surface, and the dipole of a patch of it lies up to so far away.
 FARTHEST = 0.5  # m from the head's centre. A place beyond that was given in mm or cm.
 VOXEL = 0.002  # m
-MNI_CORNER, MNI_SHAPE = np.array([-0.09, -0.126, -0.072]), (91, 109, 91)  # the MNI152 grid of 2 mm
+MNI_CORNER, MNI_SHAPE = np.array([-0.09, -0.126, -0.072]), (91, 109, 91)  # the usual box, in voxels of 2 mm
 
 
 def probability(
@@ -41,6 +42,10 @@ def probability(
     """`DipoleTrack.probability`."""
     if (center is None) == (label is None):
         raise InputError("Give the place either as center and radius, in m and the head frame, or as label.")
+    if is_area(label):
+        if radius is not None:
+            raise InputError("An area has its own extent. Leave radius out.")
+        return _in_area(track, label, _window(track, tmin, tmax))
     if radius is not None:
         check_range("radius", radius, 1e-4, 1, " m")
     if label is not None:
@@ -58,6 +63,20 @@ def probability(
     return float(is_inside.any(axis=1).mean())
 
 
+def _in_area(track: Fields, name: str, window: slice) -> float:
+    """The sources are taken to be independent, each as at its strongest sample in the window."""
+    areas, source = areas_of(track.anatomy), track.source[window]
+    samples, columns = np.nonzero(source)
+    identities, at = source[samples, columns], (window.start + samples, columns)
+    strongest_first = np.argsort(-np.linalg.norm(1e9 * track.moment[at], axis=1), kind="stable")
+    chosen = strongest_first[np.unique(identities[strongest_first], return_index=True)[1]]
+    # A given dipole is always on, so only its probability says whether it serves a source.
+    p_on = np.fmin(track.p_active[at], track.p_source[at])
+    p = np.array([p_on[identities == identity].max() for identity in identities[chosen]])
+    shares = areas.shares(track.pos[at][chosen], track.pos_cov[at][chosen])[:, areas.numbers(name)]
+    return float(1 - np.prod(1 - p * shares.sum(axis=1)))
+
+
 def to_nifti(track: Fields, radius: float, tmin: float | None, tmax: float | None) -> Nifti1Image:
     """`DipoleTrack.to_nifti`. Each draw is taken to be at the centre of its voxel."""
     import nibabel
@@ -65,7 +84,7 @@ def to_nifti(track: Fields, radius: float, tmin: float | None, tmax: float | Non
     check_range("radius", radius, VOXEL, 0.03, " m")
     if has_mni(track):
         to_frame, corner, shape = np.array(track.anatomy["head_to_mni"]), MNI_CORNER, np.array(MNI_SHAPE)
-        frame = "MNI, approximate" if is_approximate(track) else "MNI"
+        frame = "MNI305, approximate" if is_approximate(track) else "MNI305"
     else:
         to_frame, corner = np.eye(4), VOXEL * np.floor((track.head_surface.min(axis=0) - radius) / VOXEL)
         shape = np.ceil((track.head_surface.max(axis=0) + radius - corner) / VOXEL).astype(int) + 1
@@ -79,7 +98,8 @@ def to_nifti(track: Fields, radius: float, tmin: float | None, tmax: float | Non
     strides = np.array([padded[1] * padded[2], padded[2], 1])
     draws, counts = _draws(track, tmin, tmax), np.zeros(padded.prod(), np.float32)
     for draw in draws:
-        voxels = np.rint((apply_trans(to_frame, draw[np.isfinite(draw).all(axis=1)]) - corner) / VOXEL)
+        places = draw[np.isfinite(draw).all(axis=1)]
+        voxels = np.rint(((in_mni(track.anatomy, places) if has_mni(track) else places) - corner) / VOXEL)
         voxels = voxels[((voxels >= -reach) & (voxels < shape + reach)).all(axis=1)].astype(int) + 2 * reach
         # A voxel counts once, however often it is indexed.
         counts[np.unique(voxels @ strides)[:, None] + ball @ strides] += 1
@@ -87,7 +107,7 @@ def to_nifti(track: Fields, radius: float, tmin: float | None, tmax: float | Non
     affine = nibabel.affines.from_matvec(1e3 * VOXEL * np.eye(3), np.round(1e3 * corner, 6))
     image = nibabel.Nifti1Image(volume, affine)
     for set_form in image.set_sform, image.set_qform:
-        set_form(affine, "mni" if has_mni(track) else "scanner")
+        set_form(affine, "template" if has_mni(track) else "scanner")  # NIfTI's "mni" means MNI152.
     image.header.set_xyzt_units("mm")
     image.header["descrip"] = f"megjax: P(source within {1e3 * radius:g} mm); {frame}"
     return image

@@ -125,7 +125,7 @@ def place_cells(row: Row) -> dict[str, str]:
     return {
         "Head x, y, z (mm)": place_text(row, decimals=0),
         "MNI (mm)": mni_text(row),
-        "Label": row["label"],
+        "Area": row["areas"],
         "95% radius (mm)": number_text(row["radius_mm"], 1),
     }
 
@@ -159,11 +159,13 @@ def _cells(track: Fields, row: Row) -> dict[str, str]:
     cells["motion"] = row["motion"]
     if has_mni(track):
         cells["MNI (approx.)" if is_approximate(track) else "MNI (mm)"] = mni_text(row)
-    if "segmentation" in track.anatomy:
-        cells["label"] = row["label"]
     if track.settings.get("sources"):
-        cells["name"] = "".join(letter if letter.isprintable() else "?" for letter in row["name"])
+        cells["name"] = _printable(row["name"])
     return cells
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
 def _table(track: Fields, rows: list[Row]) -> list[str]:
@@ -174,7 +176,12 @@ def _table(track: Fields, rows: list[Row]) -> list[str]:
         for row in leading(rows)
         if row["why_not_firm"] and np.isfinite(row["probability"])
     ]
-    return aligned(cells) + more + reasons
+    areas = [
+        textwrap.fill(f"S{row['source']} is in: {_printable(row['areas'])}.", LINE)
+        for row in leading(rows)
+        if row["areas"]
+    ]
+    return aligned(cells) + more + areas + reasons
 
 
 def summary_text(track: Fields) -> str:

@@ -13,11 +13,11 @@ from jaxtyping import Float
 from mne.transforms import apply_trans
 
 import megjax
+from megjax.anatomy.registration import head_to_mri, mri_to_mni
 from megjax.feedback.checks import checked
 from megjax.feedback.verbosity import log_level
 from megjax.files import Instance
 from megjax.results import conversion, generators, methods, places, storage, waveforms
-from megjax.results.anatomy import head_to_mri, mri_to_mni
 from megjax.results.fields import Fields
 from megjax.results.sources import is_on
 from megjax.results.summary import counted
@@ -78,6 +78,21 @@ class DipoleTrack(Fields):
         """
         return conversion.source_table(self)
 
+    def labels(self) -> pd.DataFrame:
+        """One row for each source and each named area that has 5% or more of its posterior.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``source`` is its number in `sources`, ``label`` the area, and ``label_probability`` the share of
+            the posterior at its peak, with the template's error in it. Each source's likeliest comes first.
+
+        Examples
+        --------
+        >>> track.labels().query("source == 1")
+        """
+        return conversion.label_table(self)
+
     @checked
     @log_level()
     def probability(
@@ -90,7 +105,7 @@ class DipoleTrack(Fields):
         tmax: float | None = None,
         trans: mne.Transform | str | Path | None = None,
     ) -> float:
-        """The posterior probability that a source lies in a ball or a label, at some time in a span.
+        """The posterior probability that a source lies in a ball, an area or a label, at some time in a span.
 
         Parameters
         ----------
@@ -99,8 +114,9 @@ class DipoleTrack(Fields):
         radius : float, optional
             In m: the ball's radius, by default 0.015, or how near to a label's vertices counts as in it, by
             default 0.01.
-        label : mne.Label or path, optional
-            In place of `center`.
+        label : str, mne.Label or path, optional
+            In place of `center`: the name of an area, as in `labels`, or a label or its file. A name without
+            its side means both.
         tmin, tmax : float, optional
             The span, in s. By default it is the whole track.
         trans : mne.Transform or path, optional
@@ -111,11 +127,13 @@ class DipoleTrack(Fields):
         -------
         float
             The share of the 128 posterior draws that have such a source. Sources too unlikely for a row of
-            `sources` are not counted.
+            `sources` are not counted. For an area, it comes from each source's probability and its share in
+            that area.
 
         Examples
         --------
         >>> track.probability(center=(-0.05, 0.01, 0.055), radius=0.02, tmin=0.08, tmax=0.12)
+        >>> track.probability(label="left superior temporal")
         >>> track.probability(label=mne.read_label("Aud-lh.label"), trans="sample-trans.fif")
         """
         return places.probability(self, center, radius, label, tmin, tmax, trans)
@@ -292,7 +310,7 @@ class DipoleTrack(Fields):
         Returns
         -------
         nibabel.Nifti1Image
-            Probabilities on a grid of 2 mm: in MNI space if the track has MNI coordinates, and else in the
+            Probabilities on a grid of 2 mm: in MNI305 space if the track has MNI coordinates, and else in the
             track's own frame. The header's ``descrip`` says which.
 
         Examples

@@ -11,10 +11,12 @@ import numpy as np
 from mne.utils import logger
 
 import megjax
+from megjax.anatomy import atlas
 from megjax.feedback.checks import check, checked, is_number, refusal
 from megjax.feedback.problems import InputError, Remarks, listed
 from megjax.feedback.verbosity import Verbose, log_level
 from megjax.files import PathLike
+from megjax.recordings.head.geometry import SPHERE, TEMPLATE
 from megjax.results.tables import write_table
 from megjax.runtime.atomic import replacing
 from megjax.study import bids
@@ -32,6 +34,7 @@ from megjax.tracking.options.named import as_sources
 
 EPOCH = (-0.2, 0.5)  # s around an event, as in MNE
 OWN_OPTIONS = ("inputs", "conditions", "groups", "participants", "group_by", "task", "session", "epoch")
+NO_FILES = (TEMPLATE, SPHERE, atlas.OWN, *map(str.lower, atlas.PACKAGED))
 TABLES = [field.name for field in fields(Study) if field.name != "out"]
 RESULTS = (REPORT, *(f"{name}.csv" for name in TABLES))
 
@@ -114,7 +117,7 @@ def track_study(
                 _describe_derivative(folder)
             wanted, epoch = tuple(arguments.get("conditions", ())), _epoch(arguments)
             tasks = [Task(one, _tracking(arguments), wanted, epoch, folder, overwrite) for one in people]
-            return _conclude(_fit(tasks, scheduler), folder, arguments.get("seed", 0))
+            return _conclude(_fit(tasks, scheduler), folder, arguments.get("seed", 0), _atlas(arguments))
 
 
 def _absolute(path: PathLike) -> Path:
@@ -152,12 +155,19 @@ def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
         if name in (*FILE_OPTIONS, "subjects_dir", "participants") and isinstance(value, PathLike):
             if _absolute(value).exists() or PLACEHOLDER in str(value):
                 arguments[name] = str(_absolute(value)) if name == "montage" else _absolute(value)
-            elif name != "montage" and value != "fsaverage":  # These may be names that MNE knows.
+            elif name != "montage" and str(value).lower() not in NO_FILES:
                 raise FileNotFoundError(f"There is no {value}, which was given as {name}. Check the path.")
     if "sources" in arguments:
         arguments["sources"] = as_sources(arguments["sources"])
     Options(**_tracking(arguments)).settings()
+    _atlas(arguments)
     return arguments
+
+
+def _atlas(arguments: Mapping[str, Any]) -> str | dict[str, Any]:
+    """That names the group's sources. Each person's own segmentation cannot."""
+    record = atlas.read_atlas(arguments.get("atlas") or atlas.DEFAULT)
+    return atlas.DEFAULT if record == atlas.OWN else record
 
 
 def _tracking(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -236,7 +246,7 @@ def _fit(tasks: Sequence[Task], scheduler: str | None) -> list[Outcome]:
     return [done[task.person.name] for task in tasks]
 
 
-def _conclude(done: Sequence[Outcome], folder: Path, seed: int) -> Study:
+def _conclude(done: Sequence[Outcome], folder: Path, seed: int, names: str | dict[str, Any]) -> Study:
     fits = [
         Fit(outcome.person.name, outcome.person.group, condition, findings)
         for outcome in done
@@ -251,7 +261,7 @@ def _conclude(done: Sequence[Outcome], folder: Path, seed: int) -> Study:
             "the files, or choose them by number (--condition 0)."
         )
     shared = share(fits, np.random.default_rng(seed))
-    study = tabulate(shared, fits_table(done), folder, seed)
+    study = tabulate(shared, fits_table(done), folder, seed, names)
     (folder / REPORT).unlink(missing_ok=True)  # It is written last, so it never stands beside other tables.
     for name in TABLES:
         write_table(getattr(study, name), folder / f"{name}.csv", overwrite=True)

@@ -6,10 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float, Shaped
-from mne.transforms import apply_trans
 
+from megjax.anatomy.registration import error_of, in_mni
 from megjax.feedback.problems import InputError
-from megjax.report.glass_brain import TEMPLATE_SD
 from megjax.results.anatomy import anatomy_text, has_mni, is_approximate
 from megjax.results.conversion import source_columns
 from megjax.results.fields import Fields
@@ -67,10 +66,10 @@ class Findings:
         left, _, right = np.linalg.svd(stretch)  # A current turns with the head, and keeps its size.
         placed = [sources[row] for row in rows]
         peaks = at_peaks(placed)
-        template_error = is_approximate(track) * TEMPLATE_SD**2 * np.eye(3)
+        template_error = is_approximate(track) * 1e6 * error_of(track.anatomy) ** 2 * np.eye(3)
         return cls(
             times=track.times,
-            place=1e3 * apply_trans(to_mni, track.pos[peaks]),
+            place=1e3 * in_mni(track.anatomy, track.pos[peaks]),
             cov=1e6 * stretch @ track.pos_cov[peaks] @ stretch.T + template_error,
             moment=1e9 * _moments(track, placed) @ (left @ right).T,
             columns={name: np.asarray(table[name])[rows] for name in COLUMNS} | {"row": rows + 1},

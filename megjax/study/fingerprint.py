@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 import megjax
+from megjax.anatomy.atlas import names_file
 from megjax.files.reading import digest
 from megjax.study.bids import landmarks_file
 from megjax.study.people import Person
 
-FILE_OPTIONS = ("cov", "bem", "trans", "forward", "noise", "src", "montage", "label")
+FILE_OPTIONS = ("cov", "bem", "trans", "forward", "noise", "src", "montage", "label", "atlas")
 IN_SUBJECT = ("T1.mgz", "aparc+aseg.mgz", "aseg.mgz", "transforms/talairach.xfm")
 SIDECARS = (".tsv", ".json")
 MOST_DIGESTS = 64  # that are remembered, so that a head model which all share is read once
@@ -61,6 +62,7 @@ def _described(value: Any, name: str = "") -> Any:
         return float(value)
     if isinstance(value, str | Path | None):
         return str(value)
+    value = np.asarray(value.dataobj) if hasattr(value, "dataobj") else value
     content = value.tobytes() if isinstance(value, np.ndarray) else pickle.dumps(value)
     return hashlib.sha256(content).hexdigest()
 
@@ -70,5 +72,7 @@ def fingerprint(person: Person, options: Any, epoch: tuple[float, float]) -> str
     files += filter(None, [landmarks_file(person)])
     if options.subject and options.subjects_dir:
         files += [Path(options.subjects_dir, options.subject, "mri", name) for name in IN_SUBJECT]
+    if isinstance(options.atlas, str | Path):
+        files += filter(None, [names_file(Path(options.atlas))])
     described = [megjax.__version__, list(map(_contents, files)), _described([options, epoch])]
     return hashlib.sha256(ascii(described).encode()).hexdigest()

@@ -87,7 +87,7 @@ def own_options(person: Person, given: Mapping[str, Any]) -> Options:
 
 def fit_condition(inst: Instance, options: Options) -> DipoleTrack:
     opened = open_request(inst, options)
-    return track_trials(opened.plan(), [0], opened.finish, opened.remarks)[0]
+    return track_trials(opened.plan(), [0], opened.remarks)[0]
 
 
 class _Work:

@@ -40,7 +40,12 @@ def _source_cells(row: Any) -> dict[str, str]:
 def group_cells(study: Study) -> list[dict[str, str]]:
     """What a reader needs of `Study.group`, as text."""
     return [
-        {"Source": row.source, **_source_cells(row), "Scatter (mm)": number_text(row.scatter_mm)}
+        {
+            "Source": row.source,
+            **_source_cells(row),
+            "Scatter (mm)": number_text(row.scatter_mm),
+            "Area": row.areas,
+        }
         for row in study.group.itertuples()
     ]
 

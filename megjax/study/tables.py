@@ -10,6 +10,8 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from scipy import optimize, special
 
+from megjax.anatomy.atlas import DEFAULT
+from megjax.results.anatomy import label_columns
 from megjax.results.sources import region_radius
 from megjax.study.comparing import compare, place_variances
 from megjax.study.fitting import REPORT, Outcome, result_path
@@ -76,24 +78,29 @@ def _named(names: Sequence[str], values: Float[np.ndarray, " n"]) -> dict[str, A
     return dict(zip(names, values, strict=True))
 
 
-def _group(shared: Shared) -> pd.DataFrame:
+def _group(shared: Shared, atlas: str | dict[str, Any]) -> pd.DataFrame:
     everyone, pooled = np.ones(len(shared.fits), bool), shared.pooled
+    is_approximate = any(fit.findings.approximate for fit in shared.fits)
+    covs = np.reshape([np.cov(draws.T) for draws in pooled.place.swapaxes(0, 1)], (-1, 3, 3))
     rows = [
         {
             "source": name,
             **_named(MNI, pooled.place[:, source].mean(axis=0)),
-            "radius_mm": float(region_radius(np.cov(pooled.place[:, source].T))),
+            "radius_mm": float(region_radius(covs[source])),
             "scatter_mm": pooled.scatter[:, source].mean(),
             **_counts(shared, source, everyone),
             **_typical(shared, source, everyone),
             **_named(DIRECTION, shared.direction[source]),
             "log_evidence": pooled.log_evidence[source],
-            "mni_approximate": any(fit.findings.approximate for fit in shared.fits),
+            "mni_approximate": is_approximate,
         }
         for source, name in enumerate(shared.names)
     ]
     columns = ("source", *MNI, "radius_mm", "scatter_mm", *COUNTS, *TYPICAL, *DIRECTION)
-    return pd.DataFrame(rows, columns=[*columns, "log_evidence", "mni_approximate"])
+    table = pd.DataFrame(rows, columns=[*columns, "log_evidence", "mni_approximate"])
+    # Much of a registration's error is common to all people, so it counts whole.
+    anatomy = {"head_to_mni": np.eye(4), "approximate": is_approximate, "atlas": atlas}
+    return table.assign(**label_columns(anatomy, 1e-3 * table[[*MNI]].to_numpy(float), 1e-6 * covs))
 
 
 def subgroups(shared: Shared) -> dict[tuple[str, str], Bool[np.ndarray, " fits"]]:
@@ -157,6 +164,10 @@ def fits_table(outcomes: Sequence[Outcome]) -> pd.DataFrame:
     ).astype({"n_sources": "Int64"})
 
 
-def tabulate(shared: Shared, fits: pd.DataFrame, out: Path, seed: int) -> Study:
+def tabulate(
+    shared: Shared, fits: pd.DataFrame, out: Path, seed: int, atlas: str | dict[str, Any] = DEFAULT
+) -> Study:
     tests = compare(shared, seed)
-    return Study(_group(shared), _subgroups(shared), _people(shared), _waveforms(shared), tests, fits, out)
+    return Study(
+        _group(shared, atlas), _subgroups(shared), _people(shared), _waveforms(shared), tests, fits, out
+    )

@@ -27,6 +27,7 @@ from megjax.results.conditions import COLUMNS, Conditions, with_same_sources
 from megjax.results.sources import Z_95, at_peaks, find_sources, name_of
 from megjax.results.track import DipoleTrack
 from megjax.runtime.threads import one_blas_thread
+from megjax.tracking.assembly.finishing import finish
 from megjax.tracking.assembly.tracks import to_track
 from megjax.tracking.engine.chunks import Stretch
 from megjax.tracking.engine.plan import Plan, make_plan, smoother_layout
@@ -263,7 +264,7 @@ def track_conditions(
             for (name, recording), (samples, trials) in zip(recordings.items(), read, strict=True)
         }
         contrasts = _contrasts(plan, tracks, averages)
-        tracks = {name: request.finish(track) for name, track in tracks.items()}
+        tracks = {name: finish(request.sensing, track) for name, track in tracks.items()}
         for track in tracks.values():
             request.remarks.warn(*track.warnings)
         return Conditions(tracks, contrasts)

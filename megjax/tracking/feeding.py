@@ -8,7 +8,7 @@ from jaxtyping import Float
 from megjax.feedback.problems import Remarks
 from megjax.results.joining import Joiner, ever_on, only_columns
 from megjax.results.track import DipoleTrack
-from megjax.tracking.assembly.finishing import Finish
+from megjax.tracking.assembly.finishing import finish
 from megjax.tracking.assembly.tracks import to_track
 from megjax.tracking.engine.chunks import Engine, Stretch
 from megjax.tracking.engine.plan import Plan
@@ -40,13 +40,15 @@ def track_samples(plan: Plan, samples: Float[np.ndarray, "channels samples"]) ->
         return [*engine.push(samples[None]), *engine.finish()]
 
 
-def track_trials(plan: Plan, trials: Sequence[int], finish: Finish, remarks: Remarks) -> list[DipoleTrack]:
+def track_trials(plan: Plan, trials: Sequence[int], remarks: Remarks) -> list[DipoleTrack]:
     """Each one's whole track, in memory."""
     joiners = [Joiner() for _ in trials]
     parts: list[DipoleTrack | None] = [None] * len(trials)
     for stretch in stretches(plan, Engine(plan, trials)):
         for index, joiner in enumerate(joiners):
-            parts[index] = part = finish(to_track(plan, stretch, index, remarks), parts[index])
+            parts[index] = part = finish(
+                plan.prepared.sensors.sensing, to_track(plan, stretch, index, remarks), parts[index]
+            )
             joiner.add(part)
     tracks = [joiner.whole() for joiner in joiners]
     return [only_columns(track, ever_on(track)) for track in tracks]

@@ -19,7 +19,6 @@ from megjax.recordings.preparation import Prepared
 from megjax.results.joining import Joiner
 from megjax.results.sources import CHI2_95
 from megjax.results.track import DipoleTrack
-from megjax.tracking.assembly.finishing import Finish
 from megjax.tracking.assembly.tracks import to_track
 from megjax.tracking.engine.blocks import lay_blocks
 from megjax.tracking.engine.plan import make_plan, smoother_layout
@@ -134,7 +133,6 @@ def find_generators(
     window: range,
     prepared: Prepared,
     settings: Settings,
-    finish: Finish,
     remarks: Remarks,
 ) -> dict[str, np.ndarray]:
     """Search a continuous recording, in memory that does not grow with its length. Empty for any other."""
@@ -153,7 +151,7 @@ def find_generators(
     for series in found.series:
         average = average_events(stream, series)
         average = average._replace(data=prepared.noise.projector @ average.data)
-        track = finish(track_mean(prepared, settings, average))
+        track = track_mean(prepared, settings, average)
         for text in track.warnings:
             remarks.warn(f"In a generator's mean event: {text}")
         peak = np.abs(track.times).argmin()

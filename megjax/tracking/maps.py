@@ -24,7 +24,6 @@ from megjax.recordings.noise.spatial import N_DIRECTIONS
 from megjax.recordings.preparation import prepare_sensors
 from megjax.results.sources import unit_vectors
 from megjax.runtime.threads import one_blas_thread
-from megjax.tracking.assembly.finishing import make_finish
 from megjax.tracking.engine.setup import expect_sampler, make_setup, with_counts
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.options.settings import Priors
@@ -35,7 +34,7 @@ if TYPE_CHECKING:
 
 OPTIONS = (
     *("forward", "ch_type", "montage", "bads", "rank", "seed", "n_particles", "head_error_mm"),
-    *("device_frame", "subject", "subjects_dir"),
+    *("device_frame", "subject", "subjects_dir", "atlas"),
 )
 LAYOUT = FULL._replace(n_particles=48, schedule=Schedule(2))
 FLOOR = 0.02  # the least share of a map's power that is taken to be noise
@@ -131,8 +130,9 @@ def fit_maps(
     cov
         Weighs the channels. Its scale does not matter. None is ``mne.make_ad_hoc_cov``.
     **options
-        `forward`, `ch_type`, `rank`, `seed`, `n_particles`, `head_error_mm`, `device_frame`, `subject` and
-        `subjects_dir`, as in `track_dipoles`. `montage` places electrodes by name, and `bads` are left out.
+        `forward`, `ch_type`, `rank`, `seed`, `n_particles`, `head_error_mm`, `device_frame`, `subject`,
+        `subjects_dir` and `atlas`, as in `track_dipoles`. `montage` places electrodes by name, and `bads` are
+        left out.
 
     Returns
     -------
@@ -155,7 +155,6 @@ def fit_maps(
         settings = asked.settings()
         check_channels(info, asked.bads, "The maps' header")
         sensing = asked.sensing(info, "The maps' header", remarks)
-        finish = make_finish(asked, sensing, remarks)
         expect_sampler(sensing, settings)
         sensors, whitener = prepare_sensors(sensing, asked.rank, remarks)
         values = values[[info.ch_names.index(name) for name in sensors.names]]
@@ -186,7 +185,7 @@ def fit_maps(
             "gof_percent": np.repeat([fit.gof for fit in fits], counts),
             "brain": np.repeat([not reason for reason in reasons], counts),
             "why_not_brain": np.repeat(reasons, counts),
-            **place_columns(finish, places, covs, unit_vectors(moments)),
+            **place_columns(sensing.anatomy, places, covs, unit_vectors(moments)),
         }
     )
     table.attrs = remarks_of(remarks)

@@ -6,6 +6,7 @@ from typing import Any
 import mne
 import numpy as np
 
+from megjax.anatomy.atlas import Atlas
 from megjax.feedback.checks import checked
 from megjax.feedback.progress import bar
 from megjax.feedback.steps import Skip
@@ -53,6 +54,7 @@ def track_dipoles(
     subject: str | None = None,
     subjects_dir: PathLike | None = None,
     src: mne.SourceSpaces | PathLike | None = None,
+    atlas: Atlas | None = None,
     skip: Skip = (),
     verbose: Verbose = None,
 ) -> DipoleTrack:
@@ -66,7 +68,8 @@ def track_dipoles(
     cov
         The noise covariance of a single trial. It is divided by ``nave``. None estimates it.
     bem, trans
-        A sphere, or a BEM solution with its head-to-MRI transform. None fits a sphere to the digitisation.
+        A sphere, or a BEM solution with its head-to-MRI transform. "fsaverage" fits the template head to the
+        digitisation, and "sphere" a sphere. None is the template for electrodes, and the sphere for MEG.
     forward
         A forward solution, in place of `bem`.
     method
@@ -108,7 +111,10 @@ def track_dipoles(
     subject, subjects_dir
         The person's FreeSurfer reconstruction, as in MNE. With `trans` it gives MNI coordinates and labels.
     src
-        A source space, which dipoles are kept on. One in the MRI's frame needs `trans`.
+        A source space, as the prior of where sources lie. One in the MRI's frame needs `trans`.
+    atlas
+        The areas that name the sources: a labelled volume in MNI152 space with a table of names beside it,
+        an atlas of nilearn's, or ``(image, names)``. None is "AAL", or a subject's aparc+aseg.
     skip
         Automatic steps to switch off: "all", or some of "bad_segments", "bad_channels", "hum", "drift",
         "stimulus_artefact", "noise_outliers", "ica", "blinks", "heartbeats", "offsets" and "generators".
@@ -130,7 +136,7 @@ def track_dipoles(
         request = open_request(inst, options)
         plan = request.plan()
         recurrence = request.generators(plan.prepared)
-        (track,) = track_trials(plan, [0], request.finish, request.remarks)
+        (track,) = track_trials(plan, [0], request.remarks)
         request.remarks.warn(*track.warnings)
         return replace(track, recurrence=recurrence)
 
@@ -175,7 +181,7 @@ def track_epochs(
         tracks = [
             track
             for batch in bar(batches, "Trials", n_batches)
-            for track in track_trials(plan, batch.tolist(), request.finish, request.remarks)
+            for track in track_trials(plan, batch.tolist(), request.remarks)
         ][:n]
         request.remarks.warn(*(text for track in tracks for text in track.warnings))
         return tracks

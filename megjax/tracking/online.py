@@ -8,6 +8,7 @@ import mne
 import numpy as np
 from jaxtyping import Float
 
+from megjax.anatomy.atlas import Atlas
 from megjax.feedback.checks import check_range, checked, refusal
 from megjax.feedback.problems import InputError, Remarks
 from megjax.feedback.steps import Skip
@@ -22,7 +23,7 @@ from megjax.recordings.preparation import prepare
 from megjax.results.joining import Joiner, empty_track
 from megjax.results.track import DipoleTrack
 from megjax.runtime.threads import one_blas_thread, refuse_fork
-from megjax.tracking.assembly.finishing import make_finish
+from megjax.tracking.assembly.finishing import finish
 from megjax.tracking.assembly.tracks import to_track
 from megjax.tracking.engine.blocks import Blocks
 from megjax.tracking.engine.chunks import Engine, Stretch
@@ -59,7 +60,7 @@ class OnlineTracker:
         As in `track_dipoles`, but a position is held for 0.02 s unless its ``block`` is given.
     n_dipoles, seed, rank, head_error_mm, device_frame, devices, ch_type
         As in `track_dipoles`.
-    subject, subjects_dir, src, skip, verbose
+    subject, subjects_dir, src, atlas, skip, verbose
         As in `track_dipoles`.
 
     Examples
@@ -92,6 +93,7 @@ class OnlineTracker:
         subject: str | None = None,
         subjects_dir: PathLike | None = None,
         src: mne.SourceSpaces | PathLike | None = None,
+        atlas: Atlas | None = None,
         skip: Skip = (),
         verbose: Verbose = None,
     ) -> None:
@@ -108,7 +110,6 @@ class OnlineTracker:
         self._n_samples, self._n_pushed, self._closed = 0, 0, False
         with log_level(verbose), one_blas_thread():
             self._sensing = options.sensing(info, "The recording", self._remarks)
-            self._finish = make_finish(options, self._sensing, self._remarks)
             self._rehearse()
         self._opening = Opening(info["nchan"], [info.ch_names.index(name) for name in self._sensing.names])
 
@@ -230,7 +231,7 @@ class OnlineTracker:
     def _part(self, stretch: Stretch, before: DipoleTrack | None) -> DipoleTrack:
         faults = self._screen.warnings if self._screen else []
         remarks = replace(self._remarks, warnings=self._remarks.warnings + faults)
-        return self._finish(to_track(self._plan, stretch, 0, remarks), before)
+        return finish(self._sensing, to_track(self._plan, stretch, 0, remarks), before)
 
     def _joined(self, stretches: Iterable[Stretch]) -> DipoleTrack:
         joiner, part = Joiner(), None

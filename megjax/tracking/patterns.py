@@ -1,10 +1,11 @@
 """Placing fields that have no time course: what maps and rhythms share."""
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from megjax.anatomy.areas import Anatomy
 from megjax.feedback.problems import InputError, Remarks
 from megjax.models.tracker.layout import Layout
 from megjax.models.tracker.model.density import head_error
@@ -12,10 +13,8 @@ from megjax.models.tracker.summary.sources import Sources
 from megjax.models.tracker.window import read_draws
 from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.results.anatomy import label_columns, mni_columns
-from megjax.results.fields import Fields
 from megjax.results.sources import region_radius
 from megjax.runtime import programs, threads
-from megjax.tracking.assembly.finishing import Finish
 from megjax.tracking.engine.runner import Runner, at_once, in_numpy, key_of, showing
 from megjax.tracking.engine.setup import Setup, without_time
 from megjax.tracking.options.settings import Settings
@@ -65,19 +64,18 @@ def locate_each(
 
 
 def place_columns(
-    finish: Finish,
+    anatomy: Anatomy,
     places: Float[np.ndarray, "n 3"],
     covs: Float[np.ndarray, "n 3 3"],
     orientations: Float[np.ndarray, "n 3"],
 ) -> dict[str, Any]:
     """A table's columns for places in mm, under the names that `DipoleTrack.sources` gives them."""
-    anatomy = cast(Fields, finish)  # Only its anatomy is read.
     return {
         **{f"{axis}_mm": places[:, i] for i, axis in enumerate("xyz")},
         "radius_mm": region_radius(covs),
         **{f"ori_{axis}": orientations[:, i] for i, axis in enumerate("xyz")},
         **mni_columns(anatomy, 1e-3 * places),
-        **label_columns(anatomy, 1e-3 * places),
+        **label_columns(anatomy, 1e-3 * places, 1e-6 * covs),
     }
 
 

@@ -14,7 +14,6 @@ from megjax.recordings.inputs.baseline import baseline_samples
 from megjax.recordings.inputs.inspection import inspect
 from megjax.recordings.inputs.recording import Recording, open_recording
 from megjax.recordings.preparation import Prepared, prepare
-from megjax.tracking.assembly.finishing import Finish, make_finish
 from megjax.tracking.engine.blocks import Blocks, fitting_block, lay_blocks
 from megjax.tracking.engine.plan import Plan, filter_layout, make_plan, smoother_layout
 from megjax.tracking.engine.setup import expect_sampler
@@ -35,7 +34,6 @@ class Request:
     recording: Recording
     window: range
     sensing: Sensing
-    finish: Finish
     remarks: Remarks
 
     def prepare(self, *, will_sample: bool = True) -> Prepared:
@@ -80,9 +78,7 @@ class Request:
         """The result's `recurrence`."""
         if "generators" in self.options.skipped:
             return {}
-        return find_generators(
-            self.recording, self.window, prepared, self.settings, self.finish, self.remarks
-        )
+        return find_generators(self.recording, self.window, prepared, self.settings, self.remarks)
 
 
 @ticking("Reading")
@@ -110,7 +106,7 @@ def open_request(
     if in_memory:
         settings.check_size(len(window) * recording.n_trials)
     sensing = options.sensing(recording.info, recording.label, remarks)
-    settings = replace(settings, places=named_places(settings.sources, sensing.head, options.trans))
+    settings = replace(settings, places=named_places(settings.sources, sensing, options.trans))
     quiet = baseline_samples(recording, options.baseline, window)
     recording, names = inspect(recording, sensing.names, window, quiet, options.skipped, remarks)
     sensing = replace(sensing, names=names)
@@ -125,6 +121,5 @@ def open_request(
         recording=recording,
         window=window,
         sensing=sensing,
-        finish=make_finish(options, sensing, remarks),
         remarks=remarks,
     )

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 OPTIONS = (
     *("forward", "condition", "ch_type", "montage", "bads", "rank", "seed", "n_particles", "priors"),
-    *("head_error_mm", "device_frame", "subject", "subjects_dir", "skip"),
+    *("head_error_mm", "device_frame", "subject", "subjects_dir", "atlas", "skip"),
 )
 MOST_PATTERNS = 4  # that are fitted
 # A steady rhythm would pass for hum, and each segment's trend is removed anyway.
@@ -202,7 +202,7 @@ def _table(
     reasons = list(map(reasons_against, probability, region_radius(covs), found.alternative[rows]))
     table = pd.DataFrame(
         {
-            **place_columns(request.finish, places, covs, orientations),
+            **place_columns(request.sensing.anatomy, places, covs, orientations),
             "amplitude_nAm": 1e9 * amplitudes,
             "peak_hz": peaks,
             "power_ratio": ratios,
@@ -252,7 +252,8 @@ def fit_rhythm(
         Find the sources whose power is lower than in the baseline or in `noise`.
     **options
         `forward`, `condition`, `ch_type`, `rank`, `seed`, `n_particles`, `priors`, `head_error_mm`,
-        `device_frame`, `subject`, `subjects_dir` and `skip`, as in `track_dipoles`; `montage` and `bads`, as
+        `device_frame`, `subject`, `subjects_dir`, `atlas` and `skip`, as in `track_dipoles`;
+        `montage` and `bads`, as
         in `fit_maps`.
 
     Returns

@@ -6,7 +6,7 @@ import mne
 import numpy as np
 import pytest
 
-from megjax.recordings.head.region import even_directions
+from megjax.forward.ball import even_directions
 from megjax.recordings.preparation import prepare
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.request import open_request

@@ -10,9 +10,9 @@ import pytest
 
 import megjax
 from megjax.feedback.problems import InputError, Remarks
+from megjax.forward.ball import even_directions
 from megjax.forward.table import interpolate
 from megjax.recordings.head.lead_field import tabulate
-from megjax.recordings.head.region import even_directions
 from megjax.recordings.head.sensing import check_sensing
 from megjax.recordings.head.simulation import mne_lead_field
 from tests.electrodes import LAYERS, bem, cap

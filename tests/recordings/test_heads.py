@@ -8,9 +8,9 @@ from mne.io.constants import FIFF
 
 from megjax import files
 from megjax.feedback.problems import InputError, Remarks
+from megjax.forward.ball import even_directions
 from megjax.forward.table import interpolate
 from megjax.recordings.head.lead_field import tabulate
-from megjax.recordings.head.region import even_directions
 from megjax.recordings.head.sensing import check_sensing
 from megjax.recordings.head.simulation import canonical_helmet, mne_lead_field
 from megjax.recordings.inputs import channels

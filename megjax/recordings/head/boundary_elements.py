@@ -1,4 +1,4 @@
-"""A BEM's lead field on a grid: MNE's where that is sound, and carried on from there to past the skull."""
+"""A BEM's lead field on a grid: computed where that is sound, and carried on from there to past the skull."""
 
 import mne
 import numpy as np
@@ -7,6 +7,7 @@ from mne.utils import logger
 
 from megjax.feedback.problems import InputError
 from megjax.feedback.verbosity import log_level
+from megjax.forward.layers import Surface, potentials
 from megjax.recordings.head.geometry import HeadModel
 from megjax.recordings.head.mne_private import bem_lead_field
 from megjax.recordings.inputs import channels
@@ -29,21 +30,26 @@ def correct_to_bem(
     The difference is smooth, since volume currents are and since the skull blurs potentials. So it
     extrapolates well.
     """
-    logger.info("Tabulating the BEM's lead field. This takes up to a minute, once for each head position.")
+    wait = "up to a minute, once for each head position" if len(channels.coils(info)) else "seconds, once"
+    logger.info(f"Tabulating the head's lead field. This takes {wait}.")
     trusted = np.flatnonzero(head.surface_depth(nodes) > TRUSTED_DEPTH)
     difference = np.zeros_like(values)
-    difference[trusted] = _from_mne(nodes[trusted], info, head) - values[trusted]
+    difference[trusted] = _computed(nodes[trusted], info, head) - values[trusted]
     _extrapolate(difference, trusted, needed)
     values += difference
 
 
-def _from_mne(nodes: Float[np.ndarray, "nodes 3"], info: mne.Info, head: HeadModel) -> Values:
-    info = info.copy()
+def _computed(nodes: Float[np.ndarray, "nodes 3"], info: mne.Info, head: HeadModel) -> Values:
+    layers, info = head.bem["surfs"], info.copy()  # type: ignore[index]
+    if head.placement and len(head.placement.electrodes):
+        surfaces = [Surface(layer["rr"], layer["tris"]) for layer in layers]
+        return potentials(surfaces, [layer["sigma"] for layer in layers], head.placement.electrodes, nodes)
     for pick in channels.electrodes(info):
         info["chs"][pick]["loc"][3:6] = 0  # the reference's place, which files often hold for only some
     try:
         with log_level("error"):
-            return bem_lead_field(info, head.bem, head.mri_to_head, nodes)
+            bem = mne.make_bem_solution(layers) if head.placement else head.bem
+            return bem_lead_field(info, bem, head.mri_to_head, nodes)
     except (RuntimeError, ValueError, ImportError) as error:
         raise InputError(
             f"MNE cannot compute this BEM's field ({error}). Check the BEM and its transform with "

@@ -12,12 +12,14 @@ from mne.io.constants import FIFF
 from scipy.spatial import KDTree
 
 from megjax import files
+from megjax.anatomy.template import NoFit, Placement, fit_template
 from megjax.feedback.problems import InputError, Remarks, listed
-from megjax.forward.ball import Ball, fit_ball
+from megjax.forward.ball import HEAD_RADII, STRAY, Ball, fit_ball, head_ball
 from megjax.recordings.head.cloud import Cloud, cloud_about
 from megjax.recordings.head.forward_solution import Solution, solution_for
 from megjax.recordings.head.mesh import Mesh, bem_mesh
 from megjax.recordings.head.region import UNSEEN_REACH, Reach, Region, above_neck, envelope, under_scalp
+from megjax.recordings.head.template_head import template_bem
 from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.sensors import coil_positions, electrode_positions, in_dewar
 
@@ -28,10 +30,9 @@ LARGEST_REACH = 0.110  # from the origin, under sensors that follow the scalp
 SKULL_CLEARANCE = 0.004  # a BEM's field is unreliable nearer to its surface
 NEAREST_SENSOR = 0.045  # from the head's centre: a newborn's head is larger
 FARTHEST_SENSORS = 0.16  # median from the head's centre: any helmet is smaller
-HEAD_RADII = (0.045, 0.115)
-STRAY = 0.035  # a point this far from a head's sphere, or from its scalp, is not on the head
 ELECTRODES_OFF_SCALP = 0.015  # median: a template cap on a person's scalp is nearer than this
 ANOTHER_HEAD = 0.008  # median: a person's digitised points are nearer than this to their own scalp
+TEMPLATE, SPHERE = "fsaverage", "sphere"  # as `bem` names them
 USUAL_ORIGIN = (0.0, 0.0, 0.04)
 OFF_CENTRE = 0.025  # from the electrodes' centre: a sphere's origin further off is in another frame
 ASK_FOR_ORIGIN = (
@@ -44,7 +45,7 @@ Points = Float[np.ndarray, "points 3"]
 
 @dataclass(frozen=True)
 class HeadModel:
-    """A sphere, a BEM with its transform, or the user's forward solution."""
+    """A sphere, the fitted template, a BEM with its transform, or the user's forward solution."""
 
     origin: Float[np.ndarray, " 3"]
     boundary: Region | Mesh | Cloud
@@ -58,10 +59,16 @@ class HeadModel:
     solution: Solution | None = None
     spacing_error: float = 0.0
     """The standard deviation along each axis that the spacing of a solution's points adds to a position."""
+    placement: Placement | None = None
+    """Where `bem` is the template. With electrodes it serves only those, and any coils have the sphere."""
 
     @property
     def is_sphere(self) -> bool:
         return self.bem is None and self.solution is None
+
+    @property
+    def coils_have_bem(self) -> bool:
+        return self.bem is not None and (self.placement is None or len(self.bem["surfs"]) == 1)
 
     @property
     def description(self) -> dict[str, Any]:
@@ -79,7 +86,8 @@ class HeadModel:
                 "orientations": "free" if self.solution.normals is None else "fixed",
             }
         elif self.bem is not None:
-            kind = "BEM"
+            kind = "BEM" if self.placement is None else "template"
+            more = {"fitted_to": self.placement.fitted_to} if self.placement else {}
             layers = [(fit_ball(layer["rr"]).radius, layer["sigma"]) for layer in self.bem["surfs"][::-1]]
         elif self.shells is not None:
             layers = [(layer["rad"], layer["sigma"]) for layer in self.shells["layers"]]
@@ -105,7 +113,8 @@ class HeadModel:
 
     def depth(self, points: Points) -> Float[np.ndarray, " points"]:
         """How far each point is inside the region where dipoles can be."""
-        inside = self.surface_depth(points) - (0 if self.bem is None else SKULL_CLEARANCE)
+        is_in_bem = self.coils_have_bem if len(self.sensors) else self.bem is not None
+        inside = self.surface_depth(points) - SKULL_CLEARANCE * is_in_bem
         if not len(self.sensors):
             return inside
         to_sensors = self._sensor_tree.query(points, distance_upper_bound=3 * SENSOR_CLEARANCE)[0]
@@ -127,8 +136,9 @@ def head_model(
     remarks: Remarks,
     forward: mne.Forward | None = None,
 ) -> HeadModel:
-    """Check the head model against the sensors of `info`. Without one, fit a sphere to the head."""
-    conductor = files.as_conductor(bem)
+    """Check the head model against the sensors of `info`. Without one, fit the template or a sphere."""
+    named = str(bem).lower() if isinstance(bem, files.PathLike) else None
+    conductor = None if named in (TEMPLATE, SPHERE) else files.as_conductor(bem)
     mri_to_head = None if trans is None else files.as_mri_to_head(trans)
     if device_frame and (conductor is None or not conductor["is_sphere"]):
         raise InputError(
@@ -137,6 +147,11 @@ def head_model(
     _check_electrodes(electrode_positions(info))
     if forward is not None:
         return _given(info, solution_for(info, forward, remarks), remarks)
+    if named == TEMPLATE or (bem is None and len(channels.electrodes(info))):
+        try:
+            return _template(info, remarks)
+        except NoFit as reason:
+            remarks.warn(f"The head model is a sphere, since the template head cannot be placed: {reason}.")
     if conductor is None or conductor["is_sphere"]:
         return _sphere(info, conductor, None if device_frame else _head_shape(info), remarks)
     if mri_to_head is None:
@@ -148,25 +163,6 @@ def _mm(point: Float[np.ndarray, " 3"]) -> str:
     return "(" + ", ".join(f"{value * 1e3:.0f}" for value in point) + ") mm"
 
 
-def _head_ball(points: Points) -> Ball | None:
-    """The sphere through points on a scalp, if they tell it. As in MNE, the face is left out."""
-    points = points[(points[:, 2] > -1e-6) | (points[:, 1] < 1e-6)]
-    # A point that was digitised in mid-air would pull the fit so far that it no longer looked stray.
-    if len(points):
-        points = points[np.linalg.norm(points - np.median(points, axis=0), axis=1) < 2 * HEAD_RADII[1]]
-    while len(points) >= 4:
-        ball = fit_ball(points)
-        distances = np.linalg.norm(points - ball.origin, axis=1)
-        if (errors := np.abs(distances - ball.radius)).max() > STRAY:
-            points = points[errors < max(STRAY, 0.8 * errors.max())]
-            continue
-        # Points on one side alone, such as the face, fit a sphere of any size.
-        directions = (points - ball.origin) / np.maximum(distances, 1e-9)[:, None]
-        surrounds = (directions[:, :2].min(axis=0) < -0.4).all() and (directions.max(axis=0) > 0.4).all()
-        return ball if surrounds and HEAD_RADII[0] < ball.radius < HEAD_RADII[1] else None
-    return None
-
-
 def _head_shape(info: mne.Info) -> Ball | None:
     """The digitised scalp: its own points if they suffice, or else with the electrodes'."""
     for kinds in ((FIFF.FIFFV_POINT_EXTRA,), (FIFF.FIFFV_POINT_EXTRA, FIFF.FIFFV_POINT_EEG)):
@@ -176,7 +172,7 @@ def _head_shape(info: mne.Info) -> Ball | None:
             if point["kind"] in kinds and point["coord_frame"] == FIFF.FIFFV_COORD_HEAD
         ]
         places = np.array(points, float).reshape(-1, 3)
-        if ball := _head_ball(places[np.isfinite(places).all(axis=1)]):
+        if ball := head_ball(places[np.isfinite(places).all(axis=1)]):
             return ball
     return None
 
@@ -221,7 +217,7 @@ def _check_on_scalp(info: mne.Info, heights: Float[np.ndarray, " electrodes"], r
         raise InputError(
             f"The electrodes are not on the head model's scalp: half are {typical * 1e3:.0f} mm or more from "
             "it. Check the montage, and the sphere's origin and radius or the BEM's transform. With no head "
-            "model, a sphere is fitted to them."
+            "model, one is fitted to them."
         )
     names = [info.ch_names[pick] for pick in channels.electrodes(info)[np.abs(heights) > STRAY]]
     if stray := [name for name in names if name not in info["bads"]]:
@@ -235,7 +231,7 @@ def _fitted_origin(
     electrodes: Points, has_coils: bool, shape: Ball | None, remarks: Remarks
 ) -> Float[np.ndarray, " 3"]:
     """With MEG the head shape comes first, so that adding EEG leaves the MEG's model as it was."""
-    fits = [("the head shape", shape), ("the electrodes", _head_ball(electrodes))]
+    fits = [("the head shape", shape), ("the electrodes", head_ball(electrodes))]
     for what, ball in fits if has_coils else reversed(fits):
         if ball is not None:
             remarks.note(
@@ -284,7 +280,7 @@ def _sphere(info: mne.Info, given: ConductorModel | None, shape: Ball | None, re
                 f"{shells.radius * 1e3:.0f} mm."
             )
         _check_on_scalp(info, distances - shells.radius, remarks)
-        if (cap := _head_ball(electrodes)) and np.linalg.norm(cap.origin - origin) > OFF_CENTRE:
+        if (cap := head_ball(electrodes)) and np.linalg.norm(cap.origin - origin) > OFF_CENTRE:
             remarks.warn(
                 f"The sphere's origin, {_mm(origin)}, is far from the electrodes' centre, "
                 f"{_mm(cap.origin)}, so positions from EEG may be wrong. Check the origin and the montage, "
@@ -295,6 +291,26 @@ def _sphere(info: mne.Info, given: ConductorModel | None, shape: Ball | None, re
         limits.append(envelope(electrodes[near] - origin, share * distances[near], share * shells.radius))
     region = Region(origin, np.min(np.broadcast_arrays(*limits), axis=0))
     return HeadModel(origin, region, coils, shells=shells if len(electrodes) else None)
+
+
+def _template(info: mne.Info, remarks: Remarks) -> HeadModel:
+    coils, placement = np.unique(coil_positions(info), axis=0), fit_template(info)
+    electrodes, same = placement.electrodes, mne.Transform("mri", "head")
+    bem = template_bem(placement, 3 if len(electrodes) else 1)
+    skull = bem_mesh(bem, FIFF.FIFFV_BEM_SURF_ID_BRAIN, same)
+    if np.any(skull.depth(coils) > 0):
+        raise NoFit("its skull would reach past the MEG sensors")
+    origin = fit_ball(skull.surface).origin
+    if len(electrodes):
+        heights = -bem_mesh(bem, FIFF.FIFFV_BEM_SURF_ID_HEAD, same).depth(electrodes)
+        if np.median(np.abs(heights)) > ELECTRODES_OFF_SCALP:
+            raise NoFit("the electrodes do not lie on its scalp")
+        _check_on_scalp(info, heights, remarks)
+        if len(coils):
+            origin = _fitted_origin(electrode_positions(info), True, _head_shape(info), remarks)
+    _check_placement(origin, coils)
+    remarks.note(f"Fitted the template head, fsaverage, to {placement.fitted_to}.")
+    return HeadModel(origin, skull, coils, bem=bem, mri_to_head=same, placement=placement)
 
 
 def _bem(info: mne.Info, bem: ConductorModel, mri_to_head: mne.Transform, remarks: Remarks) -> HeadModel:
@@ -336,7 +352,7 @@ def _bem(info: mne.Info, bem: ConductorModel, mri_to_head: mne.Transform, remark
 def _given(info: mne.Info, solution: Solution, remarks: Remarks) -> HeadModel:
     coils, cloud = np.unique(coil_positions(info), axis=0), cloud_about(solution.points, solution.spacing)
     # The points may fill only a part of the brain, so the head tells its centre better.
-    ball = _head_shape(info) or _head_ball(electrode_positions(info)) or _head_ball(cloud.surface)
+    ball = _head_shape(info) or head_ball(electrode_positions(info)) or head_ball(cloud.surface)
     origin = np.array(USUAL_ORIGIN) if ball is None else ball.origin
     remarks.note(
         f"The lead field is the forward solution's, interpolated between {len(solution.points)} points "

@@ -13,6 +13,7 @@ from mne.io.constants import FIFF
 from scipy.ndimage import binary_dilation, distance_transform_edt
 
 from megjax.feedback.problems import InputError
+from megjax.forward.ball import even_directions
 from megjax.forward.potential import Equivalents, fit_equivalents, layer_gains, skull_slope, sphere_potential
 from megjax.forward.sphere import Coils, sphere_lead_field
 from megjax.forward.table import Table
@@ -20,7 +21,7 @@ from megjax.recordings.head.boundary_elements import correct_to_bem
 from megjax.recordings.head.geometry import HeadModel
 from megjax.recordings.head.mesh import bem_mesh
 from megjax.recordings.head.mne_private import coil_definitions, coil_geometry
-from megjax.recordings.head.region import Region, even_directions
+from megjax.recordings.head.region import Region
 from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.sensors import electrode_positions
 from megjax.runtime import cache, code_version
@@ -133,8 +134,12 @@ def _fingerprint(info: mne.Info, head: HeadModel) -> str:
     if head.shells is not None:
         parts += [head.shells["mu"], head.shells["lambda"]]
     if head.bem is not None:
-        parts += [head.bem["solution"][:: max(len(head.bem["solution"]) // 16, 1)], head.bem["sigma"]]
-        parts += [surface["rr"] for surface in head.bem["surfs"]]
+        parts += [surface[key] for surface in head.bem["surfs"] for key in ("rr", "sigma")]
+        parts += [
+            head.placement.electrodes
+            if head.placement
+            else head.bem["solution"][:: max(len(head.bem["solution"]) // 16, 1)]
+        ]
     if head.solution is not None:
         parts += [head.solution.points, head.solution.gain]
         parts += [] if head.solution.normals is None else [head.solution.normals]
@@ -216,13 +221,18 @@ def _values(layout: LeadField, info: mne.Info, head: HeadModel) -> Values:
     if head.shells is not None:
         equivalents = Equivalents(scales=head.shells["mu"], weights=head.shells["lambda"])
         values[..., n_coils:] = _potentials(nodes, head.origin, electrode_positions(info), equivalents)
-    if head.bem is not None:
+    if head.coils_have_bem:
         correct_to_bem(values, nodes, needed, info, head)
+    elif head.bem is not None:
+        correct_to_bem(
+            values[..., n_coils:], nodes, needed, mne.pick_info(info, channels.electrodes(info)), head
+        )
     return values
 
 
 def _skull_slopes(layout: LeadField, values: Values, info: mne.Info, head: HeadModel) -> Values:
-    electrodes, coarse = electrode_positions(info), layout.coarse()
+    electrodes = head.placement.electrodes if head.placement else electrode_positions(info)
+    coarse = layout.coarse()
     slopes = np.zeros((coarse.sum(), 3, len(layout.names)), np.float32)
     if head.shells is not None:
         layers = np.array([(layer["rel_rad"], layer["sigma"]) for layer in head.shells["layers"]])

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import map_coordinates
 
-from megjax.forward.ball import Ball
+from megjax.forward.ball import Ball, even_directions
 
 STEP = np.pi / 36  # between tabulated directions: 8 mm on a scalp
 SURFACE_POINTS = 600  # enough to draw its outline
@@ -54,14 +54,6 @@ class Region:
     def surface(self) -> Float[np.ndarray, "points 3"]:
         directions = even_directions(SURFACE_POINTS)
         return self.origin + self.reach_toward(directions)[:, None] * directions
-
-
-def even_directions(n: int) -> Float[np.ndarray, "n 3"]:
-    """Unit vectors on Fibonacci's spiral, from the top down."""
-    index = np.arange(n) + 0.5
-    height, angle = 1 - 2 * index / n, np.pi * (1 + 5**0.5) * index
-    ring = np.sqrt(1 - height**2)
-    return np.stack([ring * np.cos(angle), ring * np.sin(angle), height], axis=1)
 
 
 def envelope(

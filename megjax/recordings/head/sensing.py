@@ -1,12 +1,14 @@
 """The checks that need no samples: of the sensors, the head and the covariance."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import mne
 import numpy as np
 
 from megjax import files
+from megjax.anatomy.grey_matter import GreyMatter
 from megjax.feedback.problems import InputError, Remarks
 from megjax.recordings.head import forward_solution
 from megjax.recordings.head.geometry import HeadModel, head_model
@@ -29,6 +31,10 @@ class Sensing:
     cov: mne.Covariance | None
     cov_label: str
     noise: Recording | None
+    anatomy: dict[str, Any] = field(default_factory=dict)
+    """How the head lies in the brain's frames, as a result records it."""
+    cortex: GreyMatter | None = None
+    """The user's source space."""
 
 
 def check_sensing(

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Float
 from mne.io.constants import FIFF
 
+from megjax.anatomy.layouts import TEN_FIVE, Match, layout, match_layout
 from megjax.feedback.problems import InputError, Remarks, listed
 from megjax.files.channel_names import differences, electrode_key, locate, locate_electrodes
 from megjax.files.positions import FIDUCIALS, USUAL_RADIUS, as_montage, set_positions
 from megjax.forward.ball import fit_ball
 from megjax.recordings.inputs import channels
-from megjax.recordings.inputs.layouts import TEN_FIVE, Match, layout, match_layout
 from megjax.recordings.inputs.sensors import positions
 
 MISPLACED = 0.045  # m from where its name says, on an adult's head: two steps of the 10-10 system, nearly

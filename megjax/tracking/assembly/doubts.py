@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool
 
+from megjax.anatomy.grey_matter import GreyMatter
 from megjax.recordings.head.geometry import HeadModel
 from megjax.results.sources import Source, at_peaks, find_sources
 from megjax.results.track import DipoleTrack
@@ -14,27 +14,24 @@ AT_THE_EDGE = "A firm source presses on the edge of the region searched"
 OFF_THE_CORTEX = "A firm source is far from every point of the source space"
 
 
-def doubts(free: DipoleTrack, head: HeadModel, far: Bool[np.ndarray, "T D"] | None) -> list[str]:
-    """Of a part of the free fit. `far` marks where it is far from a source space."""
-    places = free.pos.swapaxes(0, 1)[free.firm.T]
+def doubts(part: DipoleTrack, head: HeadModel, cortex: GreyMatter | None) -> list[str]:
+    """Of a part of a track. The `cortex` is the user's source space."""
+    places = part.pos.swapaxes(0, 1)[part.firm.T]
     places = places[np.diff(places[:, 0], prepend=np.inf) != 0]
     # Live, this runs for every block, so the sources are read only where one might be in doubt.
-    if not len(places) or (head.depth(places).min() >= ON_EDGE and (far is None or not far.any())):
+    if not len(places) or (head.depth(places).min() >= ON_EDGE and cortex is None):
         return []
-    sources = [source for source in find_sources(free) if source.firm and source.localised]
-    if not sources:
-        return []
+    sources = [source for source in find_sources(part) if source.firm and source.localised]
     peaks, found = at_peaks(sources), []
-    for index in np.flatnonzero(head.depth(free.pos[peaks]) < ON_EDGE)[:1]:
+    for index in np.flatnonzero(head.depth(part.pos[peaks]) < ON_EDGE)[:1]:
         found.append(
-            f"{AT_THE_EDGE}, {_where(free, sources[index])}. It may lie further out, or be no brain source: "
+            f"{AT_THE_EDGE}, {_where(part, sources[index])}. It may lie further out, or be no brain source: "
             "eyes, muscles and faulty sensors look like this. Check the head model and the head position."
         )
-    for index in np.flatnonzero([] if far is None else far[peaks])[:1]:
-        found.append(
-            f"{OFF_THE_CORTEX}: the free fit is {_where(free, sources[index])}. Its place on the source "
-            "space is not to be trusted. Check the transform, or track without src."
-        )
+    for source, place, cov in zip(sources, part.pos[peaks], part.pos_cov[peaks], strict=True):
+        if cortex is not None and cortex.is_far(place, cov):
+            where = _where(part, source)
+            return [*found, f"{OFF_THE_CORTEX}, {where}. Check the transform and the source space."]
     return found
 
 

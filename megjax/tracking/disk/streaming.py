@@ -1,5 +1,7 @@
 """Tracking a file to a folder, in memory that does not grow with its length."""
 
+import hashlib
+import json
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import asdict, replace
@@ -24,6 +26,7 @@ from megjax.results.track import DipoleTrack
 from megjax.results.waveforms import write_waveforms
 from megjax.runtime import code_version
 from megjax.runtime.atomic import writing
+from megjax.tracking.assembly.finishing import finish
 from megjax.tracking.assembly.tracks import to_track, versions
 from megjax.tracking.disk.workspace import TABLE, TRACK, Workspace
 from megjax.tracking.engine.chunks import Engine
@@ -44,12 +47,15 @@ def _identity(request: Request) -> dict[str, Any]:
         request.settings.describe()["sources"],
         np.asarray(request.settings.places.centres).round(3).tolist(),
     ]
+    identity["areas"] = hashlib.sha256(json.dumps(request.sensing.anatomy.get("atlas")).encode()).hexdigest()
     identity["origin"] = request.sensing.head.origin.round(6).tolist()
     if not isinstance(identity["bem"], Path):
         identity["bem"] = None  # a sphere, which its origin stands for
     recordings = {"file": request.recording, "noise": request.sensing.noise}
     for name, value in identity.items():
-        if isinstance(value, Path):
+        if isinstance(value, Path) and not value.exists():  # a word, such as "sphere"
+            identity[name] = str(value)
+        elif isinstance(value, Path):
             recording = recordings.get(name)
             paths = [value, *(getattr(recording.inst, "filenames", ()) if recording else ())]
             paths += sorted(value.iterdir()) if value.is_dir() else []
@@ -89,7 +95,7 @@ def track_file(file: Path, options: Options, workspace: Workspace) -> Path:
     recurrence = request.generators(plan.prepared)
     shown = next(iter(deque(_merged(workspace), maxlen=1)), None)
     for stretch in stretches(plan, engine):
-        chunk = request.finish(to_track(plan, stretch, 0, request.remarks), shown)
+        chunk = finish(request.sensing, to_track(plan, stretch, 0, request.remarks), shown)
         signals: dict[str, Any] = {} if shown is None else strongest_signals(shown, chunk)
         shown = replace(chunk, **signals)
         if not np.isin(chunk.signal_times, shown.signal_times).any():

@@ -96,6 +96,7 @@ def make_plan(prepared: Prepared, settings: Settings, layout: Layout, blocks: Bl
             "window_s": layout.window * seconds,
             "head_model": prepared.head.description["kind"],
             "head": prepared.head.description,
+            **setup.description,
             **facts,
         },
     )

@@ -11,11 +11,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from megjax.anatomy.grey_matter import GreyMatter, grey_matter_of
 from megjax.feedback.problems import InputError
 from megjax.forward.table import Table
 from megjax.inference.mapping import replicate
 from megjax.models.tracker.layout import QUICK, Layout
 from megjax.models.tracker.model.beliefs import Beliefs
+from megjax.models.tracker.model.density import SHIFT
 from megjax.models.tracker.model.head import N_DIRECTIONS, Head, make_head
 from megjax.models.tracker.model.prior import Places, anywhere, make_prior
 from megjax.models.tracker.model.scene import LOUDEST, Fields, Scene
@@ -30,9 +32,13 @@ from megjax.tracking.options.named import MOST_NAMED, N_BALLS
 from megjax.tracking.options.settings import Priors, Settings
 
 SKULL_BLUR = 2**0.5  # of electrodes alone, over MEG
-# mm along each axis, for a misfit of 1: how far a head model shifts an EEG source and leaves no residual.
-# A head is round only above, so a sphere's shift goes with the height over its origin, in mm.
-HEIGHTS, EEG_SHIFTS_IN_SPHERE, EEG_SHIFTS_IN_BEM = (-5.0, 25.0), (20.0, 12.5), (5.0, 5.0)
+# How far a head model shifts an EEG source and leaves no residual, in mm along each axis at the usual misfit,
+# and the two heights over its origin, in mm, of those figures. `make template` measures the first two rows.
+EEG_SHIFTS = {
+    "sphere": ((8.0, 5.0), (-5.0, 25.0)),
+    "template": ((6.0, 3.5), (15.0, 35.0)),
+    **dict.fromkeys(("BEM", "forward solution"), ((2.0, 2.0), (0.0, 1.0))),
+}
 # mm along each axis. Potentials are taken as linear in the skull's log conductivity, which shifts even an
 # exact source by about twice this, at a factor of 1.5 either way.
 EEG_SHIFT_OF_CURVATURE = 0.5
@@ -54,10 +60,36 @@ class Setup:
     depth: Float[np.ndarray, "x y z"]
     """mm inside the head and the user's region."""
     region: Places
+    description: dict[str, Any]
+    """Of the anatomical prior and the head model's error, for a result's `settings`."""
 
 
 def _as_arrays(beliefs: Beliefs) -> Beliefs:
     return Beliefs._make(np.asarray(value, np.int32 if type(value) is int else None) for value in beliefs)
+
+
+def _head_errors(sensors: SensorArray, settings: Settings) -> Float[np.ndarray, "2"]:
+    """mm along each axis, low in the head and high."""
+    head = sensors.sensing.head
+    errors = np.full(2, np.hypot(settings.head_error_mm, 1e3 * head.spacing_error))
+    if len(channels.coils(sensors.info)):
+        return errors
+    shifts = np.array(EEG_SHIFTS[head.description["kind"]][0]) * settings.priors.misfit / Priors.misfit
+    return np.sqrt(errors**2 + shifts**2 + EEG_SHIFT_OF_CURVATURE**2)
+
+
+def _grey_matter(sensors: SensorArray, settings: Settings) -> tuple[GreyMatter | None, dict[str, Any]]:
+    """Its error includes the head model's, since the sampler's places are where that model sees sources."""
+    sensing, errors = (
+        sensors.sensing,
+        np.hypot(_head_errors(sensors, settings), SHIFT * settings.priors.misfit),
+    )
+    description: dict[str, Any] = {"shift_mm": errors.tolist()}
+    grey = sensing.cortex or (grey_matter_of(sensing.anatomy) if settings.priors.grey_matter else None)
+    if grey is not None:
+        grey = grey._replace(error=float(np.hypot(grey.error, 1e-3 * errors.mean())))
+        description["anatomical_prior"] = {"from": grey.title, "blur_mm": 1e3 * grey.error}
+    return grey, description
 
 
 def _beliefs(
@@ -68,10 +100,6 @@ def _beliefs(
     rates = (
         (priors.jump_rate, priors.jump_rate) if given and jumps else (priors.birth_rate, 1 / priors.lifetime)
     )
-    errors = np.full(2, np.hypot(settings.head_error_mm, 1e3 * head.spacing_error))
-    if not len(channels.coils(sensors.info)):
-        shifts = EEG_SHIFTS_IN_SPHERE if head.is_sphere else EEG_SHIFTS_IN_BEM
-        errors = np.sqrt(errors**2 + (priors.misfit * np.array(shifts)) ** 2 + EEG_SHIFT_OF_CURVATURE**2)
     beliefs = Beliefs(
         misfit=float(priors.misfit),
         at_once=settings.n_slots,
@@ -86,8 +114,8 @@ def _beliefs(
             priors.birth_rate * (RUNNING_WINDOW if layout.running else USUAL_WINDOW) * settings.others
         ),
         noise_doubt=float(doubt),
-        head_error=tuple(errors),
-        error_heights=tuple(1e3 * head.origin[2] + np.array(HEIGHTS)),
+        head_error=tuple(_head_errors(sensors, settings)),
+        error_heights=tuple(1e3 * head.origin[2] + np.array(EEG_SHIFTS[head.description["kind"]][1])),
     )
     return _as_arrays(beliefs)
 
@@ -116,6 +144,8 @@ def _padded_head(
     table: Table, depth: Float[np.ndarray, "x y z"], nodes: Float[np.ndarray, "nodes 3"], **options: Any
 ) -> tuple[Head, Float[np.ndarray, "directions channels"]]:
     """The head, and apart from it its `directions`, whose shape follows the channels."""
+    if (density := options.pop("density", None)) is not None:
+        options["anatomy"] = _padded(density, GRID, GRID, GRID, mode="edge").ravel()
     depth = _padded(depth, GRID, GRID, GRID, constant_values=-table.spacing)
     table = table._replace(rows=_padded(table.rows, GRID, GRID, GRID, mode="edge"))
     depths = Table._make(
@@ -127,7 +157,10 @@ def _padded_head(
 
 
 def _head(
-    sensors: SensorArray, whitener: Float[np.ndarray, "directions channels"], priors: Priors
+    sensors: SensorArray,
+    whitener: Float[np.ndarray, "directions channels"],
+    priors: Priors,
+    grey: GreyMatter | None,
 ) -> tuple[Head, Float[np.ndarray, "directions channels"]]:
     lead_field, n = sensors.lead_field, len(sensors.lead_field.names)
     coarse = lead_field.coarse()
@@ -145,6 +178,7 @@ def _head(
         rivals=_padded(nuisances, NUISANCES),
         orientation=None if priors.orientation is None else np.array(priors.orientation),
         skull_slopes=None if slopes is None else (nodes, slopes[spread]),
+        density=grey and grey.on_grid(*(1e-3 * each for each in lead_field.table[:2]), lead_field.depth > 0),
         blur=1.0 if len(channels.coils(sensors.info)) else SKULL_BLUR,
         midline=1e3 * sensors.sensing.head.origin[0],
     )
@@ -177,7 +211,8 @@ def make_setup(
     scale = np.abs(rows).max()
     whitener = np.zeros((len(rows), len(sensors.lead_field.names)))
     whitener[:, sensors.columns] = rows / scale
-    head, directions = _head(sensors, whitener, settings.priors)
+    grey, description = _grey_matter(sensors, settings)
+    head, directions = _head(sensors, whitener, settings.priors, grey)
     directions = directions.astype(float)[:, sensors.columns] * scale
     turned = np.zeros((N_BANDS, len(directions), len(directions)))
     if excess is not None:
@@ -186,7 +221,7 @@ def make_setup(
     beliefs = _beliefs(sensors, settings, layout, seconds, 1 / scale, doubt)
     prior = in_numpy(make_prior, head, beliefs, n_slots=layout.n_slots, region=region, named=settings.places)
     scene = replicate(Scene._make([head, beliefs, prior, turned]), settings.devices)
-    return Setup(scene, directions, 1 / scale, depth, region)
+    return Setup(scene, directions, 1 / scale, depth, region, description)
 
 
 def with_counts(setup: Setup, settings: Settings, fewest: int, most: int) -> Setup:

@@ -1,22 +1,26 @@
 """The one list of what a user can ask for, with each default. Calls and commands pass it on whole."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, Self, TypeAlias
 
 import mne
 
+from megjax.anatomy.atlas import Atlas
+from megjax.anatomy.registration import head_to_mri, locate_head
 from megjax.feedback.checks import check
 from megjax.feedback.problems import InputError, Remarks
 from megjax.feedback.steps import Skip, Step, skipped
 from megjax.files import Conductor, Instance, PathLike, Trans
+from megjax.files.labels import is_area
 from megjax.recordings.cleaning.rank import Rank
 from megjax.recordings.head.sensing import Sensing, check_sensing
+from megjax.recordings.head.source_space import cortex_of
 from megjax.recordings.inputs.baseline import Baseline
 from megjax.recordings.inputs.channels import ChannelType
 from megjax.recordings.inputs.recording import Band, Recording, open_recording
 from megjax.runtime.threads import refuse_fork
-from megjax.tracking.options.named import Named
+from megjax.tracking.options.named import Named, as_sources
 from megjax.tracking.options.settings import OFFLINE, Count, Devices, Priors, Settings, check_settings
 
 Noise: TypeAlias = Instance | PathLike | None
@@ -54,6 +58,7 @@ class Options:
     subject: str | None = None
     subjects_dir: PathLike | None = None
     src: mne.SourceSpaces | PathLike | None = None
+    atlas: Atlas | None = None
     skip: Skip = ()
 
     # The command's own. In Python, MNE does these to the recording.
@@ -103,8 +108,8 @@ class Options:
         return "smc" if isinstance(recording.inst, mne.Evoked) and is_short and self.smooth else "map"
 
     def sensing(self, info: mne.Info, label: str, remarks: Remarks) -> Sensing:
-        """The sensors, the head and the covariance, checked against each other."""
-        return check_sensing(
+        """The sensors, the head, its anatomy and the covariance, checked against each other."""
+        sensing = check_sensing(
             info,
             label,
             self.cov,
@@ -118,3 +123,28 @@ class Options:
             montage=self.montage,
             forward=self.forward,
         )
+        head = sensing.head
+        self._check_transform_is_used(head.is_sphere or head.placement is not None, remarks)
+        if self.src is not None and self.device_frame:
+            raise InputError(
+                "In the device's frame the cortex's place is unknown. Leave out src or device_frame."
+            )
+        cortex = None if self.src is None else cortex_of(self.src, self.trans, head, remarks)
+        given = {
+            name: getattr(self, name)
+            for name in ("trans", "subject", "subjects_dir", "device_frame", "atlas")
+        }
+        anatomy = locate_head(sensing.info, head.origin, remarks, **given)
+        if self.trans is not None:  # Labels are placed by it, with or without the MRI.
+            anatomy = {"head_to_mri": head_to_mri(self.trans)["trans"].tolist()} | anatomy
+        return replace(sensing, anatomy=anatomy, cortex=cortex)
+
+    def _check_transform_is_used(self, head_is_fitted: bool, remarks: Remarks) -> None:
+        labels = [source.label for source in as_sources(self.sources) if not is_area(source.label)]
+        needs = self.subject, self.src, *labels
+        if self.trans is not None and head_is_fitted and all(need is None for need in needs):
+            remarks.warn(
+                "The head-to-MRI transform was not used for the fit, since the head model is a sphere or the "
+                "template, in the head frame. Give the BEM, the subject or a source space too, or leave the "
+                "transform out."
+            )

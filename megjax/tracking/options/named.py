@@ -8,12 +8,13 @@ import mne
 import numpy as np
 from jaxtyping import Float
 
+from megjax.anatomy.areas import areas_of
 from megjax.feedback.checks import as_vector, check, check_range, refusal
 from megjax.feedback.problems import InputError
 from megjax.files import PathLike, Trans, as_mri_to_head
-from megjax.files.labels import label_points
+from megjax.files.labels import is_area, label_points
 from megjax.models.tracker.model.prior import Places, anywhere
-from megjax.recordings.head.geometry import HeadModel
+from megjax.recordings.head.sensing import Sensing
 
 MOST_NAMED, N_BALLS = 8, 32  # dipoles, and the balls that cover a label
 NEAR = 0.015  # m: the radius about a place, unless another is given
@@ -35,7 +36,8 @@ class Source:
     radius
         In m. By default it is 0.015. The least, 0.0005, all but fixes the source.
     label
-        An `mne.Label` or its file, in place of `center`. The call then needs `trans`.
+        In place of `center`: the name of an area in the atlas, such as "left superior temporal". Or an
+        `mne.Label` or its file, with which the call needs `trans`.
     orientation
         The direction of its moment, in the head frame. By default it is free.
     mirrored
@@ -135,16 +137,21 @@ def _covering(points: Float[np.ndarray, "n 3"]) -> tuple[Float[np.ndarray, "ball
     return np.array(centres), float(distances.max())
 
 
-def named_places(sources: Sequence[Source], head: HeadModel, trans: Trans | None) -> Places:
+def named_places(sources: Sequence[Source], sensing: Sensing, trans: Trans | None) -> Places:
     """In mm, and padded so that all calls share one compilation."""
     places: Any = anywhere(MOST_NAMED, N_BALLS)
+    head = sensing.head
     for row, source in enumerate(sources):
         name = described(source, row + 1)["name"]
         places.required[row], places.paired[row] = 1, source.mirrored
         if source.orientation is not None:
             along = np.outer(source.orientation, source.orientation) / np.sum(np.square(source.orientation))
             places.turn[row] = 3**0.5 * along + TILT * (np.eye(3) - along)
-        if source.label is not None:
+        if is_area(source.label):
+            areas = areas_of(sensing.anatomy)
+            centres, radius = _covering(areas.points(areas.numbers(source.label)))
+            radius += areas.error
+        elif source.label is not None:
             centres, radius = _covering(label_points(source.label, trans and as_mri_to_head(trans)))
             radius += UNDER_CORTEX
         elif source.center is not None:

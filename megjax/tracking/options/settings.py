@@ -64,10 +64,13 @@ class Priors:
     block: float | None = None
     """s over which a position is held. Signals up to about 1.75 / block Hz inform it. None is 0.01, or less
     for a brief or fast average; in live tracking it is 0.02."""
+    grey_matter: bool = True
+    """Whether sources are likelier in the grey matter, of the person's MRI or the template."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.motion, str) or self.motion not in ("auto", "still", "moving"):
             raise InputError(f"motion must be 'auto', 'still' or 'moving', got {self.motion!r}.")
+        check("grey_matter", self.grey_matter)
         check_range("misfit", self.misfit, 0, 1, "")
         check_range("speed", self.speed, 1e-4, 5, " m/s")
         check_range("diffusion", self.diffusion, 1e-4, 0.5, " m/√s")

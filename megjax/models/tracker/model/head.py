@@ -70,6 +70,8 @@ class Head(NamedTuple):
     """A field's derivative in the log of the skull's conductivity is the field times this."""
     has_skull: Bool[Array, ""]
     """Magnetic fields do not depend on it."""
+    anatomy: Float[Array, " rows"]
+    """The log of a dipole's prior density, up to 0, at each row of `depth`."""
 
 
 @jax.default_matmul_precision("highest")
@@ -84,6 +86,7 @@ def make_head(
     skull_slopes: tuple[Float[Array, "places 3"], Float[Array, "places 3 channels"]] | None = None,
     blur: float | Scalar = 1.0,
     midline: float | Scalar | None = None,
+    anatomy: Float[Array, " rows"] | None = None,
 ) -> Head:
     """Prepare a table of the lead field for the tracker.
 
@@ -107,6 +110,8 @@ def make_head(
         1 for MEG, and about 1.4 for electrodes alone.
     midline
         The value of x, in mm, across which the brain is mirrored. By default it is the middle of the nodes.
+    anatomy
+        The prior density of dipoles at each row of `depth`: positive, in any unit. By default it is flat.
 
     Returns
     -------
@@ -118,6 +123,7 @@ def make_head(
     lead_field, depth, nodes, whitener, rivals, orientation, skull_slopes = jax.tree.map(
         lambda leaf: xp.asarray(leaf, real if xp.asarray(leaf).dtype.kind == "f" else None), given
     )
+    anatomy = xp.ones_like(depth.values) if anatomy is None else xp.asarray(anatomy, real)
     channels, allowed = xp.eye(lead_field.values.shape[-1], dtype=real), xp.eye(3, dtype=real)
     whitener = channels if whitener is None else whitener
     rivals = channels[:, None] * allowed[:, :1] if rivals is None else rivals
@@ -169,6 +175,7 @@ def make_head(
         nuisances=patterns,
         skull=skull,
         has_skull=xp.asarray(skull_slopes is not None),
+        anatomy=xp.log(anatomy / xp.max(anatomy)),
     )
 
 
@@ -242,6 +249,11 @@ def _depths(depth: Table, positions: Float[Array, "n 3"]) -> Float[Array, " n"]:
 def depth_at(head: Head, positions: Float[Array, "n 3"]) -> Float[Array, " n"]:
     """How far inside the allowed region these are; negative outside."""
     return _depths(head.depth, positions)
+
+
+def log_anatomy(head: Head, positions: Float[Array, "n 3"]) -> Float[Array, " n"]:
+    """The log of the weight, up to 1, by which anatomy multiplies the prior density of a dipole here."""
+    return trilinear(head.depth._replace(values=head.anatomy), positions)
 
 
 def mirrored(head: Head, positions: Float[Array, "*batch 3"]) -> Float[Array, "*batch 3"]:

@@ -1,9 +1,9 @@
 """The prior of a source configuration: how many components there are of each kind, where, and of what shape.
 
 A component is a nuisance pattern, a dipole, or a mirrored pair of dipoles. The components of each kind are a
-Poisson process. A dipole may also rotate: it then has a second orientation, with its own amplitudes, in a
-further slot. All is given that it fits in the slots, and that the numbers are allowed. Densities are those of
-the unordered set, so the order of the slots means nothing.
+Poisson process, weighted by the anatomy at each dipole. A dipole may also rotate: it then has a second
+orientation, with its own amplitudes, in a further slot. All is given that it fits in the slots, and that the
+numbers are allowed. Densities are those of the unordered set, so the order of the slots means nothing.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from megjax.arrays import cond, logsumexp, put, scan, xp
 from megjax.inference.model import Index, Scalar
 from megjax.models.tracker.algebra import deviates, one_of
 from megjax.models.tracker.model.beliefs import Beliefs
-from megjax.models.tracker.model.head import MIRROR, Head, depth_at, mirrored
+from megjax.models.tracker.model.head import MIRROR, Head, depth_at, log_anatomy, mirrored
 
 # The kinds that are always there. The user's named sources follow them.
 OFF, NUISANCE, SINGLE, PAIR, OUTSIDE, FIRST_NAMED = range(6)
@@ -55,7 +55,7 @@ class Prior(NamedTuple):
     box: Float[Array, "kinds 2 3"]
     """The corners between which the region lies."""
     log_volume: Float[Array, " kinds"]
-    """For a nuisance, the log of the number of patterns."""
+    """Each place counts by its anatomy. For a nuisance, it is the log of the number of patterns."""
     somewhere: Float[Array, "kinds 3"]
     """A place in the region."""
     log_rate: Float[Array, " kinds"]
@@ -105,9 +105,14 @@ class Components(NamedTuple):
         return slots + xp.sum((self.host == slots[:, None]) * (slots - slots[:, None]), 1, dtype=xp.int32)
 
     @property
+    def has_place(self) -> Bool[Array, " slots"]:
+        """The dipoles, each once."""
+        return self.is_dipole & ~self.is_rotation
+
+    @property
     def is_source(self) -> Bool[Array, " slots"]:
         """The dipoles, but for those outside the user's region."""
-        return self.is_dipole & (self.kind != OUTSIDE) & ~self.is_rotation
+        return self.has_place & (self.kind != OUTSIDE)
 
     @property
     def leads(self) -> Bool[Array, " slots"]:
@@ -140,11 +145,13 @@ def is_allowed(
     return (depth_at(head, positions) > 0) & _in_region(places, kind, positions)
 
 
-def _with_twin_inside(
+def _weight_with_twin(
     head: Head, places: Places, kind: Index, positions: Float[Array, "n 3"], twins: Float[Array, "n 3"]
-) -> Bool[Array, " n"]:
-    own, its = xp.split(depth_at(head, xp.concatenate([positions, twins])) > 0, 2)
-    return own & _in_region(places, kind, positions) & (its | ~places.paired[kind])
+) -> Float[Array, " n"]:
+    """Of the anatomy, for a dipole and any twin. It is 0 if either is not allowed."""
+    both = xp.concatenate([positions, twins])
+    own, its = xp.split(xp.where(depth_at(head, both) > 0, xp.exp(log_anatomy(head, both)), 0), 2)
+    return own * _in_region(places, kind, positions) * xp.where(places.paired[kind], its, 1)
 
 
 def _steps(paired: Bool[Array, " kinds"]) -> tuple[Int[Array, " kinds"], Int[Array, " kinds"]]:
@@ -229,8 +236,8 @@ def make_prior(
 
     def measure(kind: Index) -> tuple[Scalar, Float[Array, "3"]]:
         probes = low[kind] + shares.astype(real) * (high - low)[kind]
-        inside = _with_twin_inside(head, places, kind, probes, mirrored(head, probes) + offsets.astype(real))
-        return xp.mean(inside, dtype=real) * xp.prod((high - low)[kind]), probes[xp.argmax(inside)]
+        weights = _weight_with_twin(head, places, kind, probes, mirrored(head, probes) + offsets.astype(real))
+        return xp.mean(weights, dtype=real) * xp.prod((high - low)[kind]), probes[xp.argmax(weights)]
 
     def if_needed(_: None, kind: Index) -> tuple[None, tuple[Scalar, Float[Array, "3"]]]:
         is_needed = xp.where(
@@ -319,6 +326,7 @@ def log_places(
     inside = is_allowed(head, prior.places, xp.where(second, OFF, kind), position)
     exists = xp.any(head.nuisances[components.pattern[slots], 0] != 0, axis=1)
     density = xp.where(second, xp.sum(norm.logpdf(offset, 0, ASYMMETRY), axis=1), -prior.log_volume[kind])
+    density += xp.where(kind == NUISANCE, 0, log_anatomy(head, position))
     density = xp.where(xp.where(kind == NUISANCE, exists, inside), density, -xp.inf)
     return xp.where((kind == OFF) | components.is_rotation[slots], 0, density)
 
@@ -335,7 +343,7 @@ def sample_components(key: PRNGKeyArray, head: Head, prior: Prior) -> Components
     n, n_kinds, real = prior.n_slots, len(prior.allowed), head.nodes.dtype
     slots, (adds, widths) = np.arange(n, dtype=np.int32), _steps(prior.places.paired)
     normal = (n, N_TRIES, 3), (n, N_SHAPE), (n, N_SHAPE + 3), (n,)
-    uniform = (n, N_TRIES, 3), (n_kinds + 1,), (n,), (n,)
+    uniform = (n, N_TRIES, 4), (n_kinds + 1,), (n,), (n,)
     offsets, shape, noise, size, shares, counts, pattern, lots = deviates(key, real, normal, uniform)
 
     def pick_from(log_weights: Array, share: Scalar) -> Index:
@@ -355,14 +363,17 @@ def sample_components(key: PRNGKeyArray, head: Head, prior: Prior) -> Components
     twin = slots + xp.where(second, -1, 1).astype(xp.int32) * paired
 
     def place(
-        kind: Index, shares: Float[Array, "tries 3"], offsets: Float[Array, "tries 3"]
+        kind: Index, shares: Float[Array, "tries 4"], offsets: Float[Array, "tries 3"]
     ) -> tuple[Array, ...]:
         low, high = prior.box[kind]
-        firsts = low + shares * (high - low)
+        firsts = low + shares[:, :3] * (high - low)
         seconds = mirrored(head, firsts) + ASYMMETRY * offsets
-        inside = _with_twin_inside(head, prior.places, kind, firsts, seconds)
+        # By rejection: the first try that is accepted, or else the nearest to it.
+        scores = xp.minimum(
+            _weight_with_twin(head, prior.places, kind, firsts, seconds) / (1 - shares[:, 3]), 1
+        )
         spare = xp.stack([prior.somewhere[kind], mirrored(head, prior.somewhere[kind])])
-        return tuple(xp.where(xp.any(inside), xp.stack([firsts, seconds])[:, xp.argmax(inside)], spare))
+        return tuple(xp.where(xp.any(scores > 0), xp.stack([firsts, seconds])[:, xp.argmax(scores)], spare))
 
     firsts, seconds = jax.vmap(place)(kind, shares, offsets)
     exists = xp.any(head.nuisances[:, 0] != 0, axis=1)

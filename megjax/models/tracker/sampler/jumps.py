@@ -48,7 +48,7 @@ class Jump(NamedTuple):
     changed: Int[Array, "2"]
     """The slots with a new pattern. Any others that changed are off."""
     log_ratio: Scalar
-    """Of the priors and the proposals."""
+    """Of the proposals and the priors, but for the anatomy at each dipole."""
 
 
 def _without(components: Components, gone: Bool[Array, " slots"]) -> Components:

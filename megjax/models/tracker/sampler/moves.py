@@ -31,7 +31,7 @@ from megjax.models.tracker.model.density import (
     variances,
     weights_of,
 )
-from megjax.models.tracker.model.head import MIRROR, mirrored
+from megjax.models.tracker.model.head import MIRROR, log_anatomy, mirrored
 from megjax.models.tracker.model.prior import (
     ASYMMETRY,
     N_SHAPE,
@@ -64,6 +64,8 @@ class Scored(NamedTuple):
     particle: Particle
     products: Float[Array, "slots slots+1 basis"]
     log_likelihood: Scalar
+    anatomy: Float[Array, " slots"]
+    """`log_anatomy` at each slot's position."""
 
 
 def _accepts(log_ratio: Array, uniform: Array) -> Array:
@@ -102,13 +104,16 @@ def translate(
     def score(state: Configuration, patterns: Float[Array, "slots directions"]) -> Scored:
         products = all_products(patterns, weights, fields)
         found = integrate(model, own, patterns, weights, fields, products, of_amplitudes)
-        return Scored(Particle(state, patterns, found.draw), products, found.log_likelihood)
+        anatomy = log_anatomy(model.head, state.components.position)
+        return Scored(Particle(state, patterns, found.draw), products, found.log_likelihood, anatomy)
 
     both = jax.tree.map(
         lambda *each: jnp.stack(each), (old.state, old.patterns), (state, patterns_of(model, state, slots))
     )
     scored = jax.vmap(score)(*both)
-    targets = scored.log_likelihood - 0.5 * both[0].skull ** 2
+    targets = (
+        scored.log_likelihood - 0.5 * both[0].skull ** 2 + jnp.sum(scored.anatomy * own.has_place, axis=1)
+    )
     places = log_places(model.head, model.prior, state.components, jnp.stack([slot, own.twin[slot]]))
     accepted = jnp.all(places > -jnp.inf) & _accepts(targets[1] - targets[0], uniform[2])
     return jax.tree.map(lambda leaf: jnp.where(accepted, leaf[1], leaf[0]), scored)
@@ -151,7 +156,7 @@ def jump(
     moves = [lambda *arguments, move=move: move(model, candidates, *arguments) for move in JUMPS]
 
     def attempt(carry: Scored, inputs: tuple) -> tuple[Scored, None]:
-        (old, products, log_likelihood), (which, normal, uniform) = carry, inputs
+        (old, products, log_likelihood, before), (which, normal, uniform) = carry, inputs
         components, changed, log_ratio = jax.lax.switch(
             which, moves, old.state.components, normal, uniform[1:]
         )
@@ -166,8 +171,11 @@ def jump(
         allowed = numbers_are_allowed(prior, components) & jnp.all(
             log_places(head, prior, components, changed) > -jnp.inf
         )
+        here = log_anatomy(head, components.position[changed])
+        anatomy = jnp.where(first[:, 0], here[0], jnp.where(second[:, 0], here[1], before))
+        log_ratio += jnp.sum(anatomy * components.has_place - before * old.state.components.has_place)
         accepted = allowed & _accepts(log_ratio + found.log_likelihood - log_likelihood, uniform[0])
-        scored = Scored(Particle(state, patterns, found.draw), products, found.log_likelihood)
+        scored = Scored(Particle(state, patterns, found.draw), products, found.log_likelihood, anatomy)
         return select(accepted, scored, carry), None
 
     return jax.lax.scan(attempt, start, (ORDER, normals, uniforms))[0].particle
@@ -216,6 +224,7 @@ def shift(
     )
     scores += einsum("nd,nd->n", its_change, its_pull - 0.5 * its_weight * its_change)
     apart = jnp.sum((places - mirrored(model.head, old.position[old.twin[host]])) ** 2, axis=1)
+    scores += log_anatomy(model.head, places)
     scores -= 0.5 * (old.twin[host] != host) * apart / ASYMMETRY**2
 
     here = ((slots == slot) & (old.kind != OFF))[:, None]

@@ -31,8 +31,11 @@ Points = Float[np.ndarray, "points 3"]
 class Match(NamedTuple):
     """The layout's places are about ``size * (places - centre) @ turn.T + layout_centre``."""
 
+    layout: str
     picks: Int[np.ndarray, " named"]
     """The electrodes that the layout has."""
+    targets: Points
+    """Their places in it."""
     turn: Float[np.ndarray, "3 3"]
     size: float
     centre: Float[np.ndarray, " 3"]
@@ -67,7 +70,7 @@ def layout(name: str) -> dict[str, Float[np.ndarray, " 3"]]:
     return {electrode_key(electrode): place for electrode, place in reversed(places.items())}
 
 
-def _fit(picks: Sequence[int], places: Points, targets: Points, handedness: int) -> Match:
+def _fit(name: str, picks: Sequence[int], places: Points, targets: Points, handedness: int) -> Match:
     """Procrustes's fit, reweighted so that a misplaced electrode pulls little."""
     spread = np.linalg.norm(places - np.median(places, axis=0), axis=1)
     weights = 1.0 * (spread <= 3 * np.median(spread))
@@ -79,7 +82,7 @@ def _fit(picks: Sequence[int], places: Points, targets: Points, handedness: int)
         size = np.sqrt(weights @ np.sum(theirs**2, axis=1) / (weights @ np.sum(own**2, axis=1) + 1e-30))
         misfits = np.linalg.norm(size * own @ turn.T - theirs, axis=1)
         weights = 1 / (1 + (misfits / OUTLYING) ** 2) ** 2
-    return Match(np.array(picks), turn, float(size), centre, goal, misfits)
+    return Match(name, np.array(picks), targets, turn, float(size), centre, goal, misfits)
 
 
 def _match(keys: dict[int, str], places: Points, name: str) -> Match | None:
@@ -87,7 +90,7 @@ def _match(keys: dict[int, str], places: Points, name: str) -> Match | None:
     if len(picks) < FEWEST_NAMES:
         return None
     targets = np.array([layout(name)[keys[pick]] for pick in picks])
-    plain, mirrored = (_fit(picks, places[picks], targets, handedness) for handedness in (1, -1))
+    plain, mirrored = (_fit(name, picks, places[picks], targets, handedness) for handedness in (1, -1))
     return mirrored if mirrored.misfits.mean() < CLEARLY_MIRRORED * plain.misfits.mean() else plain
 
 
