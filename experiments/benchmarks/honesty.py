@@ -14,13 +14,13 @@ import megjax
 from experiments.benchmarks import averages, lifelike_head, nulls, scenarios, varied
 from experiments.benchmarks.averages import Average
 from experiments.benchmarks.lifelike_background import background, draw_background
+from experiments.benchmarks.template import hearing
 from experiments.config import Config, Count
 from experiments.runner import main
 from megjax.recordings.head.simulation import mne_lead_field
 from megjax.results.sources import CHI2_95, find_sources
 
-HESCHL = np.array([[-47, 10, 51], [43, 10, 51]])  # mm, in the head frame of the oddball's template
-NEAR_HESCHL, MIDLINE, TRUE_WITHIN = 30.0, 15.0, 20.0  # mm
+TRUE_WITHIN = 20.0  # mm
 BINS = (0.2, 0.5, 0.8, 0.95, 1.01)
 INJECTED = {"eeg": (15e-9, 120e-9), "meg": (8e-9, 60e-9)}  # A·m: from unseen to plain
 
@@ -211,28 +211,7 @@ def _invariance(config: Honesty) -> dict[str, Any]:
 
 
 def _oddball(config: Honesty) -> dict[str, Any]:
-    pair, results = megjax.Source(mirrored=True, name="pair"), {}
-    for group in ("child", "adult"):
-        people = []
-        for path in sorted((scenarios.data_folder() / "eeg/oddball").glob(f"{group}*-ave.fif"))[
-            : config.n_people
-        ]:
-            table = _tracked(path, condition="standard", tmax=0.25).sources()
-            near = np.linalg.norm(_places(table)[:, None] - HESCHL, axis=2) < NEAR_HESCHL
-            person = {
-                "both_likely": (near & (table.probability.to_numpy()[:, None] >= 0.5)).any(axis=0).all(),
-                "firm_on_the_midline": (table.firm & (table.x_mm.abs() < MIDLINE)).any(),
-                "says_undecided": any("instead" in text for text in table.why_not_firm),
-            }
-            if group == "child":
-                named = _tracked(
-                    path, condition="standard", tmin=0.06, tmax=0.2, sources=pair, others=False
-                ).sources()
-                distances = np.linalg.norm(_places(named.sort_values("name")) - HESCHL, axis=1)
-                person["named_pair_near"] = (distances < NEAR_HESCHL).all()
-            people.append(person)
-        results[group] = {name: flags.astype(int).tolist() for name, flags in pd.DataFrame(people).items()}
-    return results
+    return {group: hearing(group, slice(config.n_people)) for group in ("child", "adult")}
 
 
 def _varied(config: Honesty) -> dict[str, Any]:

@@ -32,6 +32,7 @@ HESCHL = np.array([[-45, -22, 10], [45, -22, 10]])  # mm, in MNI space
 NEAR_HESCHL, MIDLINE = 30.0, 15.0  # mm
 MNI = ["mni_x_mm", "mni_y_mm", "mni_z_mm"]
 HEIGHTS = -5.0, 25.0  # mm over the head's centre, between its low, middle and high parts
+HEADS = "fsaverage", "sphere"
 N_DIPOLES = 150  # in each head, whose shift is measured
 
 Part = Literal["shifts", "lifelike", "adult", "child", "tones"]
@@ -81,7 +82,7 @@ def _sizes(errors: Points) -> dict[str, Any]:
 
 def _shift_table(config: Template) -> dict[str, Any]:
     people, results = other_heads.PEOPLE[config.half :: 2], {}
-    for bem in ("fsaverage", "sphere"):
+    for bem in HEADS:
         each = {person: _shifts(person, bem) for person in people}
         heights, errors, of_mni = map(np.concatenate, zip(*each.values(), strict=True))
         levels = {"low": heights < HEIGHTS[0], "middle": (heights >= HEIGHTS[0]) & (heights <= HEIGHTS[1])}
@@ -91,7 +92,7 @@ def _shift_table(config: Template) -> dict[str, Any]:
     return results | {"registration": _sizes(of_mni)}
 
 
-def _area_holds(
+def area_holds(
     track: megjax.DipoleTrack, centre: Float[np.ndarray, " 3"], mni: Float[np.ndarray, " 3"]
 ) -> bool:
     """Whether the area nearest to a true place is among those that make up 90% of its row's posterior."""
@@ -113,7 +114,7 @@ def _lifelike(config: Template) -> dict[str, Any]:
         track = megjax.track_dipoles(case.evoked, case.cov, verbose="error")
         verdicts[person, story, seed] = judge(track, case)
         named += [
-            _area_holds(track, own.centre[own.peak], mni) for own, mni in zip(case.sources, true, strict=True)
+            area_holds(track, own.centre[own.peak], mni) for own, mni in zip(case.sources, true, strict=True)
         ]
         cases.setdefault(person, []).append(case)
     peers = []
@@ -135,14 +136,19 @@ def _to_gyri(table: pd.DataFrame) -> Float[np.ndarray, "2"]:
     return np.linalg.norm(table[MNI].to_numpy(float)[:, None] - HESCHL, axis=2).min(axis=0, initial=np.inf)
 
 
-def _hearing(config: Template, group: str) -> dict[str, Any]:
+def hearing(group: str, people: slice, bem: str = "fsaverage") -> dict[str, Any]:
+    """Whether these people of a group have a source at each gyrus. Those of the tones get a named pair."""
     pattern, rows = "tones/*-ave.fif" if group == "tones" else f"oddball/{group}*-ave.fif", []
-    for path in sorted((scenarios.data_folder() / "eeg").glob(pattern))[config.half :: 2]:
+    for path in sorted((scenarios.data_folder() / "eeg").glob(pattern))[people]:
         if group == "tones":
             pair = {"sources": megjax.Source(mirrored=True), "others": False, "tmin": 0.07, "tmax": 0.14}
-            table = likely = megjax.track_dipoles(path, condition=0, verbose="error", **pair).sources()  # type: ignore[arg-type]
+            table = likely = megjax.track_dipoles(
+                path, bem=bem, condition=0, verbose="error", **pair
+            ).sources()  # type: ignore[arg-type]
         else:
-            table = megjax.track_dipoles(path, condition="standard", tmax=0.25, verbose="error").sources()
+            table = megjax.track_dipoles(
+                path, bem=bem, condition="standard", tmax=0.25, verbose="error"
+            ).sources()
             likely = table[table.probability >= 0.5]
         rows.append([*_to_gyri(likely), (table.firm & (table.mni_x_mm.abs() < MIDLINE)).any()])
     distances, on_midline = np.split(np.array(rows), [2], axis=1)
@@ -155,9 +161,10 @@ def _hearing(config: Template, group: str) -> dict[str, Any]:
 
 
 def run(config: Template, folder: Path) -> dict[str, Any]:
-    measures = {"shifts": _shift_table, "lifelike": _lifelike}
+    measures, half = {"shifts": _shift_table, "lifelike": _lifelike}, slice(config.half, None, 2)
     return {
-        part: measures[part](config) if part in measures else _hearing(config, part) for part in config.parts
+        part: measures[part](config) if part in measures else {bem: hearing(part, half, bem) for bem in HEADS}
+        for part in config.parts
     }
 
 

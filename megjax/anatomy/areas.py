@@ -117,7 +117,7 @@ def _of_segmentation(record: str) -> Areas:
     packed = json.loads(record)
     names, volume = _joined(unpack(packed), grey_structures(packed))
     to_voxels = np.array(packed["mri_to_voxel"]) @ np.diag([1e3, 1e3, 1e3, 1])
-    return Areas(f"FreeSurfer's {packed['file']}", names, volume, np.float32(volume > 0), to_voxels)
+    return Areas(f"FreeSurfer's {packed['file']}", names, volume, (volume > 0).astype("f4"), to_voxels)
 
 
 def segmented(anatomy: Anatomy) -> Areas:

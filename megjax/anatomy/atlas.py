@@ -96,12 +96,12 @@ def _on_standard_grid(image: Any) -> Int[np.ndarray, "i j k"]:
 
 
 def _check_space(image: Any, volume: Int[np.ndarray, "i j k"]) -> None:
-    near = maximum_filter(standard_brain.brain(), 2 * MARGIN + 1)
-    whole = np.sum(np.asarray(image.dataobj) > 0) * abs(np.linalg.det(image.affine))
-    share = np.sum(near & (volume > 0)) * standard_brain.VOXEL**3 / max(whole, 1e-9)
-    # Small areas gain or lose some volume on another grid, so the share on that grid is the finer test.
-    if share < 0.5 or (share := np.mean(near[volume > 0])) < IN_BRAIN:
-        fault = f"only {share:.0%} of its areas' volume lies in the MNI brain"
+    near = maximum_filter(standard_brain.brain(), 2 * MARGIN + 1)[volume > 0]
+    size = np.sum(np.asarray(image.dataobj) > 0) * abs(np.linalg.det(image.affine))
+    if not size / 2 < len(near) * standard_brain.VOXEL**3 < 2 * size:
+        fault = "its areas are not in the box about the MNI brain, or not in mm"
+    elif near.mean() < IN_BRAIN:
+        fault = f"only {near.mean():.0%} of its areas' volume lies in the MNI brain"
     elif "sform_code" in image.header and image.header["sform_code"] == TALAIRACH:
         fault = "its header says Talairach"
     else:

@@ -15,7 +15,7 @@ from scipy.ndimage import map_coordinates
 from megjax.anatomy.atlas import DEFAULT, OWN, Atlas, read_atlas
 from megjax.anatomy.segmentation import pack_segmentation
 from megjax.anatomy.standard_brain import into_brain
-from megjax.anatomy.template import BRAIN_CENTRE, ERROR_BY_SCALP, NoFit, fit_template, scalp_points
+from megjax.anatomy.template import BRAIN_CENTRE, ERROR_BY_SCALP, NoFit, Placement, fit_template, scalp_points
 from megjax.feedback.problems import InputError, Remarks
 from megjax.feedback.verbosity import log_level
 from megjax.files import PathLike, Trans, as_mri_to_head
@@ -107,8 +107,12 @@ def locate_head(
     subjects_dir: PathLike | None = None,
     device_frame: bool = False,
     atlas: Atlas | None = None,
+    placement: Placement | None = None,
 ) -> dict[str, Any]:
-    """A track's `anatomy`. It needs no samples and checks every file, so call it before the work starts."""
+    """A track's `anatomy`. It needs no samples and checks every file, so call it before the work starts.
+
+    The `placement` is the template's, if it is the head model.
+    """
     if subject is not None:
         if device_frame:
             raise InputError("In the device's frame the head's place is unknown. Leave subject out.")
@@ -118,7 +122,7 @@ def locate_head(
     elif subjects_dir is not None:
         raise InputError("subjects_dir is given, but not whose MRI to take from it. Give subject too.")
     else:
-        anatomy = dict(IN_DEVICE_FRAME) if device_frame else _by_template(info, head_origin)
+        anatomy = dict(IN_DEVICE_FRAME) if device_frame else _by_template(info, head_origin, placement)
     has_gyri = anatomy.get("segmentation", {}).get("file") == SEGMENTATIONS[0]
     record = read_atlas(atlas) if atlas is not None else OWN if has_gyri else DEFAULT
     if record == OWN and "segmentation" not in anatomy:
@@ -130,9 +134,11 @@ def locate_head(
     return anatomy
 
 
-def _by_template(info: mne.Info, head_origin: Float[np.ndarray, " 3"]) -> dict[str, Any]:
+def _by_template(
+    info: mne.Info, head_origin: Float[np.ndarray, " 3"], placement: Placement | None
+) -> dict[str, Any]:
     try:
-        placement = fit_template(info, head_origin)
+        placement = placement or fit_template(info, head_origin)
     except NoFit as reason:
         return {"absent": str(reason)}
     return {
@@ -212,10 +218,10 @@ def _by_mri(
 
 def error_of(anatomy: Mapping[str, Any]) -> float:
     """m along each axis, by which `head_to_mni` misplaces a source. An earlier result does not record it."""
-    return anatomy.get("error", ERROR_BY_SCALP if anatomy["approximate"] else ERROR_IN_MNI)
+    return anatomy.get("error", ERROR_BY_SCALP if anatomy.get("approximate") else ERROR_IN_MNI)
 
 
 def in_mni(anatomy: Mapping[str, Any], places: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "n 3"]:
     """In m. A place that a template puts just outside the brain is likeliest on its edge."""
     places = apply_trans(np.array(anatomy["head_to_mni"]), places)
-    return into_brain(places, anatomy["error"]) if anatomy["approximate"] and "error" in anatomy else places
+    return into_brain(places, anatomy["error"]) if "error" in anatomy and anatomy["approximate"] else places

@@ -17,7 +17,7 @@ from scipy.spatial import KDTree
 
 from megjax.anatomy import fsaverage
 from megjax.anatomy.layouts import TEN_FIVE, Match, layout, match_layout
-from megjax.forward.ball import Ball, fit_ball, head_ball
+from megjax.forward.ball import STRAY, Ball, fit_ball, head_ball
 from megjax.forward.layers import Points
 
 FIDUCIALS = (FIFF.FIFFV_POINT_LPA, FIFF.FIFFV_POINT_NASION, FIFF.FIFFV_POINT_RPA)
@@ -136,10 +136,10 @@ def _standard_cap() -> tuple[Ball, Float[np.ndarray, "4 3"]]:
     return fit_ball(places), np.linalg.lstsq(directions, places)[0]
 
 
-def _about(ball: Ball) -> Float[np.ndarray, "4 4"]:
-    """The shift and the one scale that take this ball to a standard cap's."""
-    own = _standard_cap()[0]
-    matrix = np.diag([*[own.radius / ball.radius] * 3, 1])
+def _about(ball: Ball, turn: Float[np.ndarray, "3 3"]) -> Float[np.ndarray, "4 4"]:
+    """The turn, with the shift and the one scale that take this ball to a standard cap's."""
+    own, matrix = _standard_cap()[0], np.eye(4)
+    matrix[:3, :3] = turn * own.radius / ball.radius
     matrix[:3, 3] = own.origin - matrix[:3, :3] @ ball.origin
     return matrix
 
@@ -147,11 +147,14 @@ def _about(ball: Ball) -> Float[np.ndarray, "4 4"]:
 def _in_ideal_cap(ball: Ball, electrodes: Points, match: Match | None) -> Placement:
     """Positions on a sphere say nothing of the head's shape. So the template keeps its own, and each
     electrode goes to the place of its name, or of its direction."""
-    (own, from_directions), matrix = _standard_cap(), _about(ball)
-    places = np.c_[(electrodes - ball.origin) / ball.radius, np.ones(len(electrodes))] @ from_directions
+    (own, from_directions), offsets = _standard_cap(), electrodes - ball.origin
+    left, _, right = np.linalg.svd(from_directions[:3].T)
+    matrix = _about(ball, left @ right)
+    places = np.c_[offsets / ball.radius, np.ones(len(electrodes))] @ from_directions
     if match is not None:
         places[match.picks] = match.targets
     places = apply_trans(np.linalg.inv(matrix), fsaverage.onto_scalp(places, own.origin))
+    places = np.where(np.abs(_heights(ball, electrodes))[:, None] < STRAY, places, electrodes)
     return Placement(matrix, f"an ideal cap of {len(electrodes)} electrodes", ERROR_BY_SCALP, places)
 
 
@@ -162,7 +165,7 @@ def _guessed_fiducials(match: Match | None, ball: Ball | None) -> Points:
         return (targets - match.layout_centre) @ match.turn / match.size + match.centre
     if ball is None:
         raise NoFit("the cap has no fiducials or standard names, and too few electrodes around the head")
-    return apply_trans(np.linalg.inv(_about(ball)), targets)
+    return apply_trans(np.linalg.inv(_about(ball, np.eye(3))), targets)
 
 
 def _matrix(parameters: Float[np.ndarray, " 9"]) -> Float[np.ndarray, "4 4"]:

@@ -16,7 +16,7 @@ from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS
 from megjax.results import summary
 from megjax.results.anatomy import anatomy_text, has_mni, is_approximate
 from megjax.results.clock import clock_of
-from megjax.results.conversion import paper_columns, source_columns
+from megjax.results.conversion import all_columns
 from megjax.results.fields import is_judged
 from megjax.results.sources import LOCALISED_RADIUS, Z_95, at_peaks, find_sources
 from megjax.results.summary import Row, counted, leading, number_text, vector_text
@@ -31,7 +31,7 @@ PLOTTED = "spectrum_hz", "spectrum"  # of the noise model
 def words(track: DipoleTrack, trans: Trans | None) -> dict[str, Any]:
     """The text and the tables, by their names in the template."""
     sources = find_sources(track)
-    rows = summary.as_rows(source_columns(track, sources) | paper_columns(track, sources))
+    rows = summary.as_rows(all_columns(track, sources))
     first, others = summary.split_rows(track, rows)
     in_mri = None if trans is None else 1e3 * apply_trans(head_to_mri(trans), track.pos[at_peaks(sources)])
     noise = {name.replace("_", " "): value for name, value in track.noise.items() if name not in PLOTTED}

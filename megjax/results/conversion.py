@@ -43,9 +43,7 @@ def source_table(track: Fields) -> pd.DataFrame:
 
     sources = find_sources(track)
     index = pd.RangeIndex(1, len(sources) + 1, name="source")
-    table = pd.DataFrame(source_columns(track, sources) | paper_columns(track, sources), index=index)
-    for name in ("label_probability", "areas"):  # Earlier columns keep their numbers.
-        table[name] = table.pop(name)
+    table = pd.DataFrame(all_columns(track, sources), index=index)
     # With no row, pandas would take text for numbers.
     return table.astype(dict.fromkeys(("motion", "name", "why_not_firm"), str))
 
@@ -99,8 +97,10 @@ def source_columns(track: Fields, sources: list[Source]) -> dict[str, Any]:
     }
 
 
-def paper_columns(track: Fields, sources: list[Source]) -> dict[str, Any]:
-    """The table's further columns, which take far longer."""
+def all_columns(track: Fields, sources: list[Source]) -> dict[str, Any]:
+    """With the table's further columns, which take far longer. New ones go last."""
+    columns = source_columns(track, sources)
+    last = {name: columns.pop(name) for name in ("label_probability", "areas")}
     peak, column = at_peaks(sources)
     moment = track.moment[peak, column].astype(float)
     orientation = np.where(moment.any(axis=1, keepdims=True), unit_vectors(moment), np.nan)
@@ -109,12 +109,14 @@ def paper_columns(track: Fields, sources: list[Source]) -> dict[str, Any]:
     # On the cortex a region can be narrower than the head's error, which then cannot be taken out.
     has_own = np.linalg.eigvalsh(np.nan_to_num(own_cov))[:, 0] > 0
     return {
+        **columns,
         **{f"ori_{axis}": orientation[:, i] for i, axis in enumerate("xyz")},
         "volume_mm3": 1e9 * region_volume(cov),
         "volume_without_head_error_mm3": np.where(has_own, 1e9 * region_volume(own_cov), np.nan),
         "peak_low_ms": 1e3 * latencies[:, 0],
         "peak_high_ms": 1e3 * latencies[:, 1],
         "local_gof_percent": local_fits(track, sources),
+        **last,
     }
 
 

@@ -14,7 +14,7 @@ import mne
 import numpy as np
 from jaxtyping import Float
 
-from megjax.results.conversion import dipoles, paper_columns, sample_columns, source_columns
+from megjax.results.conversion import all_columns, dipoles, sample_columns
 from megjax.results.fields import Fields
 from megjax.results.sources import find_sources
 from megjax.results.tables import write_table
@@ -37,7 +37,7 @@ DIP_LIMIT_SCALES = {"vol": 1e9, "depth": 1e3, "long": 1e3, "trans": 1e3, "qlong"
 
 def write_sources(track: Fields, path: Path) -> None:
     sources = find_sources(track)
-    columns = source_columns(track, sources) | paper_columns(track, sources)
+    columns = all_columns(track, sources)
     write_table({"source": range(1, len(sources) + 1)} | columns, path)
 
 

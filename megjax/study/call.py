@@ -152,10 +152,11 @@ def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
         raise refusal("epoch", "two times in s, the earlier first", epoch)
     for name, value in arguments.items():
         check(name, value)
-        if name in (*FILE_OPTIONS, "subjects_dir", "participants") and isinstance(value, PathLike):
+        is_path = isinstance(value, PathLike) and str(value).lower() not in NO_FILES
+        if name in ("subjects_dir", "participants", *FILE_OPTIONS) and is_path:
             if _absolute(value).exists() or PLACEHOLDER in str(value):
                 arguments[name] = str(_absolute(value)) if name == "montage" else _absolute(value)
-            elif name != "montage" and str(value).lower() not in NO_FILES:
+            elif name != "montage":  # That may be a name that MNE knows.
                 raise FileNotFoundError(f"There is no {value}, which was given as {name}. Check the path.")
     if "sources" in arguments:
         arguments["sources"] = as_sources(arguments["sources"])

@@ -155,11 +155,11 @@ def test_a_radial_source_in_another_makers_eeg_file_on_a_source_space(folder, tm
     volts += 2e-7 * np.random.default_rng(0).standard_normal(volts.shape)
     write_brainvision("cap", info.ch_names, volts - volts[info.ch_names.index("Cz")])
     command = "track cap.vhdr --montage biosemi64 --baseline 0 0.19 --tmin 0.2 --dipoles 1 --misfit 0"
-    options = "--method smc --particles 32 --src volume-src.fif --trans same-trans.txt"
+    options = "--bem sphere --method smc --particles 32 --src volume-src.fif --trans same-trans.txt"
     track = tracked(f"{command} {options}", tmp_path)
     assert track.settings["priors"]["misfit"] == 0
     assert error_mm(track, LEFT)[20] < 5
-    np.testing.assert_allclose(track.pos[20, 0] / 0.005, np.round(track.pos[20, 0] / 0.005), atol=1e-3)
+    assert "source space" in track.settings["anatomical_prior"]["from"]
     assert track.moment[20, 0] @ radial == pytest.approx(50e-9, rel=0.15)
 
 

@@ -10,13 +10,22 @@ from experiments import ball, sampler
 from experiments.program_size import serial_turns
 from megjax.models import tracker
 from megjax.models.tracker.model import density as parts
-from megjax.models.tracker.model.prior import NUISANCE, OFF, PAIR, SINGLE, count_sources, sample_components
+from megjax.models.tracker.model.prior import (
+    NUISANCE,
+    OFF,
+    PAIR,
+    SINGLE,
+    count_sources,
+    log_places,
+    sample_components,
+)
 from megjax.models.tracker.sampler.jumps import ORDER
 from megjax.models.tracker.sampler.moves import N_SHIFTS, Particle, sweep
 from megjax.models.tracker.sampler.scan import scan_residual
 from megjax.models.tracker.summary.evidence import log_evidence_of_noise
 
 N_SIMULATED = 4000
+simulate_many = jax.jit(jax.vmap(tracker.simulate, (0, None)))
 
 
 @pytest.fixture(scope="module")
@@ -24,10 +33,23 @@ def model():
     return sampler.make_model(ball.head(), tracker.Beliefs(), sampler.POWERS)
 
 
+def simulations(model):
+    return jax.device_get(simulate_many(jax.random.split(jax.random.key(0), N_SIMULATED), model))
+
+
 @pytest.fixture(scope="module")
 def simulated(model):
-    keys = jax.random.split(jax.random.key(0), N_SIMULATED)
-    return jax.device_get(jax.jit(jax.vmap(tracker.simulate, (0, None)))(keys, model))
+    return simulations(model)
+
+
+@pytest.fixture(scope="module")
+def uneven():
+    """A model whose anatomy favours the top of the head, by e for each 20 mm, and its simulations."""
+    depth = ball.head().depth
+    heights = depth.corner[2] + depth.spacing * np.indices(depth.rows.shape)[2].ravel()
+    head = ball.head()._replace(anatomy=jnp.minimum(heights - 30, 0) / 20)
+    model = sampler.make_model(head, tracker.Beliefs(), sampler.POWERS)
+    return model, simulations(model)
 
 
 def one(tree, index):
@@ -107,8 +129,23 @@ def test_the_evidence_of_noise_is_the_mean_over_its_levels(model, simulated):
     )
 
 
-def test_sweeps_leave_the_posterior_unchanged(model, simulated):
+def test_the_anatomy_weights_the_places_that_are_drawn_and_their_density(uneven):
+    model, (states, _) = uneven
+    heights = np.linspace(-ball.RADIUS, ball.RADIUS, 1401)
+    slices = np.pi * (ball.RADIUS**2 - heights**2) * np.exp(np.minimum(heights - 30, 0) / 20)
+    own = states.components
+    drawn = own.position[(own.kind == SINGLE) & ~own.is_rotation][:, 2]
+    error = drawn.std() / np.sqrt(len(drawn))
+    assert drawn.mean() == pytest.approx(np.average(heights, weights=slices), abs=4 * error)
+    state = one(own, np.argmax(own.kind[:, 0] == SINGLE))
+    density = np.exp(np.minimum(state.position[0, 2] - 30, 0) / 20) / np.trapezoid(slices, heights)
+    (found,) = jax.jit(log_places)(model.head, model.prior, state, np.zeros(1, int))
+    assert found == pytest.approx(np.log(density), abs=0.07)  # The table rounds the bend at 30 mm.
+
+
+def test_sweeps_leave_the_posterior_unchanged(uneven):
     """A simulated truth is an exact posterior draw, so after any moves it is still a draw of the prior."""
+    model, simulated = uneven
 
     @jax.jit
     def moved(model, keys, states, fields):
@@ -117,7 +154,7 @@ def test_sweeps_leave_the_posterior_unchanged(model, simulated):
             start = Particle(
                 state, parts.patterns_of(model, state, jnp.arange(sampler.N_SLOTS)), jnp.zeros((4, 2))
             )
-            keys = jax.random.split(key, 25)
+            keys = jax.random.split(key, 30)
             end, _ = jax.lax.scan(
                 lambda one, key: (sweep(key, model, fields, one, candidates, 1.0), None), start, keys
             )

@@ -197,7 +197,7 @@ def test_each_run_has_its_own_offsets_and_filtering(mixing, cov, band, tmp_path)
     mne.concatenate_raws(runs, verbose="error").save(tmp_path / "joined_raw.fif", verbose="error")
     opened = open_request(tmp_path / "joined_raw.fif", Options(cov=cov, bem=SPHERE, band=band))
     with log_level("error"):
-        (track,) = track_trials(opened.plan(), [0], opened.finish, opened.remarks)
+        (track,) = track_trials(opened.plan(), [0], opened.remarks)
     assert "joined from 2 runs" in told(track)
     assert not (track.p_active >= 0.5).any()
 

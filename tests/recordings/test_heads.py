@@ -51,7 +51,7 @@ def test_the_channels_of_each_type(ch_type, n):
     assert ("mag" in found.info.get_channel_types()) == (ch_type != "eeg")
 
 
-@pytest.mark.parametrize("head", [None, SPHERE, LAYERS], ids=["fitted", "origin", "layers"])
+@pytest.mark.parametrize("head", ["sphere", SPHERE, LAYERS], ids=["fitted", "origin", "layers"])
 def test_every_way_to_ask_for_a_sphere_gives_mnes_potentials_up_to_the_brains_surface(head):
     found = sensing(cap(), head)
     outermost = ORIGIN + 0.899 * SCALP * even_directions(100)[:50]
@@ -135,13 +135,16 @@ def test_a_table_is_computed_again_just_when_it_would_differ():
     np.testing.assert_allclose(other.table.values[..., 0], first.table.values[..., 1], rtol=1e-4, atol=1e-3)
 
 
-def test_a_stray_electrode_moves_no_sphere_and_is_named():
+@pytest.mark.parametrize("kind", ["sphere", "fsaverage"])
+def test_a_stray_electrode_moves_no_head_and_is_named(kind):
     info, remarks = cap(), Remarks()
     mne.rename_channels(info, "S{}".format)  # a standard name would give it away first
     info["chs"][5]["loc"][:3] += [0.05, 0.3, 0.1]
     with pytest.warns(RuntimeWarning, match=f"electrodes {info.ch_names[5]} are over"):
-        head = sensing(info, remarks=remarks).head
-    np.testing.assert_allclose(head.origin, ORIGIN, atol=1e-6)
+        head = sensing(info, kind, remarks=remarks).head
+    np.testing.assert_allclose(
+        head.origin, ORIGIN if head.is_sphere else sensing(cap()).head.origin, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("spelling", [str, str.upper, "EEG {}-REF".format, "{:.<4}".format])
@@ -181,7 +184,7 @@ def changed(info, **fields):
         (lambda: [changed(cap(), loc=lambda loc: loc * 0)], {}, "no positions.*--montage"),
         (lambda: [changed(cap(), loc=lambda loc: loc * 1e3)], {}, "unit is wrong"),
         (lambda: [changed(cap(), coil_type=lambda _: FIFF.FIFFV_COIL_EEG_BIPOLAR)], {}, "bipolar"),
-        (lambda: [mne.pick_info(cap(), range(10))], {}, "Give the sphere's origin"),
+        (lambda: [mne.pick_info(cap(), range(10)), "sphere"], {}, "Give the sphere's origin"),
         (
             lambda: [cap(), mne.make_sphere_model(ORIGIN, 0.06, verbose="error")],
             {},

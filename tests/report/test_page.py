@@ -11,10 +11,10 @@ from playwright.sync_api import sync_playwright
 
 import megjax
 from megjax import InputError
+from megjax.anatomy.registration import locate_head
 from megjax.feedback.problems import Remarks
 from megjax.report.frame import picture_html
 from megjax.report.questions import save_conditions_report, save_maps_report, save_rhythm_report
-from megjax.results.anatomy import locate_head
 from megjax.results.conditions import Conditions
 from megjax.results.fields import PER_SAMPLE
 from tests.made_up import (
@@ -94,7 +94,7 @@ def test_the_page_loads_offline_with_the_answer_first(shown, full_report):
     assert (row["Peak"], row["Head x, y, z"], row["Moment"]) == ("30", "−50.0, 0.0, 60.0", "30 ± 4")
     mni = made_up_track().to_mni(made_up_trans(), "someone", full_report.parent)[50, 0]
     assert np.allclose(np.array(row["MNI x, y, z"].replace("−", "-").split(","), float), mni, atol=0.5)
-    assert row["Label"].startswith("Left-Cerebral-Cortex")
+    assert row["Area"].startswith("left ")
     widths = page.locator("#content img").evaluate_all("images => images.map(image => image.naturalWidth)")
     assert len(widths) >= 10
     assert min(widths) > 1000
@@ -155,7 +155,7 @@ def test_a_users_text_stays_text_in_the_pages_of_conditions_maps_and_rhythms(bro
     track = made_up_track([], info=cap(), warnings=[HOSTILE], notes=[HOSTILE])
     result = Conditions({"a": track, HOSTILE: track}, [])
     save_conditions_report(result, track.sources().reset_index(), tmp_path / "conditions.html", ["1", "2"])
-    table = made_up_track([LEFT], info=cap()).sources().assign(label=HOSTILE, peak_hz=10.0, power_ratio=2.0)
+    table = made_up_track([LEFT], info=cap()).sources().assign(areas=HOSTILE, peak_hz=10.0, power_ratio=2.0)
     table.attrs = {"warnings": [HOSTILE], "notes": [HOSTILE]}
     save_rhythm_report(table, (8, 12), tmp_path / "rhythm.html")
     maps = table.assign(map=0, n_dipoles=1, p_pair=0.1, brain=True, why_not_brain="")

@@ -66,7 +66,7 @@ def test_the_command_gives_waveforms_and_anatomy(epochs, tmp_path, monkeypatch):
     )
     result = CliRunner().invoke(app, command.split(), catch_exceptions=False)
     assert result.stdout.startswith("2 firm sources."), result.output
-    assert "Left-Cerebral-Cortex" in result.stdout
+    assert "is in: left " in result.stdout
     assert "Slices of the MRI" in Path("out/report.html").read_text(encoding="utf-8")
     mni = megjax.read_track("out/track.h5").sources().query("firm")[["mni_x_mm", "mni_y_mm", "mni_z_mm"]]
     assert_allclose(mni, mne.head_to_mni([LEFT, RIGHT], "someone", made_up_trans(), tmp_path), atol=2)

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from megjax.anatomy.registration import locate_head
 from megjax.feedback.problems import Remarks
 from megjax.results import long_files
-from megjax.results.anatomy import locate_head
 from megjax.results.summary import summary_text
 from tests.made_up import LEFT, ORIGIN, RIGHT, Burst, as_format_1, cap, made_up_track, with_name
 

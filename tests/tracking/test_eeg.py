@@ -5,6 +5,9 @@ import numpy as np
 import pytest
 
 import megjax
+from experiments.benchmarks import other_heads
+from experiments.benchmarks.lifelike_scoring import judge
+from experiments.benchmarks.template import area_holds
 from megjax.recordings.head.simulation import mne_lead_field
 from tests.electrodes import LAYERS, SCALP, cap
 from tests.simulated import FEW, LEFT, NOISE, ORIGIN, RIGHT, error_mm, holds, moments_at
@@ -88,6 +91,16 @@ def test_eeg_adds_a_radial_source_and_does_not_pull_the_one_that_meg_sees(skull)
     # The stronger source's misfit widens the left one's posterior, to a standard deviation of about 3 mm.
     assert np.linalg.norm(left - LEFT) < 0.003
     assert np.linalg.norm(right - RIGHT) < 0.006
+
+
+def test_by_default_a_source_in_a_persons_head_is_found_in_the_template_and_named(data_dir):
+    case, (true,) = other_heads.simulate("sample", 2000, "single")
+    track = megjax.track_dipoles(case.evoked, case.cov, **FEW)
+    (found,) = judge(track, case).sources
+    assert found.holds
+    assert found.error_mm < 15
+    assert area_holds(track, case.sources[0].centre[0], true)
+    assert "template fsaverage" in track.methods()
 
 
 def test_trials_take_the_same_tracker(simulation):

@@ -101,7 +101,9 @@ def test_the_median_nerves_first_cortical_response_is_in_the_left_hand_area(data
 
 def test_an_adults_table_says_that_one_deep_source_or_two_lateral_ones_would_fit(data_dir):
     path = data_dir / "eeg/oddball/adult15-ave.fif"
-    table = megjax.track_dipoles(path, condition="standard", tmax=0.25, verbose="error").sources()
+    table = megjax.track_dipoles(
+        path, bem="sphere", condition="standard", tmax=0.25, verbose="error"
+    ).sources()
     (deep,) = table[table.why_not_firm.str.contains("two lateral sources instead")].itertuples()
     lateral = table.x_mm[table.why_not_firm.str.contains("one deep source instead")]
     assert len(lateral) > 0  # Each has a probability of 0.15 to 0.5, so only one may be listed.

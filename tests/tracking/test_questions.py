@@ -110,7 +110,7 @@ def test_the_command_gives_maps_one_dipole_a_pair_or_no_brain_source(command):
     maps = np.array([lead[0, 1], lead[1, 0] - lead[2, 0], np.eye(32)[7]]).T
     maps = maps / maps.std(axis=0) + 0.05 * rng.standard_normal(maps.shape)
     pd.DataFrame(np.r_[maps, [[50, 50, 50]]], [*info.ch_names, "EOG1"]).to_csv("maps.csv")
-    assert command("maps maps.csv --montage biosemi32 --out out --quiet").exit_code == 0
+    assert command("maps maps.csv --montage biosemi32 --bem sphere --out out --quiet").exit_code == 0
     table = pd.read_csv("out/maps.csv")
     assert list(table["map"][:4]) == [0, 1, 1, 2]
     assert np.linalg.norm(table[PLACE][:3] - 1e3 * places, axis=1).max() < 6

@@ -5,13 +5,14 @@ import numpy as np
 import pytest
 
 import megjax
-from experiments.benchmarks import averages, honesty, lifelike, lifelike_scoring, scenarios, scoring
+from experiments.benchmarks import averages, lifelike, lifelike_scoring, scenarios, scoring, template
 from experiments.benchmarks.averages import place
 from tests.simulated import FEW
 
 pytestmark = pytest.mark.usefixtures("data_dir")
 # mm: `mne.fit_dipole` at 80 ms, and at 100 ms on the left sensors.
 AUDITORY_CORTEX = np.array([[48, 14, 71], [-63, 5, 60]])
+HESCHL = np.array([[-47, 10, 51], [43, 10, 51]])  # mm, in the head frame of the oddball's cap
 
 
 def heads(folder):
@@ -88,10 +89,10 @@ def test_a_named_pair_is_at_the_auditory_cortices_of_children(data_dir):
     for path in sorted((data_dir / "eeg/oddball").glob("child*-ave.fif"))[2:10:2]:
         options = {"condition": "standard", "tmin": 0.06, "tmax": 0.2, "others": False, "verbose": "error"}
         table = megjax.track_dipoles(
-            path, sources=megjax.Source(mirrored=True, name="A1"), **options
+            path, bem="sphere", sources=megjax.Source(mirrored=True, name="A1"), **options
         ).sources()
         places = table.sort_values("name")[["x_mm", "y_mm", "z_mm"]].to_numpy(float)
-        near.append(np.linalg.norm(places - honesty.HESCHL, axis=1).max() < honesty.NEAR_HESCHL)
+        near.append(np.linalg.norm(places - HESCHL, axis=1).max() < template.NEAR_HESCHL)
     assert all(near)
 
 

@@ -20,4 +20,4 @@ def template_bem(placement: Placement, n_layers: int) -> ConductorModel:
         | {"rr": apply_trans(to_head, points), "np": len(points), "tris": triangles, "ntri": len(triangles)}
         for kind, sigma, (points, triangles) in zip(LAYERS, CONDUCTIVITIES, fsaverage.layers(), strict=True)
     ]
-    return ConductorModel(is_sphere=False, surfs=layers[-n_layers:])
+    return ConductorModel(is_sphere=False, solver="mne", surfs=layers[-n_layers:])

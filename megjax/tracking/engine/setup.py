@@ -22,7 +22,7 @@ from megjax.models.tracker.model.head import N_DIRECTIONS, Head, make_head
 from megjax.models.tracker.model.prior import Places, anywhere, make_prior
 from megjax.models.tracker.model.scene import LOUDEST, Fields, Scene
 from megjax.recordings.cleaning.sensor_array import SensorArray
-from megjax.recordings.head.lead_field import LeadField
+from megjax.recordings.head.lead_field import SPACING, LeadField
 from megjax.recordings.head.sensing import Sensing
 from megjax.recordings.inputs import channels
 from megjax.recordings.noise.bands import EDGES
@@ -178,7 +178,7 @@ def _head(
         rivals=_padded(nuisances, NUISANCES),
         orientation=None if priors.orientation is None else np.array(priors.orientation),
         skull_slopes=None if slopes is None else (nodes, slopes[spread]),
-        density=grey and grey.on_grid(*(1e-3 * each for each in lead_field.table[:2]), lead_field.depth > 0),
+        density=grey and grey.on_grid(1e-3 * lead_field.grid[0, 0, 0], SPACING, lead_field.depth > 0),
         blur=1.0 if len(channels.coils(sensors.info)) else SKULL_BLUR,
         midline=1e3 * sensors.sensing.head.origin[0],
     )

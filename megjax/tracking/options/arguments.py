@@ -134,7 +134,7 @@ class Options:
             name: getattr(self, name)
             for name in ("trans", "subject", "subjects_dir", "device_frame", "atlas")
         }
-        anatomy = locate_head(sensing.info, head.origin, remarks, **given)
+        anatomy = locate_head(sensing.info, head.origin, remarks, placement=head.placement, **given)
         if self.trans is not None:  # Labels are placed by it, with or without the MRI.
             anatomy = {"head_to_mri": head_to_mri(self.trans)["trans"].tolist()} | anatomy
         return replace(sensing, anatomy=anatomy, cortex=cortex)

@@ -12,8 +12,9 @@ from numpy.testing import assert_allclose
 
 import megjax
 from megjax import InputError
+from megjax.anatomy.registration import locate_head
 from megjax.feedback.problems import Remarks
-from megjax.results.anatomy import label_columns, locate_head, mni_columns
+from megjax.results.anatomy import label_columns, mni_columns
 from tests.made_up import ORIGIN, helmet, made_up_track, made_up_trans, write_subject
 
 MNI = ["mni_x_mm", "mni_y_mm", "mni_z_mm"]
@@ -30,7 +31,7 @@ def located(track, info=None, origin=ORIGIN, **options):
 
 
 def mni(track, pos):
-    return np.column_stack([mni_columns(track, pos)[name] for name in MNI])
+    return np.column_stack([mni_columns(track.anatomy, pos)[name] for name in MNI])
 
 
 def digitised(**points):
@@ -44,7 +45,7 @@ def someone(tmp_path):
 
 
 def test_an_mri_gives_mnes_coordinates_and_labels_that_outlive_it(track, someone, tmp_path):
-    located(track, **someone).save(tmp_path / "track.h5")
+    located(track, **someone, atlas="segmentation").save(tmp_path / "track.h5")
     pos = track.sources()[["x_mm", "y_mm", "z_mm"]].to_numpy() / 1e3
     expected = mne.head_to_mni(pos, "someone", someone["trans"], tmp_path)
     (tmp_path / "someone").rename(tmp_path / "gone")
@@ -58,13 +59,15 @@ def test_an_mri_gives_mnes_coordinates_and_labels_that_outlive_it(track, someone
     assert "someone" not in str(again.anatomy)
 
 
-def test_a_label_is_of_the_nearest_grey_matter_within_reach(track, someone):
+def test_a_segmentation_names_its_grey_matter_alone(track, someone, tmp_path):
     along_x = np.outer([-68, 55, -20, 76, 500, np.nan], [1e-3, 0, 0])
-    to_head = np.linalg.inv(someone["trans"]["trans"])
-    labels = label_columns(located(track, **someone), apply_trans(to_head, along_x))
+    places = apply_trans(np.linalg.inv(someone["trans"]["trans"]), along_x)
+    assert located(track, **someone).anatomy["atlas"] == "AAL"  # aseg.mgz names no gyrus
+    (mri := tmp_path / "someone/mri").joinpath("aseg.mgz").rename(mri / "aparc+aseg.mgz")
+    labels = label_columns(located(track, **someone).anatomy, places, np.tile(1e-6 * np.eye(3), (6, 1, 1)))
     left, right = "Left-Cerebral-Cortex", "Right-Cerebral-Cortex"
-    assert list(labels["label"]) == [left, right, "Left-Cerebral-White-Matter", right, "Unknown", ""]
-    assert_allclose(labels["label_distance_mm"], [0, 5, 0, 8, 0, np.nan], atol=1e-3)
+    assert list(labels["label"]) == [left, right, "", right, "", ""]
+    assert_allclose(labels["label_distance_mm"], [0, 5, np.nan, 8, np.nan, np.nan], atol=1e-3)
 
 
 def test_a_subject_that_cannot_be_used_is_refused_or_doubted(track, someone, tmp_path):
@@ -86,7 +89,9 @@ def test_a_subject_that_cannot_be_used_is_refused_or_doubted(track, someone, tmp
     with pytest.raises(InputError, match=r"Cannot read .*aseg"):
         located(track, **someone)
     (folder / "aseg.mgz").unlink()
-    assert list(located(track, **someone).sources().label) == ["", ""]
+    assert [label.split()[0] for label in located(track, **someone).sources().label] == ["left", "right"]
+    with pytest.raises(InputError, match="needs a subject that has"):
+        located(track, **someone, atlas="segmentation")
     (folder / "transforms" / "talairach.xfm").unlink()
     with pytest.raises(FileNotFoundError, match="recon-all"):
         located(track, **someone)
@@ -139,7 +144,7 @@ def test_the_template_is_as_near_to_a_real_mri_as_the_docs_say(track, data_dir, 
     trans, subjects_dir = data_dir / "neuromag" / "audvis-trans.fif", data_dir / "subjects"
     exact = located(track, info, trans=trans, subject="sample", subjects_dir=subjects_dir)
     assert_allclose(mni(exact, XFIT), [[57, -19, 12]], atol=1.5)
-    assert label_columns(exact, XFIT)["label"] == ["Right-Cerebral-Cortex"]
+    assert label_columns(exact.anatomy, XFIT, np.zeros((1, 3, 3)))["label"] == ["right superior temporal"]
     image = nibabel.load(subjects_dir / "sample" / "mri" / "aseg.mgz")
     cortex = apply_trans(image.header.get_vox2ras_tkr(), np.argwhere(np.isin(image.get_fdata(), [3, 42])))
     cortex = apply_trans(np.linalg.inv(exact.anatomy["head_to_mri"]), cortex / 1e3)
