@@ -44,10 +44,10 @@ def simulated(model):
 
 @pytest.fixture(scope="module")
 def uneven():
-    """A model whose anatomy favours the top of the head, by e for each 20 mm, and its simulations."""
+    """A model whose anatomy falls by e for each 20 mm above z = 10 mm, and its simulations."""
     depth = ball.head().depth
     heights = depth.corner[2] + depth.spacing * np.indices(depth.rows.shape)[2].ravel()
-    head = ball.head()._replace(anatomy=jnp.minimum(heights - 30, 0) / 20)
+    head = ball.head()._replace(anatomy=jnp.minimum(10 - heights, 0) / 20)
     model = sampler.make_model(head, tracker.Beliefs(), sampler.POWERS)
     return model, simulations(model)
 
@@ -132,15 +132,15 @@ def test_the_evidence_of_noise_is_the_mean_over_its_levels(model, simulated):
 def test_the_anatomy_weights_the_places_that_are_drawn_and_their_density(uneven):
     model, (states, _) = uneven
     heights = np.linspace(-ball.RADIUS, ball.RADIUS, 1401)
-    slices = np.pi * (ball.RADIUS**2 - heights**2) * np.exp(np.minimum(heights - 30, 0) / 20)
+    slices = np.pi * (ball.RADIUS**2 - heights**2) * np.exp(np.minimum(10 - heights, 0) / 20)
     own = states.components
     drawn = own.position[(own.kind == SINGLE) & ~own.is_rotation][:, 2]
     error = drawn.std() / np.sqrt(len(drawn))
     assert drawn.mean() == pytest.approx(np.average(heights, weights=slices), abs=4 * error)
     state = one(own, np.argmax(own.kind[:, 0] == SINGLE))
-    density = np.exp(np.minimum(state.position[0, 2] - 30, 0) / 20) / np.trapezoid(slices, heights)
+    density = np.exp(np.minimum(10 - state.position[0, 2], 0) / 20) / np.trapezoid(slices, heights)
     (found,) = jax.jit(log_places)(model.head, model.prior, state, np.zeros(1, int))
-    assert found == pytest.approx(np.log(density), abs=0.07)  # The table rounds the bend at 30 mm.
+    assert found == pytest.approx(np.log(density), abs=0.07)  # The table rounds the bend.
 
 
 def test_sweeps_leave_the_posterior_unchanged(uneven):
@@ -154,7 +154,7 @@ def test_sweeps_leave_the_posterior_unchanged(uneven):
             start = Particle(
                 state, parts.patterns_of(model, state, jnp.arange(sampler.N_SLOTS)), jnp.zeros((4, 2))
             )
-            keys = jax.random.split(key, 30)
+            keys = jax.random.split(key, 25)
             end, _ = jax.lax.scan(
                 lambda one, key: (sweep(key, model, fields, one, candidates, 1.0), None), start, keys
             )

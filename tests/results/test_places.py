@@ -91,4 +91,4 @@ def test_each_voxel_has_the_probability_of_its_ball(track, tmp_path, in_mni):
     places = apply_trans(np.linalg.inv(to_frame), 1e-3 * apply_trans(image.affine, voxels))
     assert_allclose(volume[tuple(voxels.T)], [track.probability(place, 0.01) for place in places], atol=0.04)
     assert volume.max() == pytest.approx(0.75 * chi2.cdf(4, 3), abs=0.05)
-    assert (image.header["sform_code"] == 4) == in_mni
+    assert (image.header["sform_code"] == 5) == in_mni  # a template other than MNI152

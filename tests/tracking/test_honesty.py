@@ -100,9 +100,11 @@ def test_the_median_nerves_first_cortical_response_is_in_the_left_hand_area(data
 
 
 def test_an_adults_table_says_that_one_deep_source_or_two_lateral_ones_would_fit(data_dir):
+    """In a sphere, and with no anatomy, these data do not decide."""
     path = data_dir / "eeg/oddball/adult15-ave.fif"
+    flat = megjax.Priors(grey_matter=False)
     table = megjax.track_dipoles(
-        path, bem="sphere", condition="standard", tmax=0.25, verbose="error"
+        path, bem="sphere", priors=flat, condition="standard", tmax=0.25, verbose="error"
     ).sources()
     (deep,) = table[table.why_not_firm.str.contains("two lateral sources instead")].itertuples()
     lateral = table.x_mm[table.why_not_firm.str.contains("one deep source instead")]
