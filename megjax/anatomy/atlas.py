@@ -1,6 +1,5 @@
 """Reading an atlas: a labelled volume in MNI152 space, with its names."""
 
-import csv
 import re
 from collections.abc import Mapping, Sequence
 from functools import cache
@@ -8,7 +7,6 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
-from charset_normalizer import from_path
 from jaxtyping import Int
 from scipy.ndimage import affine_transform, maximum_filter
 
@@ -17,6 +15,7 @@ from megjax.anatomy.segmentation import pack
 from megjax.feedback.problems import InputError, listed
 from megjax.files import PathLike
 from megjax.files.reading import read_file
+from megjax.files.tables import read_text, split_rows
 
 Atlas: TypeAlias = PathLike | Mapping[str, Any] | tuple[Any, Any]
 
@@ -39,18 +38,18 @@ def names_file(image: Path) -> Path | None:
 
 def _read_names(path: Path) -> dict[int, str]:
     """Rows of a number and a name, in any columns that a header calls so, or else in the first two."""
-    lines = [line for line in str(from_path(path).best()).splitlines() if line.strip() and line[0] != "#"]
-    delimiter = next((mark for mark in "\t;," if all(mark in line for line in lines[:2])), None)
-    rows = [*csv.reader(lines, delimiter=delimiter)] if delimiter else [line.split() for line in lines]
-    header = [cell.strip().lower() for cell in rows[0]] if rows else []
+    text = "\n".join(line for line in read_text(path).splitlines() if not line.startswith(("#", "```")))
+    delimiter = next((mark for mark in "\t;," if 2 * text.count(mark) >= len(split_rows(text, " "))), " ")
+    rows = [cells for _, cells in split_rows(text, delimiter)]
+    header = next(([cell.lower() for cell in row] for row in rows if sum(map(bool, row)) > 1), [])
     number = next((header.index(word) for word in ("index", "id", "number", "value") if word in header), 0)
     name = next((header.index(word) for word in ("name", "label", "region") if word in header), 1)
     names = {}
     for row in rows:
-        if len(row) > max(number, name) and row[number].strip().isdecimal():
+        if len(row) > max(number, name) and (digits := re.fullmatch(r"(\d+)([.,]0*)?", row[number])):
             is_colour = all(cell.replace(".", "").isdecimal() for cell in row[name + 1 :]) and len(row) > 4
-            words = row[name:] if not (delimiter or is_colour) else row[name : name + 1]
-            names[int(row[number])] = " ".join(words).strip()
+            words = row[name:] if delimiter == " " and not is_colour else row[name : name + 1]
+            names[int(digits[1])] = " ".join(words).strip()
     return names
 
 
