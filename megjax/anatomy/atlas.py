@@ -39,7 +39,7 @@ def names_file(image: Path) -> Path | None:
 def _read_names(path: Path) -> dict[int, str]:
     """Rows of a number and a name, in any columns that a header calls so, or else in the first two."""
     text = "\n".join(line for line in read_text(path).splitlines() if not line.startswith(("#", "```")))
-    delimiter = next((mark for mark in "\t;," if 2 * text.count(mark) >= len(split_rows(text, " "))), " ")
+    delimiter = next((mark for mark in "\t;," if 2 * text.count(mark) > len(split_rows(text, " "))), " ")
     rows = [cells for _, cells in split_rows(text, delimiter)]
     header = next(([cell.lower() for cell in row] for row in rows if sum(map(bool, row)) > 1), [])
     number = next((header.index(word) for word in ("index", "id", "number", "value") if word in header), 0)
