@@ -127,33 +127,25 @@ def _heights(ball: Ball, points: Points) -> Float[np.ndarray, " points"]:
 
 
 @cache
-def _standard_cap() -> tuple[Ball, Float[np.ndarray, "4 3"]]:
-    """The ball of a cap on the template, and the affine map to that cap from an ideal one's directions."""
+def _from_ideal() -> Float[np.ndarray, "4 4"]:
+    """The affine map that best takes an ideal cap on the unit sphere to the standard cap on the template."""
     ideal = layout(IDEAL_CAP)
     places, directions = np.array([layout(TEN_FIVE)[name] for name in ideal]), np.array([*ideal.values()])
-    sphere = fit_ball(directions)
-    directions = np.c_[(directions - sphere.origin) / sphere.radius, np.ones(len(places))]
-    return fit_ball(places), np.linalg.lstsq(directions, places)[0]
-
-
-def _about(ball: Ball, turn: Float[np.ndarray, "3 3"]) -> Float[np.ndarray, "4 4"]:
-    """The turn, with the shift and the one scale that take this ball to a standard cap's."""
-    own, matrix = _standard_cap()[0], np.eye(4)
-    matrix[:3, :3] = turn * own.radius / ball.radius
-    matrix[:3, 3] = own.origin - matrix[:3, :3] @ ball.origin
-    return matrix
+    sphere, ones = fit_ball(directions), np.ones(len(places))
+    fitted = np.linalg.lstsq(np.c_[(directions - sphere.origin) / sphere.radius, ones], places)[0]
+    return np.vstack([fitted.T, [0, 0, 0, 1]])
 
 
 def _in_ideal_cap(ball: Ball, electrodes: Points, match: Match | None) -> Placement:
-    """Positions on a sphere say nothing of the head's shape. So the template keeps its own, and each
-    electrode goes to the place of its name, or of its direction."""
-    (own, from_directions), offsets = _standard_cap(), electrodes - ball.origin
-    left, _, right = np.linalg.svd(from_directions[:3].T)
-    matrix = _about(ball, left @ right)
-    places = np.c_[offsets / ball.radius, np.ones(len(electrodes))] @ from_directions
+    """A sphere would let a fitted template turn any way, so the cap's convention places it.
+
+    Conventions differ in how low their equator lies, so an electrode with a standard name goes to its place.
+    """
+    matrix = _from_ideal() @ np.diag([*[1 / ball.radius] * 3, 1]) @ mne.transforms.translation(*-ball.origin)
+    places = apply_trans(matrix, electrodes)
     if match is not None:
         places[match.picks] = match.targets
-    places = apply_trans(np.linalg.inv(matrix), fsaverage.onto_scalp(places, own.origin))
+    places = apply_trans(np.linalg.inv(matrix), fsaverage.onto_scalp(places, _from_ideal()[:3, 3]))
     places = np.where(np.abs(_heights(ball, electrodes))[:, None] < STRAY, places, electrodes)
     return Placement(matrix, f"an ideal cap of {len(electrodes)} electrodes", ERROR_BY_SCALP, places)
 
@@ -165,7 +157,8 @@ def _guessed_fiducials(match: Match | None, ball: Ball | None) -> Points:
         return (targets - match.layout_centre) @ match.turn / match.size + match.centre
     if ball is None:
         raise NoFit("the cap has no fiducials or standard names, and too few electrodes around the head")
-    return apply_trans(np.linalg.inv(_about(ball, np.eye(3))), targets)
+    standard = fit_ball(np.array([layout(TEN_FIVE)[name] for name in layout(IDEAL_CAP)]))
+    return ball.origin + (targets - standard.origin) * ball.radius / standard.radius
 
 
 def _matrix(parameters: Float[np.ndarray, " 9"]) -> Float[np.ndarray, "4 4"]:
