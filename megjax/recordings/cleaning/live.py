@@ -32,11 +32,7 @@ def unrecorded(samples: Samples, before: Float[np.ndarray, " channels"]) -> Bool
     unknown = ~np.isfinite(samples)
     repeats = samples == np.column_stack([before, samples])[:, :-1]
     lowest = np.where(unknown, np.inf, samples).min(axis=0)
-    is_level = (
-        lowest
-        == np.where(unknown, -np.inf, samples).max(axis=0)
-        == np.where(unknown, -np.inf, samples).max(axis=0)
-    )
+    is_level = lowest == np.where(unknown, -np.inf, samples).max(axis=0)
     return (unknown.mean(axis=0) > 0.5) | is_level | (repeats | unknown).all(axis=0)
 
 
