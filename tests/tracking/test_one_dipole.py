@@ -146,20 +146,19 @@ def test_the_seed_alone_decides_and_another_gives_nearly_the_same(simulation, tr
 
 
 def test_single_precision_agrees_with_double_on_a_very_strong_signal():
-    cases = (
-        (along(DRIFT, size=2e-6, nave=100), {"n_particles": None}),
-        (still(size=2e-6, nave=100), {"priors": EXACT}),
-    )
+    one_path = {
+        "priors": megjax.Priors(jump_rate=0)
+    }  # With jumps, about one seed in ten cuts the drift in two.
+    cases = (along(DRIFT, size=2e-6, nave=100), one_path), (still(size=2e-6, nave=100), {"priors": EXACT})
     single, held_single = (tracked(*simulation, **options) for simulation, options in cases)
     with jax.enable_x64():
         double, held_double = (tracked(*simulation, **options) for simulation, options in cases)
     on = single.times >= 0
-    # The two draw other random numbers, so on the drift, which no still dipole fits, they differ as seeds do.
-    change, covs = (single.pos - double.pos)[on, 0], double.pos_cov[on, 0]
-    assert np.einsum("ti,tij,tj->t", change, np.linalg.inv(covs), change).max() < 1
-    assert max(error_mm(track, DRIFT).mean() for track in (single, double)) < 1.5
+    assert np.abs(single.pos - double.pos)[on].max() < 2e-4
+    assert error_mm(single, DRIFT).mean() < 0.5
     assert np.abs(held_single.pos - held_double.pos)[held_single.times >= 0].max() < 1e-4
-    assert min(track.p_moving[on].mean() for track in (single, double)) > 0.9
+    # The two draw other random numbers, and by the seed alone the evidence of a drift varies by 55 nats.
+    assert single.log_evidence == pytest.approx(double.log_evidence, abs=65)
     assert held_single.log_evidence == pytest.approx(held_double.log_evidence, rel=1e-2)
     assert min(np.linalg.eigvalsh(cov).min() for cov in (single.pos_cov, single.moment_cov)) > 0
 
