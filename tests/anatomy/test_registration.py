@@ -136,7 +136,7 @@ def test_with_no_head_to_fit_there_are_no_coordinates(track, points, options, re
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    ("kinds", "median", "worst"), [((1, 3, 4), 14, 26), ((1, 4), 14, 26), ((1, 3), 14, 26), ((1,), 27, 42)]
+    ("kinds", "median", "worst"), [((1, 3, 4), 14, 26), ((1, 4), 14, 26), ((1, 3), 14, 26), ((1,), 24, 42)]
 )
 def test_the_template_is_as_near_to_a_real_mri_as_the_docs_say(track, data_dir, kinds, median, worst):
     """The kinds of digitised point are 1 for a fiducial, 3 for an electrode and 4 for the head shape."""
