@@ -57,6 +57,11 @@ def test_known_places_get_their_names_and_a_templates_error_spreads_them():
     )
 
 
+def test_the_other_packaged_atlas_has_its_own_names():
+    places = KNOWN["left precentral"], KNOWN["right superior temporal"]
+    assert list(named(places, atlas=read_atlas("aal3"))["label"]) == ["Precentral_L", "Temporal_Sup_R"]
+
+
 def test_shares_are_a_gaussians_with_the_registrations_error_and_the_grey_matter():
     volume = 1 + (np.indices((80, 80, 80))[0] >= 40)
     areas = Areas("", ["", "a", "b"], volume, 1 / volume, np.diag([1e3, 1e3, 1e3, 1]), error=0.004)
@@ -148,6 +153,7 @@ def test_names_beside_the_image_as_people_save_them(tmp_path, ending, text, enco
         (lambda: (halves(affine=np.eye(4)[[1, 0, 2, 3]] @ standard_brain.TO_MNI152), NAMES), "not in MNI"),
         (lambda: {"maps": halves()}, "has no names"),
         (lambda: (halves(), {1: "back"}), "no names for its areas 2"),
+        (lambda: (halves(), {"back": 1, "front": 2}), "not keyed by whole numbers"),
         (lambda: (halves(), ["a", "b", "c"]), "2 areas, but 3 names"),
         (lambda: (nibabel.Nifti1Image(standard_brain.grey_matter(), np.eye(4)), NAMES), "whole numbers"),
     ],

@@ -85,7 +85,9 @@ def unexplained(
 
     By default they are so few that they leave over half of a random pattern, and under a fifth of a brain's.
     """
-    whole = np.linalg.qr(samples.T, mode="r").T / max(np.linalg.norm(samples), np.finfo(float).tiny)
+    whole = np.transpose(np.linalg.qr(samples.T, mode="r")) / max(
+        np.linalg.norm(samples), np.finfo(float).tiny
+    )
     rest, chosen = whole, fields[:0]
     for _ in range(n_dipoles or max(len(samples) // DIRECTIONS_PER_DIPOLE, 2)):
         chosen = np.r_[chosen, fields[[explained_power(fields, rest).sum(axis=1).argmax()]]]

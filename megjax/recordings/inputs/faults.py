@@ -62,7 +62,8 @@ class Constancy(NamedTuple):
         still |= absent[..., 1:] & absent[..., :-1]
         for kind in np.unique(self.types):
             if (own := self.types == kind).sum() > FEWEST_STEPS:
-                together = _lasting(still[:, own].all(axis=1), FEWEST_STEPS) | zero[:, own].all(axis=1)
+                together = _lasting(np.asarray(still[:, own].all(axis=1)), FEWEST_STEPS)
+                together |= zero[:, own].all(axis=1)
                 marks[:, own] |= together[:, None]
         return marks & ~absent
 

@@ -95,9 +95,10 @@ def _without_constants(
         gaps[trial, start:stop] = True
     if trials := [str(trial) for trial in np.flatnonzero(gaps.any(axis=1))]:
         which = f" in trial {listed(trials, 30)}, counting from 0" * (recording.n_trials > 1)
+        times = times_listed(recording, np.asarray(gaps.any(axis=0)))
         remarks.warn(
-            f"{label} is constant from {times_listed(recording, gaps.any(axis=0))}{which}, as padding or a "
-            "dropout is. That was treated as a gap. Annotate such stretches as bad, or crop them."
+            f"{label} is constant from {times}{which}, as padding or a dropout is. That was treated as a "
+            "gap. Annotate such stretches as bad, or crop them."
         )
     picks = np.array(channels.require(names, recording.info.ch_names, label))[watched].tolist()
     return replace(recording, constancy=(picks, constancy.of(watched)) if picks else None), kept

@@ -115,7 +115,7 @@ class Recording:
             watched, test = self.constancy
             (wide, inner), both = self.with_margin(samples, test.reach), np.union1d(picks, watched)
             data = self._stored(both.tolist(), wide, trials)
-            constant = test.marks(data[:, np.searchsorted(both, watched)]).any(axis=1)
+            constant = np.asarray(test.marks(data[:, np.searchsorted(both, watched)]).any(axis=1))
             data = np.take(data[..., inner], np.searchsorted(both, picks), axis=1)
             data.swapaxes(1, 2)[constant[:, inner]] = np.nan
         if self.gaps is not None:
