@@ -55,7 +55,6 @@ def _cells(track: DipoleTrack, row: Row) -> Row:
     start, peak, end = (clock.number(row[f"{name}_ms"] / 1e3) for name in ("start", "peak", "end"))
     cells: Row = {"Source": row, f"When\n({clock.unit})": f"{start} to {end}", f"Peak\n({clock.unit})": peak}
     if has_mni(track):
-        cells["Area"] = row["label"], row["label"] and f" {row['label_probability']:.0%}"
         cells[f"MNI x, y, z\n(mm{', approximate' * is_approximate(track)})"] = summary.mni_text(row)
     has_modes = bool(is_placed and row["p_main_mode"] < ONE_MODE)
     cells |= {
@@ -81,7 +80,6 @@ def _paper_cells(track: DipoleTrack, row: Row, mri: Float[np.ndarray, "sources 3
     return {
         "Source": row,
         f"Peak's 95%\ninterval ({clock.unit})": interval,
-        "Areas": row["areas"],
         "MRI x, y, z\n(mm)": vector_text(in_mri),
         "Orientation\nx, y, z": vector_text([row[f"ori_{axis}"] for axis in "xyz"], 2),
         "95% volume\n(mm³)": number_text(row["volume_mm3"]),

@@ -94,7 +94,7 @@ def test_the_page_loads_offline_with_the_answer_first(shown, full_report):
     assert (row["Peak"], row["Head x, y, z"], row["Moment"]) == ("30", "−50.0, 0.0, 60.0", "30 ± 4")
     mni = made_up_track().to_mni(made_up_trans(), "someone", full_report.parent)[50, 0]
     assert np.allclose(np.array(row["MNI x, y, z"].replace("−", "-").split(","), float), mni, atol=0.5)
-    assert row["Area"].startswith("left ")
+    assert page.locator("#sources .areas").first.inner_text().strip().startswith("In: left ")
     widths = page.locator("#content img").evaluate_all("images => images.map(image => image.naturalWidth)")
     assert len(widths) >= 10
     assert min(widths) > 1000
