@@ -22,7 +22,7 @@ from megjax.inference.model import StateSpaceModel
 from megjax.inference.nuts import run_nuts
 from megjax.inference.tempering import Schedule
 from megjax.models import tracker
-from megjax.models.tracker.model import density as parts
+from megjax.models.tracker.model import parameters
 from megjax.models.tracker.model.prior import NUISANCE, PAIR, SINGLE
 
 N_SLOTS, N_GROUPS, N_PARTICLES = 4, 8, 128
@@ -126,10 +126,12 @@ def on_a_grid(model: tracker.Model, fields: Float[np.ndarray, "basis directions"
     )
     shapes, levels = (norm.ppf(qmc.Sobol(size, seed=0).random(n)) for size, n in ((4, 2048), (2, 16)))
     moments, power = shapes[:, :3] / 3**0.5, float(POWERS[0])
-    sizes = 1 / (np.exp(-parts.SIZES[0] - parts.SIZES[1] * shapes[:, 3]) / power + 1 / power)
+    sizes = 1 / (np.exp(-parameters.SIZES[0] - parameters.SIZES[1] * shapes[:, 3]) / power + 1 / power)
     outer, terms = (moments[:, :, None] * moments[:, None]).reshape(-1, 9), []
     for level in levels:
-        variances = np.asarray(parts.variances(model, jnp.tile(level[:, None], len(POWERS))))[0].astype(float)
+        variances = np.asarray(parameters.variances(model, jnp.tile(level[:, None], len(POWERS))))[0].astype(
+            float
+        )
         lengths = sizes * ((lead / variances @ lead.mT).reshape(-1, 9) @ outer.T)
         matches = sizes * (lead @ (field / variances) @ moments.T) ** 2
         rest = np.sum(field**2 / variances + np.log(2 * np.pi * variances))

@@ -76,7 +76,7 @@ def _einsum(subscripts: str, *operands: Any) -> Any:
 
 def _put(array: Any, index: Any, value: Any, axis: int = 0) -> Any:
     array = array.copy()
-    array.swapaxes(0, axis)[index] = value
+    np.moveaxis(array, axis, 0)[index] = value
     return array
 
 
@@ -90,6 +90,7 @@ by_platform = either(
 
 # A log evidence is a difference of large sums, which a GPU's default TF32 products would spoil.
 einsum = either(partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST), _einsum)
+matmul = either(partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST), np.matmul)
 # These two index with none of NumPy's checks, each of which XLA would compile.
 pick = either(
     lambda array, index, axis=0: jax.lax.dynamic_index_in_dim(

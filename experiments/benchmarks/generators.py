@@ -17,7 +17,7 @@ from experiments.benchmarks.lifelike_recordings import Ongoing, on_real_backgrou
 from experiments.benchmarks.lifelike_scoring import FARTHEST_MATCH, fit_columns
 from experiments.config import Config, Count, Section
 from experiments.runner import main
-from megjax.results.sources import CHI2_95
+from megjax.models.verdict import CHI2_95
 
 TOLERANCE = 0.05  # s between an event and the spike that it stands for
 HALF_WINDOW, BASELINE = 0.01, (-0.35, -0.15)  # s, of the true spikes' mean that `fit_dipole` gets

@@ -17,8 +17,9 @@ from experiments.benchmarks.lifelike_background import background, draw_backgrou
 from experiments.benchmarks.template import hearing
 from experiments.config import Config, Count
 from experiments.runner import main
+from megjax.models.verdict import CHI2_95
 from megjax.recordings.head.simulation import mne_lead_field
-from megjax.results.sources import CHI2_95, find_sources
+from megjax.results.sources import find_sources
 
 TRUE_WITHIN = 20.0  # mm
 BINS = (0.2, 0.5, 0.8, 0.95, 1.01)
@@ -127,22 +128,17 @@ def _injections(
             yield _tracked(*nulls.arguments(inst, get_args(nulls.Given)[run // 4 % 3]), tmin=0), centre, None
 
 
-def _injection(config: Honesty) -> dict[str, Any]:
-    """A row is true if the patch is within 20 mm of it, or in its region. It holds if it is in its region."""
-    rows = []
-    for track, centre, own in _injections(config):
-        table = track.sources()
-        holds = _squares(track, centre[None])[:, 0] < CHI2_95
-        table = table.assign(
-            holds=holds, true=holds | (np.linalg.norm(_places(table) - centre, axis=1) < TRUE_WITHIN)
-        )
-        if own is not None:  # The response's own sources are neither true nor false.
-            is_own = (np.linalg.norm(_places(table)[:, None] - _places(own), axis=2) < 1.5 * TRUE_WITHIN).any(
-                axis=1
-            )
-            table = table[~is_own]
-        rows.append(table[["probability", "true", "holds"]])
-    every = pd.concat(rows).astype(float)
+def judged_rows(track: megjax.DipoleTrack, place: Float[np.ndarray, "3"]) -> pd.DataFrame:
+    """A row `holds` a place in its region. It is `true` then too, or if it is within 20 mm."""
+    table, holds = track.sources(), _squares(track, place[None])[:, 0] < CHI2_95
+    return table.assign(
+        holds=holds, true=holds | (np.linalg.norm(_places(table) - place, axis=1) < TRUE_WITHIN)
+    )
+
+
+def by_probability(rows: pd.DataFrame) -> dict[str, Any]:
+    """Of `judged_rows`."""
+    every = rows[["probability", "true", "holds"]].astype(float)
     bins = every.groupby(pd.cut(every.probability, list(BINS), right=False), observed=True)
     return {
         "by_probability": {
@@ -154,8 +150,19 @@ def _injection(config: Honesty) -> dict[str, Any]:
             for name, part in bins
         },
         "regions_hold": every.holds[every.probability >= 0.95].mean(),
-        "patches_likely": float(np.mean([((part.probability >= 0.5) & part.true).any() for part in rows])),
     }
+
+
+def _injection(config: Honesty) -> dict[str, Any]:
+    rows = []
+    for track, centre, own in _injections(config):
+        table = judged_rows(track, centre)
+        if own is not None:  # The response's own sources are neither true nor false.
+            distances = np.linalg.norm(_places(table)[:, None] - _places(own), axis=2)
+            table = table[~(distances < 1.5 * TRUE_WITHIN).any(axis=1)]
+        rows.append(table)
+    likely = [((part.probability >= 0.5) & part.true).any() for part in rows]
+    return by_probability(pd.concat(rows)) | {"patches_likely": float(np.mean(likely))}
 
 
 def _variants(average: Average) -> dict[str, tuple[Average, dict[str, Any]]]:
@@ -182,8 +189,8 @@ def _variants(average: Average) -> dict[str, tuple[Average, dict[str, Any]]]:
 
 
 def _invariance(config: Honesty) -> dict[str, Any]:
-    """How many firm sources stay likely, with their regions meeting, when only the bookkeeping changes."""
-    audvis, child = averages.audvis(), scenarios.data_folder() / "eeg/oddball/child44-ave.fif"
+    """How many sure sources stay likely, with their regions meeting, when only the bookkeeping changes."""
+    audvis, oddball = averages.audvis(), scenarios.data_folder() / "eeg/oddball"
     real = {
         "textbook": averages.textbook(),
         "textbook, EEG": averages.textbook("eeg"),
@@ -192,14 +199,14 @@ def _invariance(config: Honesty) -> dict[str, Any]:
     real |= {name: audvis[name] for name in ("Right Auditory", "Right visual")} | dict(
         [*averages.p3().items()][:1]
     )
-    real["child"] = Average(mne.read_evokeds(child, "standard", verbose="error"), None)
+    for name in ("child44", "child48", "adult04", "adult08"):
+        real[name] = Average(mne.read_evokeds(oddball / f"{name}-ave.fif", "standard", verbose="error"), None)
     kept: dict[str, dict[str, list[bool]]] = {}
     for name, average in real.items():
-        firm = average.firm()
-        for change, (other, options) in _variants(average).items() if firm else ():
-            kept.setdefault(name, {})[change] = averages.found_again(firm, other.likely(**options))[
-                : len(firm)
-            ]
+        sure = [row for row in average.likely() if row["probability"] >= 0.95]
+        for change, (other, options) in _variants(average).items() if sure else ():
+            again = averages.found_again(sure, other.likely(**options))
+            kept.setdefault(name, {})[change] = again[: len(sure)]
     flags = [flag for changes in kept.values() for own in changes.values() for flag in own]
     lost = [
         f"{name}: {change}"
@@ -207,7 +214,7 @@ def _invariance(config: Honesty) -> dict[str, Any]:
         for change, own in changes.items()
         if not all(own)
     ]
-    return {"stay_likely": f"{sum(flags)} of {len(flags)}", "lost": lost, "with_a_firm_source": list(kept)}
+    return {"stay_likely": f"{sum(flags)} of {len(flags)}", "lost": lost, "with_a_sure_source": list(kept)}
 
 
 def _oddball(config: Honesty) -> dict[str, Any]:

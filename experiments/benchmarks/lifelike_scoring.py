@@ -11,7 +11,8 @@ from mne.transforms import apply_trans
 from scipy.optimize import linear_sum_assignment
 
 from experiments.benchmarks.lifelike import FAR_APART, Lifelike, TrueSource
-from megjax.results.sources import CHI2_95, region_radius
+from megjax.models.verdict import CHI2_95
+from megjax.results.sources import region_radius
 from megjax.results.track import DipoleTrack
 
 FARTHEST_MATCH = 0.03  # m. A row further from a true source than this does not stand for it.

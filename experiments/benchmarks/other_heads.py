@@ -38,13 +38,13 @@ class OtherHead(NamedTuple):
     """Takes places in fsaverage's head frame to this one's."""
 
 
-def _digitised(person: str) -> mne.Info:
+def digitised(person: str) -> mne.Info:
     name = "neuromag/left_auditory-ave.fif" if person == "sample" else f"geometry/{person}-info.fif"
     info = mne.io.read_info(data_folder() / name, verbose="error")
     return mne.pick_info(info, mne.pick_types(info, eeg=True, exclude=()))
 
 
-def _sample() -> tuple[list[Surface], Float[np.ndarray, "4 4"]]:
+def sample_head() -> tuple[list[Surface], Float[np.ndarray, "4 4"]]:
     """Its layers, on meshes as fine as the template's, and the matrix to it from fsaverage's head frame."""
     to_mri, folder = mne.read_trans(data_folder() / "neuromag/audvis-trans.fif"), data_folder() / "subjects"
     to_mri = (to_mri if to_mri.from_str == "head" else mne.transforms.invert_transform(to_mri))["trans"]
@@ -67,6 +67,14 @@ def _reaches(surface: Surface, centre: Float[np.ndarray, " 3"], points: Points) 
     return np.linalg.norm(met - centre, axis=1) / np.linalg.norm(points - centre, axis=1)
 
 
+def within_skull(layers: list[Surface], points: Points) -> Points:
+    """The points, drawn in along their rays where they lie too far out."""
+    centre = layers[2].vertices.mean(axis=0)
+    rays = points - centre
+    room = _reaches(layers[2], centre, centre + np.resize(rays, (max(len(rays), 8), 3)))[: len(rays)]
+    return centre + rays * np.minimum(room - CLEARANCE / np.linalg.norm(rays, axis=1), 1)[:, None]
+
+
 def _warp(scalp: Surface, matrix: Float[np.ndarray, "4 4"], targets: Points) -> Callable[[Points], Points]:
     """The matrix, and then a smooth stretch along the rays that takes the scalp through the targets."""
     scalp = scalp._replace(vertices=apply_trans(matrix, scalp.vertices))
@@ -85,18 +93,15 @@ def _warp(scalp: Surface, matrix: Float[np.ndarray, "4 4"], targets: Points) -> 
 @cache
 def other_head(person: str) -> OtherHead:
     """Every second pair of people starts from fsaverage."""
-    number, own = PEOPLE.index(person), _digitised(person)
-    layers, to_base = (list(fsaverage.layers()), np.eye(4)) if number % 4 > 1 else _sample()
+    number, own = PEOPLE.index(person), digitised(person)
+    layers, to_base = (list(fsaverage.layers()), np.eye(4)) if number % 4 > 1 else sample_head()
     warp: Callable[[Points], Points] = np.asarray
     if person != "sample":
-        base = np.eye(4) if number % 4 > 1 else fit_template(_digitised("sample")).to_template
+        base = np.eye(4) if number % 4 > 1 else fit_template(digitised("sample")).to_template
         warp = _warp(layers[0], np.linalg.inv(fit_template(own).to_template) @ base, scalp_points(own))
-    centre = layers[2].vertices.mean(axis=0)
 
     def carry(points: Points) -> Points:
-        rays = apply_trans(to_base, points) - centre
-        room = _reaches(layers[2], centre, centre + np.resize(rays, (max(len(rays), 8), 3)))[: len(rays)]
-        return warp(centre + rays * np.minimum(room - CLEARANCE / np.linalg.norm(rays, axis=1), 1)[:, None])
+        return warp(within_skull(layers, apply_trans(to_base, points)))
 
     cortex, conductivities = lifelike_head.cortex(), (0.3, 0.006 * SKULLS[number % 2], 0.3)
     warped = [layer._replace(vertices=warp(layer.vertices)) for layer in layers]
@@ -109,9 +114,9 @@ def other_head(person: str) -> OtherHead:
         )
         for channel, original in zip(info["chs"][:N_MEG], helmet["chs"], strict=True):
             channel.update(loc=original["loc"], coil_type=original["coil_type"])
-        digitised = mne.channels.DigMontage(dig=[p for p in own["dig"] if p["kind"] != 3], ch_names=[])
+        shape = mne.channels.DigMontage(dig=[p for p in own["dig"] if p["kind"] != 3], ch_names=[])
         places = dict(zip(own.ch_names, electrode_positions(own), strict=True))
-        info.set_montage(mne.channels.make_dig_montage(**digitised.get_positions() | {"ch_pos": places}))
+        info.set_montage(mne.channels.make_dig_montage(**shape.get_positions() | {"ch_pos": places}))
         info = mne.EvokedArray(np.zeros((info["nchan"], 1000)), info).filter(None, 40).info
     return OtherHead(info, gain, background_of(info, gain), carry)
 

@@ -23,9 +23,10 @@ from megjax.anatomy.areas import areas_of
 from megjax.anatomy.registration import in_mni
 from megjax.feedback.problems import Remarks
 from megjax.forward.layers import Points
+from megjax.models.verdict import CHI2_95
 from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.head.lead_field import tabulate
-from megjax.results.sources import CHI2_95, at_peaks, find_sources
+from megjax.results.sources import at_peaks, find_sources
 from megjax.tracking.options.arguments import Options
 
 HESCHL = np.array([[-45, -22, 10], [45, -22, 10]])  # mm, in MNI space

@@ -2,8 +2,8 @@
 
 The likelihood's power β grows by a fixed factor from stage to stage. Each stage reweights the particles,
 resamples them, and moves them by a Markov kernel that leaves the tempered posterior unchanged. The particles
-form groups that never mix, so the scatter between groups is the sampler's own error. While that is large,
-the sampler goes on.
+form groups that never mix, so the scatter between groups is the sampler's own error. Its size while
+they settle decides how many moves the kept draws get. Those draws decide nothing, so their scatter is fair.
 
 BlackJAX's tempered SMC multiplies one log-likelihood by β. Here a model may integrate out variables after
 tempering, and fit its proposals to each group.
@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from megjax.arrays import cond, fold_in, put, uniform, vmap, while_loop, xp
 from megjax.inference.mapping import Mapper
@@ -53,10 +53,15 @@ class Tempering(NamedTuple):
 
     log_likelihoods: Callable[[PyTree, Float[Array, " powers"]], Float[Array, "particles powers"]]
     """``(particles, βs) -> log`` of the tempered likelihood, which is 0 at β = 0."""
-    move: Callable[[PyTree, Scalar, Index, Index], PyTree]
-    """``(particles, β, start, stop) -> particles``, after the moves with the numbers from start to stop."""
-    agree: Callable[[PyTree], Bool[Array, ""]]
-    """``draws ->`` whether they are alike in all groups. Each leaf has the axes (groups, draws)."""
+    move: Callable[[PyTree, PyTree, Scalar, Index, Index], PyTree]
+    """``(particles, guides, β, start, stop) -> particles``, after the moves numbered from start to stop.
+
+    Proposals may be fitted to the `guides`. Fitted to the particles that they move, they would not keep the
+    posterior. So the guides are the particles of a stage before, and stay the same once draws are kept. With
+    no earlier stage, each half of the particles guides the other.
+    """
+    disagreement: Callable[[PyTree], Scalar]
+    """``draws ->`` how far the groups differ, over what is tolerated. The axes are (groups, draws)."""
 
 
 class Schedule(NamedTuple):
@@ -74,7 +79,7 @@ class Schedule(NamedTuple):
     thinning: int = 2
     """Those stages have so many times the moves."""
     n_extensions: int = 2
-    """The most times that they are run again while the groups disagree, each time with twice the moves."""
+    """The most times that those moves are doubled, if the groups disagree while they settle."""
 
 
 class Tempered(NamedTuple):
@@ -113,9 +118,9 @@ def run_tempering(
 ) -> Tempered:
     """Take draws of the prior to the posterior. β starts at about `first`, where the data hardly count.
 
-    Unless `from_prior`, the particles are draws at β = `first`, and one stage takes them to 1. It is repeated
-    while it makes one far likelier than most were, and a few times more, so that a new mode is climbed and
-    spreads. The model may fold the particles' numbers into `key`: this folds in only higher ones.
+    Unless `from_prior`, the particles are draws at β = `first`, and one stage takes them to 1. Its moves are
+    repeated while they make one far likelier than most were, and a few times more, so that a new mode is
+    climbed. The model may fold the particles' numbers into `key`: this folds in only higher ones.
     """
     n, n_groups, n_kept = len(jax.tree.leaves(particles)[0]), schedule.n_groups, schedule.n_kept
     if n % n_groups:
@@ -134,52 +139,59 @@ def run_tempering(
     def by_group(kept: PyTree[Array]) -> PyTree[Array]:
         return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1).reshape(n_groups, -1, *leaf.shape[2:]), kept)
 
+    def doublings(pilot: PyTree[Array]) -> Index:
+        """The error's variance falls as the number of moves."""
+        variance = xp.nan_to_num(model.disagreement(by_group(pilot))) ** 2 / schedule.thinning
+        wanted = xp.ceil(xp.log2(xp.maximum(variance, 1)))
+        return xp.minimum(wanted, schedule.n_extensions).astype(np.int32)
+
     def take_stage(carry: tuple) -> tuple:
-        _, particles, patience, (kept, log_evidences, ess, stage, n_moves) = carry
+        (particles, guides), (last, n_doublings, scores), (kept, log_evidences, ess, stage, n_moves) = carry
         beta, taken = power(stage), stage + 1
 
         def reweigh() -> tuple:
             before = power(stage - 1) * (stage > 0) if from_prior else first
-            scores = model.log_likelihoods(particles, xp.stack([before, beta]))
-            gains = (scores[:, 1] - scores[:, 0]).reshape(n_groups, -1)
-            ancestors, log_means, size = _resample(key, stage, gains)
+            both = model.log_likelihoods(particles, xp.stack([before, beta]))
+            ancestors, log_means, size = _resample(
+                key, stage, (both[:, 1] - both[:, 0]).reshape(n_groups, -1)
+            )
             chosen = jax.tree.map(lambda leaf: leaf[ancestors], particles)
-            return chosen, log_evidences + log_means, xp.minimum(ess, size), scores[:, 1]
+            return chosen, log_evidences + log_means, xp.minimum(ess, size), both[:, 1]
 
         particles, log_evidences, ess, scores = cond(
-            (stage < n_rising) | (not from_prior),
-            reweigh,
-            lambda: (particles, log_evidences, ess, xp.zeros(n, real)),
+            stage < n_rising, reweigh, lambda: (particles, log_evidences, ess, scores)
         )
-        extension, row = divmod(xp.maximum(stage - first_kept, 0), n_kept)
-        factor = xp.where(stage < first_kept, 1, schedule.thinning << (extension * from_prior))
+        if from_prior and n_groups > 1:
+            n_doublings = cond(stage == first_kept, lambda: doublings(kept), lambda: n_doublings)
+        factor = xp.where(stage < first_kept, 1, schedule.thinning << n_doublings)
         stop = (n_moves + schedule.n_moves * factor).astype(np.int32)
-        particles = model.move(particles, beta, n_moves, stop)
+        if not from_prior:
+            guides = jax.tree.map(lambda leaf: leaf[np.roll(np.arange(n), n // 2)], particles)
+        unmoved, particles = particles, model.move(particles, guides, beta, n_moves, stop)
+        guides, row = cond(stage < first_kept, lambda: unmoved, lambda: guides), (stage - first_kept) % n_kept
         kept = cond(
-            stage < first_kept,
+            stage < first_kept - n_kept,
             lambda: kept,
             lambda: jax.tree.map(lambda rows, new: put(rows, row, new), kept, particles),
         )
         executor.report(taken / n_stages)
-
-        more = taken < n_stages
         if not from_prior:
-            best = xp.max(model.log_likelihoods(particles, xp.ones(1, real)))
-            patience = xp.where(2 * xp.sum(scores < best - CLIMBING) >= n, taken + PATIENCE, patience)
-            more |= taken < xp.minimum(patience, n_stages + MOST_REPEATS)
-        elif n_groups > 1:
-            more |= row < n_kept - 1
-            may_extend = ~more & (extension < schedule.n_extensions)
-            more |= ~cond(may_extend, lambda: model.agree(by_group(kept)), lambda: np.True_)
-        return more, particles, patience, Tempered(kept, log_evidences, ess, taken, stop)
+            before, scores = scores, model.log_likelihoods(particles, xp.ones(1, real))[:, 0]
+            climbed = 2 * xp.sum(before < xp.max(scores) - CLIMBING) >= n
+            last = xp.clip((taken + PATIENCE) * climbed, last, n_stages + MOST_REPEATS).astype(np.int32)
+        return (
+            (particles, guides),
+            (last, n_doublings, scores),
+            Tempered(kept, log_evidences, ess, taken, stop),
+        )
 
     blank = jax.tree.map(lambda leaf: xp.zeros((n_kept, *leaf.shape), leaf.dtype), particles)
     zero = xp.zeros((), np.int32)
-    carry = (
-        np.True_,
-        particles,
-        zero,
+    books = xp.asarray(n_stages, np.int32), zero, xp.zeros(n, real)
+    start = (
+        (particles, particles),
+        books,
         Tempered(blank, xp.zeros(n_groups, real), xp.asarray(n, real), zero, zero),
     )
-    carry = while_loop(lambda carry: carry[0], take_stage, carry)
-    return carry[3]._replace(draws=by_group(carry[3].draws))
+    done = while_loop(lambda carry: carry[2].n_stages < carry[1][0], take_stage, start)[2]
+    return done._replace(draws=by_group(done.draws))

@@ -3,6 +3,8 @@
 LISTED = 0.2  # the probability from which an average's source has a row
 FIRM_PROBABILITY = 0.95
 FIRM_RADIUS = 25.0  # mm, of the 95% region: a wider one spans more than a gyrus and its neighbours
+CHI2_95 = 7.815  # 95% of a Gaussian in three dimensions
+SURE = 1e3  # log odds that stand for certainty
 PROBABLY_MOVING = 1.0  # log odds, on the scale of Kass and Raftery (1995). From these a source gets a path.
 
 # What the draws without a source have instead.
@@ -10,8 +12,8 @@ ALONE, ELSEWHERE, OR_TWO, OR_ONE = range(4)
 INSTEAD = {
     ALONE: "",
     ELSEWHERE: "the data also fit a source elsewhere",
-    OR_TWO: "the data also fit two lateral sources instead",
-    OR_ONE: "the data also fit one deep source instead of two",
+    OR_TWO: "the data also fit two sources instead of this one",
+    OR_ONE: "the data also fit one source instead of two",
 }
 
 

@@ -14,11 +14,12 @@ from matplotlib.patheffects import withStroke
 from megjax.feedback.checks import checked
 from megjax.feedback.problems import InputError
 from megjax.models.timeseries import spread
+from megjax.models.verdict import CHI2_95
 from megjax.report.selection import is_doubtful, labelled, name_of, placed_sources
 from megjax.report.style import GREY, add_colour_bar, literal, new_figure, say
 from megjax.report.views import VIEWS, View, head_views
 from megjax.results.clock import clock_of
-from megjax.results.sources import CHI2_95, Source, is_on, region_radius, unit_vectors
+from megjax.results.sources import Source, is_on, region_radius, unit_vectors
 from megjax.results.track import DipoleTrack
 
 COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0, 0.88, 256)))  # Its yellow is lost on white.

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from megjax.models.verdict import FIRM_PROBABILITY, LISTED, PROBABLY_MOVING, reasons_against
+from megjax.models.verdict import CHI2_95, FIRM_PROBABILITY, PROBABLY_MOVING, reasons_against
 from megjax.results.fields import Fields
 
 ON = 0.5  # the probability from which a dipole counts as on
-CHI2_95 = 7.815  # 95% of a Gaussian in three dimensions
 Z_95 = 1.96  # 95% of a Gaussian in one
 LOCALISED_RADIUS = 0.03  # m. A wider region spans several lobes, so its centre says nothing.
 
@@ -124,9 +123,8 @@ def name_of(track: Fields, source: Source) -> str:
 
 
 def is_placed(track: Fields, source: Source) -> bool:
-    """A sampled source has a centre however wide its region, unless it is a given dipole with no signal."""
-    at = source.peak, source.column
-    return source.localised or bool(track.p_source[at] >= LISTED or track.named[at])
+    """A sampled source has a centre however wide its region. The earliest results have no draws."""
+    return source.localised or bool(np.isfinite(track.p_source[source.peak, source.column]))
 
 
 def is_likely(track: Fields, source: Source) -> bool:

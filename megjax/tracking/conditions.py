@@ -15,7 +15,6 @@ from megjax.feedback.problems import InputError, Remarks
 from megjax.feedback.verbosity import Verbose, log_level
 from megjax.files import Conductor, PathLike, Trans
 from megjax.forward.moments import fit_moments
-from megjax.inference.mapping import replicate
 from megjax.models.contrast import Average, Shared, contrast
 from megjax.models.tracker.layout import LONGEST_WINDOW
 from megjax.recordings.inputs.baseline import baseline_samples
@@ -95,16 +94,7 @@ def _plan(request: Request, prepared: Prepared, n: int) -> Plan:
             f"Blocks were lengthened to {1e3 * size / sfreq:.0f} ms, so that all conditions fit."
         )
     layout = smoother_layout(settings, request.method, 1).holding(n * blocks.n_blocks)
-    plan = make_plan(prepared, settings, layout, blocks)
-
-    # One condition's noise, and the error of its baseline, say nothing of the next one's.
-    timing = jax.device_get(plan.timing)
-    own = len(timing.basis) * blocks.n_blocks
-    tiled = {
-        name: np.pad(np.kron(np.eye(n, dtype=matrix.dtype), matrix[-own:, -own:]), (len(matrix) - n * own, 0))
-        for name, matrix in (("cov", timing.cov), ("whitener", timing.whitener))
-    }
-    return replace(plan, timing=replicate(timing._replace(**tiled), settings.devices))
+    return make_plan(prepared, settings, layout, blocks, n_copies=n)
 
 
 def _read(request: Request, prepared: Prepared, recording: Recording) -> tuple[Samples, np.ndarray | None]:

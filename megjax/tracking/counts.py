@@ -17,7 +17,7 @@ from megjax.files import Conductor, Instance, PathLike, Trans
 from megjax.runtime.threads import one_blas_thread
 from megjax.tracking.engine.chunks import Engine
 from megjax.tracking.engine.plan import Plan
-from megjax.tracking.engine.setup import with_counts
+from megjax.tracking.engine.setup import with_limits
 from megjax.tracking.feeding import stretches
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.options.settings import MOST_DIPOLES
@@ -26,20 +26,28 @@ from megjax.tracking.request import open_request
 if TYPE_CHECKING:
     import pandas as pd
 
-RESOLVED = 0.01  # the least share of the draws that gives the odds of a count
 
-
-def _sampled(plan: Plan, count: int) -> tuple[float, Float[np.ndarray, " windows"], float]:
-    """Allow this count and one fewer. The evidence, its share of the draws, and its prior log odds."""
-    plan = replace(plan, setup=with_counts(plan.setup, plan.settings, count - 1, count))
+def _sampled(plan: Plan, fewest: int, most: int) -> tuple[float, Float[np.ndarray, "windows slots+1"]]:
+    """With these limits on the count: the evidence, and each count's share of the draws."""
+    plan = replace(plan, setup=with_limits(plan.setup, plan.settings, fewest, most))
     parts = list(stretches(plan, Engine(plan, [0])))
     rows = [part.rows[0] for part in parts]
-    shares = np.concatenate([row.numbers[np.unique(row.steps), count] for row in rows])
+    shares = np.concatenate([row.numbers[np.unique(row.steps)] for row in rows])
+    return parts[-1].checkpoint.totals[0].log_evidence, shares
+
+
+def _log_evidence(plan: Plan, count: int, of_one_fewer: float) -> float:
+    """By the odds of the two counts in their joint draws. Draws that lack either give no odds."""
+    both, shares = _sampled(plan, count - 1, count)
     fewer, more = (
-        float(np.asarray(with_counts(plan.setup, plan.settings, n, n).scene.prior.log_ahead)[0, 0, 0])
+        float(np.asarray(with_limits(plan.setup, plan.settings, n, n).scene.prior.log_ahead)[0, 0, 0])
         for n in (count - 1, count)
     )
-    return parts[-1].checkpoint.totals[0].log_evidence, shares, more - fewer
+    if shares[:, count - 1 : count + 1].all():
+        return of_one_fewer + float(np.sum(logit(shares[:, count].astype(float)) - (more - fewer)))
+    if not shares[:, count - 1].any():
+        return both + len(shares) * float(np.logaddexp(0, fewer - more))
+    return _sampled(plan, count, count)[0]
 
 
 @checked
@@ -56,7 +64,7 @@ def compare_counts(
     """The evidence for each number of dipoles in the window.
 
     Each number is sampled together with the one below it, and their shares of the draws give their odds.
-    Where the lower is never drawn, the sampler's own estimate of the evidence serves.
+    Where either is never drawn, the sampler's own estimate of the evidence serves.
 
     Parameters
     ----------
@@ -88,10 +96,6 @@ def compare_counts(
         plan = open_request(inst, asked).plan()
         log_evidence = [0.0]
         for count in bar(range(1, max_dipoles + 1), "Counts", max_dipoles):
-            both, shares, prior_odds = _sampled(plan, count)
-            odds = logit(shares.clip(RESOLVED, 1 - RESOLVED))
-            by_draws = log_evidence[-1] + float(np.sum(odds - prior_odds))
-            by_sampler = both + len(shares) * np.logaddexp(0, -prior_odds)
-            log_evidence.append(max(by_draws, by_sampler) if shares.max() > 1 - RESOLVED else by_draws)
+            log_evidence.append(_log_evidence(plan, count, log_evidence[-1]))
     columns = {"log_evidence": log_evidence, "probability": softmax(log_evidence)}
     return pd.DataFrame(columns).rename_axis("n_dipoles")

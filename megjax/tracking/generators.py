@@ -14,10 +14,10 @@ from megjax.generators.scanning import Grid
 from megjax.generators.screening import SHORTEST
 from megjax.generators.search import find_series
 from megjax.generators.stream import Stream
+from megjax.models.verdict import CHI2_95
 from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.preparation import Prepared
 from megjax.results.joining import Joiner
-from megjax.results.sources import CHI2_95
 from megjax.results.track import DipoleTrack
 from megjax.tracking.assembly.tracks import to_track
 from megjax.tracking.engine.blocks import lay_blocks

@@ -24,7 +24,7 @@ from megjax.recordings.noise.spatial import N_DIRECTIONS
 from megjax.recordings.preparation import prepare_sensors
 from megjax.results.sources import unit_vectors
 from megjax.runtime.threads import one_blas_thread
-from megjax.tracking.engine.setup import expect_sampler, make_setup, with_counts
+from megjax.tracking.engine.setup import expect_sampler, make_setup, with_limits
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.options.settings import Priors
 from megjax.tracking.patterns import by_sight, locate_each, place_columns, refuse_options, remarks_of
@@ -168,7 +168,7 @@ def fit_maps(
             )
         values = values / np.linalg.norm(whitener @ values, axis=0)
         rows = by_sight(sensors, whitener)[:N_DIRECTIONS]
-        setup = with_counts(make_setup(sensors, settings, LAYOUT, rows), settings, 1, 2)
+        setup = with_limits(make_setup(sensors, settings, LAYOUT, rows), settings, 1, 2)
         scaled = np.sqrt(len(whitener) / FLOOR) * (setup.directions @ values).T[:, None]
         fields, located = (whitener @ values).T, locate_each(setup, settings, LAYOUT, scaled)
         shown = bar(located, "Fitting", len(fields))

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from megjax.anatomy.areas import Anatomy
 from megjax.feedback.problems import InputError, Remarks
 from megjax.models.tracker.layout import Layout
-from megjax.models.tracker.model.density import head_error
+from megjax.models.tracker.model.parameters import head_error
 from megjax.models.tracker.summary.sources import Sources
 from megjax.models.tracker.window import read_draws
 from megjax.recordings.cleaning.sensor_array import SensorArray

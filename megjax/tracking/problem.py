@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import mne
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,10 +12,15 @@ from megjax.feedback.checks import checked
 from megjax.feedback.problems import InputError
 from megjax.feedback.verbosity import Verbose, log_level
 from megjax.files import Conductor, Instance, PathLike, Trans
-from megjax.models.tracker.model.density import Model
+from megjax.models.tracker.model.configurations import make_configuration
+from megjax.models.tracker.model.density import log_prior
+from megjax.models.tracker.model.parameters import Configuration, Model
 from megjax.models.tracker.model.scene import model_of
 from megjax.models.tracker.window import reduce_window
+from megjax.results.sources import at_peaks, find_sources, is_likely
+from megjax.results.track import DipoleTrack
 from megjax.runtime.threads import one_blas_thread
+from megjax.tracking.engine.plan import in_window
 from megjax.tracking.engine.runner import in_numpy
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.request import open_request
@@ -30,6 +36,30 @@ class Problem(NamedTuple):
     """A·m. Amplitudes times these are a source's waveform, for a moment of length 1."""
     times: Float[np.ndarray, " samples"]
     """s."""
+
+    def configuration(self, sources: "DipoleTrack | Float[np.ndarray, 'dipoles 3']") -> Configuration:
+        """Dipoles at a track's likely sources, or at places in mm, for `log_density`.
+
+        Parameters
+        ----------
+        sources : DipoleTrack or array of shape (dipoles, 3)
+            In the head frame.
+
+        Returns
+        -------
+        Configuration
+            As from `megjax.models.tracker.make_configuration`.
+        """
+        if isinstance(sources, DipoleTrack):
+            likely = [source for source in find_sources(sources) if is_likely(sources, source)]
+            sources = 1e3 * sources.pos[at_peaks(likely)]
+        found = make_configuration(self.model, jnp.asarray(sources), self.fields)
+        if not np.isfinite(log_prior(self.model, found)):
+            raise InputError(
+                "The model rules these dipoles out. Give places in mm that lie in the head and any region, "
+                "as many as n_dipoles allows, and make the problem without named sources."
+            )
+        return found
 
 
 @checked
@@ -67,25 +97,20 @@ def make_problem(
         options.setdefault("method", "smc")
         plan = open_request(inst, Options(cov=cov, bem=bem, trans=trans, **options)).plan(will_sample=False)
         (size, origin, window, times_of, n_blocks), layout = plan.blocks, plan.layout
-        basis = plan.timing.basis
         if n_blocks > layout.window:
             raise InputError(
                 f"The window is longer than {plan.description['window_s']:g} s. Narrow tmin and tmax."
             )
-        first = (layout.window - n_blocks) * size + window.start - origin
-        samples, own = (
-            np.full((layout.window * size, len(plan.setup.directions)), np.nan),
-            slice(first, first + len(window)),
-        )
-        samples[own] = (plan.setup.directions @ plan.prepared.read(window)[0]).T
-        blocks = np.pad(
-            samples.reshape(layout.window, size, -1), ((0, 0), (0, basis.shape[1] - size), (0, 0))
-        )
-        scene = plan.setup.scene
+        lead_in, basis = window.start - origin, plan.timing.basis
+        samples = plan.setup.directions @ plan.prepared.read(window)[0]
+        blocks = in_window(plan, np.pad(samples, ((0, 0), (lead_in, 0)), constant_values=np.nan))
         fields, found = in_numpy(reduce_window, plan.tracker, blocks, n_basis=layout.n_basis)
-        model = in_numpy(model_of, scene, fields)
+        model = in_numpy(model_of, plan.setup.scene, fields)
+    first = (layout.window - n_blocks) * size + lead_in
+    own = slice(first, first + len(window))
     courses = (np.asarray(found.synthesis) @ np.linalg.pinv(np.asarray(basis)[:, :size]).T).reshape(
         layout.n_basis, -1
     )[:, own]
-    courses *= plan.setup.moment_unit * model.head.unit
+    unit = (plan.setup.moment_unit * model.head.unit).astype(model.head.unit.dtype)
+    model, courses = model._replace(head=model.head._replace(unit=unit)), unit * courses
     return Problem(jax.device_put(model), jax.device_put(fields.values), courses, times_of(np.array(window)))

@@ -57,7 +57,9 @@ def test_likelihood_equals_dense_gaussian_and_has_its_gradient(head, misfit):
 
     def dense(positions):
         lead = np.asarray(lead_at(positions), float).reshape(-1, N_SENSORS)
-        covs = [np.eye(N_SENSORS) + 9 * lead.T @ lead + misfit**2 * (y @ y) * shape for y in samples]
+        covs = [np.eye(N_SENSORS) + 9 * lead.T @ lead + misfit**2 * 9 * np.sum(lead**2) * shape] * len(
+            samples
+        )
         constant = samples.size / 2 * np.log(2 * np.pi)
         return constant + sum(
             multivariate_normal(cov=c).logpdf(y) for c, y in zip(covs, samples, strict=True)
@@ -97,7 +99,7 @@ def test_a_still_dipole_equals_quadrature(run):
         np.mean([getattr(one, name)[3, one.firm[3]] for one in runs], axis=0)
         for name in ("position", "position_cov")
     )
-    # The tracker must learn the course too. These bounds are what that costs, and Laplace's method.
+    # The tracker must learn the course too. These bounds are what that costs, and the table's error.
     (error,) = place - mean
     assert error @ np.linalg.solve(cov, error) < 0.7**2
     widths = np.sqrt(np.linalg.eigvals(np.linalg.solve(cov, region[0])))
@@ -186,8 +188,8 @@ def test_it_lowers_for_cuda(head, smooth):
 
 def test_the_manuals_page_runs_and_its_samplers_agree():
     """Its tracker has the shapes of this file's, and so shares its compilation."""
-    names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL)), names)
+    names, page = {}, PAGE.read_text(encoding="utf-8").split("### A real recording")[0]
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
     paths, chains = np.asarray(names["paths"]), np.asarray(names["chains"].paths)[:, :, 1:]
     # Each side has over 400 effective draws.
     assert np.all(

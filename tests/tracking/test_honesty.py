@@ -1,15 +1,21 @@
 """That probabilities are true in real noise, and do not depend on bookkeeping."""
 
+import re
+from pathlib import Path
+
 import jax
 import mne
 import numpy as np
 import pytest
+from scipy.special import expit
 
 import megjax
-from experiments.benchmarks import nulls
+from experiments.benchmarks import nulls, resting
+from megjax.arrays import on_host
 from megjax.models import tracker
-from megjax.models.tracker.model.density import patterns_of, sample_prior
-from megjax.models.tracker.model.prior import OFF, SINGLE
+from megjax.models.tracker.model.chance import fit_chance
+from megjax.models.tracker.model.marks import log_odds_of_responses
+from megjax.models.tracker.model.patterns import patterns_of
 from megjax.recordings.head.simulation import canonical_helmet
 from tests.simulated import FEW, LEFT, RIGHT, SPHERE, error_mm, evoked_of, moments_at, still
 
@@ -22,16 +28,40 @@ def off_mm(table, place):
     return np.linalg.norm(table[["x_mm", "y_mm", "z_mm"]].to_numpy(float) - 1e3 * place, axis=1)
 
 
-def test_null_averages_of_real_eeg_have_no_source(data_dir):
-    tables = [
-        megjax.track_dipoles(
-            *nulls.arguments(nulls.null_trials("eeg", seed), given), tmin=0, verbose="error"
-        ).sources()
-        for given in ("trials", "covariance", "average")
-        for seed in (2000, 2001)
+def p_response(*arguments, **options):
+    """Of the loudest time course. A source is hardly more probable, and this needs no sampler."""
+    model, fields, *_ = jax.device_get(megjax.make_problem(*arguments, verbose="error", **options))
+    with on_host():
+        return expit(log_odds_of_responses(model, fields).max())
+
+
+@pytest.mark.parametrize("given", ["trials", "average"])
+def test_resting_people_seldom_have_a_response(data_dir, given):
+    trials = (resting.plant(path, 2000 + k, 0).epochs for path in resting.recordings(1)[:6] for k in range(5))
+    found = np.array([p_response(*nulls.arguments(epochs, given)) for epochs in trials])
+    # Of 30, a rate of 12% passes 49 times in 50, and one of 40% once in 25. So do 2% and 20%.
+    assert np.sum(found >= 0.5) <= 7
+    assert np.sum(found >= 0.95) <= 2
+
+
+def test_what_the_sign_flip_test_finds_is_a_likely_response(data_dir):
+    planted = [
+        (path, resting.plant(path, 2010 + k, 30e-9).epochs)
+        for path in resting.recordings(1)[:6]
+        for k in range(4)
     ]
-    # At the rates that are promised, 5, 10 and 15%, three of these six has a chance of 1.5%.
-    assert sum((table["probability"] >= 0.95).any() for table in tables) <= 2
+    found = [p_response(epochs) for path, epochs in planted if resting.sign_flip_p(path, epochs) <= 0.01]
+    # Of 18, a rate of 90% passes 35 times in 36, and one of 60% once in 11.
+    assert len(found) >= 15
+    assert np.mean(np.array(found) >= 0.5) >= 0.75
+
+
+def test_nulls_of_known_tail_give_its_level_and_spread():
+    """The loudest courses of each null are a Poisson process, with one over 30 and a mean excess of 5."""
+    loud = 30 - 5 * np.log(np.random.default_rng(0).exponential(size=(2000, 8)).cumsum(axis=1))
+    with on_host():
+        chance = fit_chance(loud, 0.0, 0.0)
+    assert chance[:2] == pytest.approx((30, 5), abs=4 * 5 / np.sqrt(1800))
 
 
 def test_a_muscles_bursts_in_a_raw_recording_are_no_source_and_a_spike_is_one():
@@ -99,42 +129,36 @@ def test_the_median_nerves_first_cortical_response_is_in_the_left_hand_area(data
         assert z > 0.06
 
 
-def test_an_adults_table_says_that_one_deep_source_or_two_lateral_ones_would_fit(data_dir):
-    """In a sphere, and with no anatomy, these data do not decide."""
-    path = data_dir / "eeg/oddball/adult15-ave.fif"
-    flat = megjax.Priors(grey_matter=False)
-    table = megjax.track_dipoles(
-        path, bem="sphere", priors=flat, condition="standard", tmax=0.25, verbose="error"
-    ).sources()
-    (deep,) = table[table.why_not_firm.str.contains("two lateral sources instead")].itertuples()
-    lateral = table.x_mm[table.why_not_firm.str.contains("one deep source instead")]
-    assert len(lateral) > 0  # Each has a probability of 0.15 to 0.5, so only one may be listed.
-    assert (np.abs(lateral - deep.x_mm) > 15).all()
-    assert not deep.firm
-    assert 0.2 < deep.p_main_mode < 0.95
-
-
 def test_a_problems_arrays_hold_the_source_and_its_waveform():
-    model, fields, courses, times = megjax.make_problem(*still(size=30e-9), SPHERE, verbose="error")
+    problem = megjax.make_problem(*still(size=30e-9), SPHERE, verbose="error")
+    model, fields, courses, times = problem
+    values, rebuild = tracker.continuous(problem.configuration(1e3 * LEFT[None]))
 
     @jax.jit
-    def at(place):
-        state = sample_prior(jax.random.key(0), model)
-        own, slots = state.components, np.arange(model.prior.n_slots)
-        own = own._replace(
-            kind=0 * own.kind + np.where(slots == 0, SINGLE, OFF),
-            twin=0 * own.twin + slots,
-            second=own.second & False,
-            host=0 * own.host + slots,
-            position=own.position.at[0].set(place),
-            shape=(0 * own.shape).at[0, :3].set(3**0.5 * moments_at(LEFT, 1.0)),
-            size=0 * own.size,
-        )
-        state = state._replace(components=own, levels=0 * state.levels)
-        return tracker.log_density(model, state, fields), patterns_of(model, state, slots)[0]
+    def at(model, place):
+        state = rebuild(values | {"position": place[None]})
+        return tracker.log_density(model, state, fields), patterns_of(model, state, np.arange(1))[0]
 
-    best, pattern = at(1e3 * LEFT)
-    assert all(at(1e3 * LEFT + step)[0] < best - 1 for step in 5 * np.r_[np.eye(3), -np.eye(3)])
-    waveform = np.asarray(fields @ pattern / (pattern @ pattern)) @ courses
+    best, pattern = at(model, 1e3 * LEFT)
+    assert all(at(model, 1e3 * LEFT + step)[0] < best - 1 for step in 5 * np.r_[np.eye(3), -np.eye(3)])
+    sign = np.sign(values["shape"][0, :3] @ moments_at(LEFT, 1.0))
+    waveform = sign * np.asarray(fields @ pattern / (pattern @ pattern)) @ courses
     assert waveform[times >= 0].mean() == pytest.approx(30e-9, rel=0.1)
     assert abs(waveform[times < -0.01].mean()) < 3e-9
+    with pytest.raises(megjax.InputError, match="lie in the head"):
+        problem.configuration(np.full((1, 3), 300.0))
+
+
+def test_the_manual_takes_a_real_recording_to_nuts(data_dir, monkeypatch):
+    page = (
+        (Path(__file__).parents[2] / "docs/own-model.md")
+        .read_text(encoding="utf-8")
+        .split("### A real recording")[1]
+    )
+    monkeypatch.chdir(data_dir / "neuromag")
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names := {})
+    assert all(np.isfinite(slope).all() for slope in names["gradient"].values())
+    places, table = np.asarray(names["places"]), names["track"].sources().query("probability >= 0.5")
+    assert len(np.unique(places[:, 0, 0])) > len(places) / 2
+    distances = np.linalg.norm(places.mean(axis=0) - table[["x_mm", "y_mm", "z_mm"]], axis=1)
+    assert (distances < 1.5 * table["radius_mm"]).all()

@@ -35,6 +35,7 @@ def test_the_evidence_finds_their_number(synchronous):
     assert list(table.index) == list(range(6))
     assert table["probability"].idxmax() == 2
     assert table["probability"].sum() == pytest.approx(1)
+    assert table["probability"][1] < 1e-6
 
 
 def test_sources_come_and_go_and_keep_their_columns():

@@ -7,16 +7,11 @@ of the noise. docs/method.md explains it all, and docs/own-model.md gives an exa
 """
 
 from megjax.models.tracker.model.beliefs import Beliefs
-from megjax.models.tracker.model.density import (
-    Configuration,
-    Model,
-    log_density,
-    make_model,
-    simulate,
-    true_positions,
-)
+from megjax.models.tracker.model.configurations import continuous, make_configuration
+from megjax.models.tracker.model.density import log_density, simulate
 from megjax.models.tracker.model.head import Head, make_head
 from megjax.models.tracker.model.likelihood import log_likelihood
+from megjax.models.tracker.model.parameters import Configuration, Model, make_model, true_positions
 from megjax.models.tracker.model.prior import make_prior
 from megjax.models.tracker.sampler.sampling import Draws, sample
 from megjax.models.tracker.summary.posterior import Posterior
@@ -29,8 +24,10 @@ __all__ = [
     "Head",
     "Model",
     "Posterior",
+    "continuous",
     "log_density",
     "log_likelihood",
+    "make_configuration",
     "make_head",
     "make_model",
     "make_prior",

@@ -177,6 +177,12 @@ def bell(offsets: Float[Array, "*batch n"], sd: float | Float[Array, ""]) -> Flo
     return xp.exp(-0.5 * squares / sd**2) / (sd * (2 * np.pi) ** 0.5) ** offsets.shape[-1]
 
 
+def squared_distances(
+    first: Float[Array, "*batch n 3"], second: Float[Array, "*batch m 3"]
+) -> Float[Array, "*batch n m"]:
+    return xp.asarray(sum((first[..., :, None, k] - second[..., None, :, k]) ** 2 for k in range(3)))
+
+
 def nth(flags: Bool[Array, " n"], n: int | Index) -> Index:
     """Where the flag number `n` is set, counting from 0."""
     return xp.sum(xp.sum(np.tri(len(flags), dtype=bool) & flags, axis=1) <= n, dtype=xp.int32)
@@ -209,6 +215,20 @@ def trace(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
 def times(left: Float[Array, "*batch i k"], right: Float[Array, "*batch k j"]) -> Float[Array, "*batch i j"]:
     """A product over a few terms. Written as a sum it fuses with its neighbours, which a dot does not."""
     return cast(Array, sum(left[..., :, k, None] * right[..., None, k, :] for k in range(left.shape[-1])))
+
+
+def leading(rows: Float[Array, "*batch n m"]) -> Float[Array, "*batch n"]:
+    """The leading left singular vector, by the power method."""
+    gram = einsum("...id,...jd->...ij", rows, rows)
+    powers = xp.sum(gram * np.eye(gram.shape[-1], dtype=gram.dtype), axis=-1)
+    gram = ratio(gram, xp.max(powers, axis=-1)[..., None, None])
+
+    def iterate(_: Index, vector: Array) -> Array:
+        vector = xp.sum(gram * vector[..., None, :], axis=-1)
+        return ratio(vector, xp.linalg.norm(vector, axis=-1, keepdims=True))
+
+    start = xp.argmax(powers, axis=-1, keepdims=True) == np.arange(gram.shape[-1])
+    return fori_loop(0, 6, iterate, start.astype(gram.dtype))
 
 
 def audible_inverse(gram: Small, ridge: float) -> Small:

@@ -12,10 +12,10 @@ from jaxtyping import Array, Float, Int
 
 from megjax.arrays import xp
 from megjax.inference.model import Index, Scalar
-from megjax.models.tracker.model.density import Configuration, make_model, sample_prior
-from megjax.models.tracker.model.prior import SINGLE
+from megjax.models.tracker.identity import Register, assign_dipoles, name_sources
+from megjax.models.tracker.model.density import sample_prior
+from megjax.models.tracker.model.parameters import Configuration, make_model
 from megjax.models.tracker.model.scene import Scene
-from megjax.models.tracker.summary.identity import Register, assign_dipoles, name_sources
 from megjax.models.tracker.summary.posterior import Posterior, to_posterior
 from megjax.models.tracker.window import Window
 
@@ -50,19 +50,19 @@ class Report(NamedTuple):
 
 def first_particles(scene: Scene, *, n_particles: int, n_basis: int) -> Configuration:
     """A filter's, before any block."""
-    model = make_model(scene.head, scene.prior, xp.ones(n_basis, scene.head.nodes.dtype))
+    model = make_model(scene.head, scene.prior, xp.ones(n_basis, scene.head.nodes.dtype), scene.beliefs)
     return jax.vmap(sample_prior, (0, None))(jax.random.split(jax.random.key(0), n_particles), model)
 
 
 def record(scene: Scene, register: Register, step: Step, window: Window) -> tuple[Register, Report]:
     """Tell the window's sources from the earlier ones, and give each a dipole."""
-    (head, beliefs, prior, _), (sources, (timeline, on, shown, deviations), signals, scale, n_blocks) = (
-        scene,
+    (head, beliefs), (sources, (timeline, on, shown, deviations), signals, scale, n_blocks) = (
+        scene[:2],
         window,
     )
     due = (np.arange(len(on)) >= step.first) & (np.arange(len(on)) < step.stop)
-    covs = timeline.cov[:, None] + timeline.placed.path_cov
-    register, names = name_sources(register, timeline.placed.path, covs, shown & due[:, None])
+    covs = sources.cov[:, None] + timeline.paths.cov
+    register, names = name_sources(register, timeline.paths.places, covs, shown & due[:, None])
     register, served = assign_dipoles(register, names, shown, step.first, step.stop, beliefs.at_once)
     posterior = to_posterior(
         head._replace(unit=head.unit * scale),
@@ -74,7 +74,6 @@ def record(scene: Scene, register: Register, step: Step, window: Window) -> tupl
         shown=shown,
         names=names,
         served=served,
-        log_cost=prior.log_volume[SINGLE] - prior.log_rate[SINGLE],
     )
     posterior = posterior._replace(
         power=scale**2 * posterior.power,

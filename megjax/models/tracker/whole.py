@@ -3,23 +3,37 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from megjax.arrays import einsum
+from megjax.arrays import einsum, matmul
 from megjax.inference.mapping import mapper, on_own_device, side_by_side
 from megjax.inference.model import Index, Scalar
+from megjax.models.tracker.identity import no_register
 from megjax.models.tracker.layout import FILTER, FULL, schedule
 from megjax.models.tracker.model.beliefs import Beliefs
-from megjax.models.tracker.model.density import Configuration
+from megjax.models.tracker.model.chance import N_NULLS, no_chance
 from megjax.models.tracker.model.head import Head
+from megjax.models.tracker.model.parameters import Configuration
 from megjax.models.tracker.model.prior import make_prior
 from megjax.models.tracker.model.scene import Scene
 from megjax.models.tracker.reduction.bands import Bands
-from megjax.models.tracker.reduction.timing import make_timing
+from megjax.models.tracker.reduction.timing import Timing, make_timing
 from megjax.models.tracker.stepping import N_DIPOLES, Report, Step, first_particles, record
-from megjax.models.tracker.summary.identity import no_register
 from megjax.models.tracker.summary.posterior import Posterior
-from megjax.models.tracker.window import Tracker, fit_window
+from megjax.models.tracker.window import Tracker, fit_window, measure_chance
+
+
+def _nulls(
+    timing: Timing, head: Head, n_filled: int
+) -> tuple[Float[Array, "nulls window cosines directions"], Bool[Array, "nulls window cosines"]]:
+    """Columns of Gaussian noise in a window's last blocks, and which are present."""
+    shape = N_NULLS, timing.modes.shape[1], len(timing.basis)
+    present = (np.arange(shape[1]) >= shape[1] - n_filled)[:, None] & jnp.any(timing.basis != 0, axis=1)
+    white = jax.random.normal(
+        jax.random.key(0), (N_NULLS, len(timing.cov), len(head.present)), timing.cov.dtype
+    )
+    columns = matmul(matmul(timing.cov, timing.whitener.T), white).reshape(*shape, -1)
+    return columns * (present[..., None] & head.present), jnp.broadcast_to(present, shape)
 
 
 def track(
@@ -92,12 +106,14 @@ def track(
         key: PRNGKeyArray, head: Head, beliefs: Beliefs, blocks: Float[Array, "blocks n directions"]
     ) -> Report:
         excess = jnp.zeros((0, *head.skull.shape), real)
-        scene = Scene(head, beliefs, make_prior(head, beliefs, layout.n_slots), excess)
+        scene = Scene(head, beliefs, make_prior(head, beliefs, layout.n_slots), excess, no_chance(real))
+        tracker = Tracker(scene, timing, no_bands, layout.effort)
+        nulls = _nulls(timing, head, min(n_blocks, layout.window) if smooth else layout.window)
+        scene = scene._replace(chance=measure_chance(tracker, *nulls, n_basis=layout.n_basis))
 
         def fit(end: Index, start: Configuration | None = None) -> tuple:
             own = jax.lax.dynamic_slice_in_dim(blocks, end, layout.window)
-            tracker = Tracker(scene, timing, no_bands, layout.effort)
-            return fit_window(tracker, layout, jax.random.fold_in(key, end), own, start)
+            return fit_window(tracker._replace(scene=scene), layout, jax.random.fold_in(key, end), own, start)
 
         def take_step(carry: tuple, given: tuple) -> tuple[tuple, Report]:
             (register, particles), (end, step, fitted) = carry, given

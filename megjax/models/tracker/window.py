@@ -14,13 +14,15 @@ from megjax.inference.mapping import mapper, particles_at_once
 from megjax.inference.model import Index, Scalar
 from megjax.inference.tempering import Executor, Schedule, Tempered
 from megjax.models.tracker.layout import Effort, Layout
-from megjax.models.tracker.model.density import Configuration
+from megjax.models.tracker.model.background import Background
+from megjax.models.tracker.model.chance import Chance, fit_chance, loudness
+from megjax.models.tracker.model.evidence import log_evidence_of_noise
+from megjax.models.tracker.model.parameters import Configuration
 from megjax.models.tracker.model.scene import LOUDEST, Fields, Scene, model_of, scaled_head
 from megjax.models.tracker.reduction.bands import Bands, band_shares
-from megjax.models.tracker.reduction.basis import TemporalBasis, find_basis
+from megjax.models.tracker.reduction.basis import TemporalBasis, find_basis, to_columns
 from megjax.models.tracker.reduction.timing import Timing
 from megjax.models.tracker.sampler.sampling import temper
-from megjax.models.tracker.summary.evidence import log_evidence_of_noise
 from megjax.models.tracker.summary.posterior import choose, deviations
 from megjax.models.tracker.summary.sources import Sources, find_sources
 from megjax.models.tracker.summary.timeline import Signals, Timeline, fit_signals, follow_sources
@@ -61,7 +63,8 @@ class Window(NamedTuple):
 
 def reduce_window(tracker: Tracker, blocks: Blocks, *, n_basis: int) -> tuple[Fields, TemporalBasis]:
     scene, scale = tracker.scene, xp.nanmax(xp.abs(blocks), initial=LOUDEST) / LOUDEST
-    basis = find_basis(scene.head, tracker.timing, blocks / scale, n_basis, tracker.effort.n_iterations)
+    columns = to_columns(tracker.timing, blocks / scale)
+    basis = find_basis(scene.head, tracker.timing, *columns, n_basis, tracker.effort.n_iterations)
     fields = Fields(
         values=basis.fields,
         powers=basis.powers * basis.used,
@@ -71,6 +74,23 @@ def reduce_window(tracker: Tracker, blocks: Blocks, *, n_basis: int) -> tuple[Fi
         misfit=xp.maximum(scene.beliefs.misfit, tracker.effort.least_misfit).astype(scale.dtype),
     )
     return fields, basis
+
+
+def measure_chance(
+    tracker: Tracker,
+    columns: Float[Array, "nulls window cosines directions"],
+    present: Bool[Array, "nulls window cosines"],
+    doubt: float | Scalar = 0.0,
+    tail: float | Scalar = 0.0,
+    *,
+    n_basis: int,
+) -> Chance:
+    """From windows that hold no response, which are reduced just as the data are."""
+    head = tracker.scene.head
+    basis = find_basis(head, tracker.timing, columns, present, n_basis, tracker.effort.n_iterations)
+    background = Background(band_shares(tracker.bands, basis), tracker.scene.excess, basis.widths.ravel())
+    loud = loudness(head, background, basis.fields.reshape(basis.used.size, -1))
+    return fit_chance(loud.reshape(basis.used.shape), doubt, tail)
 
 
 def sample_fields(
@@ -96,20 +116,19 @@ def sample_fields(
 def read_draws(scene: Scene, effort: Effort, key: PRNGKeyArray, fields: Fields, done: Tempered) -> Sources:
     """Their evidence is over noise alone."""
     model = model_of(scene, fields)
-    sources, zero = find_sources(fold_in(key, OF_SUMMARY), model, done), 0 * fields.scale
+    sources, zero = find_sources(fold_in(key, OF_SUMMARY), model, fields.values, done), 0 * fields.scale
     of_noise = cond(effort.running, lambda: zero, lambda: log_evidence_of_noise(model, fields.values))
     return sources._replace(log_evidence=sources.log_evidence - of_noise)
 
 
 def follow_window(tracker: Tracker, fields: Fields, basis: TemporalBasis, sources: Sources) -> Followed:
     """It reads no sample, nor the `basis` of the timing."""
-    (_, beliefs, prior, _), effort, p = tracker.scene, tracker.effort, sources.probability
-    is_given = (np.arange(len(p)) < beliefs.fewest) | (sources.label > 0)
+    model, effort, p = model_of(tracker.scene, fields), tracker.effort, sources.probability
+    is_given = (np.arange(len(p)) < model.beliefs.fewest) | (sources.label > 0)
     listed = (p >= effort.least_listed) | (is_given & (sources.fitted > 0))
-    head, sizes = scaled_head(tracker.scene, fields), effort[:2]
-    timeline = follow_sources(head, tracker.timing, beliefs, prior.places, basis, sources, listed, *sizes)
-    on, shown = choose(beliefs, sources, timeline, listed, p)
-    return Followed(timeline, on, shown, deviations(beliefs, sources, timeline, effort.n_particles))
+    timeline = follow_sources(model, tracker.timing, basis, sources, listed, effort.n_iterations)
+    on, shown = choose(model.beliefs, sources, timeline, listed)
+    return Followed(timeline, on, shown, deviations(model.beliefs, sources, effort.n_particles))
 
 
 def close_window(
@@ -131,7 +150,8 @@ def close_window(
         head, tracker.timing, beliefs, basis, sources, timeline, blocks / fields.scale, on | shown, explaining
     )
     # A filter's particles come from another window, and give no evidence. It is then the sources' own.
-    log_evidence = xp.where(tracker.effort.running, xp.sum(timeline.placed.gain), sources.log_evidence)
+    gains = 0.5 * xp.sum(sources.field**2 / sources.variances, axis=(1, 2)) * xp.any(on, axis=0)
+    log_evidence = xp.where(tracker.effort.running, xp.sum(gains), sources.log_evidence)
     n_blocks = xp.sum(basis.present[:, 0], dtype=xp.int32)
     return Window(sources._replace(log_evidence=log_evidence), followed, signals, fields.scale, n_blocks)
 

@@ -20,6 +20,7 @@ from megjax.recordings.inputs.stretches import (
 )
 from megjax.recordings.noise import spectrum
 from megjax.recordings.noise.bands import EDGES, band_excess
+from megjax.recordings.noise.nulls import Quiet, describe_quiet
 from megjax.recordings.noise.offsets import find_offsets
 from megjax.recordings.noise.spatial import N_DIRECTIONS, SCARCE, Spatial
 from megjax.recordings.noise.spectrum import Segments, Spectrum
@@ -32,9 +33,6 @@ MOST_RESIDUAL_SEGMENTS = 12
 STEADY = 0.05  # s: noise is compared by the variance of its mean over this long
 LOUDER = 1.6  # than the baseline by this much, the residual is believed: estimates differ less by chance
 LIKELY_SOURCES = 2  # weak ones do not stand out, and must not pass for noise that is louder
-RESPONSE = 0.2  # s: noise that outlasts this is slow
-SLOW_NOISE = 0.6  # s: ongoing activity this slow looks like a response
-UNKNOWN_PATTERNS = 1.5  # the share by which a covariance with no patterns at all understates a dipole's noise
 UNMEASURED = "covariance alone, as white noise"
 
 
@@ -56,8 +54,7 @@ class NoiseModel:
     offsets: Float[np.ndarray, "trials channels"]
     offset_variance: float
     """Of the error that removing a mean leaves in every sample, along each of the `directions`."""
-    doubt: float
-    """How much ongoing activity this model may have missed, over the noise that it has."""
+    quiet: Quiet
     description: dict[str, Any]
 
 
@@ -100,7 +97,7 @@ def estimate_noise(
     offset_variance = max(removed.variance, measured.constant)
     if excerpts.n_corrected and not removed.values.any() and measured.source != UNMEASURED:
         offset_variance = max(offset_variance, measured.spectrum.variance_of_mean(excerpts.n_corrected))
-    measured = measured._replace(constant=offset_variance)
+    measured = first = measured._replace(constant=offset_variance)
     if excerpts.noise and excerpts.ongoing is None and "trials" not in excerpts.noise:
         measured = _with_residual(
             measured, excerpts.after_baseline - removed.values[..., None], spatial, sfreq
@@ -121,11 +118,9 @@ def estimate_noise(
         is_ongoing = measured.source == "ongoing data"
         excess = band_excess(brief, found, sfreq, bursts=measured.source != "trials", has_sources=is_ongoing)
     seconds = 0.0 if parts is None else len(parts) * parts.shape[-1] / sfreq
-    # Noise that is slower than the stretch which showed it is unknown, and so are the patterns that were too
-    # few to estimate. Slow noise has patterns of its own, which one covariance for all frequencies misses.
-    slow = found.variance_of_mean(max(round(RESPONSE * sfreq), 1)) + measured.constant
-    unknown = spatial.shrinkage + slow / (variance + measured.constant)
-    doubt = SLOW_NOISE / (SLOW_NOISE + seconds) + UNKNOWN_PATTERNS * min(unknown, 1)
+    sizes, are_trials = np.sqrt(found.levels)[:, None], first.source == "trials"
+    whole, cut = (None if each is None else each / sizes for each in (first.turned, first.segments))
+    quiet = describe_quiet(whole, cut, first.spectrum, sfreq, spatial.shrinkage, are_trials=are_trials)
     return NoiseModel(
         projector=spatial.projector,
         whitener=spatial.whitener,
@@ -135,7 +130,7 @@ def estimate_noise(
         excess=np.pad(excess, ((0, 0), *[(0, N_DIRECTIONS - len(directions))] * 2)),
         offsets=removed.values,
         offset_variance=measured.constant,
-        doubt=doubt,
+        quiet=quiet,
         description={
             "covariance_from": spatial.source,
             "shrinkage": spatial.shrinkage,
@@ -143,7 +138,7 @@ def estimate_noise(
             "patterns_set_aside": spatial.rank - len(spatial.whitener),
             "level_and_memory_from": measured.source,
             "seconds_used": seconds,
-            "doubt": doubt,
+            "doubt": quiet.doubt,
             "covariance_scale": scale,
             "variance_where_sources_are_seen": variance,
             "correlation_time_s": float(found.power[0] / variance / sfreq),
@@ -173,8 +168,12 @@ def _measure(excerpts: Excerpts, spatial: Spatial, sfreq: float, *, has_offsets:
     turned = scan.basis @ spatial.held_out if is_own else scan.rotation @ enough_trials(quiet[source])
     if (parts := segments(turned, round(LONGEST_SEGMENT * sfreq))) is None:
         return white
-    found = spectrum.estimate(parts, sfreq)
-    return Measured(source, found, parts, _constant(parts, found) if source == "trials" else 0.0, turned)
+    found = spectrum.estimate(parts, sfreq, is_level=is_own and spatial.is_brief)
+    if source == "trials":
+        return Measured(source, found, parts, _constant(parts, found), turned)
+    return Measured(
+        source, spectrum.continued(found, parts, sfreq, 0.5 / LONGEST_SEGMENT), parts, 0.0, turned
+    )
 
 
 def _with_residual(measured: Measured, data: Trials, spatial: Spatial, sfreq: float) -> Measured:
@@ -184,10 +183,12 @@ def _with_residual(measured: Measured, data: Trials, spatial: Spatial, sfreq: fl
     steady = max(round(STEADY * sfreq), 1)
     if rest is None or not rest.variance_of_mean(steady) > margin * measured.variance_of_mean(steady):
         return measured
-    before = np.interp(rest.spectrum.frequencies, measured.spectrum.frequencies, measured.spectrum.power)
+    both = rest.spectrum, measured.spectrum
+    frequencies = np.union1d(*(each.frequencies for each in both))
+    power = np.maximum(*(np.interp(frequencies, each.frequencies, each.power) for each in both))
     return rest._replace(
         source=f"residual, which is louder than the {measured.source}",
-        spectrum=rest.spectrum._replace(power=np.maximum(rest.spectrum.power, before)),
+        spectrum=Spectrum(np.maximum(*(each.levels for each in both)), frequencies, power),
         constant=max(rest.constant, measured.constant),
     )
 

@@ -13,7 +13,7 @@ from megjax.recordings.cleaning.artefacts import find_artefacts
 from megjax.recordings.cleaning.outliers import about_median
 from megjax.recordings.cleaning.rank import Rank, Search, Subspace
 from megjax.recordings.cleaning.samples import Excerpts, scatter_of, usual_sizes
-from megjax.recordings.cleaning.scan import Matrix, Scan, make_scan
+from megjax.recordings.cleaning.scan import Matrix, Scan, make_scan, thinned
 from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.cleaning.subspaces import Scatter, without
 from megjax.recordings.inputs import channels
@@ -48,6 +48,7 @@ class Spatial:
     """Of the noise, before any pattern was set aside."""
     shrinkage: float
     held_out: Float[np.ndarray, "trials kept samples"] | None
+    is_brief: bool
     own_variance: float
     """Of the covariance itself, along the scan's median direction."""
     distrusted: Float[np.ndarray, " directions"]
@@ -161,10 +162,12 @@ def whiten(
 ) -> Spatial:
     """Whiten, and set aside the patterns of the eyes, the heart and any hum not taken out in time."""
     if cov.noise is not None:
-        whitener, shrinkage, held_out = whitening.estimated(subspace, cov.sizes, cov.noise)
+        whitener, shrinkage, held_out, is_brief = whitening.estimated(
+            subspace, cov.sizes, cov.noise, thinned(sensors.node_fields)
+        )
     else:
         later = columns(centred(enough_trials(excerpts.after_baseline)))
-        whitener, shrinkage, held_out = whitening.given(subspace, cov.sizes, cov.scatter, later)
+        whitener, shrinkage, held_out, is_brief = whitening.given(subspace, cov.sizes, cov.scatter, later)
         if shrinkage >= SCARCE:
             n_samples = int(cov.scatter.n_samples)
             say = remarks.warn if n_samples < FEW_SAMPLES * len(whitener) else remarks.note
@@ -199,6 +202,7 @@ def whiten(
         rank=subspace.rank,
         shrinkage=shrinkage,
         held_out=held_out,
+        is_brief=is_brief,
         own_variance=float(np.median(cov.scatter.variances(scan.rotation))),
         distrusted=subspace.ridge * np.sum((scan.rotation * cov.sizes) ** 2, axis=1),
     )

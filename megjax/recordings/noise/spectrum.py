@@ -17,6 +17,7 @@ SLOW_HZ = 40.0  # evoked responses lie mostly below this
 QUIETEST = 0.1  # no direction is trusted to be quieter than this share of the leading ones
 DEGREES_OF_FREEDOM = 150  # that each direction's level should rest on
 N_SHARPENINGS = 3
+STEEPEST = 1.0  # the exponent of pink noise, which the brain's slow background is near
 
 Segments = Float[np.ndarray, "segments directions samples"]
 
@@ -62,21 +63,43 @@ def levels_of(
 
 
 def estimate(
-    segments: Segments, sfreq: float, kept: Float[np.ndarray, " directions"] | float = 1.0
+    segments: Segments,
+    sfreq: float,
+    kept: Float[np.ndarray, " directions"] | float = 1.0,
+    *,
+    is_level: bool = False,
 ) -> Spectrum:
-    """Pool the segments' cosine transforms. `kept` is the share of each direction's noise left in them."""
+    """Pool the segments' cosine transforms. `kept` is the share of each direction's noise left in them.
+
+    With `is_level`, all directions are taken to have the same noise.
+    """
     n_segments, _, n = segments.shape
     frequencies = np.arange(1, n) / (2 * n)
     power = np.mean(dct(segments, norm="ortho")[..., 1:] ** 2, axis=0)
     n_slow = max(int(np.sum(frequencies * sfreq <= SLOW_HZ)), 1)
     kept = np.broadcast_to(kept, len(power))
     levels = levels_of(power[:, :n_slow].mean(axis=1), kept, n_slow * n_segments)[0]
+    levels = np.ones_like(levels) if is_level else levels
     relative = power / levels[:, None]
     seen = (_smoothed(relative[:k].sum(axis=0) / kept[:k].sum(), 1.0, 0.1) for k in (N_VISIBLE, len(levels)))
     leading, everywhere = (_sharpened(Spectrum(levels, frequencies, each)) for each in seen)
     # The leading directions are few, so chance can make them look quiet. Slow noise is never least in them.
     floor = everywhere.power * (frequencies * sfreq <= SLOW_HZ / 2)
     return leading._replace(power=np.maximum(leading.power, floor))
+
+
+def continued(found: Spectrum, segments: Segments, sfreq: float, lowest: float) -> Spectrum:
+    """Short segments cannot show slow noise. Its power law goes on down to `lowest`, in Hz."""
+    hertz = found.frequencies * sfreq
+    if hertz[0] <= lowest:
+        return found
+    # Smoothing has flattened the spectrum's slowest end.
+    seen = np.mean((dct(segments, norm="ortho")[..., 1] ** 2 / found.levels)[:, :N_VISIBLE])
+    first, slow = max(seen, found.power[0]), slice(max(np.sum(hertz <= SLOW_HZ), 3))
+    exponent = np.log(first / np.median(found.power[slow])) / np.log(np.median(hertz[slow]) / hertz[0])
+    below = np.geomspace(lowest, hertz[0], 8)
+    added = first * (hertz[0] / below) ** np.clip(exponent, 0, STEEPEST)
+    return Spectrum(found.levels, np.r_[below / sfreq, found.frequencies[1:]], np.r_[added, found.power[1:]])
 
 
 def _sharpened(seen: Spectrum) -> Spectrum:

@@ -1,17 +1,23 @@
-"""Warnings about where the firm sources lie. Each kind is told once, of the first source that shows it."""
+"""Warnings about where the firm sources lie, and what they leave. Each kind is told once."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from megjax.anatomy.grey_matter import GreyMatter
+from megjax.feedback.problems import listed
+from megjax.models.timeseries import spans
 from megjax.recordings.head.geometry import HeadModel
-from megjax.results.sources import Source, at_peaks, find_sources
+from megjax.results.sources import Source, at_peaks, find_sources, total_power
 from megjax.results.track import DipoleTrack
 
 ON_EDGE = 0.0005  # m: a fit that is held in by the region ends nearer to its edge than this
 AT_THE_EDGE = "A firm source presses on the edge of the region searched"
 OFF_THE_CORTEX = "A firm source is far from every point of the source space"
+LEFT_OUT = "The likely sources fit less than half of the loud signal"
+LOUD = 0.5  # of the greatest field
+ABOVE_NOISE = 2.0  # times its power, that the residual has. A weak field is never fitted well.
+MOSTLY = 0.8  # of the loud samples, that should be fitted
 
 
 def doubts(part: DipoleTrack, head: HeadModel, cortex: GreyMatter | None) -> list[str]:
@@ -35,11 +41,32 @@ def doubts(part: DipoleTrack, head: HeadModel, cortex: GreyMatter | None) -> lis
     return found
 
 
+def left_out(part: DipoleTrack) -> list[str]:
+    """When an average's loud samples go unexplained, if many do."""
+    if part.settings["method"] != "smc" or not total_power(part):
+        return []
+    whitened = np.mean((part.whitener @ np.nan_to_num(part.measured)) ** 2, axis=0)
+    is_missed = (part.gof < 50) & (whitened * (1 - part.gof / 100) > ABOVE_NOISE)
+    kinds = np.array(part.info.get_channel_types())
+    sizes = [
+        np.linalg.norm(np.nan_to_num(part.measured[kinds == kind]), axis=0) for kind in sorted(set(kinds))
+    ]
+    for size in (*sizes, np.sqrt(whitened)):
+        loud = size > LOUD * size.max()
+        if np.sum(poor := loud & is_missed) > (1 - MOSTLY) * loud.sum():
+            times = listed([f"{a:.0f} to {b:.0f} ms" for a, b in 1e3 * part.times[spans(poor) - [0, 1]]])
+            return [
+                f"{LEFT_OUT} at {times}. It may be spread out, an artefact, or slow noise. Look at "
+                "plot_signals, and fit those times alone with tmin and tmax."
+            ]
+    return []
+
+
 def lasting(earlier: Sequence[str], new: Sequence[str]) -> list[str]:
     """The first warning of each kind."""
     firsts = (
         next((text for text in (*earlier, *new) if text.startswith(kind)), None)
-        for kind in (AT_THE_EDGE, OFF_THE_CORTEX)
+        for kind in (AT_THE_EDGE, OFF_THE_CORTEX, LEFT_OUT)
     )
     return [text for text in firsts if text]
 

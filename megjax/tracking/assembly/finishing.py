@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from megjax.recordings.head.sensing import Sensing
 from megjax.results.track import DipoleTrack
-from megjax.tracking.assembly.doubts import doubts, lasting
+from megjax.tracking.assembly.doubts import doubts, lasting, left_out
 
 
 def finish(sensing: Sensing, part: DipoleTrack, before: DipoleTrack | None = None) -> DipoleTrack:
@@ -12,5 +12,6 @@ def finish(sensing: Sensing, part: DipoleTrack, before: DipoleTrack | None = Non
 
     `before` is the last part that was finished. Its warnings of this step's making are carried on.
     """
-    warnings = lasting(before.warnings if before else (), doubts(part, sensing.head, sensing.cortex))
+    new = doubts(part, sensing.head, sensing.cortex) + left_out(part)
+    warnings = lasting(before.warnings if before else (), new)
     return replace(part, anatomy=sensing.anatomy, warnings=part.warnings + warnings)

@@ -13,10 +13,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from megjax.models.tracker.identity import Register, no_register
 from megjax.models.tracker.layout import schedule
-from megjax.models.tracker.model.density import Configuration
+from megjax.models.tracker.model.parameters import Configuration
 from megjax.models.tracker.stepping import N_DIPOLES, Report, Step, first_particles, record
-from megjax.models.tracker.summary.identity import Register, no_register
 from megjax.models.tracker.window import (
     close_window,
     follow_window,

@@ -1,6 +1,6 @@
 """The tracker's model for one recording: its scene, and its noise and blocks in time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,13 +8,16 @@ from jaxtyping import Float
 
 from megjax.inference.mapping import replicate
 from megjax.models.tracker.layout import FILTER, FULL, QUICK, Layout
+from megjax.models.tracker.model.chance import Chance
 from megjax.models.tracker.reduction.bands import Bands, make_bands
+from megjax.models.tracker.reduction.basis import to_columns
 from megjax.models.tracker.reduction.timing import Timing, make_timing
-from megjax.models.tracker.window import Tracker
+from megjax.models.tracker.window import Tracker, measure_chance
 from megjax.recordings.noise.bands import EDGES
+from megjax.recordings.noise.nulls import draw_nulls
 from megjax.recordings.preparation import Prepared
 from megjax.tracking.engine.blocks import Blocks
-from megjax.tracking.engine.runner import as_arrays
+from megjax.tracking.engine.runner import as_arrays, in_numpy
 from megjax.tracking.engine.setup import Setup, make_setup
 from megjax.tracking.options.settings import Settings
 
@@ -58,14 +61,25 @@ class Plan:
         return Tracker(self.setup.scene, self.timing, self.bands, as_arrays(self.layout.effort))
 
 
-def make_plan(prepared: Prepared, settings: Settings, layout: Layout, blocks: Blocks, **facts: Any) -> Plan:
-    """Turn the priors into a model of this recording. The `facts` are recorded with its settings."""
+def make_plan(
+    prepared: Prepared, settings: Settings, layout: Layout, blocks: Blocks, *, n_copies: int = 1, **facts: Any
+) -> Plan:
+    """Turn the priors into a model of this recording. The `facts` are recorded with its settings.
+
+    The window may hold several copies of the blocks, end to end, whose noise is independent.
+    """
     noise, priors, size, sfreq = prepared.noise, settings.priors, blocks.size, prepared.info["sfreq"]
     autocovariance, seconds = noise.spectrum.autocovariance(layout.window * size), size / sfreq
     memory, offset_variance = autocovariance / autocovariance[0], noise.offset_variance / autocovariance[0]
     rows = noise.directions / autocovariance[0] ** 0.5
     setup = make_setup(
-        prepared.sensors, settings, layout, rows, seconds=seconds, doubt=noise.doubt, excess=noise.excess
+        prepared.sensors,
+        settings,
+        layout,
+        rows,
+        seconds=seconds,
+        n_blocks=blocks.n_blocks,
+        excess=noise.excess,
     )
     timing = make_timing(
         layout.window,
@@ -78,12 +92,12 @@ def make_plan(prepared: Prepared, settings: Settings, layout: Layout, blocks: Bl
     )
     timing = timing._replace(basis=np.pad(timing.basis, ((0, 0), (0, -size % SAMPLES))))  # type: ignore[arg-type]
     bands = make_bands(timing, size, memory + offset_variance, np.array(EDGES) / sfreq)
-    return Plan(
+    plan = Plan(
         prepared=prepared,
         settings=settings,
         layout=layout,
         setup=setup,
-        timing=replicate(timing, settings.devices),
+        timing=replicate(_tiled(timing, blocks.n_blocks, n_copies), settings.devices),
         bands=replicate(bands, settings.devices),
         blocks=blocks,
         colouring=_colouring(prepared, setup.directions),
@@ -99,6 +113,60 @@ def make_plan(prepared: Prepared, settings: Settings, layout: Layout, blocks: Bl
             **setup.description,
             **facts,
         },
+    )
+    chance = _chance(plan, n_copies, autocovariance[0])
+    scene = setup.scene._replace(chance=replicate(chance, settings.devices))
+    description = plan.description | {
+        "chance": {name: float(value) for name, value in chance._asdict().items()}
+    }
+    return replace(plan, setup=replace(setup, scene=scene), description=description)
+
+
+def _tiled(timing: Timing, n_blocks: int, n_copies: int) -> Timing:
+    if n_copies == 1:
+        return timing
+    own = len(timing.basis) * n_blocks
+    tiled: dict[str, Any] = {
+        name: np.pad(np.kron(np.eye(n_copies), matrix[-own:, -own:]), (len(matrix) - n_copies * own, 0))
+        for name, matrix in (("cov", timing.cov), ("whitener", timing.whitener))
+    }
+    return timing._replace(**tiled)
+
+
+def in_window(
+    plan: Plan, samples: Float[np.ndarray, "*batch directions samples"]
+) -> Float[np.ndarray, "*batch window block directions"]:
+    """Samples that begin with a block, as the last blocks of a window."""
+    size, n_samples = plan.blocks.size, samples.shape[-1]
+    blocks = np.full(
+        (*samples.shape[:-2], plan.layout.window * size, samples.shape[-2]), np.nan, samples.dtype
+    )
+    blocks[..., n_samples // -size * size :, :][..., :n_samples, :] = samples.mT
+    blocks = blocks.reshape(*samples.shape[:-2], plan.layout.window, size, -1)
+    return np.pad(blocks, [(0, 0)] * (blocks.ndim - 2) + [(0, plan.timing.basis.shape[1] - size), (0, 0)])
+
+
+def _chance(plan: Plan, n_copies: int, variance: float) -> Chance:
+    """What this recording's nulls give in a window. `variance` is a sample's, in the noise's directions."""
+    noise, layout, (size, origin, window, _, n_blocks) = plan.prepared.noise, plan.layout, plan.blocks
+    is_whole, rng = (
+        0 < n_blocks <= layout.window and not layout.running,
+        np.random.default_rng(plan.settings.seed),
+    )
+    n_samples = len(window) if is_whole else layout.window * size
+    ends = (window.start - origin, origin + n_blocks * size - window.stop) if is_whole else (0, 0)
+    copies = []
+    for _ in range(n_copies):
+        nulls = draw_nulls(
+            noise.quiet, noise.spectrum, noise.offset_variance, n_samples, plan.prepared.info["sfreq"], rng
+        )
+        turn = plan.setup.turn[:, : nulls.shape[1]] / variance**0.5
+        nulls = turn.astype(np.float32) @ nulls[:, : turn.shape[1]].astype(np.float32)
+        copies.append(np.pad(nulls, ((0, 0), (0, 0), ends), constant_values=np.nan))
+    tracker = as_arrays(plan.tracker)
+    columns = in_numpy(to_columns, tracker.timing, in_window(plan, np.concatenate(copies, axis=-1)))
+    return in_numpy(
+        measure_chance, tracker, *columns, noise.quiet.doubt, noise.quiet.tail, n_basis=layout.n_basis
     )
 
 

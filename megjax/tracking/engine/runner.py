@@ -22,7 +22,7 @@ from megjax.feedback.progress import ticking
 from megjax.inference.mapping import particles_at_once, replicate, side_by_side
 from megjax.inference.tempering import Executor, Tempered
 from megjax.models.tracker.layout import Layout
-from megjax.models.tracker.model.density import Model
+from megjax.models.tracker.model.parameters import Model
 from megjax.models.tracker.model.scene import Fields, Scene, model_of
 from megjax.models.tracker.sampler.sampling import BRIEF, temper
 from megjax.models.tracker.window import sample_fields

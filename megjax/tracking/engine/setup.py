@@ -17,9 +17,9 @@ from megjax.forward.table import Table
 from megjax.inference.mapping import replicate
 from megjax.models.tracker.layout import QUICK, Layout
 from megjax.models.tracker.model.beliefs import Beliefs
-from megjax.models.tracker.model.density import SHIFT
+from megjax.models.tracker.model.chance import Chance, no_chance
 from megjax.models.tracker.model.head import N_DIRECTIONS, Head, make_head
-from megjax.models.tracker.model.prior import Places, anywhere, make_prior
+from megjax.models.tracker.model.prior import Places, anywhere, make_prior, with_counts
 from megjax.models.tracker.model.scene import LOUDEST, Fields, Scene
 from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.head.lead_field import SPACING, LeadField
@@ -44,6 +44,7 @@ EEG_SHIFTS = {
 EEG_SHIFT_OF_CURVATURE = 0.5
 USUAL_WINDOW = 1.0  # s. The birth rate times this is the number of sources expected, however long the window.
 RUNNING_WINDOW = 0.1  # s, likewise. A filter is sampled at every step, and has many chances to split one.
+QUICKEST_JUMP = 0.01  # s. A shorter window is one moment, in which a given dipole has one place.
 FEW_DIRECTIONS = 64  # as many as a usual cap of electrodes has
 ROWS, GRID, NODES, NUISANCES = 40_960, 48, 2048, 384  # Arrays are padded to multiples of these.
 N_BANDS = len(EDGES) - 1
@@ -55,17 +56,22 @@ class Setup:
     """On the devices."""
     directions: Float[np.ndarray, "directions channels"]
     """Takes samples to the tracker's directions."""
+    turn: Float[np.ndarray, "directions rows"]
+    """The same, from the rows that it was made with."""
     moment_unit: float
     """A·m, of the posterior's moments."""
     depth: Float[np.ndarray, "x y z"]
     """mm inside the head and the user's region."""
-    region: Places
     description: dict[str, Any]
     """Of the anatomical prior and the head model's error, for a result's `settings`."""
 
 
 def _as_arrays(beliefs: Beliefs) -> Beliefs:
     return Beliefs._make(np.asarray(value, np.int32 if type(value) is int else None) for value in beliefs)
+
+
+def _no_chance() -> Chance:
+    return in_numpy(no_chance, real=float)
 
 
 def _head_errors(sensors: SensorArray, settings: Settings) -> Float[np.ndarray, "2"]:
@@ -82,7 +88,7 @@ def _grey_matter(sensors: SensorArray, settings: Settings) -> tuple[GreyMatter |
     """Its error includes the head model's, since the sampler's places are where that model sees sources."""
     sensing, errors = (
         sensors.sensing,
-        np.hypot(_head_errors(sensors, settings), SHIFT * settings.priors.misfit),
+        np.hypot(_head_errors(sensors, settings), Beliefs().shift * settings.priors.misfit),
     )
     description: dict[str, Any] = {"shift_mm": errors.tolist()}
     grey = sensing.cortex or (grey_matter_of(sensing.anatomy) if settings.priors.grey_matter else None)
@@ -93,10 +99,15 @@ def _grey_matter(sensors: SensorArray, settings: Settings) -> tuple[GreyMatter |
 
 
 def _beliefs(
-    sensors: SensorArray, settings: Settings, layout: Layout, seconds: float, moment_unit: float, doubt: float
+    sensors: SensorArray,
+    settings: Settings,
+    layout: Layout,
+    seconds: float,
+    n_blocks: int,
+    moment_unit: float,
 ) -> Beliefs:
     head, priors, given = sensors.sensing.head, settings.priors, settings.n_dipoles != "auto"
-    jumps = priors.motion != "still" and priors.jump_rate > 0
+    jumps = priors.motion != "still" and priors.jump_rate > 0 and not 0 < n_blocks * seconds < QUICKEST_JUMP
     rates = (
         (priors.jump_rate, priors.jump_rate) if given and jumps else (priors.birth_rate, 1 / priors.lifetime)
     )
@@ -113,7 +124,6 @@ def _beliefs(
         rate=float(
             priors.birth_rate * (RUNNING_WINDOW if layout.running else USUAL_WINDOW) * settings.others
         ),
-        noise_doubt=float(doubt),
         head_error=tuple(_head_errors(sensors, settings)),
         error_heights=tuple(1e3 * head.origin[2] + np.array(EEG_SHIFTS[head.description["kind"]][1])),
     )
@@ -196,12 +206,12 @@ def make_setup(
     rows: Float[np.ndarray, "rows channels"],
     *,
     seconds: float = 0.0,
-    doubt: float = 0.0,
+    n_blocks: int = 0,
     excess: Float[np.ndarray, "bands rows rows"] | None = None,
 ) -> Setup:
     """The `rows` take a sample to white noise, and the first of them see the brain best.
 
-    A recording also has blocks of so many `seconds`, and its noise model's `doubt` and `excess`.
+    A recording also has `n_blocks` of so many `seconds`, and its noise model's `excess`.
     """
     region, depth = _region(sensors.lead_field, settings.priors)
     rows = _padded(rows, N_DIRECTIONS)[
@@ -214,27 +224,22 @@ def make_setup(
     grey, description = _grey_matter(sensors, settings)
     head, directions = _head(sensors, whitener, settings.priors, grey)
     directions = directions.astype(float)[:, sensors.columns] * scale
-    turned = np.zeros((N_BANDS, len(directions), len(directions)))
+    turn, turned = (
+        np.linalg.lstsq(rows.T, directions.T)[0].T,
+        np.zeros((N_BANDS, len(directions), len(directions))),
+    )
     if excess is not None:
-        turn = np.linalg.lstsq(rows.T, directions.T, rcond=None)[0].T
         turned = turn @ excess[:, : len(rows), : len(rows)] @ turn.T
-    beliefs = _beliefs(sensors, settings, layout, seconds, 1 / scale, doubt)
+    beliefs = _beliefs(sensors, settings, layout, seconds, n_blocks, 1 / scale)
     prior = in_numpy(make_prior, head, beliefs, n_slots=layout.n_slots, region=region, named=settings.places)
-    scene = replicate(Scene._make([head, beliefs, prior, turned]), settings.devices)
-    return Setup(scene, directions, 1 / scale, depth, region, description)
+    scene = replicate(Scene._make([head, beliefs, prior, turned, _no_chance()]), settings.devices)
+    return Setup(scene, directions, turn, 1 / scale, depth, description)
 
 
-def with_counts(setup: Setup, settings: Settings, fewest: int, most: int) -> Setup:
+def with_limits(setup: Setup, settings: Settings, fewest: int, most: int) -> Setup:
     """With other limits on the number of sources in a window."""
     scene, beliefs = setup.scene, setup.scene.beliefs._replace(fewest=np.int32(fewest), most=np.int32(most))  # type: ignore[arg-type]
-    prior = in_numpy(
-        make_prior,
-        scene.head,
-        beliefs,
-        n_slots=scene.prior.n_slots,
-        region=setup.region,
-        named=settings.places,
-    )
+    prior = in_numpy(with_counts, scene.prior, beliefs)
     beliefs, prior = replicate((beliefs, prior), settings.devices)
     return replace(setup, scene=scene._replace(beliefs=beliefs, prior=prior))
 
@@ -262,7 +267,7 @@ def _rehearse_once(n_directions: int, devices: tuple[Any, ...], _x64: bool) -> N
         options = {"whitener": np.ones((n_directions, 1)), "rivals": np.ones((NUISANCES, 3, 1))}
         head, beliefs = _padded_head(table, ones, np.ones((NODES, 3)), **options)[0], _as_arrays(Beliefs())
         prior = in_numpy(make_prior, head, beliefs, named=anywhere(MOST_NAMED, N_BALLS))
-        scene = Scene(head, beliefs, prior, np.ones((N_BANDS, n_directions, n_directions)))  # type: ignore[arg-type]
+        scene = Scene(head, beliefs, prior, np.ones((N_BANDS, n_directions, n_directions)), _no_chance())  # type: ignore[arg-type]
         runner.sample(scene, QUICK, [key_of(0)], [without_time(np.ones((1, n_directions)), scene, QUICK)])
 
     programs.rehearse(rehearse)

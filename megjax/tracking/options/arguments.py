@@ -26,7 +26,7 @@ from megjax.tracking.options.settings import OFFLINE, Count, Devices, Priors, Se
 Noise: TypeAlias = Instance | PathLike | None
 Method: TypeAlias = Literal["auto", "smc", "map"]
 
-LONGEST_SAMPLED = 4.0  # s of an average that "auto" samples. Its cost grows with the window.
+LONGEST_SAMPLED = 20.0  # s of an average that "auto" samples. Its cost grows with the window.
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,6 +18,7 @@ from megjax.recordings.head.sensing import Sensing
 
 MOST_NAMED, N_BALLS = 8, 32  # dipoles, and the balls that cover a label
 NEAR = 0.015  # m: the radius about a place, unless another is given
+ROOM = 2.5  # times a row's 95% radius. Its own region, as a prior, would count the same data twice.
 UNDER_CORTEX = 0.004  # m: a patch's dipole lies up to about so far from its surface
 TILT = 0.05  # radians by which a moment may differ from a given orientation
 
@@ -79,7 +80,7 @@ class Source:
 
 
 def _from_row(row: Any) -> Source:
-    """A row of `DipoleTrack.sources` stands for its 95% region."""
+    """A row of `DipoleTrack.sources` says which source is meant, and leaves its place to the data."""
     if isinstance(row, Source):
         return row
     values = row._asdict() if hasattr(row, "_asdict") else dict(row) if hasattr(row, "keys") else {}
@@ -88,7 +89,7 @@ def _from_row(row: Any) -> Source:
     radius, name = values.get("radius_mm"), values.get("name")
     return Source(
         tuple(1e-3 * values[f"{axis}_mm"] for axis in "xyz"),
-        None if radius is None else float(np.clip(1e-3 * radius, 0.0005, 0.2)),
+        None if radius is None else float(np.clip(1e-3 * ROOM * radius, 0.0005, 0.2)),
         name=name if isinstance(name, str) and name else None,
     )
 

@@ -17,11 +17,6 @@ class Background(NamedTuple):
     widths: Float[Array, " basis"]
     """The columns that each function was fitted to."""
 
-    def along(self, patterns: Float[Array, "*batch directions"]) -> Float[Array, "*batch basis"]:
-        """The noise's variance along these patterns, over 1, times their squared lengths."""
-        by_band = einsum("...be,...e->...b", einsum("...d,bde->...be", patterns, self.excess), patterns)
-        return xp.maximum(einsum("...b,jb->...j", by_band, self.shares), 0)
-
     @property
     def diagonal(self) -> Float[Array, "basis directions"]:
         """The same along each direction."""

@@ -28,9 +28,10 @@ def log_likelihood(
     fields
         Samples with white noise, times ``head.directions.T``.
     moment
-        The standard deviation of each component of each moment, in the lead field's unit.
+        The standard deviation of each component of each moment, in the unit for which `make_head` was
+        given the lead field. In the model of `megjax.make_problem` that is A·m.
     misfit
-        A share of each sample's size.
+        A share of the size that these dipoles' field is expected to have.
 
     Returns
     -------
@@ -43,7 +44,7 @@ def log_likelihood(
         / head.unit
         * look_up(head, positions, jnp.zeros((), fields.dtype)).reshape(-1, fields.shape[1])
     )
-    variances = 1 + misfit**2 * jnp.sum(fields**2, axis=1, keepdims=True) * head.misfit_shape
+    variances = jnp.broadcast_to(1 + misfit**2 * jnp.sum(lead**2) * head.misfit_shape, fields.shape)
     weights = head.present / variances
     matches = einsum("kd,jd->kj", lead, weights * fields)
     precision = jnp.eye(len(lead), dtype=lead.dtype)[..., None] + einsum("kd,ld,jd->klj", lead, lead, weights)

@@ -6,7 +6,7 @@ orientation, with its own amplitudes, in a further slot. All is given that it fi
 numbers are allowed. Densities are those of the unordered set, so the order of the slots means nothing.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,10 +24,9 @@ from megjax.models.tracker.model.head import MIRROR, Head, depth_at, log_anatomy
 OFF, NUISANCE, SINGLE, PAIR, OUTSIDE, FIRST_NAMED = range(6)
 N_SHAPE = 12  # a moment's three components, and the nine first moments of the current about its centre
 
-PAIRED = 0.4  # the share of sources that are mirrored pairs: most senses reach both hemispheres
-NUISANCE_RATE = 0.5  # components in a window
 ASYMMETRY = 5.0  # mm along each axis, between a dipole and the mirror image of its twin
 ALIGNED = 0.9  # the correlation of their orientations, once mirrored
+OF_COUNTS = "rate", "rotating", "paired", "nuisance_rate", "fewest", "most"  # the beliefs that a prior reads
 N_TRIES = 48  # at a place inside a region. A head fills over a third of its box.
 N_PROBES = 8192  # places from which a region's volume is taken, to 1%
 FAR = 1e4  # mm: a radius that holds any head
@@ -65,6 +64,10 @@ class Prior(NamedTuple):
     """The prior mass of this kind and all later ones, given the sources and the slots taken so far."""
     log_rotating: Scalar
     """The log odds that a dipole has a second orientation."""
+    exists: Bool[Array, " kinds"]
+    """Those that have any place, or pattern."""
+    counts: Float[Array, " 6"]
+    """The values of the beliefs in `OF_COUNTS` that it was made with."""
 
     @property
     def n_slots(self) -> int:
@@ -196,7 +199,8 @@ def make_prior(
     head
         From `make_head`.
     beliefs
-        Its `rate`, `rotating`, `fewest` and `most` count here. A rate of 0 leaves only the named sources.
+        Its `rate`, `rotating`, `paired`, `nuisance_rate`, `fewest` and `most` count here. A rate of 0 leaves
+        only the named sources.
     n_slots
         The most dipoles and nuisance components together. It is a constant under ``jit``.
     region
@@ -225,7 +229,7 @@ def make_prior(
     ]
     places = jax.tree.map(lambda *parts: xp.concatenate(parts), *rows)
     places = jax.tree.map(lambda leaf: leaf.astype(real) if leaf.dtype.kind == "f" else leaf, places)
-    kinds, numbers = np.arange(len(places.radius)), np.arange(n_slots + 1)
+    kinds = np.arange(len(places.radius))
 
     reach = xp.where(places.radius > 0, places.radius, FAR)[:, None]
     low = xp.maximum(xp.min(places.centres, axis=1) - reach, head.box[0])
@@ -247,11 +251,26 @@ def make_prior(
 
     volume, somewhere = scan(if_needed, None, kinds)[1]
     volume = put(volume, NUISANCE, xp.sum(xp.any(head.nuisances[:, 0] != 0, axis=1)))
+    regions: dict[str, Any] = dict.fromkeys(Prior._fields) | {
+        "places": places,
+        "box": xp.stack([low, high], axis=1),
+        "log_volume": xp.log(xp.where(volume > 0, volume, 1)),
+        "somewhere": somewhere,
+        "exists": (kinds != OFF) & (volume > 0),
+        "allowed": xp.zeros((len(kinds), n_slots + 1), bool),
+    }
+    return with_counts(Prior(**regions), beliefs)
+
+
+def with_counts(prior: Prior, beliefs: Beliefs) -> Prior:
+    """The same regions, with other beliefs on how many components there are."""
+    places, real, n_slots = prior.places, prior.log_volume.dtype, prior.n_slots
+    kinds, numbers = np.arange(len(places.radius)), np.arange(n_slots + 1)
     fixed = 1 / (1 + beliefs.rotating)  # The rates are those of dipoles with one orientation.
-    of_pairs = beliefs.rate * PAIRED / 2 * fixed**2 * (places.radius[PAIR] >= FAR)
-    rates = 1, NUISANCE_RATE, beliefs.rate * (1 - PAIRED) * fixed, of_pairs, beliefs.rate
+    of_pairs = beliefs.rate * beliefs.paired / 2 * fixed**2 * (places.radius[PAIR] >= FAR)
+    rates = 1, beliefs.nuisance_rate, beliefs.rate * (1 - beliefs.paired) * fixed, of_pairs, beliefs.rate
     rates = xp.pad(xp.asarray(rates, real), (0, len(kinds) - FIRST_NAMED), constant_values=1)
-    is_open = (kinds != OFF) & (volume > 0) & (rates > 0)
+    is_open = prior.exists & (rates > 0)
     allowed = xp.where(
         (kinds >= FIRST_NAMED)[:, None],
         numbers == places.required[:, None],
@@ -260,15 +279,11 @@ def make_prior(
     by_count = xp.where((numbers >= beliefs.fewest) & (numbers <= beliefs.most), 0, -xp.inf).astype(real)
     log_rotating = xp.log(xp.asarray(beliefs.rotating, real))
     last = by_count[:, None] + logsumexp(_log_rotations(n_slots, log_rotating), axis=2)
-    prior = Prior(
-        places=places,
-        box=xp.stack([low, high], axis=1),
-        log_volume=xp.log(xp.where(volume > 0, volume, 1)),
-        somewhere=somewhere,
+    prior = prior._replace(
         log_rate=xp.log(xp.where(is_open, rates, 1)),
         allowed=allowed,
-        log_ahead=last[None],
         log_rotating=log_rotating,
+        counts=xp.asarray([getattr(beliefs, name) for name in OF_COUNTS], real),
     )
 
     def back(ahead: Array, kind: Index) -> tuple[Array, Array]:

@@ -7,8 +7,9 @@ from jaxtyping import Array, Float
 from megjax.inference.model import Scalar
 from megjax.models.tracker.model.background import Background
 from megjax.models.tracker.model.beliefs import Beliefs
-from megjax.models.tracker.model.density import Model, make_model
+from megjax.models.tracker.model.chance import Chance
 from megjax.models.tracker.model.head import Head
+from megjax.models.tracker.model.parameters import Model, assemble
 from megjax.models.tracker.model.prior import Prior
 
 LOUDEST = 100.0  # times the noise. Past that, the table's error hides the noise, and rounding would too.
@@ -22,6 +23,7 @@ class Scene(NamedTuple):
     prior: Prior
     excess: Float[Array, "bands directions directions"]
     """The noise's whitened covariance in each band, less the identity."""
+    chance: Chance
 
 
 class Fields(NamedTuple):
@@ -45,6 +47,5 @@ def scaled_head(scene: Scene, fields: Fields) -> Head:
 
 def model_of(scene: Scene, fields: Fields) -> Model:
     beliefs = scene.beliefs._replace(misfit=fields.misfit)
-    model = make_model(scaled_head(scene, fields), scene.prior, fields.powers, beliefs)
     background = Background(fields.shares, scene.excess, fields.widths)
-    return model._replace(background=background, noise=1 + background.diagonal)
+    return assemble(scaled_head(scene, fields), scene.prior, fields.powers, beliefs, background, scene.chance)

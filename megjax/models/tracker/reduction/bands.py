@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.fft import rfft
 
-from megjax.arrays import einsum, xp
+from megjax.arrays import matmul, xp
 from megjax.models.tracker.reduction.basis import TemporalBasis
 from megjax.models.tracker.reduction.timing import Timing
 
@@ -38,8 +38,7 @@ def make_bands(
     return Bands._make([sizes[:, None] * waves.reshape(n_columns, -1), members.astype(float)])
 
 
-def band_shares(bands: Bands, basis: TemporalBasis) -> Float[Array, "basis bands"]:
-    """Of each function's noise."""
-    by_wave = einsum("jc,kc->jk", basis.analysis.reshape(len(basis.used), -1), bands.waves)
-    shares = einsum("jk,kb->jb", by_wave**2, bands.members)
+def band_shares(bands: Bands, basis: TemporalBasis) -> Float[Array, "functions bands"]:
+    """Of each function's noise. The functions of several windows follow one another."""
+    shares = matmul(matmul(basis.analysis.reshape(basis.used.size, -1), bands.waves.T) ** 2, bands.members)
     return shares / xp.maximum(xp.sum(shares, axis=1, keepdims=True), 1)

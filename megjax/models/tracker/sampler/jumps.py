@@ -14,10 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from megjax.inference.model import Index, Scalar
 from megjax.models.tracker.algebra import bell, one_of
-from megjax.models.tracker.model.density import (
-    Model,
-)
 from megjax.models.tracker.model.head import MIRROR, mirrored
+from megjax.models.tracker.model.parameters import Model
 from megjax.models.tracker.model.prior import (
     ALIGNED,
     ASYMMETRY,

@@ -17,21 +17,24 @@ from megjax.arrays import einsum
 from megjax.inference.model import Scalar
 from megjax.models.tracker.algebra import deviates, eliminate, one_of, select
 from megjax.models.tracker.model.density import (
-    SIZES,
-    Configuration,
-    Model,
     all_products,
     amplitude_precision,
-    amplitude_sd,
     field_of,
     inner_products,
     integrate,
-    patterns_of,
-    unit_fields,
-    variances,
     weights_of,
 )
 from megjax.models.tracker.model.head import MIRROR, log_anatomy, mirrored
+from megjax.models.tracker.model.parameters import (
+    SIZES,
+    Configuration,
+    Model,
+    amplitude_sd,
+    closeness,
+    extent_of,
+    variances,
+)
+from megjax.models.tracker.model.patterns import patterns_of, unit_fields
 from megjax.models.tracker.model.prior import (
     ASYMMETRY,
     N_SHAPE,
@@ -73,10 +76,12 @@ def _accepts(log_ratio: Array, uniform: Array) -> Array:
     return jnp.log(uniform) < log_ratio
 
 
-def _step(model: Model, weight: Float[Array, " directions"], deviate: Scalar) -> Scalar:
+def _step(model: Model, state: Configuration, weight: Float[Array, " directions"], deviate: Scalar) -> Scalar:
     """mm along each axis: about how far a dipole can go, if its field has this precision."""
     sharpest = (SHARPNESS * model.head.blur) ** 2 / (einsum("d,d->", weight, model.head.misfit_shape) + 1)
-    return jnp.minimum(jnp.sqrt(model.extent**2 + sharpest) * jnp.exp(0.5 * deviate), LONGEST_STEP)
+    return jnp.minimum(
+        jnp.sqrt(extent_of(model, state.levels) ** 2 + sharpest) * jnp.exp(0.5 * deviate), LONGEST_STEP
+    )
 
 
 def translate(
@@ -93,7 +98,7 @@ def translate(
     slot = one_of(own.leads & own.is_dipole, uniform[0])
     is_skull = (uniform[1] < SKULL_TURNS) & model.head.has_skull
     weight = einsum("j,jd->d", amplitude_sd(model, own.size)[slot] ** 2, weights)
-    step = _step(model, weight, normal[0]) * normal[1:] * ~is_skull * own.is_dipole[slot]
+    step = _step(model, old.state, weight, normal[0]) * normal[1:] * ~is_skull * own.is_dipole[slot]
     steps = jnp.where(
         (own.host == slot)[:, None], step, (own.host == own.twin[slot])[:, None] * MIRROR * step
     )
@@ -202,7 +207,7 @@ def shift(
     )
     pull, its_pull = einsum("kj,jd->kd", jnp.stack([amplitudes, carried]), weights * residual)
 
-    step = _step(model, weight, normal[0])
+    step = _step(model, state, weight, normal[0])
     places = old.position[slot] + np.array([[False], [True]]) * (step * normal[1:4] * old.is_dipole[slot])
     fields = jax.vmap(lambda place: unit_fields(model, state, slot, place))(places)
     # About the present shape, every term is small enough for single precision.
@@ -250,7 +255,7 @@ def resize(
     slots = np.arange(len(components.kind))
     first = jnp.where(components.second, components.twin, slots)
     together = first[:, None] == first
-    precision = amplitude_precision(components, normals.dtype)[0]
+    precision = amplitude_precision(model, components)[0]
 
     def log_prior(components: Components, amplitudes: Float[Array, "slots basis"]) -> Float[Array, " slots"]:
         sd = amplitude_sd(model, components.size)
@@ -279,12 +284,20 @@ def resize(
 def relevel(
     model: Model,
     beta: Scalar,
-    levels: Float[Array, "2 basis"],
+    state: Configuration,
     residual: Float[Array, "basis directions"],
     normals: Float[Array, "2 3 basis"],
     uniforms: Float[Array, "2 basis"],
-) -> Float[Array, "2 basis"]:
-    """Change the noise and the misfit of every basis function. Given the amplitudes they are independent."""
+) -> Configuration:
+    """Change the noise and the misfit of every basis function. Given the amplitudes they are independent.
+
+    The extent follows the strongest one's misfit, so the first moments are rescaled to keep every pattern.
+    """
+    own, is_strongest = state.components, np.arange(len(model.powers)) == jnp.argmax(model.powers)
+    extends = own.is_dipole[:, None] & (np.arange(N_SHAPE) >= 3)
+
+    def squeezed(levels: Float[Array, "2 basis"]) -> Float[Array, " basis"]:
+        return jnp.where(is_strongest, closeness(state.levels[1]) / closeness(levels[1]), 1)
 
     def log_target(levels: Float[Array, "2 basis"]) -> Float[Array, " basis"]:
         spread = variances(model, levels)
@@ -292,7 +305,10 @@ def relevel(
             einsum("jd,d->j", residual**2 / spread + jnp.log(spread), model.head.present.astype(spread.dtype))
             * model.used
         )
-        return -0.5 * (beta * deviance + jnp.sum(levels**2, axis=0))
+        of_shapes = jnp.sum(extends * own.shape**2) * (squeezed(levels) - 1) - jnp.sum(extends) * jnp.log(
+            squeezed(levels)
+        )
+        return -0.5 * (beta * deviance + jnp.sum(levels**2, axis=0) + of_shapes)
 
     def attempt(carry: tuple[Array, Array], noise: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
         normal, uniform = noise
@@ -300,7 +316,9 @@ def relevel(
         target = log_target(new)
         return select(_accepts(target - carry[1], uniform), (new, target), carry), None
 
-    return jax.lax.scan(attempt, (levels, log_target(levels)), (normals, uniforms))[0][0]
+    levels = jax.lax.scan(attempt, (state.levels, log_target(state.levels)), (normals, uniforms))[0][0]
+    shape = own.shape * jnp.where(extends, jnp.sqrt(jnp.prod(squeezed(levels))), 1)
+    return state._replace(levels=levels, components=own._replace(shape=shape))
 
 
 def sweep(
@@ -327,7 +345,6 @@ def sweep(
     (particle, residual), _ = jax.lax.scan(
         lambda carry, noise: (shift(model, weights, *carry, *noise), None), (particle, residual), of_shifts
     )
-    levels = relevel(model, beta, particle.state.levels, residual, *of_levels)
     # The fields cannot show the head model's shift, so it is drawn from its prior.
-    state = particle.state._replace(levels=levels, shift=head_shift)
+    state = relevel(model, beta, particle.state, residual, *of_levels)._replace(shift=head_shift)
     return resize(model, particle._replace(state=state), *of_sizes)

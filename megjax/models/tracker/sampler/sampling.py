@@ -3,37 +3,28 @@
 The work is in four functions of one particle, whose shapes depend on no schedule.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from megjax.arrays import fori_loop, sigmoid, xp
 from megjax.inference.mapping import Mapper
 from megjax.inference.model import Index, Scalar
 from megjax.inference.tempering import Executor, Schedule, Tempered, Tempering, run_tempering
 from megjax.models.tracker.algebra import one_of
-from megjax.models.tracker.model.density import (
-    Configuration,
-    Model,
-    counted,
-    field_of,
-    log_odds_of_source,
-    patterns_of,
-    sample_prior,
-    signal_to_noise,
-    tempered_likelihood,
-    variances,
-)
+from megjax.models.tracker.model.density import field_of, sample_prior, tempered_likelihood
+from megjax.models.tracker.model.marks import log_odds_of_responses, log_odds_of_source, standing_out
+from megjax.models.tracker.model.parameters import Configuration, Model, counted, variances
+from megjax.models.tracker.model.patterns import patterns_of
 from megjax.models.tracker.sampler.moves import Particle, sweep
-from megjax.models.tracker.sampler.scan import Candidates, scan_residual
+from megjax.models.tracker.sampler.scan import N_CANDIDATES, Candidates, scan_residual
 
 FIRST_GAIN = 3.0  # nats that the data are worth at the first stage
 KNOWN = 0.8  # the share of a window's likelihood that particles from the last window are taken to have seen
-PARTICLES_PER_SCAN, MOST_SCANS = 16, 4  # in each group
-REACH = 25.0  # mm from a source's centre, times the head's `blur`, within which a dipole is that source
-AGREEMENT = 0.4  # the range between groups of a source's probability, past which the sampler goes on
+AGREEMENT = 0.4  # the range between groups of a source's probability that is tolerated
 N_PROBED = 32  # draws at whose dipoles sources are sought
 OF_PRIOR, OF_SCANS = 2**30, 2**30 + 1  # folded into a particle's key, past the numbers of its sweeps
 
@@ -56,19 +47,30 @@ class Draws(NamedTuple):
     """That each particle made, one after another."""
 
 
-def _chances(model: Model, draws: Particle) -> Float[Array, "*batch slots"]:
-    log_odds = log_odds_of_source(signal_to_noise(model, draws.amplitudes, draws.patterns))
+def _chances(
+    model: Model, fields: Float[Array, "basis directions"], draws: Particle
+) -> Float[Array, "*batch slots"]:
+    ratios = standing_out(model, draws.amplitudes**2 * xp.sum(draws.patterns**2, axis=-1, keepdims=True))
+    log_odds = log_odds_of_source(log_odds_of_responses(model, fields), ratios)
     return sigmoid(log_odds) * draws.state.components.is_dipole
 
 
-def _groups_agree(model: Model, draws: Particle) -> Bool[Array, ""]:
-    """On the chance of a source near each dipole of some draws. Each leaf has the axes (groups, draws)."""
-    own, chances = draws.state.components, _chances(model, draws)
+def _disagreement(model: Model, fields: Float[Array, "basis directions"], draws: Particle) -> Scalar:
+    """On the chance of a source near each dipole of some draws, which counts by that chance.
+
+    Each leaf has the axes (groups, draws).
+    """
+    own, chances = draws.state.components, _chances(model, fields, draws)
     probed = slice(None), slice(None, None, -(-own.kind[..., 0].size // N_PROBED))
     probes = own.position[probed].reshape(-1, 3)
     squares = sum((own.position[..., k, None] - probes[:, k]) ** 2 for k in range(3))
-    shares = xp.mean(xp.max(chances[..., None] * (squares < (REACH * model.head.blur) ** 2), axis=2), axis=1)
-    return xp.max(xp.ptp(shares, axis=0) * chances[probed].ravel()) < AGREEMENT
+    shares = xp.mean(xp.max(chances[..., None] * (squares < reach(model) ** 2), axis=2), axis=1)
+    return xp.max(xp.ptp(shares, axis=0) * xp.mean(shares, axis=0)) / AGREEMENT
+
+
+def reach(model: Model) -> Scalar:
+    """mm, within which dipoles of different draws are about the same."""
+    return 1.5 * model.beliefs.width * model.head.blur
 
 
 def _first_power(model: Model, fields: Float[Array, "basis directions"]) -> Scalar:
@@ -129,6 +131,37 @@ def _move(
 BRIEF = (_begin,)  # It runs once, and the others at every stage.
 
 
+def move_all(
+    model: Model,
+    fields: Float[Array, "basis directions"],
+    executor: Executor,
+    n_groups: int,
+    keys: PRNGKeyArray,
+    particles: Particle,
+    guides: Particle,
+    beta: Scalar,
+    turn: Index,
+    stop: Index,
+) -> Particle:
+    """Sweep every particle. Its proposals come from the residuals of one or two of its group's `guides`.
+
+    A lone group is taken as two halves.
+    """
+    n, n_parts = len(particles.patterns), max(n_groups, 2)
+    size, numbers = max(n // n_parts, 1), np.arange(n, dtype=np.int32)
+    n_scans = 1 + (size >= N_CANDIDATES)
+    scouts = np.arange(n_parts)[:, None] * size + (turn + np.arange(n_scans) * size // 2) % size
+    scouts = jax.tree.map(lambda leaf: leaf[scouts.ravel()], (keys, guides))
+    found, helpers = (
+        executor.each(_scout, (model, fields, beta, turn), scouts),
+        numbers * n_parts // n,
+    )
+    candidates = jax.tree.map(
+        lambda leaf: leaf[:, ::n_scans].reshape(n_parts, -1, *leaf.shape[2:])[helpers], found
+    )
+    return executor.each_particle(_move, (model, fields, beta, (turn, stop)), (keys, particles, candidates))
+
+
 def temper(
     key: PRNGKeyArray,
     model: Model,
@@ -139,30 +172,14 @@ def temper(
     executor: Executor,
 ) -> Tempered:
     """`sample`, by any executor. The draws are particles."""
-    numbers, n_groups = np.arange(n_particles, dtype=np.int32), schedule.n_groups
-    size = max(n_particles // n_groups, 1)
-    n_scans = min(2 ** int(np.log2(max(size // PARTICLES_PER_SCAN, 1))), MOST_SCANS)
+    numbers = np.arange(n_particles, dtype=np.int32)
     keys, particles = executor.each_particle(_begin, (model, key), (numbers, start))
-
-    def move(particles: Particle, beta: Scalar, turn: Index, stop: Index) -> Particle:
-        """A few particles of each group scan their residuals, and the group shares what they find."""
-        scouts = (numbers[::size, None] + (turn + numbers[:n_scans] * size // n_scans) % size).ravel()
-        found = executor.each(
-            _scout, (model, fields, beta, turn), jax.tree.map(lambda leaf: leaf[scouts], (keys, particles))
-        )
-        candidates = jax.tree.map(
-            lambda leaf: leaf[:, ::n_scans].reshape(n_groups, -1, *leaf.shape[2:])[numbers // size], found
-        )
-        return executor.each_particle(
-            _move, (model, fields, beta, (turn, stop)), (keys, particles, candidates)
-        )
-
     tempering = Tempering(
         log_likelihoods=lambda particles, powers: executor.each_particle(
             _weigh, (model, fields, powers), (particles,)
         ),
-        move=move,
-        agree=lambda draws: _groups_agree(model, draws),
+        move=partial(move_all, model, fields, executor, schedule.n_groups, keys),
+        disagreement=partial(_disagreement, model, fields),
     )
     first = _first_power(model, fields) if start is None else xp.asarray(KNOWN, fields.dtype)
     return run_tempering(key, tempering, particles, first, schedule, executor, from_prior=start is None)
@@ -200,6 +217,10 @@ def sample(
     Draws
         ``n_particles * schedule.n_kept`` of them.
     """
-    done = temper(key, model, xp.asarray(fields), n_particles, schedule, start, Executor(map_particles))
+    fields, start = xp.asarray(fields), start and start._replace(responses=None)
+    done = temper(key, model, fields, n_particles, schedule, start, Executor(map_particles))
     draws = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), done.draws)
-    return Draws(draws.state, draws.amplitudes, draws.patterns, _chances(model, draws), *done[1:])
+    shares = sigmoid(log_odds_of_responses(model, fields))
+    responses = jax.random.bernoulli(jax.random.fold_in(key, OF_PRIOR), shares, draws.amplitudes[:, 0].shape)
+    states = draws.state._replace(responses=responses)
+    return Draws(states, draws.amplitudes, draws.patterns, _chances(model, fields, draws), *done[1:])

@@ -12,7 +12,8 @@ from megjax.arrays import einsum, pick
 from megjax.inference.model import Index, Scalar
 from megjax.inference.resampling import invert
 from megjax.models.tracker.algebra import bell, one_of, ratio
-from megjax.models.tracker.model.density import SIZES, Model, log_variance_of, weights_of
+from megjax.models.tracker.model.density import weights_of
+from megjax.models.tracker.model.parameters import SIZES, Model, log_variance_of
 from megjax.models.tracker.model.prior import NUISANCE, OFF
 
 N_CANDIDATES = 32  # from a scan, and that a particle chooses among

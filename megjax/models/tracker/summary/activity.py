@@ -9,7 +9,6 @@ from megjax.models.tracker.model.beliefs import Beliefs
 
 LEVELS = (1.0, 0.1, 0.01)  # of its peak power, that a source which is on may have in a block
 WEAKEST_GAIN = 6.0  # over the noise: a source any weaker in a block could not be told from none
-LEAKAGE = 0.05**2  # of its peak power, that misfit lends it while it is off
 BY_CHANCE = 4.0  # how far noise lifts the greatest of a window's powers
 SURE = 30.0  # log odds that stand for certainty
 
@@ -40,22 +39,27 @@ def find_activity(
     moments: Float[Array, "blocks cosines sources 3"],
     covs: Float[Array, "blocks sources 3 3"],
     priors: Float[Array, "sources 3 3"],
+    noise: Float[Array, " cosines"],
     present: Bool[Array, "blocks cosines"],
 ) -> Float[Array, "blocks sources"]:
-    """The probability that each source is on, given that it exists. `priors` are the moments' precisions."""
+    """The probability that each source is on, given that it exists. `priors` are the moments' precisions.
+
+    `noise` is a column's variance, over that which a steady signal meets. Slow noise has less, since it is
+    shared with the neighbouring blocks. So a block's evidence counts by that share.
+    """
+    noise = xp.clip(noise, 1e-3, 1)[:, None]
     moments = moments[..., None, :]
-    scores = xp.sum(times(moments, invert_positive(covs)[0][:, None]) * moments, axis=(3, 4))
+    scores = xp.sum(times(moments, invert_positive(covs)[0][:, None]) * moments, axis=(3, 4)) / noise
     freedom = xp.clip(3 - xp.sum(priors * covs, axis=(2, 3)), 1, 3)[:, None]
 
     gains = xp.maximum(xp.max(0.5 * (scores + smoothed(scores, 1)) - freedom, axis=0) - BY_CHANCE, 0) + 1e-3
     peak = xp.sum(gains, axis=0)
-    floor = 1 + LEAKAGE * peak
-    levels = xp.maximum(np.array(LEVELS, covs.dtype)[:, None] * peak / floor, xp.clip(peak, 1, WEAKEST_GAIN))
+    levels = xp.maximum(np.array(LEVELS, covs.dtype)[:, None] * peak, xp.clip(peak, 1, WEAKEST_GAIN))
     gains = (levels[:, None] * gains / peak)[:, None]
-    terms = scores / floor * gains / (1 + gains) - freedom * xp.log1p(gains) * present[..., None]
-    log_odds = logsumexp(0.5 * xp.sum(terms, axis=2), axis=0) - float(np.log(len(LEVELS)))
+    terms = scores * gains / (1 + gains) - freedom * xp.log1p(gains) * present[..., None]
+    log_odds = logsumexp(0.5 * xp.sum(noise * terms, axis=2), axis=0) - float(np.log(len(LEVELS)))
     # Given that it exists, it is on at some time.
-    strength = xp.sum(scores, axis=1)
+    strength = xp.sum(noise * scores, axis=1)
     likeliest = xp.argmax(xp.where(present[:, :1], strength + smoothed(strength, 1), -1), axis=0)
     log_odds += SURE * (xp.arange(len(covs))[:, None] == likeliest)
     return sigmoid(forward_backward(beliefs, xp.minimum(log_odds, SURE)))

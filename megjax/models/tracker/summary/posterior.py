@@ -6,17 +6,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from megjax.arrays import einsum, scan, xp
-from megjax.inference.model import Index, Scalar
+from megjax.inference.model import Index
 from megjax.models.tracker.algebra import inverse_root, invert_positive, times
 from megjax.models.tracker.model.beliefs import Beliefs
-from megjax.models.tracker.model.density import head_error
 from megjax.models.tracker.model.head import Head
+from megjax.models.tracker.model.parameters import head_error
 from megjax.models.tracker.summary.sources import N_DRAWS, Sources
 from megjax.models.tracker.summary.timeline import Signals, Timeline
-from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS, LISTED
-
-CHI2_95 = 7.815
-SURE = 1e3  # log odds that stand for certainty
+from megjax.models.verdict import CHI2_95, FIRM_PROBABILITY, FIRM_RADIUS, LISTED, SURE
 
 
 class Posterior(NamedTuple):
@@ -35,7 +32,7 @@ class Posterior(NamedTuple):
     """The name of the source, from 1, where it would be on. Else 0."""
     firm: Bool[Array, "blocks dipoles"]
     log_odds: Float[Array, "blocks dipoles"]
-    """For the source. Past what the draws can resolve, it is by Laplace's method."""
+    """For the source. Past what the draws can resolve, it is that of its time course."""
     log_odds_moving: Float[Array, "blocks dipoles"]
     p_main_mode: Float[Array, "blocks dipoles"]
     """The source's probability, over that of it or the likeliest one that stands in for it."""
@@ -50,7 +47,7 @@ class Posterior(NamedTuple):
     probability: Float[Array, "blocks dipoles"]
     """That there is such a source."""
     alternative: Int[Array, "blocks dipoles"]
-    """What may be there instead: 0 nothing, 1 a source elsewhere, 2 a lateral pair, 3 one for two."""
+    """What may be there instead: 0 nothing, 1 a source elsewhere, 2 two for one, 3 one for two."""
     disagreement: Float[Array, "blocks dipoles"]
     """The range of `probability` between the independent groups of particles."""
     label: Int[Array, "blocks dipoles"]
@@ -64,13 +61,12 @@ def choose(
     sources: Sources,
     timeline: Timeline,
     listed: Bool[Array, " sources"],
-    p: Float[Array, " sources"],
 ) -> tuple[Bool[Array, "blocks sources"], Bool[Array, "blocks sources"]]:
     """Which sources would be on, and which the dipoles serve: the likely ones, the strongest first."""
     on, blocks, slots = timeline.p_on >= 0.5, np.arange(len(timeline.p_on)), np.arange(len(listed))
     # A given dipole with nothing to serve waits at the source that is on nearest in time.
     waits = xp.min(xp.where(on, np.abs(blocks[:, None] - blocks)[..., None], len(on)), axis=1)
-    rank = (p >= 0.5) | (sources.label > 0)
+    rank = (sources.probability >= 0.5) | (sources.label > 0)
     keys = xp.where(on, xp.log1p(timeline.alone), -waits - 1.0)
     keys += (
         1e3 * xp.where(beliefs.fewest > 0, rank, on.astype(keys.dtype) + (rank & on))
@@ -94,16 +90,19 @@ def _counts(p_on: Float[Array, "blocks draws sources"]) -> Float[Array, "blocks 
     return xp.mean(scan(add, none, xp.moveaxis(p_on, 2, 0))[0], axis=2).T
 
 
+def region(beliefs: Beliefs, sources: Sources) -> Float[Array, "sources 3 3"]:
+    """The covariance of each source's true position: the draws', and the head model's shift's."""
+    shifts = head_error(beliefs, sources.position) + 1e-4
+    return sources.cov + shifts[:, None, None] * np.eye(3, dtype=sources.cov.dtype)
+
+
 def deviations(
-    beliefs: Beliefs, sources: Sources, timeline: Timeline, n_independent: int | Index
+    beliefs: Beliefs, sources: Sources, n_independent: int | Index
 ) -> Float[Array, "kept sources 3"]:
-    """Some draws of each source's place, whitened by its region."""
-    kept, position = sources.kept, timeline.placed.position
-    variance = head_error(beliefs, position)
-    cov = timeline.cov + (variance + 1e-4)[:, None, None] * np.eye(3, dtype=position.dtype)
-    offsets = (kept.places - position) * xp.sqrt(timeline.placed.narrowing)[:, None]
-    offsets += kept.shifts[:, None] * xp.sqrt(variance)[:, None]
-    whitened = times(offsets[:, :, None], inverse_root(cov).mT)[:, :, 0]
+    """Some draws of each source's true place, whitened by its region."""
+    kept, sizes = sources.kept, xp.sqrt(head_error(beliefs, sources.position))
+    offsets = kept.places - sources.position + kept.shifts[:, None] * sizes[:, None]
+    whitened = times(offsets[:, :, None], inverse_root(region(beliefs, sources)).mT)[:, :, 0]
     # Fewer particles cannot fill a region, and give only its mean and covariance.
     return xp.where((kept.is_there[..., None] > 0) & (n_independent >= N_DRAWS), whitened, kept.normals)
 
@@ -119,10 +118,9 @@ def to_posterior(
     shown: Bool[Array, "blocks sources"],
     names: Int[Array, " sources"],
     served: Int[Array, "blocks dipoles"],
-    log_cost: Scalar,
 ) -> Posterior:
-    """Read each dipole from the source that it serves. `log_cost` is the prior's, of one source in 1 mm³."""
-    placed, real = timeline.placed, timeline.cov.dtype
+    """Read each dipole from the source that it serves."""
+    paths, real = timeline.paths, sources.cov.dtype
     serves, eye = served[..., None] == np.arange(len(names)), np.eye(3, dtype=real)
 
     def read(values: Float[Array, "blocks sources *rest"]) -> Float[Array, "blocks dipoles *rest"]:
@@ -131,8 +129,7 @@ def to_posterior(
     centre = xp.mean(head.nodes, axis=0)
     wide = einsum("ni,nj->ij", head.nodes - centre, head.nodes - centre) / len(head.nodes)
     wide += head_error(beliefs, centre) * eye
-    shared = head_error(beliefs, placed.position)
-    covs = placed.path_cov + (timeline.cov + (shared + 1e-4)[:, None, None] * eye)[:, None]
+    covs = paths.cov + region(beliefs, sources)[:, None]
     at_peak = np.arange(len(on))[:, None] == xp.argmax(
         xp.max(xp.sum(signals.moment**2, axis=3), axis=1), axis=0
     )
@@ -141,42 +138,38 @@ def to_posterior(
     is_plausible = (peaks >= beliefs.weak_moment) & (peaks <= beliefs.huge_moment)
     p, resolution = sources.probability * is_plausible, 0.5 / sources.n_draws
     by_draws = -xp.log(1 / xp.clip(p, resolution, 1 - resolution) - 1)
-    by_laplace = placed.gain - log_cost + 0.5 * invert_positive(2 * np.pi * placed.laplace)[1]
-    by_size = xp.maximum(xp.minimum(by_laplace, sources.log_odds_by_size), by_draws)
     of_sources = {
         "p_active": p * timeline.p_on,
         "is_on": on & shown,
         "is_shown": shown,
         "power": signals.power,
         "firm": (p >= FIRM_PROBABILITY) & (radii <= FIRM_RADIUS),
-        "log_odds": xp.where(p > 1 - resolution, by_size, by_draws),
-        "moving": xp.where(
-            beliefs.must_move, SURE, xp.where(beliefs.may_move, placed.log_odds_moving, -SURE)
-        ),
+        "log_odds": xp.where(p > 1 - resolution, xp.maximum(sources.log_odds, by_draws), by_draws),
+        "moving": xp.where(beliefs.must_move, SURE, xp.where(beliefs.may_move, paths.log_odds_moving, -SURE)),
         "probability": p,
         "disagreement": sources.disagreement * is_plausible,
-        "head_error": shared,
-    } | {name: getattr(sources, name) for name in ("p_main_mode", "fitted", "alternative", "label")}
+        "head_error": head_error(beliefs, sources.position),
+    } | {name: getattr(sources, name) for name in ("p_main_mode", "alternative", "label")}
     columns = read(xp.stack(xp.broadcast_arrays(*of_sources.values()), axis=2, dtype=real))
     of = {name: columns[..., index] for index, name in enumerate(of_sources)}
     is_on, is_shown, given = of["is_on"] > 0, of["is_shown"] > 0, np.arange(served.shape[1]) < beliefs.fewest
-    p_active, fitted = of["p_active"], of["fitted"]
+    p_active = of["p_active"]
     p_active = xp.where(
         given, 1, xp.where(is_shown, p_active, xp.minimum(p_active, 0.49) * (p_active > 1e-3))
     )
 
-    away = read(placed.path.swapaxes(0, 1) - centre) * (p_active > 0)[..., None]
-    # A dipole that is given could be anywhere in the draws that lack its source, and while that is off.
+    away = read(paths.places.swapaxes(0, 1) - centre) * (p_active > 0)[..., None]
+    # A dipole that is given could be anywhere while its source is off.
     known = (served >= 0) & (p_active > 0) & (is_on | ~given | (beliefs.most <= beliefs.fewest))
-    known = (known * xp.where(given & (fitted < FIRM_PROBABILITY), fitted, 1))[..., None, None]
     moment_cov = xp.where(is_shown[..., None, None], read(signals.moment_cov), eye)
     counts = _counts(timeline.p_on[:, None] * sources.kept.is_there * is_plausible)
     each = np.arange(counts.shape[1])
     as_dipoles = xp.clip(each, beliefs.fewest, beliefs.at_once)[:, None] == np.arange(served.shape[1] + 1)
     return Posterior(
         position=centre + away,
-        position_cov=known * read(covs.swapaxes(0, 1))
-        + (1 - known) * (wide + away[..., None] * away[..., None, :]),
+        position_cov=xp.where(
+            known[..., None, None], read(covs.swapaxes(0, 1)), wide + away[..., None] * away[..., None, :]
+        ),
         moment=head.unit * read(signals.moment.swapaxes(1, 2) * shown[..., None, None]).swapaxes(1, 2),
         moment_cov=head.unit**2 * (moment_cov + 1e-6 * eye),
         p_active=p_active,

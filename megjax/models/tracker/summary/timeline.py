@@ -6,22 +6,21 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from megjax.arrays import einsum, fori_loop, put, xp
+from megjax.arrays import cond, einsum, fori_loop, put, xp
 from megjax.inference.model import Index
-from megjax.models.tracker.algebra import invert_positive, nth, ratio, times, trace
+from megjax.models.tracker.algebra import invert_positive, nth, ratio, select, times, trace
 from megjax.models.tracker.model.beliefs import Beliefs
 from megjax.models.tracker.model.head import Head, look_up, mirrored
+from megjax.models.tracker.model.parameters import TABLE_ERROR, Model, own_misfit
 from megjax.models.tracker.model.prior import FIRST_NAMED, SINGLE, Places, is_allowed
 from megjax.models.tracker.reduction.basis import TemporalBasis
 from megjax.models.tracker.reduction.timing import Timing
 from megjax.models.tracker.summary.activity import find_activity
 from megjax.models.tracker.summary.moments import audible, solve_moments
-from megjax.models.tracker.summary.motion import Placed, place_source
+from megjax.models.tracker.summary.motion import Path, fit_path
 from megjax.models.tracker.summary.sources import Sources
 from megjax.models.verdict import PROBABLY_MOVING
 
-LAPLACE_WORTH = 4.0  # draws, in a region's covariance. It matters only where the draws are few.
-FEWEST_FOR_A_MEAN = 16  # particles
 TURNING = 0.03  # the share of a source's power that its moment may have across its orientation
 BREADTH = 25.0  # a moment's prior variance over the greatest seen: it restrains only near-silent mixtures
 
@@ -29,10 +28,8 @@ BREADTH = 25.0  # a moment's prior variance over the greatest seen: it restrains
 class Timeline(NamedTuple):
     """Statistics are given that the source is there. Moments are in the head's `unit`."""
 
-    placed: Placed
-    """With a leading axis of sources. A still one's path stays at its position."""
-    cov: Float[Array, "sources 3 3"]
-    """Of the position, without the path's own."""
+    paths: Path
+    """With a leading axis of sources. A still one's stays at its position."""
     p_on: Float[Array, "blocks sources"]
     alone: Float[Array, "blocks sources"]
     """The power that each would explain, were it the only dipole."""
@@ -68,46 +65,36 @@ def _in_region(head: Head, places: Places, label: Index, points: Float[Array, "n
 
 
 def follow_sources(
-    head: Head,
+    model: Model,
     timing: Timing,
-    beliefs: Beliefs,
-    places: Places,
     basis: TemporalBasis,
     sources: Sources,
     listed: Bool[Array, " sources"],
-    n_independent: int | Index,
     n_iterations: int | Index,
 ) -> Timeline:
-    """Of the sources that are `listed`. The others cost nothing. `n_independent` counts the particles."""
+    """Of the sources that are `listed`. The others cost nothing."""
     n, (n_blocks, _, n_directions), real = len(listed), basis.columns.shape, basis.columns.dtype
-    jointly, beside = _company(sources, listed & (sources.fitted > 0.5))
+    (head, prior, beliefs), (jointly, beside) = model[:3], _company(sources, listed & (sources.fitted > 0.5))
     nuisances = head.nuisances[sources.nuisances] * (sources.nuisances >= 0)[:, None, None]
-    has_mean = xp.asarray(n_independent >= FEWEST_FOR_A_MEAN)
-    may_move = xp.asarray(beliefs.may_move) | beliefs.must_move
+    blanks = xp.zeros((n, n_blocks, 3, 3), real), xp.zeros(n, real)
+    still = Path(xp.tile(sources.position[:, None], (1, n_blocks, 1)), *blanks)
 
-    def place(k: Index, carry: tuple[Placed, Array]) -> tuple[Placed, Array]:
+    def follow(k: Index, carry: tuple[Path, Array]) -> tuple[Path, Array]:
         index = nth(listed, k)
-        company = beside[index, :n], nuisances.reshape(-1, n_directions)
-        one = place_source(head, timing, basis, sources, *company, index, beliefs, n_iterations, has_mean)
-        moves = may_move & ((one.log_odds_moving >= PROBABLY_MOVING) | beliefs.must_move)
-        kept = _in_region(head, places, sources.label[index], xp.vstack([one.position, one.path]))[:, None]
-        position = xp.where(kept[0], one.position, sources.position[index])
-        path = xp.where(moves & kept[1:], one.path, position)
-        one = one._replace(position=position, path=path, path_cov=one.path_cov * moves)
-        placed = jax.tree.map(lambda every, new: put(every, index, new), carry[0], one)
-        return placed, put(carry[1], index, look_up(head, one.path, sources.skull)[:, 0], axis=1)
+        at_rest = jax.tree.map(lambda leaf: leaf[index], still)
+        given = model, timing, basis, sources, beside[index, :n], nuisances.reshape(-1, n_directions), index
+        may_move = xp.asarray(beliefs.may_move) | beliefs.must_move
+        path = cond(may_move, lambda: fit_path(*given, n_iterations), lambda: at_rest)
+        # Where no block can place the source, rounding may leave the fit no solution. It then stands still.
+        path = select(xp.isfinite(path.log_odds_moving + xp.sum(path.cov)), path, at_rest)
+        moves = (path.log_odds_moving >= PROBABLY_MOVING) | beliefs.must_move
+        kept = moves & _in_region(head, prior.places, sources.label[index], path.places)[:, None]
+        path = path._replace(places=xp.where(kept, path.places, at_rest.places), cov=path.cov * moves)
+        paths = jax.tree.map(lambda every, new: put(every, index, new), carry[0], path)
+        return paths, put(carry[1], index, look_up(head, path.places, sources.skull)[:, 0], axis=1)
 
-    blank = Placed(
-        position=sources.position,
-        laplace=xp.tile(xp.eye(3, dtype=real), (n, 1, 1)),
-        narrowing=xp.ones(n, real),
-        gain=xp.zeros(n, real),
-        path=xp.tile(sources.position[:, None], (1, n_blocks, 1)),
-        path_cov=xp.zeros((n, n_blocks, 3, 3), real),
-        log_odds_moving=xp.zeros(n, real),
-    )
-    placed, lead = fori_loop(
-        0, xp.sum(listed), place, (blank, xp.zeros((n_blocks, n, 3, n_directions), real))
+    paths, lead = fori_loop(
+        0, xp.sum(listed), follow, (still, xp.zeros((n_blocks, n, 3, n_directions), real))
     )
     seen = audible(lead)
     lead = xp.concatenate(
@@ -123,19 +110,21 @@ def follow_sources(
     )
     of_nuisances = xp.broadcast_to(np.eye(3, dtype=real) / xp.max(basis.powers), (len(nuisances), 3, 3))
     priors = xp.concatenate([invert_positive(spreads)[0], of_nuisances])
-    usual = xp.sum(sources.variances * basis.used[:, None], axis=0) / xp.maximum(xp.sum(basis.used), 1)
-    solved = solve_moments(lead, head.present / xp.maximum(usual, 1), priors, basis.columns, jointly, beside)
+    # A block's misfit goes with its own power, however loud the rest of the window is.
+    powers = xp.max(xp.sum(basis.columns**2, axis=2), axis=1, keepdims=True)
+    misfit = (own_misfit(head, beliefs, powers) + TABLE_ERROR**2 * powers) * head.misfit_shape
+    solved = solve_moments(
+        lead, head.present / (1 + misfit.astype(real)), priors, basis.columns, jointly, beside
+    )
+    noise = xp.diagonal(timing.cov)[-basis.present.shape[1] :]
 
     matches = einsum("bsid,bcd->bsci", lead[:, :n], basis.columns)
     own = einsum("bsid,bsjd->bsij", lead[:, :n], lead[:, :n])
     own = invert_positive(own + (1e-4 * trace(own)[..., None, None] + 1e-9) * np.eye(3, dtype=real))[0]
-    counted, away = n_independent * sources.fitted[:, None, None], sources.position - placed.position
     return Timeline(
-        placed=placed,
-        cov=(counted * (sources.cov + away[..., None] * away[:, None]) + LAPLACE_WORTH * placed.laplace)
-        * (placed.narrowing[:, None, None] / (counted + LAPLACE_WORTH)),
-        p_on=find_activity(beliefs, solved.mean[:, :, :n], solved.cov[:, :n], priors[:n], basis.present)
-        * listed,
+        paths=paths,
+        p_on=listed
+        * find_activity(beliefs, solved.mean[:, :, :n], solved.cov[:, :n], priors[:n], noise, basis.present),
         alone=xp.sum(times(matches, own) * matches, axis=(2, 3)),
         lead=lead,
         silent=np.eye(3, dtype=real) - seen,
@@ -180,7 +169,15 @@ def fit_signals(
     priors = eye / variance[:, None, None] + xp.pad(
         timeline.silent * on[..., None, None], ((0, 0), (0, len(variance) - n), (0, 0), (0, 0))
     )
-    solved = solve_moments(lead, head.present.astype(real), priors, data, jointly, beside)
+    solved = solve_moments(
+        lead,
+        head.present[None].astype(real),
+        priors,
+        data,
+        jointly,
+        beside,
+        own_misfit(head, beliefs, xp.ones((), real)),
+    )
     moment, of_columns = solved.mean[:, :n_samples, :n], solved.mean[:, n_samples:]
     seen = eye - timeline.silent
     cov = times(times(seen, solved.cov[:, :n]), seen)
@@ -195,7 +192,8 @@ def fit_signals(
         "bcsi,bsid->bcd", of_columns * _with_nuisances(sources, explaining)[:, None, :, None], lead
     )
     left = basis.fields - einsum("jbc,bcd->jd", basis.analysis, fitted)
-    left = xp.clip(xp.sum(left**2 - basis.fields**2, axis=1) + basis.signal, 0, basis.signal)
+    signal = basis.powers * (sources.p_response >= 0.5)
+    left = xp.clip(xp.sum(left**2 - basis.fields**2, axis=1) + signal, 0, signal)
     when = xp.sum(basis.analysis * basis.synthesis, axis=2).clip(0)
 
     squares = xp.sum(moment**2, axis=3)

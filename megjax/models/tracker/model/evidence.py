@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from megjax.arrays import logsumexp, scan, xp
 from megjax.inference.model import Scalar
-from megjax.models.tracker.model.density import Model, counted, variances
+from megjax.models.tracker.model.parameters import Model, counted, variances
 
 N_NODES = 24  # along each level
 
