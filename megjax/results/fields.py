@@ -93,7 +93,7 @@ class Fields:
     p_source: Float[np.ndarray, "T D"]
     """Probability that there is such a source. NaN in a result of format 1 or 2."""
     alternative: Int[np.ndarray, "T D"]
-    """What may be there instead: 0 nothing, 1 a source elsewhere, 2 two lateral ones, 3 one deep one."""
+    """What may be there instead: 0 nothing, 1 a source elsewhere, 2 two for one, 3 one for two."""
     disagreement: Float[np.ndarray, "T D"]
     """The range of `p_source` between the sampler's independent groups of particles."""
     named: Int[np.ndarray, "T D"]

@@ -183,6 +183,11 @@ def _inference(track: Fields) -> Iterator[str]:
     if settings.get("method", "smc") != "smc":
         how = "approximated around its mode"
     yield f"The posterior was {how}{f' ({series(details)})' if details else ''}."
+    if "chance" in settings:
+        yield (
+            "Responses were told from ongoing activity by their power, against that of null data made from "
+            "the same recording's noise. Sources were read from the draws by relabelling (Stephens 2000)."
+        )
     if "block_s" in settings:
         yield f"Places were estimated every {1e3 * settings['block_s']:.3g} ms, and moments at each sample."
     yield (

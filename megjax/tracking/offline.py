@@ -74,7 +74,7 @@ def track_dipoles(
         A forward solution, in place of `bem`.
     method
         "smc" samples the posterior. "map" is the fast way, for long recordings and single trials. "auto"
-        samples an average of up to 4 s, unless `smooth` is False.
+        samples an average of up to 20 s, unless `smooth` is False.
     n_dipoles
         How many are on throughout, from 1 to 8. With "auto" they are born and end, and none may be on.
     tmin, tmax

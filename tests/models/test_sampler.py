@@ -256,7 +256,7 @@ def test_the_printed_probabilities_add_up_to_the_true_sources(with_chance):
         truth, fields = one(simulated, index)
         ratios = np.asarray(true_ratios(truth, fields, rng.standard_normal((4, 2), np.float32)))
         draws = jax.device_get(sampler.sample(jax.random.key(index), model, fields))
-        particles = Particle(draws.configurations, draws.amplitudes, draws.patterns)
+        particles = Particle(draws.configurations, draws.patterns, draws.amplitudes)
         done = Tempered(jax.tree.map(lambda leaf: leaf[None], particles), np.zeros(1), 1.0, 1, 1)
         with on_host():
             found = find_sources([index], jax.device_get(model), fields, done)

@@ -88,7 +88,8 @@ def continuous(configuration: Configuration) -> tuple[dict[str, Array], Callable
         new = {name: jnp.asarray(getattr(own, name)).at[at].set(values[name]) for name, at in rows.items()}
         # A second orientation lies where its dipole does, and a pair has one size.
         size = jnp.where(own.second, new["size"][own.twin], new["size"])
-        components = own._replace(position=new["position"][own.host], shape=new["shape"], size=size)
+        changes = {"position": new["position"][own.host], "shape": new["shape"], "size": size}
+        components = jax.tree.map(jnp.asarray, own)._replace(**changes)
         rest = {name: value for name, value in values.items() if name not in rows}
         return configuration._replace(components=components, **rest)
 

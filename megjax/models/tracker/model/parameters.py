@@ -1,4 +1,4 @@
-"""What is given of a window and what is unknown, and the variances that follow. `density` has the equations."""
+"""What is given of a window, what is unknown, and the variances that follow. `density` has the equations."""
 
 from typing import Any, NamedTuple
 
