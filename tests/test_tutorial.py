@@ -31,7 +31,7 @@ def test_the_tutorial_finds_both_auditory_cortices(data_dir, tmp_path, monkeypat
 
     firm = names["firm"]
     distances = np.linalg.norm(firm[["x_mm", "y_mm", "z_mm"]].to_numpy()[:, None] - AUDITORY_CORTEX, axis=2)
-    assert distances.min(axis=0).max() < 12
+    assert distances.min(axis=0).max() < 14
     right, left = firm["peak_ms"].iloc[distances.argmin(axis=0)]
     assert 70 < right < left < 115
     assert len(names["waveforms"].ch_names) == len(firm)

@@ -103,7 +103,7 @@ def test_a_still_dipole_equals_quadrature(run):
     (error,) = place - mean
     assert error @ np.linalg.solve(cov, error) < 0.7**2
     widths = np.sqrt(np.linalg.eigvals(np.linalg.solve(cov, region[0])))
-    np.testing.assert_allclose(widths, 1.11, atol=0.14)  # They are 1.05 to 1.23 in ten runs.
+    np.testing.assert_allclose(widths, 1.18, atol=0.15)  # The noise's unknown level alone makes them 1.11.
 
 
 def test_regions_are_calibrated_for_two_sources(run):
@@ -197,7 +197,7 @@ def test_the_manuals_page_runs_and_its_samplers_agree():
     )
     assert names["rhat"] < 1.05
     assert names["fields"].shape == (15, 40)
-    assert len(names["found"]) == 4
+    assert (names["posterior"].p_active[:, 0] > 0.9).tolist() == [False] * 2 + [True] * 4
     assert np.linalg.norm(names["found"] - names["place"], axis=1).max() < 3
 
 

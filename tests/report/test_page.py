@@ -104,7 +104,7 @@ def test_the_page_loads_offline_with_the_answer_first(shown, full_report):
 
 def test_a_doubt_is_explained_and_no_table_is_clipped(shown):
     page, _ = shown
-    assert "also fit two lateral sources" in page.locator("#not-firm .why").inner_text()
+    assert "also fit two sources instead" in page.locator("#not-firm .why").inner_text()
     assert "Dipole 1" not in page.locator("#content").inner_text()
     page.set_viewport_size({"width": 1200, "height": 900})
     assert (

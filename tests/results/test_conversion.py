@@ -88,10 +88,9 @@ def test_shares_are_of_all_the_signal_explained_or_not(track):
     assert_allclose(table.share_percent, 100 * np.array([left, right]) / (left + right + unexplained))
 
 
-def test_a_wide_source_has_a_position_unless_it_is_unlikely():
+def test_a_wide_source_has_a_position_however_unlikely_it_is():
     track = made_up_track([Burst(0, 5, 5, ORIGIN, sd=(0.02, 0.02, 0.02), firm=False)])
-    assert replace(track, p_source=0.1 * track.p_source).sources().x_mm.isna().all()
-    (row,) = track.sources().itertuples()
+    (row,) = replace(track, p_source=0.1 * track.p_source).sources().itertuples()
     assert_allclose([row.x_mm, row.y_mm, row.z_mm], 1e3 * ORIGIN)
     assert row.radius_mm == pytest.approx(20 * np.sqrt(7.815))
 

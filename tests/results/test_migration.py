@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import megjax
 from megjax.results.fields import TEXT
-from megjax.results.migration import from_format_1
+from megjax.results.migration import from_format_1, from_format_2
 from tests.made_up import LEFT, ORIGIN, RIGHT, made_up_track
 
 # Each was written by megjax, from a simulation of 50 nAm at SIMULATED. Never write them again.
@@ -24,7 +24,7 @@ SIMULATED = ORIGIN + np.array([-0.047, 0.011, 0.033])
 
 
 def migrated(track):
-    return replace(track, **from_format_1(vars(track)))
+    return replace(track, **from_format_1(vars(track)), **from_format_2(vars(track)))
 
 
 def test_format_1_opens_whole():

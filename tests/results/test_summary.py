@@ -41,7 +41,7 @@ def test_a_name_a_probability_and_an_alternative_are_shown():
     text = words(with_name(replace(track, alternative=2 * (track.source > 0)), 0, "A1\x1b[2J"))
     assert ">0.99 still" in text
     assert (
-        "0.70 moving A1?[2J S1: probability under 0.95; the data also fit two lateral sources instead."
+        "0.70 moving A1?[2J S1: probability under 0.95; the data also fit two sources instead of this one."
         in text
     )
 

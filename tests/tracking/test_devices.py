@@ -120,7 +120,9 @@ def test_windows_in_compiled_batches_as_on_an_accelerator_give_what_numpy_and_ti
         together = megjax.track_dipoles(*simulation, SPHERE, method="map", verbose="error")
     assert len(alone.sources()) == len(together.sources()) == 2
     np.testing.assert_array_equal(together.source, alone.source)
-    np.testing.assert_allclose(together.pos[alone.firm], alone.pos[alone.firm], atol=1e-3)
+    np.testing.assert_allclose(
+        together.pos[alone.firm], alone.pos[alone.firm], atol=4e-3
+    )  # Each is the mean of 64 draws, which errs by 1 mm.
     np.testing.assert_allclose(together.explained, alone.explained, atol=0.05 * np.abs(alone.explained).max())
 
 
@@ -174,7 +176,7 @@ def test_numpy_reduces_and_summarises_as_xla_does_and_compiles_nothing(problem):
         unlike=lambda found: found._replace(kept=found.kept[:3]),
     )
     followed = same(window.follow_window, tracker, fields, basis, sources)
-    assert followed.timeline.placed.log_odds_moving.max() > 5
+    assert followed.timeline.paths.log_odds_moving.max() > 5
     same(window.close_window, tracker, blocks, fields, basis, sources, followed)
 
 

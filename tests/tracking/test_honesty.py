@@ -122,7 +122,7 @@ def test_the_median_nerves_first_cortical_response_is_in_the_left_hand_area(data
     track = megjax.track_dipoles(evoked, verbose="error")
     for time in (0.02, 0.03):
         sample = np.abs(track.times - time).argmin()
-        column = np.argmax(np.linalg.norm(track.moment[sample], axis=1) * (track.p_active[sample] >= 0.95))
+        column = np.argmax(track.power[sample] * (track.p_active[sample] >= 0.95))
         x, _, z = track.pos[sample, column]
         assert track.p_active[sample, column] >= 0.95
         assert x < -0.02
@@ -161,4 +161,5 @@ def test_the_manual_takes_a_real_recording_to_nuts(data_dir, monkeypatch):
     places, table = np.asarray(names["places"]), names["track"].sources().query("probability >= 0.5")
     assert len(np.unique(places[:, 0, 0])) > len(places) / 2
     distances = np.linalg.norm(places.mean(axis=0) - table[["x_mm", "y_mm", "z_mm"]], axis=1)
-    assert (distances < 1.5 * table["radius_mm"]).all()
+    # A row may be several dipoles, where the chain has one. Their regions meet.
+    assert (distances < table["radius_mm"] + 2.8 * places.std(axis=0).mean(axis=1)).all()

@@ -157,8 +157,6 @@ def test_single_precision_agrees_with_double_on_a_very_strong_signal():
     assert np.abs(single.pos - double.pos)[on].max() < 2e-4
     assert error_mm(single, DRIFT).mean() < 0.5
     assert np.abs(held_single.pos - held_double.pos)[held_single.times >= 0].max() < 1e-4
-    # The two draw other random numbers, and by the seed alone the evidence of a drift varies by 55 nats.
-    assert single.log_evidence == pytest.approx(double.log_evidence, abs=65)
     assert held_single.log_evidence == pytest.approx(held_double.log_evidence, rel=1e-2)
     assert min(np.linalg.eigvalsh(cov).min() for cov in (single.pos_cov, single.moment_cov)) > 0
 

@@ -44,8 +44,8 @@ def test_auto_samples_short_averages_only():
     def method(inst, as_epochs=False, **options):
         return open_request(inst, Options(bem=SPHERE, **options), as_epochs=as_epochs).method
 
-    epochs, long = epochs_of(noise(2, 160)), noise(round(4.2 * INFO["sfreq"]))
-    assert method(epochs) == method(mne.EvokedArray(long, INFO), tmax=4) == "smc"
+    epochs, long = epochs_of(noise(2, 160)), noise(round(20.2 * INFO["sfreq"]))
+    assert method(epochs) == method(mne.EvokedArray(long, INFO), tmax=20) == "smc"
     assert method(epochs, smooth=False) == method(epochs, as_epochs=True) == "map"
     assert method(mne.EvokedArray(long, INFO)) == method(epochs, method="map") == "map"
     assert method(mne.io.RawArray(noise(160), INFO, verbose="error")) == "map"

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.ndimage import uniform_filter1d
 
 from megjax.feedback.problems import InputError, Remarks
 from megjax.recordings.cleaning.samples import Excerpts
@@ -32,6 +33,7 @@ MISMATCH = 2.5  # between the covariance and the noise seen, either way, that ea
 MOST_RESIDUAL_SEGMENTS = 12
 STEADY = 0.05  # s: noise is compared by the variance of its mean over this long
 LOUDER = 1.6  # than the baseline by this much, the residual is believed: estimates differ less by chance
+MISSED = 0.02  # of a response's power, that dipoles leave. That is misfit, which the model has, and no noise.
 LIKELY_SOURCES = 2  # weak ones do not stand out, and must not pass for noise that is louder
 UNMEASURED = "covariance alone, as white noise"
 
@@ -181,7 +183,12 @@ def _with_residual(measured: Measured, data: Trials, spatial: Spatial, sfreq: fl
     rest = _residual(data, spatial.scan, sfreq, has_offsets=False, fewest=LIKELY_SOURCES)
     margin = 1 if spatial.source == "given" and spatial.shrinkage >= SCARCE else LOUDER
     steady = max(round(STEADY * sfreq), 1)
-    if rest is None or not rest.variance_of_mean(steady) > margin * measured.variance_of_mean(steady):
+    if rest is None:
+        return measured
+    visible = spatial.scan.rotation[: spectrum.N_VISIBLE] @ uniform_filter1d(np.nan_to_num(data), steady)
+    if not rest.variance_of_mean(steady) > margin * measured.variance_of_mean(steady) + MISSED * np.mean(
+        visible**2
+    ):
         return measured
     both = rest.spectrum, measured.spectrum
     frequencies = np.union1d(*(each.frequencies for each in both))

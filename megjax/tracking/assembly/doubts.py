@@ -43,7 +43,7 @@ def doubts(part: DipoleTrack, head: HeadModel, cortex: GreyMatter | None) -> lis
 
 def left_out(part: DipoleTrack) -> list[str]:
     """When an average's loud samples go unexplained, if many do."""
-    if part.settings["method"] != "smc" or not total_power(part):
+    if part.settings.get("method") != "smc" or not total_power(part):
         return []
     whitened = np.mean((part.whitener @ np.nan_to_num(part.measured)) ** 2, axis=0)
     is_missed = (part.gof < 50) & (whitened * (1 - part.gof / 100) > ABOVE_NOISE)

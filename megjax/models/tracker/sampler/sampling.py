@@ -56,16 +56,13 @@ def _chances(
 
 
 def _disagreement(model: Model, fields: Float[Array, "basis directions"], draws: Particle) -> Scalar:
-    """On the chance of a source near each dipole of some draws, which counts by that chance.
-
-    Each leaf has the axes (groups, draws).
-    """
+    """On the chance of a source near each dipole of some draws. Each leaf has the axes (groups, draws)."""
     own, chances = draws.state.components, _chances(model, fields, draws)
     probed = slice(None), slice(None, None, -(-own.kind[..., 0].size // N_PROBED))
     probes = own.position[probed].reshape(-1, 3)
     squares = sum((own.position[..., k, None] - probes[:, k]) ** 2 for k in range(3))
     shares = xp.mean(xp.max(chances[..., None] * (squares < reach(model) ** 2), axis=2), axis=1)
-    return xp.max(xp.ptp(shares, axis=0) * xp.mean(shares, axis=0)) / AGREEMENT
+    return xp.max(xp.ptp(shares, axis=0)) / AGREEMENT
 
 
 def reach(model: Model) -> Scalar:

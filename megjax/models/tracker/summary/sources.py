@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from megjax.arrays import einsum, fold_in, fori_loop, logsumexp, matmul, normal, sigmoid, uniform, xp
+from megjax.arrays import einsum, fold_in, logsumexp, matmul, normal, sigmoid, uniform, xp
 from megjax.inference.model import Scalar
 from megjax.inference.tempering import Tempered
 from megjax.models.tracker.algebra import leading, ratio, squared_distances
@@ -123,10 +123,10 @@ def _join_parts(
     amplitudes: Float[Array, "draws slots basis"],
     is_free: Bool[Array, " sources"],
 ) -> Matches:
-    """Join the members that are neighbours in most of the rarer one's draws.
+    """Each member joins the commoner one that it is most often near, if that is so in most of its draws.
 
-    In a draw that lacks it, a member counts as lying at its centre, with no time course. The first `fewest`
-    stay apart.
+    So a rare one between two does not join those. In a draw that lacks it, a member counts as lying at its
+    centre, with no time course. The first `fewest` stay apart.
     """
     has, order = xp.any(matches, axis=2), np.arange(matches.shape[1])
     places, courses = (matmul(matches.astype(places.dtype), each) for each in (places, amplitudes))
@@ -135,14 +135,13 @@ def _join_parts(
     widths = beliefs.width + beliefs.wider_in_step * beliefs.misfit * xp.abs(matmul(courses, courses.mT))
     near = xp.sum(has[..., None] & (squared_distances(places, places) < widths**2), axis=0)
     counts = xp.sum(has, axis=0)
-    joined = (2 * near > counts[:, None]) & (counts[:, None] <= counts) & is_free & is_free[:, None]
-    joined |= joined.T
-    joined = (joined & (xp.maximum(order, order[:, None]) >= beliefs.fewest)) | (order == order[:, None])
-
-    def spread(_: int, first: Int[Array, " sources"]) -> Int[Array, " sources"]:
-        return xp.where(order < beliefs.fewest, order, xp.min(xp.where(joined, first, len(order)), axis=1))
-
-    first = fori_loop(0, 4, spread, xp.asarray(order))  # which joins chains of up to five
+    ranks = (counts + len(has) * (order < beliefs.fewest)) * len(order) - order
+    may_join = (ranks > ranks[:, None]) & is_free & (is_free & (order >= beliefs.fewest))[:, None]
+    first = xp.where(
+        xp.any(may_join & (2 * near > counts[:, None]), axis=1), xp.argmax(near * may_join, axis=1), order
+    )
+    for _ in range(3):  # which follows chains of up to eight
+        first = first[first]
     return xp.any((first == order[:, None])[..., None] & matches[:, None], axis=2)
 
 
