@@ -21,6 +21,7 @@ _HOMES = {
     "fit_maps": "tracking.maps",
     "fit_rhythm": "tracking.rhythms",
     "track_study": "study.call",
+    "read_study": "study.folder",
     "Source": "tracking.options.named",
     "OnlineTracker": "tracking.online",
     "Priors": "tracking.options.settings",
@@ -29,6 +30,9 @@ _HOMES = {
     "InputError": "feedback.problems",
     "plot_tracks": "report.tracks",
     "plot_tracks_on_mri": "report.mri",
+    "plot_cortex": "report.brain",
+    "view_slices": "report.brain",
+    "plot_peaks": "report.peaks",
     "plot_time_courses": "report.time_courses",
     "plot_activity": "report.time_courses",
     "plot_signals": "report.signals",
@@ -39,6 +43,11 @@ _HOMES = {
     "save_report": "report.page",
 }
 __all__ = sorted(_HOMES)
+
+
+def _notebook_html(result: Any) -> str:
+    """Figures lie a layer above results, which reach them through here."""
+    return import_module("megjax.report.notebook").as_html(result)
 
 
 def __getattr__(name: str) -> Any:

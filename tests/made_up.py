@@ -9,6 +9,7 @@ import mne
 import nibabel
 import numpy as np
 
+from megjax.results.fields import GROUPS
 from megjax.results.migration import SINCE_FORMAT_2, SINCE_FORMAT_3
 from megjax.results.track import DipoleTrack, read_track
 
@@ -228,7 +229,7 @@ def as_format_1(track, path):
     """The track as it is read from a file of format 1."""
     track.save(path, overwrite=True)
     with h5py.File(path, "r+") as file:
-        for name in (*SINCE_FORMAT_2, *SINCE_FORMAT_3, "recurrence"):
+        for name in (*SINCE_FORMAT_2, *SINCE_FORMAT_3, *GROUPS):
             del file[name]
         file.attrs["format_version"] = 1
     return read_track(path)

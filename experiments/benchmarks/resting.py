@@ -38,15 +38,15 @@ def recordings(half: int) -> list[Path]:
 
 
 @cache
-def _raw(path: Path) -> mne.io.BaseRaw:
+def raw_of(path: Path) -> mne.io.BaseRaw:
     with mne.use_log_level("error"):
         return mne.io.read_raw_fif(path, preload=True).pick("eeg").filter(*BAND)
 
 
 @cache
-def _dipoles(cap: Path) -> tuple[Points, Points, Float[np.ndarray, "places 3 channels"]]:
+def dipoles(cap: Path) -> tuple[Points, Points, Float[np.ndarray, "places 3 channels"]]:
     """The places, normals and lead fields of a cortex in the sample subject's head, under a folder's cap."""
-    info, cortex = _raw(min(cap.glob("*_raw.fif"))).info, lifelike_head.cortex()
+    info, cortex = raw_of(min(cap.glob("*_raw.fif"))).info, lifelike_head.cortex()
     (layers, to_sample), own = other_heads.sample_head(), fit_template(other_heads.digitised("sample"))
     matrix = np.linalg.solve(own.to_template, fit_template(info).to_template)
     chosen = np.random.default_rng(0).choice(len(cortex.positions), N_PLACES, replace=False)
@@ -57,7 +57,7 @@ def _dipoles(cap: Path) -> tuple[Points, Points, Float[np.ndarray, "places 3 cha
 
 def plant(path: Path, seed: int, moment: float) -> Planted:
     """The `moment` is the peak's, in A·m. The seed alone sets the trials, the place and the waveform."""
-    rng, raw, (places, normals, lead) = np.random.default_rng([seed, 30]), _raw(path), _dipoles(path.parent)
+    rng, raw, (places, normals, lead) = np.random.default_rng([seed, 30]), raw_of(path), dipoles(path.parent)
     margin = round(raw.info["sfreq"])
     starts = np.linspace(margin, raw.n_times - 2 * margin, N_TRIALS) + rng.uniform(0, margin / 3, N_TRIALS)
     events = np.c_[raw.first_samp + starts, np.zeros(N_TRIALS), np.ones(N_TRIALS)].astype(int)
@@ -79,7 +79,7 @@ def sign_flip_p(path: Path, epochs: mne.BaseEpochs) -> float:
     trials -= trials.mean(axis=1, keepdims=True)
     values, vectors = np.linalg.eigh(np.einsum("nct,ndt->cd", trials, trials))
     whitener = (vectors / np.sqrt(np.abs(values)))[:, values > 1e-6 * values[-1]].T
-    bases = orthonormal(apply(whitener, _dipoles(path.parent)[2]))
+    bases = orthonormal(apply(whitener, dipoles(path.parent)[2]))
     signs = np.r_[np.ones((1, len(trials))), np.random.default_rng(0).choice([-1, 1], (N_FLIPS, len(trials)))]
     greatest = np.array(
         [explained_power(bases, whitener @ average).max() for average in np.tensordot(signs, trials, 1)]

@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,7 +10,7 @@ import typer
 from typer import Argument, Option
 
 import megjax
-from megjax.cli import questions
+from megjax.cli import figures, peaks, questions
 from megjax.cli.console import end, load_drawing, running, tune_process
 from megjax.cli.flags import ANATOMY, FLAGS, Out, Overwrite, Quiet, anatomy_among, as_arguments, with_flags
 from megjax.cli.study import study
@@ -43,7 +44,9 @@ def _options(
     """The options that come before a command."""
 
 
-def _finish(workspace: "Workspace", staging: Path, **anatomy: Any) -> "DipoleTrack":
+def _finish(
+    workspace: "Workspace", staging: Path, at: Sequence[peaks.Latency] = (), **anatomy: Any
+) -> "DipoleTrack":
     from megjax.feedback.progress import ticking
     from megjax.report.page import save_report
     from megjax.results.generators import generator_cells, generators_verdict
@@ -54,10 +57,11 @@ def _finish(workspace: "Workspace", staging: Path, **anatomy: Any) -> "DipoleTra
     result = read_overview(staging / TRACK)
     with ticking("Drawing the report"):
         save_report(result, staging / REPORT, **anatomy)
+    lines = peaks.write_tables(result, staging, at)
     workspace.publish()
     if result.recurrence:
         typer.echo("\n".join([generators_verdict(result), *aligned(generator_cells(result)), ""]))
-    typer.echo(summary_text(result))
+    typer.echo("\n".join([summary_text(result), *lines]))
     typer.echo(f"Wrote {workspace.out / TRACK}. Open {workspace.out / REPORT} to see it.")
     return result
 
@@ -69,6 +73,7 @@ def track(
         Path, Argument(metavar="FILE", help="An average, epochs or a raw recording that MNE reads.")
     ],
     out: Out,
+    at: peaks.At = None,
     resume: Annotated[bool, Option("--resume", help="Go on with an interrupted run.")] = False,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
@@ -82,9 +87,9 @@ def track(
 
         with claimed(out):
             workspace = Workspace(out, overwrite=overwrite, resume=resume)
-            options = Options(**as_arguments(flags))
+            options, latencies = Options(**as_arguments(flags)), peaks.latencies(at)
             load_drawing()
-            _finish(workspace, track_file(file, options, workspace), **anatomy_among(flags))
+            _finish(workspace, track_file(file, options, workspace), latencies, **anatomy_among(flags))
 
 
 @app.command()
@@ -130,7 +135,7 @@ def report(
         typer.echo(f"Wrote {path}.")
 
 
-for command in (questions.conditions, questions.maps, questions.rhythm, study):
+for command in (peaks.peaks, figures.figures, questions.conditions, questions.maps, questions.rhythm, study):
     app.command()(command)
 
 

@@ -22,7 +22,7 @@ SHARED = (
 
 
 @contextmanager
-def _results_in(out: Path, main: str, overwrite: bool, *others: str) -> Iterator[Path]:
+def results_in(out: Path, main: str, overwrite: bool, *others: str) -> Iterator[Path]:
     """A folder to write in. Its files move to `out` once all are whole, and `main` is the last.
 
     `others` are patterns of the further files that an earlier result has.
@@ -31,7 +31,7 @@ def _results_in(out: Path, main: str, overwrite: bool, *others: str) -> Iterator
     from megjax.tracking.disk.workspace import claimed
 
     with claimed(out):
-        earlier = [path for pattern in (main, REPORT, *others) for path in sorted(out.glob(pattern))]
+        earlier = [path for pattern in (main, *others) for path in sorted(out.glob(pattern))]
         if earlier and not overwrite:
             raise FileExistsError(f"{earlier[0]} exists. Choose another --out, or add --overwrite.")
         with writing(f"in {out}"), TemporaryDirectory(prefix=".unfinished-", dir=out) as name:
@@ -51,12 +51,20 @@ def _show(title: str, rows: Sequence[dict[str, str]]) -> None:
 
 def _conditions_in(files: Sequence[Path], chosen: Sequence[str]) -> dict[str, Any]:
     """One file's chosen conditions, or each file's, named for the file."""
+    import mne
+
     from megjax.feedback.problems import Remarks
     from megjax.files import as_instance
+    from megjax.files.conditions import condition_names
+    from megjax.files.recordings import read_recordings
 
+    remarks = Remarks()
+    if len(files) == 1 and not chosen:
+        found = read_recordings(files[0], remarks)
+        chosen = [] if isinstance(found[0], mne.io.BaseRaw) else list(condition_names(found).values())
     if len(files) == 1 and len(chosen) < 2:
         raise megjax.InputError(
-            "Give two files or more, or one file and --condition for each of its conditions."
+            "There must be two conditions or more. Give a file for each, or one that holds several."
         )
     if len(files) > 1 and len(chosen) > 1:
         raise megjax.InputError("With several files, give --condition once: it is taken from each.")
@@ -69,7 +77,6 @@ def _conditions_in(files: Sequence[Path], chosen: Sequence[str]) -> dict[str, An
         sources = [(name, file, next(iter(chosen), None)) for name, file in zip(names, files, strict=True)]
     if len({name for name, _, _ in sources}) < len(sources):
         raise megjax.InputError("A condition is given twice. Give each once.")
-    remarks = Remarks()
     return {name: as_instance(file, condition, remarks) for name, file, condition in sources}
 
 
@@ -90,7 +97,8 @@ def conditions(
     ],
     out: Out,
     condition: Annotated[
-        list[str] | None, Option(metavar="NAME|N", help="One of the file's conditions. Repeat it for each.")
+        list[str] | None,
+        Option(metavar="NAME|N", help="One of the file's conditions. Repeat it for each. By default, all."),
     ] = None,
     method: Annotated[
         str, Option(metavar="smc|map", help="smc samples the posterior, and map is fast.")
@@ -100,9 +108,9 @@ def conditions(
     **flags: Any,
 ) -> None:
     """Fit conditions together, and say whether each source moved, grew or came later."""
-    own = "comparisons.csv", "sources.csv", "condition-*.html"
+    own = "comparisons.csv", "sources.csv", "peaks.csv", "condition-*.html", REPORT
     with running(quiet):
-        with _results_in(out, "conditions.h5", overwrite, *own) as folder:
+        with results_in(out, "conditions.h5", overwrite, *own) as folder:
             import pandas as pd
 
             from megjax.report.page import save_report
@@ -116,6 +124,8 @@ def conditions(
             write_table(pd.concat(compared, names=["first", "second"]).reset_index(), folder / own[0])
             found = pd.concat({name: result[name].sources() for name in result}, names=["condition"])
             write_table(found := found.reset_index(), folder / own[1])
+            peaks = pd.concat({name: result[name].peaks() for name in result}, names=["condition"])
+            write_table(peaks.reset_index(), folder / own[2])
             pages = [f"condition-{index + 1}.html" for index in range(len(result))]
             for page, track in zip(pages, result.values(), strict=True):
                 save_report(track, folder / page, **anatomy_among(flags))
@@ -143,7 +153,7 @@ def maps(
 ) -> None:
     """Give each ICA map one dipole or a pair, and say which are no brain source."""
     with running(quiet):
-        with _results_in(out, "maps.csv", overwrite) as folder:
+        with results_in(out, "maps.csv", overwrite, REPORT) as folder:
             from megjax.report.questions import map_cells, maps_verdict, save_maps_report
             from megjax.results.tables import write_table
 
@@ -179,7 +189,7 @@ def rhythm(
 ) -> None:
     """Find the sources of a rhythm, whatever its phase."""
     with running(quiet):
-        with _results_in(out, "sources.csv", overwrite) as folder:
+        with results_in(out, "sources.csv", overwrite, REPORT) as folder:
             from megjax.report.questions import rhythm_cells, rhythm_verdict, save_rhythm_report
             from megjax.results.tables import write_table
 

@@ -107,7 +107,9 @@ _RECORDING = Rule(
 
 # The tracker's settings and `rank` have limits that depend on more, and are checked where those are known.
 RULES = {
-    **dict.fromkeys(("smooth", "device_frame", "overwrite", "others", "mirrored", "grey_matter"), _FLAG),
+    **dict.fromkeys(
+        ("smooth", "device_frame", "overwrite", "others", "mirrored", "grey_matter", "rising"), _FLAG
+    ),
     **dict.fromkeys(("tmin", "tmax", "time"), _TIME),
     **dict.fromkeys(("inst", "epochs", "noise"), _RECORDING),
     **dict.fromkeys(("path", "subjects_dir"), Rule(_of(*PATH), "a path")),
@@ -128,6 +130,7 @@ RULES = {
     "label": Rule(_of(mne.Label, mne.BiHemiLabel, *PATH), "an area's name, an mne.Label or a path"),
     "forward": Rule(_of(mne.Forward, *PATH), "an mne.Forward or a path"),
     "method": Rule(_among("auto", "smc", "map"), "'auto', 'smc' or 'map'", takes_none=False),
+    "figures": Rule(_among("pdf", "svg"), "'pdf' or 'svg'"),
     "skip": Rule(_are_steps, f"'all', or some of {', '.join(STEPS)}"),
     "subject": Rule(_of(*PATH), "the name of a FreeSurfer subject"),
     # Epochs can be chosen by all that indexes them.

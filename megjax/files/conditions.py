@@ -9,6 +9,15 @@ import mne
 from megjax.feedback.problems import InputError, Remarks
 
 
+def condition_names(found: list[Any]) -> dict[int, str]:
+    """Of these averages, or of the kinds of these epochs, by their numbers."""
+    if isinstance(found[0], mne.BaseEpochs):
+        return dict(enumerate(found[0].event_id))
+    # As in MNE, a standard error has a number too.
+    averages = [index for index, evoked in enumerate(found) if evoked.kind == "average"]
+    return {index: found[index].comment or "" for index in averages or range(len(found))}
+
+
 def choose_condition(
     found: list[Any], condition: str | int | None, label: str, remarks: Remarks, *, must_choose: bool
 ) -> mne.Evoked | mne.BaseEpochs:
@@ -17,12 +26,7 @@ def choose_condition(
     With no `condition`, epochs of several kinds are taken together, unless the user `must_choose`.
     """
     epochs = found[0] if isinstance(found[0], mne.BaseEpochs) else None
-    if epochs is None:
-        # As in MNE, a standard error has a number too.
-        averages = [index for index, evoked in enumerate(found) if evoked.kind == "average"]
-        names = {index: found[index].comment or "" for index in averages or range(len(found))}
-    else:
-        names = dict(enumerate(epochs.event_id))
+    names = condition_names(found)
     choices = (
         f"Choose one of: {', '.join(map(repr, names.values()))}. Give a name, a part of one, or a number "
         f"({', '.join(map(str, names))})."

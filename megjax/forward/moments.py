@@ -18,6 +18,15 @@ def unmixing(
     return (turns * (seen / np.where(seen, sizes, 1))[:, None]) @ inverse.reshape(lead.shape)
 
 
+def passing(
+    fields: Float[np.ndarray, "rank sources"], powers: Float[np.ndarray, " sources"]
+) -> Float[np.ndarray, "sources rank"]:
+    """Filters that pass each whitened field with a gain of 1. The others count as noise of these powers."""
+    filters = np.linalg.solve((fields * powers) @ fields.T + np.eye(len(fields)), fields).T
+    gains = np.sum(filters * fields.T, axis=1, keepdims=True)
+    return filters / np.where(gains > 0, gains, np.nan)
+
+
 def fit_moments(
     lead: Float[np.ndarray, "dipoles 3 rank"], fields: Float[np.ndarray, "fields rank"]
 ) -> tuple[Float[np.ndarray, "fields dipoles 3"], Float[np.ndarray, "fields rank"]]:

@@ -21,6 +21,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.special import expit, logsumexp, softmax
 
 from megjax.forward.moments import unmixing
+from megjax.models.verdict import Z_95
 
 SHIFTS = (3.0, 10.0)  # mm along each axis: a source that moves takes a step along a gyrus, or a longer one
 ANY_SHIFT = 20.0  # mm along each axis, for the interval, which does not lean toward no shift
@@ -36,6 +37,10 @@ APART = 0.3  # the overlap with the source's time course, below which a stretch 
 LONGEST_LAG = 0.4  # of the stretch that is compared
 N_DRAWS, N_LAGS = 1000, 81
 INTERVAL = (0.025, 0.975)
+SHIFT_COLUMNS = (
+    "p_moved",
+    *(f"shift{axis}{end}_mm" for axis in ("", "_x", "_y", "_z") for end in ("", "_low", "_high")),
+)
 
 Samples = Float[np.ndarray, "directions samples"]
 Estimate = tuple[float, float, float]
@@ -64,14 +69,24 @@ class Shared(NamedTuple):
     misfit_shape: Float[np.ndarray, " directions"]
 
 
-class Contrast(NamedTuple):
-    """The second condition against the first. An estimate is followed by the ends of its 95% interval."""
+class Shift(NamedTuple):
+    """From one place to another, in mm. An estimate is followed by the ends of its 95% interval."""
 
-    p_moved: float
-    shift: Float[np.ndarray, " 3"]
-    """mm."""
-    shift_sd: Float[np.ndarray, " 3"]
-    distance: Estimate
+    p_moved: float = np.nan
+    mean: Float[np.ndarray, " 3"] = np.full(3, np.nan)
+    sd: Float[np.ndarray, " 3"] = np.full(3, np.nan)
+    distance: Estimate = UNKNOWN
+
+    def cells(self) -> dict[str, float]:
+        along = self.mean[:, None] + Z_95 * self.sd[:, None] * [0, -1, 1]
+        values = self.p_moved, *self.distance, *along.ravel()
+        return dict(zip(SHIFT_COLUMNS, map(float, values), strict=True))
+
+
+class Contrast(NamedTuple):
+    """The second condition against the first."""
+
+    shift: Shift
     size_ratio: Estimate
     delay: Estimate
     """In samples."""
@@ -221,8 +236,7 @@ def _shift(
     slopes: Float[np.ndarray, "n 3"],
     cov: Float[np.ndarray, "n n"],
     misfit: Float[np.ndarray, "n n"],
-) -> tuple[float, Float[np.ndarray, " 3"], Float[np.ndarray, "draws 3"]]:
-    """The probability of a shift, its mean, and draws of it."""
+) -> Shift:
     covs = cov + MISFITS[:, None, None] * misfit
     both = np.c_[slopes, difference]
     products = both.T @ np.linalg.solve(covs, both[None])
@@ -242,7 +256,17 @@ def _shift(
     deviates = np.random.default_rng(0).standard_normal((N_DRAWS, 3, 1))
     offsets = (np.linalg.cholesky(spreads)[chosen] @ deviates)[..., 0]
     draws = np.vstack([means[chosen] + offsets, means[chosen] - offsets])
-    return float(expit(log_odds)), shares @ means, draws
+    p_moved, shift = float(expit(log_odds)), shares @ means
+    # A length is never negative, so its draws pass it. Along the shift's own direction they do not.
+    distance = np.linalg.norm(shift)
+    low = max(np.quantile(draws @ shift / max(distance, 1e-12), INTERVAL[0]), 0.0) * (p_moved > 0.5)
+    high = np.quantile(np.linalg.norm(draws, axis=1), INTERVAL[1])
+    return Shift(p_moved, shift, draws.std(axis=0), (float(distance), low, float(high)))
+
+
+def apart(difference: Float[np.ndarray, " 3"], cov: Float[np.ndarray, "3 3"]) -> Shift:
+    """Of two places whose `difference` has this error."""
+    return _shift(difference, np.eye(3), cov, np.zeros((3, 3)))
 
 
 def contrast(shared: Shared, source: int, first: Average, second: Average) -> Contrast:
@@ -253,9 +277,7 @@ def contrast(shared: Shared, source: int, first: Average, second: Average) -> Co
     readers = unmixing(lead[:, 0], SILENT)
     cosines = _slow_cosines(pair, readers[0], span, noise)
     courses = [_course(one, readers[0], cosines, noise) for one in pair]
-    unplaced = Contrast(
-        np.nan, np.full(3, np.nan), np.full(3, np.nan), UNKNOWN, _size_ratio(courses), UNKNOWN
-    )
+    unplaced = Contrast(Shift(), _size_ratio(courses), UNKNOWN)
     if min(course.power for course in courses) < PLAIN:
         return unplaced
     delay, polarity = _delay(courses, span.stop - span.start)
@@ -277,13 +299,5 @@ def contrast(shared: Shared, source: int, first: Average, second: Average) -> Co
     excess, axes = np.linalg.eigh((measured - np.eye(len(measured))) * worth / (worth + MODEL_WORTH))
     cov = np.eye(len(rest)) + along @ (axes * excess.clip(0)) @ axes.T @ along.T
     cov += SHIFTS[0] ** 2 * np.einsum("kna,kma->nm", slopes[1:], slopes[1:])  # the others may move too
-    p_moved, shift, draws = _shift(
-        rest @ (fields[1] - fields[0]) / sd, slopes[0], cov, rest * shared.misfit_shape @ rest.T
-    )
-    # A length is never negative, so its draws pass it. Along the shift's own direction they do not.
-    distance = np.linalg.norm(shift)
-    low = max(np.quantile(draws @ shift / max(distance, 1e-12), INTERVAL[0]), 0.0) * (p_moved > 0.5)
-    high = np.quantile(np.linalg.norm(draws, axis=1), INTERVAL[1])
-    return unplaced._replace(
-        p_moved=p_moved, shift=shift, shift_sd=draws.std(axis=0), distance=(float(distance), low, float(high))
-    )
+    difference, misfit = rest @ (fields[1] - fields[0]) / sd, rest * shared.misfit_shape @ rest.T
+    return unplaced._replace(shift=_shift(difference, slopes[0], cov, misfit))

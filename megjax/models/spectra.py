@@ -50,6 +50,8 @@ class Excess(NamedTuple):
     """The band's power along each, over the reference's."""
     powers: Float[np.ndarray, " patterns"]
     """One over the variance of each one's error, along any direction."""
+    level: float
+    """The band's power over the reference's in a typical direction, and at least 1. It counts as noise."""
 
 
 def coefficients(segments: Float[np.ndarray, "segments directions samples"], sfreq: float) -> np.ndarray:
@@ -81,8 +83,8 @@ def _levels(band: Scatter, flanks: Sequence[Scatter]) -> list[Float[np.ndarray, 
 
 def _compare(
     band: Scatter, references: Sequence[Scatter], n: int
-) -> tuple[Float[np.ndarray, "n n"], Float[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
-    """In the first n directions: filters, the greatest ratio of powers first, and which pass chance."""
+) -> tuple[Float[np.ndarray, "n n"], Float[np.ndarray, " n"], Bool[np.ndarray, " n"], float]:
+    """In the first n directions: filters, the greatest ratio first, which pass chance, and the level."""
     worth = sum(part.worth for part in references)
     parts = [part.density[:, :n, :n].mean(axis=0) for part in references]
     values, vectors = np.linalg.eigh(np.average(parts, axis=0, weights=[part.worth for part in references]))
@@ -96,7 +98,7 @@ def _compare(
     loudest = np.max([np.sum(filters @ part * filters, axis=1) for part in parts], axis=0)
     chance = largest_by_chance(n, band.worth, worth)
     passes = ratios > np.maximum(chance, np.sqrt(chance) * loudest) + MISMATCH * loudest
-    return filters / np.sqrt(level), ratios, passes
+    return filters / np.sqrt(level), ratios, passes, level
 
 
 def find_excess(band: Scatter, references: Sequence[Scatter], *, are_flanks: bool) -> Excess:
@@ -112,7 +114,7 @@ def find_excess(band: Scatter, references: Sequence[Scatter], *, are_flanks: boo
             part._replace(density=part.density / level[:, None, None])
             for part, level in zip(references, _levels(band, references), strict=True)
         ]
-    filters, ratios, kept = _compare(band, references, n)
+    filters, ratios, kept, level = _compare(band, references, n)
     # A deep source lies in the leading directions, and chance reaches less far in so few.
     n_deep = _compare(band, references, min(max(n // 4, FEWEST_DIRECTIONS), n))[2].sum()
     kept[: n_deep * (n_deep > kept.sum())] = True
@@ -123,4 +125,4 @@ def find_excess(band: Scatter, references: Sequence[Scatter], *, are_flanks: boo
     ratios = ratios[kept]
     # A whitener from few samples leaves new ones louder, and weighs them less than ideally.
     powers = (1 - n / worth) ** 2 * (ratios - 1) ** 2 / (ratios / band.worth + 1 / worth)
-    return Excess(filters / np.sqrt(noise)[:, None], np.eye(n)[kept], ratios, powers)
+    return Excess(filters / np.sqrt(noise)[:, None], np.eye(n)[kept], ratios, powers, level)

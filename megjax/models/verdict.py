@@ -4,6 +4,7 @@ LISTED = 0.2  # the probability from which an average's source has a row
 FIRM_PROBABILITY = 0.95
 FIRM_RADIUS = 25.0  # mm, of the 95% region: a wider one spans more than a gyrus and its neighbours
 CHI2_95 = 7.815  # 95% of a Gaussian in three dimensions
+Z_95 = 1.96  # the same in one
 SURE = 1e3  # log odds that stand for certainty
 PROBABLY_MOVING = 1.0  # log odds, on the scale of Kass and Raftery (1995). From these a source gets a path.
 

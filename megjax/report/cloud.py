@@ -16,7 +16,7 @@ from megjax.feedback.checks import checked
 from megjax.feedback.problems import InputError
 from megjax.models.timeseries import spread
 from megjax.report.selection import names_served, nearest_sample, strongest_first
-from megjax.report.style import dipole_colour, new_figure
+from megjax.report.style import Given, dipole_colour, new_figure
 from megjax.report.views import AROUND_VIEWS, VIEWS, head_box, head_views, outline
 from megjax.results.clock import clock_of
 from megjax.results.fields import require_draws
@@ -33,7 +33,7 @@ STEPS_PER_MM = 10
 
 
 @checked
-def plot_cloud(track: DipoleTrack, time: float | None = None) -> Figure:
+def plot_cloud(track: DipoleTrack, time: float | None = None, *, axes: Given = None) -> Figure:
     """Posterior draws of the dipoles that are on at `time` (s), or at the strongest source's peak.
 
     Parameters
@@ -42,11 +42,13 @@ def plot_cloud(track: DipoleTrack, time: float | None = None) -> Figure:
         A result, as from `track_dipoles` or `read_track`.
     time : float, optional
         In s.
+    axes : list of matplotlib.axes.Axes, optional
+        Three to draw in.
 
     Returns
     -------
     matplotlib.figure.Figure
-        A figure that pyplot does not manage. Save it with ``savefig``.
+        That of `axes`, or one that pyplot does not manage. Save it with ``savefig``.
 
     Examples
     --------
@@ -54,7 +56,7 @@ def plot_cloud(track: DipoleTrack, time: float | None = None) -> Figure:
     """
     require_draws(track)
     frame = peak_frame(track) if time is None else nearest_sample(track.draw_times, time, "draws")
-    figure, title, dots = _empty_cloud(track)
+    figure, title, dots = _empty_cloud(track, axes)
     _show_frame(track, frame, title, dots)
     return figure
 
@@ -95,10 +97,12 @@ def clouds(track: DipoleTrack, frame: int) -> dict[int, Float[np.ndarray, "draws
     return {column: 1e3 * points[np.isfinite(points).all(axis=1)] for column, points in draws.items()}
 
 
-def _empty_cloud(track: DipoleTrack) -> tuple[Figure, Text, dict[int, list[Line2D]]]:
+def _empty_cloud(track: DipoleTrack, given: Given = None) -> tuple[Figure, Text, dict[int, list[Line2D]]]:
     """The figure, its title, and each dipole's dots in the three views."""
-    figure = new_figure(4.1)
-    panels = head_views(figure, track, margins=AROUND_VIEWS._replace(right=0.2, top=0.65, bottom=0.9))
+    figure = new_figure(4.1, given)
+    panels = head_views(
+        figure, track, margins=AROUND_VIEWS._replace(right=0.2, top=0.65, bottom=0.9), given=given
+    )
     dots = {
         column: [
             axes.plot([], [], "o", ms=3, mew=0, alpha=0.5, color=dipole_colour(column))[0] for axes in panels
@@ -107,6 +111,9 @@ def _empty_cloud(track: DipoleTrack) -> tuple[Figure, Text, dict[int, list[Line2
     }
     names = names_served(track)
     keys = [Line2D([], [], ls="", marker="o", color=dipole_colour(c), label=names[c]) for c in dots]
+    if given is not None:
+        panels[0].legend(handles=keys, frameon=False, fontsize="small")
+        return figure, panels[1].title, dots
     if keys:
         figure.legend(handles=keys, loc="lower center", ncols=8, frameon=False, columnspacing=0.5)
     return figure, figure.suptitle("0 ms"), dots

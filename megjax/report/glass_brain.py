@@ -15,12 +15,13 @@ from matplotlib.path import Path as Curve
 
 from megjax.anatomy.registration import error_of, in_mni
 from megjax.models.timeseries import spread
+from megjax.models.verdict import Z_95
 from megjax.report.selection import labelled, leading_sources, name_of, shown_sources
-from megjax.report.style import GREY, Margins, dipole_colour, new_figure, panels, set_title
+from megjax.report.style import GREY, Given, Margins, dipole_colour, new_figure, panels, set_title
 from megjax.report.tracks import draw_mark, draw_name, draw_regions
 from megjax.report.views import VIEWS, View
 from megjax.results.anatomy import is_approximate
-from megjax.results.sources import Z_95, Source, at_peaks, describe_motion
+from megjax.results.sources import Source, at_peaks, describe_motion
 from megjax.results.track import DipoleTrack
 
 # For each axis that is looked along: nilearn's drawing, and the scale and shift that bring it to MNI mm.
@@ -43,10 +44,12 @@ PATH_POINTS = 100
 MIDLINE = 10.0  # mm. A dot nearer to it shows from both sides.
 
 
-def empty_brain() -> tuple[Figure, list[tuple[Axes, View, int]]]:
+def empty_brain(given: Given = None) -> tuple[Figure, list[tuple[Axes, View, int]]]:
     """The outlines in four views: each one's axes, and its entry in `PANELS`."""
-    figure = new_figure(2.9)
-    row = panels(figure, 1, len(PANELS), Margins(left=0, right=0, top=0.25, bottom=0.2, between_columns=0))[0]
+    figure = new_figure(2.9, given)
+    row = panels(
+        figure, 1, len(PANELS), Margins(left=0, right=0, top=0.25, bottom=0.2, between_columns=0), given=given
+    )[0]
     for axes, (view, side) in zip(row, PANELS, strict=True):
         (left, bottom), (right, top) = CENTRE[view.plane] - REACH, CENTRE[view.plane] + REACH
         axes.set(xlim=(right, left) if side < 0 else (left, right), ylim=(bottom, top), aspect="equal")

@@ -8,6 +8,7 @@ from megjax.models.verdict import FIRM_RADIUS
 from megjax.report.selection import names_served
 from megjax.report.style import (
     GREY,
+    Given,
     Margins,
     add_legend,
     dipole_colour,
@@ -23,7 +24,7 @@ from megjax.results.track import DipoleTrack
 
 
 @checked
-def plot_health(track: DipoleTrack) -> Figure:
+def plot_health(track: DipoleTrack, *, axes: Given = None) -> Figure:
     """The sampler's effective sample size, how far its groups of particles disagree, and the regions' size.
 
     The effective sample size is the least of any tempering stage, so it is one number for each window.
@@ -33,15 +34,17 @@ def plot_health(track: DipoleTrack) -> Figure:
     ----------
     track : DipoleTrack
         A result, as from `track_dipoles` or `read_track`.
+    axes : list of matplotlib.axes.Axes, optional
+        Three to draw in, one above the other.
 
     Returns
     -------
     matplotlib.figure.Figure
-        A figure that pyplot does not manage. Save it with ``savefig``.
+        That of `axes`, or one that pyplot does not manage. Save it with ``savefig``.
     """
-    figure = new_figure(4.6)
+    figure = new_figure(4.6, axes)
     labels = ["Least effective\nsample size", "Disagreement\nof the groups", "95% radius\n(mm)"]
-    ess_axes, group_axes, radius_axes = time_rows(figure, track, labels)
+    ess_axes, group_axes, radius_axes = time_rows(figure, track, labels, given=axes)
     times, on = clock_of(track).per_second * track.times, track.source > 0
     draw_curve(ess_axes, times, track.ess, np.isfinite(track.ess), GREY)
     n_particles = np.nanmax(track.ess, initial=track.settings.get("n_particles") or 1)

@@ -12,7 +12,7 @@ from megjax.anatomy.registration import head_to_mri, read_t1
 from megjax.feedback.checks import checked
 from megjax.files import PathLike, Trans
 from megjax.report.selection import shown_sources
-from megjax.report.style import add_colour_bar, new_figure, panels, set_title
+from megjax.report.style import Given, add_colour_bar, new_figure, panels, set_title
 from megjax.report.tracks import draw_sources, time_colours
 from megjax.report.views import AROUND_VIEWS, VIEWS, View, frame_view, head_box
 from megjax.results.clock import clock_of
@@ -26,7 +26,12 @@ DIMMING = 1.4  # White marks must stand out on white matter.
 
 @checked
 def plot_tracks_on_mri(
-    track: DipoleTrack, trans: Trans, subject: str, subjects_dir: PathLike | None = None
+    track: DipoleTrack,
+    trans: Trans,
+    subject: str,
+    subjects_dir: PathLike | None = None,
+    *,
+    axes: Given = None,
 ) -> Figure:
     """The six strongest firm sources on FreeSurfer's T1.mgz, in MRI (surface RAS) coordinates.
 
@@ -43,11 +48,13 @@ def plot_tracks_on_mri(
         The name of the FreeSurfer subject.
     subjects_dir : path, optional
         The folder that holds the subject. By default it is MNE's ``SUBJECTS_DIR``.
+    axes : list of matplotlib.axes.Axes, optional
+        A row of three for each source that is shown.
 
     Returns
     -------
     matplotlib.figure.Figure
-        A figure that pyplot does not manage. Save it with ``savefig``.
+        That of `axes`, or one that pyplot does not manage. Save it with ``savefig``.
     """
     volume, mri_to_voxel = read_t1(subject, subjects_dir)
     track = _in_mri_frame(track, head_to_mri(trans))
@@ -56,8 +63,8 @@ def plot_tracks_on_mri(
     white = DIMMING * np.percentile(volume[::4, ::4, ::4], 99.5)
     sources = dict(sorted(islice(shown_sources(track).items(), MOST_ROWS)))
     cuts = [1e3 * track.pos[source.peak, source.column] for source in sources.values()] or [centre]
-    figure = new_figure(3.05 * len(cuts))
-    rows = panels(figure, len(cuts), 3, AROUND_VIEWS)
+    figure = new_figure(3.05 * len(cuts), axes)
+    rows = panels(figure, len(cuts), 3, AROUND_VIEWS, given=axes)
     for row, cut in zip(rows, cuts, strict=True):
         for axes, view in zip(row, VIEWS, strict=True):
             frame_view(axes, view, centre, reach, ink="white")

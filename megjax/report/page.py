@@ -13,7 +13,7 @@ from megjax.feedback.checks import checked
 from megjax.feedback.problems import InputError, Remarks
 from megjax.feedback.verbosity import log_level
 from megjax.files import PathLike, Trans
-from megjax.report import cloud, generators, glass_brain, health, mri, signals, tables, time_courses
+from megjax.report import cloud, generators, glass_brain, health, mri, peaks, signals, tables, time_courses
 from megjax.report.frame import picture_html, write_page
 from megjax.report.selection import shown_sources
 from megjax.report.shares import plot_shares
@@ -87,6 +87,7 @@ def save_report(
         track = replace(track, anatomy=anatomy, warnings=remarks.warnings)
     with replacing(path, overwrite=overwrite) as scratch, one_blas_thread():  # It refuses before any drawing.
         data = _figures(track, trans, subject, subjects_dir) | _waveforms(track) | tables.words(track, trans)
+        data |= peaks.for_page(track)
         write_page("track.html", scratch, track=track, picture_html=picture_html, **data)
 
 

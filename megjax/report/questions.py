@@ -100,7 +100,7 @@ def maps_verdict(table: pd.DataFrame) -> str:
 
 def rhythm_verdict(table: pd.DataFrame) -> str:
     if table.empty:
-        return "No firm source: no dipole has more power in the band than in its reference."
+        return f"No firm source. {table.attrs['why_empty']}"
     return firm_text(int(table["firm"].sum()))
 
 

@@ -16,7 +16,16 @@ from scipy.spatial.distance import cdist
 from megjax.feedback.checks import checked
 from megjax.models.timeseries import spread
 from megjax.report.selection import leading_sources, nearest_sample
-from megjax.report.style import BAR_MARGIN, GREY, Margins, add_colour_bar, new_figure, panels, set_title
+from megjax.report.style import (
+    BAR_MARGIN,
+    GREY,
+    Given,
+    Margins,
+    add_colour_bar,
+    new_figure,
+    panels,
+    set_title,
+)
 from megjax.results.clock import clock_of
 from megjax.results.sensors import sensor_places, signal_samples
 from megjax.results.sources import Source, at_peaks, lead_fields, unit_vectors
@@ -49,7 +58,7 @@ class SensorType(NamedTuple):
 
 
 @checked
-def plot_signals(track: DipoleTrack) -> Figure:
+def plot_signals(track: DipoleTrack, *, axes: Given = None) -> Figure:
     """Butterfly plots of the measured, explained and residual signal, on one scale for each sensor type.
 
     Potentials are against the average of the electrodes.
@@ -58,15 +67,19 @@ def plot_signals(track: DipoleTrack) -> Figure:
     ----------
     track : DipoleTrack
         A result, as from `track_dipoles` or `read_track`.
+    axes : list of matplotlib.axes.Axes, optional
+        A row of three for each sensor type.
 
     Returns
     -------
     matplotlib.figure.Figure
-        A figure that pyplot does not manage. Save it with ``savefig``.
+        That of `axes`, or one that pyplot does not manage. Save it with ``savefig``.
     """
     types, clock = _sensor_types(track), clock_of(track)
-    figure = new_figure(0.75 + 2.0 * len(types))
-    rows = panels(figure, len(types), 3, Margins(top=0.3, between_columns=0.35), sharex=True, sharey="row")
+    figure = new_figure(0.75 + 2.0 * len(types), axes)
+    rows = panels(
+        figure, len(types), 3, Margins(top=0.3, between_columns=0.35), given=axes, sharex=True, sharey="row"
+    )
     marks = {f"S{n}": sample for n, (_, sample) in mapped_sources(track).items()} or {"": _peak_sample(track)}
     kept = np.union1d(spread(len(track.signal_times), MOST_SAMPLES), list(marks.values()))
     times = clock.per_second * track.signal_times[kept]
@@ -84,6 +97,9 @@ def plot_signals(track: DipoleTrack) -> Figure:
                 if axes is rows[0, 1]:
                     axes.text(time, height, f" {name}", transform=axes.get_xaxis_transform(), color=MARK)
             axes.margins(x=0)
+        limits = [axes.get_ylim() for axes in row]  # A user's own axes may share none.
+        for axes in row:
+            axes.set_ylim(np.min(limits), np.max(limits))
         row[0].set_ylabel(f"{kind.label}\n{len(kind.channels)} channels")
         if kind.n_noisy:
             note = f"{counted(kind.n_noisy, 'very noisy channel')} not drawn"
@@ -96,7 +112,7 @@ def plot_signals(track: DipoleTrack) -> Figure:
 
 
 @checked
-def plot_field_maps(track: DipoleTrack, time: float | None = None) -> Figure:
+def plot_field_maps(track: DipoleTrack, time: float | None = None, *, axes: Given = None) -> Figure:
     """Maps of the measured, explained and residual field at `time` (s), or where most is explained.
 
     They are seen from above, with the nose up. Red is a field that leaves the head, or a positive potential.
@@ -109,11 +125,13 @@ def plot_field_maps(track: DipoleTrack, time: float | None = None) -> Figure:
         A result, as from `track_dipoles` or `read_track`.
     time : float, optional
         In s.
+    axes : list of matplotlib.axes.Axes, optional
+        A row of three for each sensor type.
 
     Returns
     -------
     matplotlib.figure.Figure
-        A figure that pyplot does not manage. Save it with ``savefig``.
+        That of `axes`, or one that pyplot does not manage. Save it with ``savefig``.
 
     Examples
     --------
@@ -121,8 +139,8 @@ def plot_field_maps(track: DipoleTrack, time: float | None = None) -> Figure:
     """
     sample = _peak_sample(track) if time is None else nearest_sample(track.signal_times, time, "signals")
     types = _sensor_types(track)
-    figure = new_figure(0.3 + 2.5 * len(types))
-    rows = panels(figure, len(types), 3, Margins(left=0.5, right=BAR_MARGIN, top=0.3, bottom=0.1))
+    figure = new_figure(0.3 + 2.5 * len(types), axes)
+    rows = panels(figure, len(types), 3, Margins(left=0.5, right=BAR_MARGIN, top=0.3, bottom=0.1), given=axes)
     for row, kind in zip(rows, types, strict=True):
         _draw_maps(figure, row, track, kind, _parts(track, kind, np.array([sample]))[..., 0])
     for axes, title in zip(rows[0], PARTS, strict=True):

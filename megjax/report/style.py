@@ -4,10 +4,13 @@ Margins, and the places of titles and labels, are fixed. Matplotlib can work the
 text, but that took over half of a report's time.
 """
 
-from typing import Any, NamedTuple
+from io import BytesIO
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
@@ -15,9 +18,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation, Transform
 
+from megjax.feedback.checks import refusal
+from megjax.feedback.problems import InputError
 from megjax.models.timeseries import spans
 from megjax.results.clock import clock_of
 from megjax.results.track import DipoleTrack
+from megjax.runtime.atomic import replacing
 
 WIDTH = 10.0  # inches
 TO_X_LABEL, TO_Y_LABEL = 0.28, 0.55  # inches from the axes, past the ticks' numbers
@@ -31,6 +37,9 @@ LEGEND: dict[str, Any] = {
     "handlelength": 1.2,
     "handletextpad": 0.4,
 }
+
+Given: TypeAlias = Any
+"""A user's own axes: None, one, or an array or a list of them."""
 
 
 class Margins(NamedTuple):
@@ -53,18 +62,54 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$").encode(errors="replace").decode()
 
 
-def new_figure(height: float) -> Figure:
-    """A figure that pyplot does not know of, so that it needs no display and no closing."""
-    figure = Figure(figsize=(WIDTH, height))
+class OwnFigure(Figure):
+    """One that pyplot does not know of, so that it needs no display and no closing."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(file := BytesIO(), format="png")
+        return file.getvalue()
+
+
+def _listed(given: Given) -> list[Axes]:
+    listed = np.ravel(np.asarray(given, object)).tolist()
+    if not listed or not all(isinstance(axes, Axes) for axes in listed):
+        raise refusal("axes", "matplotlib Axes, as from plt.subplots", given)
+    return listed
+
+
+def new_figure(height: float, given: Given = None) -> Figure:
+    """Or the figure of the axes that are `given`."""
+    if given is not None:
+        return _listed(given)[0].get_figure(root=True)  # type: ignore[return-value]
+    figure = OwnFigure(figsize=(WIDTH, height))
     figure.set_layout_engine("none")
     FigureCanvasAgg(figure)
     return figure
 
 
+def save_figure(figure: Figure, path: Path) -> None:
+    """Its text stays text, in fonts that journals accept."""
+    with rc_context({"pdf.fonttype": 42, "svg.fonttype": "none"}), replacing(path, overwrite=True) as scratch:
+        figure.savefig(scratch, format=path.suffix[1:], dpi=300)
+
+
 def panels(
-    figure: Figure, n_rows: int, n_columns: int, margins: Margins, boxed: bool = False, **sharing: Any
+    figure: Figure,
+    n_rows: int,
+    n_columns: int,
+    margins: Margins,
+    boxed: bool = False,
+    given: Given = None,
+    **sharing: Any,
 ) -> np.ndarray:
     """A grid of axes, open at the top and the right unless `boxed`. `sharing` is as for `Figure.subplots`."""
+    if given is not None:
+        if len(listed := _listed(given)) != n_rows * n_columns:
+            raise InputError(
+                f"This plot needs {n_rows * n_columns} axes, and got {len(listed)}. Make them with "
+                f"plt.subplots({n_rows}, {n_columns})."
+            )
+        return np.reshape(np.asarray(listed, object), (n_rows, n_columns))
     full_width, full_height = figure.get_size_inches()
     across = full_width - margins.left - margins.right
     width = (across - (n_columns - 1) * margins.between_columns) / n_columns
@@ -102,6 +147,11 @@ def add_colour_bar(
     figure: Figure, colours: ScalarMappable, beside: Axes, label: str, ticks: Any = None
 ) -> None:
     """In the right margin, which must be `BAR_MARGIN` wide, level with the axes `beside`."""
+    if not isinstance(figure, OwnFigure):
+        figure.colorbar(
+            colours, beside.inset_axes((1.04, 0.1, 0.04, 0.8)), label=label, ticks=ticks or MaxNLocator(4)
+        )
+        return
     row = beside.get_position(original=True)
     bar = figure.add_axes(
         (1 - (BAR_MARGIN - 0.12) / WIDTH, row.y0 + 0.1 * row.height, 0.12 / WIDTH, 0.8 * row.height)
@@ -115,21 +165,23 @@ def say(axes: Axes, text: str) -> None:
     axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", color=GREY)
 
 
-def time_rows(figure: Figure, track: DipoleTrack, labels: list[str], right: float = 0.25) -> list[Axes]:
+def time_rows(
+    figure: Figure, track: DipoleTrack, labels: list[str], right: float = 0.25, given: Given = None
+) -> list[Axes]:
     """Stacked axes over the track's time, shaded where samples are missing."""
     clock = clock_of(track)
     edges = clock.per_second * sample_edges(track)
     starts, stops = edges[spans(track.missing)].T
-    rows = list(panels(figure, len(labels), 1, Margins(right=right), sharex=True)[:, 0])
+    rows = list(panels(figure, len(labels), 1, Margins(right=right), given=given, sharex=True)[:, 0])
     for axes, label in zip(rows, labels, strict=True):
-        axes.set_ylabel(label)
+        axes.set(ylabel=label, xlim=(edges[0], edges[-1]))
         axes.grid(color="0.93")
         axes.set_axisbelow(True)
         if len(starts):
             gaps = list(zip(starts, stops - starts, strict=True))
             where = axes.get_xaxis_transform()
             axes.broken_barh(gaps, (0, 1), transform=where, color="0.88", lw=0, label="Missing data")
-    rows[-1].set(xlabel=f"Time ({clock.unit})", xlim=(edges[0], edges[-1]))
+    rows[-1].set_xlabel(f"Time ({clock.unit})")
     rows[-1].locator_params(axis="x", nbins=8)
     return rows
 
@@ -159,7 +211,9 @@ def draw_curve(
 
 
 def add_legend(figure: Figure, axes: Axes) -> None:
-    """Name the curves of `axes` above the figure."""
+    """Name the curves of `axes`: above a figure of our own, and else inside them."""
     handles, labels = axes.get_legend_handles_labels()
-    if handles:
-        figure.legend(handles, labels, loc="upper center", ncols=len(labels), frameon=False, **LEGEND)
+    if handles and isinstance(figure, OwnFigure):
+        figure.legend(handles, labels, loc="upper center", ncols=min(len(labels), 8), frameon=False, **LEGEND)
+    elif handles:
+        axes.legend(frameon=False, fontsize="small", **LEGEND)

@@ -11,13 +11,13 @@ from mne.transforms import apply_trans
 
 from megjax.anatomy.registration import head_to_mri
 from megjax.files import Trans
-from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS
+from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS, Z_95
 from megjax.results import summary
 from megjax.results.anatomy import anatomy_text, has_mni, is_approximate
 from megjax.results.clock import clock_of
 from megjax.results.conversion import all_columns
 from megjax.results.fields import is_judged
-from megjax.results.sources import LOCALISED_RADIUS, Z_95, at_peaks, find_sources
+from megjax.results.sources import LOCALISED_RADIUS, at_peaks, find_sources
 from megjax.results.summary import Row, counted, leading, number_text, vector_text
 from megjax.results.track import DipoleTrack
 

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from megjax.feedback.checks import checked
 from megjax.models.timeseries import spans
+from megjax.models.verdict import Z_95
 from megjax.report.selection import (
     is_doubtful,
     labelled,
@@ -19,6 +20,7 @@ from megjax.report.selection import (
 from megjax.report.style import (
     BAR_MARGIN,
     GREY,
+    Given,
     add_colour_bar,
     add_legend,
     dipole_colour,
@@ -29,7 +31,7 @@ from megjax.report.style import (
     time_rows,
 )
 from megjax.results.clock import clock_of
-from megjax.results.sources import LOCALISED_RADIUS, Z_95, is_localised, is_on, spread_along, unit_vectors
+from megjax.results.sources import LOCALISED_RADIUS, is_localised, is_on, spread_along, unit_vectors
 from megjax.results.track import DipoleTrack
 
 WORTH_A_CURVE = 0.05  # A dipole that is never this likely to be on is a spare.
@@ -38,7 +40,7 @@ STRETCHES = 200
 
 
 @checked
-def plot_time_courses(track: DipoleTrack) -> Figure:
+def plot_time_courses(track: DipoleTrack, *, axes: Given = None) -> Figure:
     """Moment and position with their 95% bands, and the goodness of fit.
 
     A dipole's moment is drawn while it is on, and its position while it is also localised. While it serves
@@ -48,15 +50,19 @@ def plot_time_courses(track: DipoleTrack) -> Figure:
     ----------
     track : DipoleTrack
         A result, as from `track_dipoles` or `read_track`.
+    axes : list of matplotlib.axes.Axes, optional
+        Five to draw in, one above the other.
 
     Returns
     -------
     matplotlib.figure.Figure
-        A figure that pyplot does not manage. Save it with ``savefig``.
+        That of `axes`, or one that pyplot does not manage. Save it with ``savefig``.
     """
-    figure = new_figure(7.5)
+    figure = new_figure(7.5, axes)
     labels = ["Moment (nAm)", "x (mm)\nleft → right", "y (mm)\nback → front", "z (mm)\nbottom → top"]
-    moment_axes, *position_axes, fit_axes = time_rows(figure, track, [*labels, "Goodness\nof fit (%)"])
+    moment_axes, *position_axes, fit_axes = time_rows(
+        figure, track, [*labels, "Goodness\nof fit (%)"], given=axes
+    )
     times = clock_of(track).per_second * track.times
     on, localised, sources = is_on(track), is_localised(track), placed_sources(track)
     amplitude = np.linalg.norm(1e9 * track.moment, axis=-1)
@@ -96,7 +102,7 @@ def plot_time_courses(track: DipoleTrack) -> Figure:
 
 
 @checked
-def plot_activity(track: DipoleTrack) -> Figure:
+def plot_activity(track: DipoleTrack, *, axes: Given = None) -> Figure:
     """The probability that each dipole is on, and that of each number of dipoles.
 
     A track of more than 2,000 samples is averaged over 200 stretches.
@@ -105,15 +111,17 @@ def plot_activity(track: DipoleTrack) -> Figure:
     ----------
     track : DipoleTrack
         A result, as from `track_dipoles` or `read_track`.
+    axes : list of matplotlib.axes.Axes, optional
+        Two to draw in, one above the other.
 
     Returns
     -------
     matplotlib.figure.Figure
-        A figure that pyplot does not manage. Save it with ``savefig``.
+        That of `axes`, or one that pyplot does not manage. Save it with ``savefig``.
     """
-    figure = new_figure(3.6)
+    figure = new_figure(3.6, axes)
     on_axes, count_axes = time_rows(
-        figure, track, ["Probability\nof being on", "Number\nof dipoles"], right=BAR_MARGIN
+        figure, track, ["Probability\nof being on", "Number\nof dipoles"], right=BAR_MARGIN, given=axes
     )
     scale, names = clock_of(track).per_second, names_served(track)
     times, p_active, p_count = (

@@ -16,7 +16,7 @@ from megjax.feedback.problems import InputError
 from megjax.models.timeseries import spread
 from megjax.models.verdict import CHI2_95
 from megjax.report.selection import is_doubtful, labelled, name_of, placed_sources
-from megjax.report.style import GREY, add_colour_bar, literal, new_figure, say
+from megjax.report.style import GREY, Given, add_colour_bar, literal, new_figure, say
 from megjax.report.views import VIEWS, View, head_views
 from megjax.results.clock import clock_of
 from megjax.results.sources import Source, is_on, region_radius, unit_vectors
@@ -31,7 +31,7 @@ LABEL_OFFSET = 17  # points
 
 
 @checked
-def plot_tracks(track: DipoleTrack, source: int | None = None) -> Figure:
+def plot_tracks(track: DipoleTrack, source: int | None = None, *, axes: Given = None) -> Figure:
     """The sources in three views of the head, coloured by time, with their 95% regions.
 
     The black outline and the arrow are the region and the current's direction at a source's peak. A source
@@ -44,11 +44,13 @@ def plot_tracks(track: DipoleTrack, source: int | None = None) -> Figure:
         A result, as from `track_dipoles` or `read_track`.
     source : int, optional
         The source to show close up.
+    axes : list of matplotlib.axes.Axes, optional
+        Three to draw in.
 
     Returns
     -------
     matplotlib.figure.Figure
-        A figure that pyplot does not manage. Save it with ``savefig``.
+        That of `axes`, or one that pyplot does not manage. Save it with ``savefig``.
 
     Examples
     --------
@@ -60,8 +62,8 @@ def plot_tracks(track: DipoleTrack, source: int | None = None) -> Figure:
             raise InputError(f"There is no localised source {source}. Give a number from track.sources().")
         sources = {source: sources[source]}
         box = _box_around(track, sources[source])
-    figure = new_figure(3.1)
-    panels = head_views(figure, track, box)
+    figure = new_figure(3.1, axes)
+    panels = head_views(figure, track, box, given=axes)
     if not sources:
         for axes in panels:
             say(axes, "No source was localised" if is_on(track).any() else "No dipole was found")

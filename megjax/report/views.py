@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.spatial import ConvexHull
 
-from megjax.report.style import BAR_MARGIN, GREY, Margins, panels, set_title
+from megjax.report.style import BAR_MARGIN, GREY, Given, Margins, panels, set_title
 from megjax.results.track import DipoleTrack
 
 MARGIN = 1.18  # Room around the head for the names of its sides.
@@ -66,9 +66,10 @@ def head_views(
     track: DipoleTrack,
     box: tuple[Float[np.ndarray, " 3"], float] | None = None,
     margins: Margins = AROUND_VIEWS,
+    given: Given = None,
 ) -> list[Axes]:
     """Axes for the three views, showing the whole head or the cube `box`."""
-    row = list(panels(figure, 1, 3, margins, boxed=True)[0])
+    row = list(panels(figure, 1, 3, margins, boxed=True, given=given)[0])
     for axes, view in zip(row, VIEWS, strict=True):
         axes.fill(*outline(track, view).T, facecolor="0.96", edgecolor="0.6", zorder=0)
         set_title(axes, view.title)

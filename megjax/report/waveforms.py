@@ -5,10 +5,11 @@ from itertools import islice
 import numpy as np
 from matplotlib.figure import Figure
 
+from megjax.models.verdict import Z_95
 from megjax.report.selection import name_of, strongest_first
 from megjax.report.style import GREY, dipole_colour, draw_curve, new_figure, set_title, time_rows
 from megjax.results.clock import clock_of
-from megjax.results.sources import Z_95, spread_along, unit_vectors
+from megjax.results.sources import spread_along, unit_vectors
 from megjax.results.track import DipoleTrack
 from megjax.results.unmixing import Unmixing
 

@@ -10,12 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+import megjax
 from megjax.feedback.checks import checked
 from megjax.feedback.problems import InputError
 from megjax.feedback.verbosity import log_level
+from megjax.models.contrast import SHIFT_COLUMNS
 from megjax.results.fields import PER_SAMPLE_AND_DIPOLE
 from megjax.results.hdf5_writing import created
 from megjax.results.joining import only_columns
+from megjax.results.refitting import Call, refit
 from megjax.results.sources import find_sources, lead_fields
 from megjax.results.storage import opened
 from megjax.results.summary import counted
@@ -27,8 +30,7 @@ if TYPE_CHECKING:
 
 FORMAT, FORMAT_VERSION = "megjax conditions", 1
 COLUMNS = (
-    *("name", "firm", "p_moved", "shift_mm", "shift_low_mm", "shift_high_mm"),
-    *(f"shift_{axis}{part}_mm" for axis in "xyz" for part in ("", "_low", "_high")),
+    *("name", "firm", *SHIFT_COLUMNS),
     *("size_ratio", "size_ratio_low", "size_ratio_high", "latency_ms", "latency_low_ms", "latency_high_ms"),
     "polarity",
 )
@@ -41,6 +43,7 @@ class Conditions(Mapping[str, DipoleTrack]):
     tracks: dict[str, DipoleTrack]
     contrasts: list[dict[str, Any]]
     """A row of `compare` for each source and each ordered pair, with ``first``, ``second`` and ``source``."""
+    call: Call | None = None
 
     def __getitem__(self, name: str) -> DipoleTrack:
         if name not in self.tracks:
@@ -56,6 +59,24 @@ class Conditions(Mapping[str, DipoleTrack]):
     def __repr__(self) -> str:
         n = len(find_sources(next(iter(self.values()))))
         return f"<Conditions | {', '.join(map(repr, self))}, {counted(n, 'source')}>"
+
+    def _repr_html_(self) -> str:
+        return megjax._notebook_html(self)
+
+    def refit(self, **changes: Any) -> Conditions:
+        """Fit the same conditions again, with some arguments changed.
+
+        Parameters
+        ----------
+        **changes
+            Arguments of `track_conditions`, or fields of `Priors`.
+
+        Returns
+        -------
+        Conditions
+            A new result.
+        """
+        return refit(self.call, changes)
 
     def _unknown(self, name: object) -> str:
         return f"There is no condition {name!r}. Choose among {', '.join(map(repr, self))}."

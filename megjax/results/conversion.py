@@ -11,13 +11,14 @@ from jaxtyping import Float
 from mne.io.constants import FIFF
 
 from megjax.anatomy.registration import head_to_mri
+from megjax.feedback.checks import refusal
 from megjax.feedback.problems import InputError
+from megjax.models.verdict import Z_95
 from megjax.results.anatomy import LISTED_SHARE, area_shares, is_approximate, label_columns, mni_columns
 from megjax.results.fields import Fields, require_draws
 from megjax.results.latency import latency_intervals
 from megjax.results.sensors import local_fits
 from megjax.results.sources import (
-    Z_95,
     Source,
     at_peaks,
     describe_motion,
@@ -35,6 +36,11 @@ from megjax.results.sources import (
 
 if TYPE_CHECKING:
     import pandas as pd
+
+SUMMARY = (
+    *("label", "probability", "firm", "peak_ms", "amplitude_nAm"),
+    *("x_mm", "y_mm", "z_mm", "radius_mm", "name"),
+)
 
 
 def source_table(track: Fields) -> pd.DataFrame:
@@ -62,24 +68,31 @@ def label_table(track: Fields) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=[*kinds]).astype(kinds)
 
 
+def _peak_moments(track: Fields, sources: list[Source]) -> Float[np.ndarray, "sources 3"]:
+    """NaN for one that is on in other conditions only: its largest moment here is the noise's."""
+    is_absent = (track.p_source[at_peaks(sources)] == 0) & ("fitted_with" in track.settings)
+    return np.where(is_absent[:, None], np.nan, track.moment[at_peaks(sources)].astype(float))
+
+
 def source_columns(track: Fields, sources: list[Source]) -> dict[str, Any]:
     """The columns of the table of sources. Where, how strong and how sure are at each one's peak."""
     peak, column = at_peaks(sources)
     first, last = (np.array([source.samples[end] for source in sources], int) for end in (0, -1))
     placed = np.array([is_placed(track, source) for source in sources], bool)
     pos = np.where(placed[:, None], track.pos[peak, column], np.nan)
-    moment = track.moment[peak, column].astype(float)
+    moment = _peak_moments(track, sources)
     log_odds_moving = track.log_odds_moving[peak, column]
     power = np.array([source.power for source in sources])
     return {
         "dipole": column + 1,
         "start_ms": 1e3 * track.times[first],
-        "peak_ms": 1e3 * track.times[peak],
+        "peak_ms": np.where(np.isnan(moment[:, 0]), np.nan, 1e3 * track.times[peak]),
         "end_ms": 1e3 * track.times[last],
         **{f"{axis}_mm": 1e3 * pos[:, i] for i, axis in enumerate("xyz")},
         "radius_mm": 1e3 * region_radius(track.pos_cov[peak, column]),
         "amplitude_nAm": 1e9 * np.linalg.norm(moment, axis=-1),
-        "amplitude_sd_nAm": 1e9 * spread_along(track.moment_cov[peak, column], unit_vectors(moment)),
+        "amplitude_sd_nAm": 1e9 * spread_along(track.moment_cov[peak, column], unit_vectors(moment))
+        + 0 * moment[:, 0],
         "gof_percent": track.gof[peak],
         "p_active": track.p_active[peak, column],
         "p_main_mode": track.p_main_mode[peak, column],
@@ -102,7 +115,7 @@ def all_columns(track: Fields, sources: list[Source]) -> dict[str, Any]:
     columns = source_columns(track, sources)
     last = {name: columns.pop(name) for name in ("label_probability", "areas")}
     peak, column = at_peaks(sources)
-    moment = track.moment[peak, column].astype(float)
+    moment = np.nan_to_num(_peak_moments(track, sources))
     orientation = np.where(moment.any(axis=1, keepdims=True), unit_vectors(moment), np.nan)
     cov, latencies = track.pos_cov[peak, column].astype(float), latency_intervals(track, sources)
     own_cov = cov - track.head_error[peak, column, None, None] * np.eye(3)
@@ -154,6 +167,24 @@ def sample_columns(track: Fields) -> dict[str, np.ndarray]:
         "mni_approximate": np.full(on.size, is_approximate(track)),
         "firm": (track.firm & on).ravel(),
     }
+
+
+def evoked(track: Fields, kind: str) -> mne.Evoked:
+    """`DipoleTrack.to_evoked`."""
+    signals = {
+        "explained": track.explained,
+        "residual": track.measured - track.explained,
+        "measured": track.measured,
+    }
+    if not (isinstance(kind, str) and kind in signals):
+        raise refusal("kind", "'explained', 'residual' or 'measured'", kind)
+    if not len(track.signal_times):
+        raise InputError("This track has no samples. Track some first.")
+    nave = max(round(track.settings.get("nave") or 1), 1)
+    found = mne.EvokedArray(
+        np.nan_to_num(signals[kind]), track.info, comment=kind, nave=nave, verbose="error"
+    )
+    return found.shift_time(track.signal_times[0], relative=False)  # The constructor would round it.
 
 
 def dipoles(track: Fields) -> dict[int, mne.Dipole]:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from megjax.feedback.problems import InputError
+from megjax.results.refitting import Call
 
 PER_SAMPLE_AND_DIPOLE = (
     *("pos", "pos_cov", "moment", "moment_cov", "p_active", "p_moving", "p_main_mode"),
@@ -21,6 +22,7 @@ WHOLE = (
     *("log_evidence", "log_evidence_still", "log_evidence_moving", *SIGNALS),
     *("head_origin", "head_surface", "field_sources", "fields", "whitener"),
 )
+GROUPS = {"recurrence": 2, "local_model": 4}  # with the format that first had each
 TEXT = ("noise", "settings", "versions", "notes", "warnings", "anatomy")
 
 
@@ -110,6 +112,10 @@ class Fields:
     """How the head lies in MNI space, and the sources' labels. docs/result-file.md lists the keys."""
     recurrence: dict[str, np.ndarray] = field(default_factory=dict)
     """The places that fire again and again, and their events."""
+    local_model: dict[str, np.ndarray] = field(default_factory=dict)
+    """The lead field about the likely sources, and the noise, from which peaks are placed."""
+    call: Call | None = None
+    """What `refit` repeats. It is neither saved nor pickled."""
 
 
 def is_judged(track: Fields) -> bool:

@@ -34,6 +34,11 @@ def methods_text(track: Fields) -> str:
     return " ".join(sentence for part in parts for sentence in part(track))
 
 
+def model_text(track: Fields) -> tuple[str, str]:
+    """What holds for all of a study's fits: the software, and the prior with the sampler."""
+    return " ".join(_software(track)), " ".join([*_prior(track), *_inference(track)])
+
+
 def _mm(place: Iterable[float]) -> str:
     return f"({', '.join(f'{1e3 * value:z.1f}' for value in place)}) mm"
 

@@ -10,7 +10,6 @@ from megjax.models.verdict import CHI2_95, FIRM_PROBABILITY, PROBABLY_MOVING, re
 from megjax.results.fields import Fields
 
 ON = 0.5  # the probability from which a dipole counts as on
-Z_95 = 1.96  # 95% of a Gaussian in one
 LOCALISED_RADIUS = 0.03  # m. A wider region spans several lobes, so its centre says nothing.
 
 

@@ -15,12 +15,12 @@ import numpy as np
 from megjax.feedback.problems import InputError
 from megjax.feedback.verbosity import log_level
 from megjax.results import migration
-from megjax.results.fields import PER_DRAW_TIME, PER_SAMPLE, TEXT, WHOLE
+from megjax.results.fields import GROUPS, PER_DRAW_TIME, PER_SAMPLE, TEXT, WHOLE
 from megjax.results.hdf5_writing import created
 from megjax.runtime.atomic import DiskFullError, replacing, temporary_folder
 
 FORMAT = "megjax track"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 READERS = {FORMAT: "read_track", "megjax conditions": "read_conditions"}
 
 DATASETS = {name: name for name in PER_SAMPLE} | {"p_source": "probability"}  # of the fields with samples
@@ -42,7 +42,8 @@ def write_fields(path: Path, parts: Iterable[dict[str, Any]], *, overwrite: bool
             file[name] = part[name]
         for name in TEXT:
             file[name] = json.dumps(part[name])
-        file.create_group("recurrence").update(part["recurrence"])
+        for name in GROUPS:
+            file.create_group(name).update(part[name])
         with temporary_folder() as folder:
             mne.io.write_info(folder / "track-info.fif", part["info"])
             file["info"] = np.fromfile(folder / "track-info.fif", np.uint8)
@@ -120,8 +121,9 @@ def _totals(file: h5py.File) -> dict[str, Any]:
     totals = {name: file[name][()] for name in WHOLE if name not in absent}
     totals |= {name: json.loads(file[name][()]) for name in TEXT if name not in absent}
     totals["log_evidence"] = float(totals["log_evidence"])
-    recurrence = {} if "source" in absent else file["recurrence"]
-    totals["recurrence"] = {name: values[()] for name, values in recurrence.items()}
+    for name, since in GROUPS.items():
+        group = file[name] if file.attrs["format_version"] >= since else {}
+        totals[name] = {key: values[()] for key, values in group.items()}
     with temporary_folder() as folder, log_level("error"):
         (folder / "track-info.fif").write_bytes(file["info"][()].tobytes())
         return totals | {"info": mne.io.read_info(folder / "track-info.fif")}

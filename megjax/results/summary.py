@@ -160,11 +160,11 @@ def _cells(track: Fields, row: Row) -> dict[str, str]:
     if has_mni(track):
         cells["MNI (approx.)" if is_approximate(track) else "MNI (mm)"] = mni_text(row)
     if track.settings.get("sources"):
-        cells["name"] = _printable(row["name"])
+        cells["name"] = printable(row["name"])
     return cells
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
@@ -177,7 +177,7 @@ def _table(track: Fields, rows: list[Row]) -> list[str]:
         if row["why_not_firm"] and np.isfinite(row["probability"])
     ]
     areas = [
-        textwrap.fill(f"S{row['source']} is in: {_printable(row['areas'])}.", LINE)
+        textwrap.fill(f"S{row['source']} is in: {printable(row['areas'])}.", LINE)
         for row in leading(rows)
         if row["areas"]
     ]

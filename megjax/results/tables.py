@@ -32,3 +32,8 @@ def write_table(table: Mapping[str, Any], path: Path, *, overwrite: bool = False
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
         writer.writerow(table)
         writer.writerows(zip(*columns, strict=True))
+
+
+def as_typed(cell: str) -> str:
+    """A cell's text, without the apostrophe that `write_table` put before it."""
+    return cell[1:] if cell.startswith("'") and FORMULA.match(cell[1:]) else cell

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Literal
 
 import mne
 import numpy as np
@@ -17,7 +17,7 @@ from megjax.anatomy.registration import head_to_mri, mri_to_mni
 from megjax.feedback.checks import checked
 from megjax.feedback.verbosity import log_level
 from megjax.files import Instance
-from megjax.results import conversion, generators, methods, places, storage, waveforms
+from megjax.results import conversion, generators, methods, places, refitting, storage, waveforms
 from megjax.results.fields import Fields
 from megjax.results.sources import is_on
 from megjax.results.summary import counted
@@ -25,6 +25,7 @@ from megjax.results.unmixing import Choice
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from nibabel import Nifti1Image
 
@@ -45,6 +46,29 @@ class DipoleTrack(Fields):
         span = f"{len(self.times)} samples, {self.times[0]:.3f} to {self.times[-1]:.3f} s"
         return f"<DipoleTrack | {dipoles}, {span}, {counted(len(self.warnings), 'warning')}>"
 
+    def _repr_html_(self) -> str:
+        return megjax._notebook_html(self)
+
+    def refit(self, **changes: Any) -> DipoleTrack:
+        """Track the same recording again, with some arguments changed. A saved result cannot.
+
+        Parameters
+        ----------
+        **changes
+            Arguments of `track_dipoles`, or fields of `Priors`.
+
+        Returns
+        -------
+        DipoleTrack
+            A new result.
+
+        Examples
+        --------
+        >>> early = track.refit(tmax=0.04)
+        >>> still = track.refit(motion="still")
+        """
+        return refitting.refit(self.call, changes)
+
     @checked
     @log_level()
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
@@ -62,6 +86,80 @@ class DipoleTrack(Fields):
         >>> track.save("track.h5")
         """
         storage.write_fields(Path(path), [vars(self)], overwrite=overwrite)
+
+    def summary(self) -> pd.DataFrame:
+        """The ten columns of `sources` that say most: where, when, how strong and how sure.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed as `sources` is. In ms, mm and nAm.
+        """
+        return self.sources()[list(conversion.SUMMARY)]
+
+    def peaks(self) -> pd.DataFrame:
+        """One row for each peak of each likely or named source, with that peak's own place.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by the peak's number, from 1 in order of time. In ms, mm and nAm, and the head frame.
+            docs/peaks.md lists the columns.
+
+        Examples
+        --------
+        >>> track.peaks()[["source", "peak_ms", "moment_nAm", "x_mm", "y_mm", "z_mm", "radius_mm"]]
+        """
+        from megjax.results import peaks  # It imports JAX, which nothing else in a saved result needs.
+
+        return peaks.as_table(peaks.peak_columns(self))
+
+    @checked
+    def at(self, tmin: float, tmax: float | None = None, *, rising: bool = False) -> pd.DataFrame:
+        """Each likely or named source at a latency, over an interval, or on a rising phase.
+
+        Parameters
+        ----------
+        tmin : float
+            The latency, or the interval's start, in s.
+        tmax : float, optional
+            The interval's end, in s. Its mean field is fitted.
+        rising : bool
+            Fit the wave that holds `tmin`, from half its height up to its peak.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns of `peaks`.
+
+        Examples
+        --------
+        >>> track.at(0.02)
+        >>> track.at(0.08, 0.12)
+        """
+        from megjax.results import peaks
+
+        return peaks.as_table(peaks.columns_at(self, tmin, tmax, rising=rising))
+
+    def compare_peaks(self, first: int, second: int) -> pd.Series:
+        """Whether two peaks lie apart. The error of the head's position and model cancels.
+
+        Parameters
+        ----------
+        first, second : int
+            Their numbers in `peaks`.
+
+        Returns
+        -------
+        pandas.Series
+            ``p_moved``, ``shift_mm`` and the shift along each axis, with 95% intervals, as in
+            `Conditions.compare`.
+        """
+        import pandas as pd
+
+        from megjax.results import peaks
+
+        return pd.Series(peaks.compare_peaks(self, first, second))
 
     def sources(self) -> pd.DataFrame:
         """One row for each source: when, where, how strong, and whether it is firm. In ms, mm and nAm.
@@ -219,6 +317,26 @@ class DipoleTrack(Fields):
 
         return pd.DataFrame(conversion.sample_columns(self))
 
+    def to_evoked(self, kind: Literal["explained", "residual", "measured"] = "explained") -> mne.Evoked:
+        """The signal that the likely sources explain, what they leave, or the two together.
+
+        Parameters
+        ----------
+        kind : "explained", "residual" or "measured"
+            Which of them.
+
+        Returns
+        -------
+        mne.Evoked
+            At `signal_times`, on the channels that were used, less offsets and projectors. Potentials are
+            against the average of the electrodes. A missing sample is zero.
+
+        Examples
+        --------
+        >>> track.to_evoked("residual").plot()
+        """
+        return conversion.evoked(self, kind)
+
     def to_dipoles(self) -> list[mne.Dipole]:
         """An `mne.Dipole` for each dipole that is ever on, at those samples, with 95% confidence limits.
 
@@ -320,25 +438,35 @@ class DipoleTrack(Fields):
         """
         return places.to_nifti(self, radius, tmin, tmax)
 
-    def plot(self) -> Figure:
+    def plot(self, *, axes: Sequence[Axes] | None = None) -> Figure:
         """The tracks in three views of the head: `megjax.plot_tracks`.
 
+        Parameters
+        ----------
+        axes : list of matplotlib.axes.Axes, optional
+            Three to draw in.
+
         Returns
         -------
         matplotlib.figure.Figure
-            A figure that pyplot does not manage. Save it with ``savefig``.
+            Theirs, or one that pyplot does not manage. Save it with ``savefig``.
         """
-        return megjax.plot_tracks(self)
+        return megjax.plot_tracks(self, axes=axes)
 
-    def plot_time_courses(self) -> Figure:
+    def plot_time_courses(self, *, axes: Sequence[Axes] | None = None) -> Figure:
         """Position, moment and goodness of fit over time: `megjax.plot_time_courses`.
 
+        Parameters
+        ----------
+        axes : list of matplotlib.axes.Axes, optional
+            Five to draw in.
+
         Returns
         -------
         matplotlib.figure.Figure
-            A figure that pyplot does not manage. Save it with ``savefig``.
+            Theirs, or one that pyplot does not manage. Save it with ``savefig``.
         """
-        return megjax.plot_time_courses(self)
+        return megjax.plot_time_courses(self, axes=axes)
 
 
 @checked

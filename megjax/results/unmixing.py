@@ -22,6 +22,7 @@ from mne.transforms import apply_trans
 from megjax.feedback.checks import is_number, refusal
 from megjax.feedback.problems import InputError, Remarks, listed
 from megjax.files.channel_names import locate, projection_rows
+from megjax.forward.moments import passing
 from megjax.results.fields import Fields, is_judged
 from megjax.results.sources import Source, at_peaks, find_sources, has_waveform, lead_fields, unit_vectors
 
@@ -89,9 +90,7 @@ def unmix_each(
     """
     seen, peaks = track.whitener @ _fields(track, sources, directions), at_peaks(sources)
     powers = np.square(track.moment[peaks].astype(float)).sum(axis=1) * np.fmin(track.p_source[peaks], 1)
-    filters = np.linalg.solve((seen * powers) @ seen.T + np.eye(len(seen)), seen).T
-    gains = np.sum(filters * seen.T, axis=1, keepdims=True)
-    filters /= np.where(gains > 0, gains, np.nan)
+    filters = passing(seen, powers)
     return filters @ track.whitener, np.linalg.norm(filters, axis=1)
 
 

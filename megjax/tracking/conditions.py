@@ -23,10 +23,12 @@ from megjax.recordings.inputs.recording import Recording, open_recording
 from megjax.recordings.inputs.stretches import evenly, means
 from megjax.recordings.preparation import Prepared
 from megjax.results.conditions import COLUMNS, Conditions, with_same_sources
-from megjax.results.sources import Z_95, at_peaks, find_sources, name_of
+from megjax.results.refitting import Call
+from megjax.results.sources import at_peaks, find_sources, name_of
 from megjax.results.track import DipoleTrack
 from megjax.runtime.threads import one_blas_thread
 from megjax.tracking.assembly.finishing import finish
+from megjax.tracking.assembly.local_model import local_model
 from megjax.tracking.assembly.tracks import to_track
 from megjax.tracking.engine.chunks import Stretch
 from megjax.tracking.engine.plan import Plan, make_plan, smoother_layout
@@ -153,7 +155,11 @@ def _track(
         stretch = Stretch(0, [rows], whole.checkpoint._replace(totals=[totals]))
         track = to_track(replace(plan, description=plan.description | facts), stretch, 0, request.remarks)
         tracks.append(replace(track, whitener=track.whitener / noise))
-    return [_with_weak_moments(plan, track) for track in with_same_sources(tracks)]
+    tracks = [_with_weak_moments(plan, track) for track in with_same_sources(tracks)]
+    return [
+        replace(track, local_model=local_model(plan, tracks, noise))
+        for track, noise in zip(tracks, noises, strict=True)
+    ]
 
 
 def _places(track: DipoleTrack) -> Float[np.ndarray, "sources 3"]:
@@ -192,9 +198,7 @@ def _contrasts(
         for index, source in enumerate(listed):
             found = contrast(shared, index, averages[first], averages[second])
             numbers = (
-                found.p_moved,
-                *found.distance,
-                *(found.shift[:, None] + Z_95 * found.shift_sd[:, None] * [0, -1, 1]).ravel(),
+                *found.shift.cells().values(),
                 *found.size_ratio,
                 *1e3 * np.array(found.delay) / any_track.info["sfreq"],
                 found.polarity,
@@ -204,6 +208,16 @@ def _contrasts(
             row = {"first": first, "second": second, "source": index + 1}
             rows.append(row | dict(zip(COLUMNS, values, strict=True)))
     return rows
+
+
+def fit_together(conditions: Mapping[str, Any], options: Options) -> list[DipoleTrack]:
+    """Each condition's track, with no comparison of them."""
+    request, recordings = _open(conditions, options)
+    plan = _plan(request, prepared := request.prepare(), len(recordings))
+    tracks = _track(
+        request, plan, recordings, [_read(request, prepared, one)[0] for one in recordings.values()]
+    )
+    return [finish(request.sensing, track) for track in tracks]
 
 
 @checked
@@ -237,6 +251,7 @@ def track_conditions(
     >>> result = megjax.track_conditions({"thumb": thumb, "finger": finger}, cov)
     >>> result.compare("thumb", "finger").query("p_moved >= 0.95")
     """
+    call = Call.of(track_conditions, locals())
     with log_level(verbose), one_blas_thread():
         request, recordings = _open(conditions, Options(cov=cov, bem=bem, trans=trans, **options))
         prepared = request.prepare()
@@ -257,4 +272,4 @@ def track_conditions(
         tracks = {name: finish(request.sensing, track) for name, track in tracks.items()}
         for track in tracks.values():
             request.remarks.warn(*track.warnings)
-        return Conditions(tracks, contrasts)
+        return Conditions(tracks, contrasts, call)

@@ -1,6 +1,7 @@
 """Feeding a recording that is all there to the engine, a stretch at a time."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
@@ -9,6 +10,7 @@ from megjax.feedback.problems import Remarks
 from megjax.results.joining import Joiner, ever_on, only_columns
 from megjax.results.track import DipoleTrack
 from megjax.tracking.assembly.finishing import finish
+from megjax.tracking.assembly.local_model import local_model
 from megjax.tracking.assembly.tracks import to_track
 from megjax.tracking.engine.chunks import Engine, Stretch
 from megjax.tracking.engine.plan import Plan
@@ -51,4 +53,7 @@ def track_trials(plan: Plan, trials: Sequence[int], remarks: Remarks) -> list[Di
             )
             joiner.add(part)
     tracks = [joiner.whole() for joiner in joiners]
-    return [only_columns(track, ever_on(track)) for track in tracks]
+    return [
+        replace(only_columns(track, ever_on(track)), local_model=local_model(plan, [track]))
+        for track in tracks
+    ]

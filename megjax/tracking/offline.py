@@ -15,6 +15,7 @@ from megjax.files import Conductor, Instance, PathLike, Trans
 from megjax.recordings.cleaning.rank import Rank
 from megjax.recordings.inputs.baseline import Baseline
 from megjax.recordings.inputs.channels import ChannelType
+from megjax.results.refitting import Call
 from megjax.results.track import DipoleTrack
 from megjax.runtime.threads import one_blas_thread
 from megjax.tracking.engine.runner import at_once
@@ -23,6 +24,12 @@ from megjax.tracking.options.arguments import Method, Noise, Options
 from megjax.tracking.options.named import Named
 from megjax.tracking.options.settings import Count, Devices, Priors
 from megjax.tracking.request import open_request
+
+
+def track_one(inst: Instance, options: Options) -> DipoleTrack:
+    """Of an average or its epochs."""
+    request = open_request(inst, options)
+    return track_trials(request.plan(), [0], request.remarks)[0]
 
 
 @checked
@@ -124,21 +131,22 @@ def track_dipoles(
     Returns
     -------
     DipoleTrack
-        The posterior, in SI units and the head frame. Its ``sources()`` is the table to read first.
+        The posterior, in SI units and the head frame. Its ``summary()`` is the table to read first.
 
     Examples
     --------
     >>> track = megjax.track_dipoles(evoked, cov, bem, trans)
-    >>> track.sources().query("firm")
+    >>> track.summary()
     """
-    options = Options.among(locals())
+    call = Call.of(track_dipoles, locals())
+    options = Options.among(call.arguments)
     with log_level(verbose), one_blas_thread():
         request = open_request(inst, options)
         plan = request.plan()
         recurrence = request.generators(plan.prepared)
         (track,) = track_trials(plan, [0], request.remarks)
         request.remarks.warn(*track.warnings)
-        return replace(track, recurrence=recurrence)
+        return replace(track, recurrence=recurrence, call=call)
 
 
 @checked

@@ -216,6 +216,26 @@ def _table(
     return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="source"))
 
 
+def _why_empty(excess: Excess, remarks: Remarks) -> str:
+    """It is a warning where there is a rhythm all the same."""
+    if len(excess.ratios):
+        reason = (
+            f"has {excess.level * excess.ratios[0]:.1f} times its reference's power, in no dipole's pattern"
+        )
+    elif excess.level > 1 + spectra.MISMATCH:
+        reason = (
+            f"has {excess.level:.1f} times its reference's power in all patterns alike, so none stands out"
+        )
+    else:
+        remarks.note(text := "Nothing in the band stands out of its reference.")
+        return text
+    remarks.warn(
+        text := f"The table is empty. The band {reason}. A strong rhythm, such as alpha with closed eyes, "
+        "can be too widespread for a few dipoles. Try a narrower band or a shorter window, or a beamformer."
+    )
+    return text
+
+
 @checked
 def fit_rhythm(
     inst: mne.io.BaseRaw | mne.BaseEpochs | PathLike,
@@ -326,11 +346,6 @@ def fit_rhythm(
                 f"{MOST_PATTERNS} were fitted, so sources may be missing. Narrow the band or the window."
             )
         table = _table(request, prepared, band, excess, resolution)
-        if not len(table):
-            request.remarks.note(
-                "The band stands out of its reference, but as no dipole does."
-                if len(excess.ratios)
-                else "Nothing in the band stands out of its reference."
-            )
-    table.attrs = remarks_of(request.remarks)
+        why_empty = _why_empty(excess, request.remarks) if table.empty else ""
+    table.attrs = remarks_of(request.remarks) | {"why_empty": why_empty}
     return table

@@ -49,15 +49,15 @@ def compared(seed, *, place=7, size=1.0, delay=0.0, moment=MOMENT, loudness=1.0,
 
 def test_a_step_is_seen_and_measured_despite_a_shared_error():
     found = [compared(seed, place=8) for seed in range(10)]
-    assert all(one.p_moved > 0.95 for one in found)
-    assert np.mean([one.shift for one in found], axis=0) == pytest.approx(STEP, abs=0.8)
+    assert all(one.shift.p_moved > 0.95 for one in found)
+    assert np.mean([one.shift.mean for one in found], axis=0) == pytest.approx(STEP, abs=0.8)
 
 
 @pytest.mark.parametrize(
     "change", [{"size": 2.0}, {"delay": 4.0}, {"moment": [0.1, 0.9, 0.4]}, {"loudness": 2.0, "n_trials": 30}]
 )
 def test_other_changes_and_louder_noise_are_no_step(change):
-    found = [compared(seed, **change).p_moved for seed in range(15)]
+    found = [compared(seed, **change).shift.p_moved for seed in range(15)]
     assert max(found) < 0.95
     assert np.median(found) < 0.3
 
@@ -79,7 +79,7 @@ def test_intervals_hold_the_ratio_and_the_delay():
 
 def test_a_source_that_one_condition_lacks_has_only_a_ratio():
     found = compared(0, size=0.0)
-    assert np.isnan([found.p_moved, found.delay[0], found.distance[0]]).all()
+    assert np.isnan([found.shift.p_moved, found.delay[0], found.shift.distance[0]]).all()
     assert found.size_ratio[2] < 0.1
 
 

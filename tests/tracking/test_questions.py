@@ -199,3 +199,22 @@ def test_a_rhythm_in_a_persons_ongoing_meg_is_firm(data_dir):
         raw, place = planted_rhythm(2000)
         table = fit_rhythm(raw, 8, 12, bem=SPHERE)
     assert np.linalg.norm(table.query("firm")[PLACE] - place, axis=1).min() < 5
+
+
+def test_a_rhythm_that_is_everywhere_says_why_it_has_no_row():
+    rng, info = np.random.default_rng(0), canonical_helmet(sfreq=100)
+    white, other = np.sqrt(np.diag(noise_cov(info).data))[:, None] * rng.standard_normal(
+        (2, info["nchan"], 6000)
+    )
+    raw = mne.io.RawArray(
+        white
+        + 2
+        * mne.filter.filter_data(
+            other, 100, 9, 11, l_trans_bandwidth=1, h_trans_bandwidth=1, verbose="error"
+        ),
+        info,
+        verbose="error",
+    )
+    with pytest.warns(RuntimeWarning, match="table is empty.*in all patterns alike"):
+        table = fit_rhythm(raw, 8, 12, bem=SPHERE)
+    assert table.empty and "too widespread" in table.attrs["why_empty"]

@@ -45,6 +45,7 @@ def to_track(plan: Plan, stretch: Stretch, trial: int, remarks: Remarks) -> Dipo
     stride = max(-(-n_blocks // MOST_DRAW_TIMES), 1)
     drawn = np.arange(-stretch.first_block % stride, len(samples) // size, stride)
     middles = np.clip(samples[size // 2 :: size], window.start, window.stop - 1)
+    has_eeg = prepared.sensors.lead_field.skull_slopes is not None
     warnings = remarks.warnings + totals.health.warnings(plan.settings.n_dipoles == "auto")
     return DipoleTrack(
         **{name: of[name] for name in AS_THEY_ARE},
@@ -74,7 +75,7 @@ def to_track(plan: Plan, stretch: Stretch, trial: int, remarks: Remarks) -> Dipo
         head_surface=prepared.head.surface,
         info=prepared.info,
         noise=prepared.noise.description,
-        settings=plan.description,
+        settings=plan.description | ({"skull_ratio": float(np.exp(totals.skull))} if has_eeg else {}),
         versions=versions(),
         notes=remarks.notes + set_aside(plan, totals),
         warnings=list(dict.fromkeys(warnings)),

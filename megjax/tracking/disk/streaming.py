@@ -27,6 +27,7 @@ from megjax.results.waveforms import write_waveforms
 from megjax.runtime import code_version
 from megjax.runtime.atomic import writing
 from megjax.tracking.assembly.finishing import finish
+from megjax.tracking.assembly.local_model import local_model
 from megjax.tracking.assembly.tracks import to_track, versions
 from megjax.tracking.disk.workspace import TABLE, TRACK, Workspace
 from megjax.tracking.engine.chunks import Engine
@@ -103,16 +104,21 @@ def track_file(file: Path, options: Options, workspace: Workspace) -> Path:
             signals = {name: values[..., :0] for name, values in signals.items()}
             chunk = replace(chunk, **signals)
         workspace.keep(chunk, stretch.checkpoint)
-    return _write_results(request, plan.prepared, workspace, recurrence)
+    return _write_results(
+        request,
+        plan.prepared,
+        workspace,
+        {"recurrence": recurrence, "local_model": local_model(plan, workspace.chunks())},
+    )
 
 
 @ticking("Writing")
 def _write_results(
-    request: Request, prepared: Prepared, workspace: Workspace, recurrence: dict[str, np.ndarray]
+    request: Request, prepared: Prepared, workspace: Workspace, groups: dict[str, dict[str, np.ndarray]]
 ) -> Path:
     staging = workspace.staging()
     path = staging / TRACK
-    parts = (vars(part) | {"recurrence": recurrence} for part in _merged(workspace))
+    parts = (vars(part) | groups for part in _merged(workspace))
     storage.write_fields(path, parts, overwrite=False)
     write_csv(read_parts(path), staging / TABLE)
     write_dips(read_parts(path), staging)

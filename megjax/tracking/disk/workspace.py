@@ -26,10 +26,13 @@ from megjax.tracking.disk import publishing
 from megjax.tracking.engine.chunks import Checkpoint
 
 TRACK, TABLE, REPORT = "track.h5", "track.csv", "report.html"
+PEAKS, AT = "peaks.csv", "at.csv"
 RESULTS = (
     TRACK,
     TABLE,
     REPORT,
+    PEAKS,
+    AT,
     text_files.SOURCES,
     places.VOLUME,
     "dipole-[0-9].dip",

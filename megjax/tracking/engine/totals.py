@@ -21,6 +21,8 @@ class Totals(NamedTuple):
     fields: Float[np.ndarray, "firm 3 channels"]
     nuisances: Bool[np.ndarray, " nuisances"]
     health: Health
+    skull: float = 0.0
+    """Its log relative conductivity, in the window of the strongest block."""
 
 
 def no_totals(plan: Plan) -> Totals:
@@ -69,6 +71,9 @@ def add_to(plan: Plan, totals: Totals, rows: Rows, log_evidence: float) -> Total
             powers[peaks] > totals.peak_powers, rows.posterior.log_odds_moving[peaks], totals.log_odds_moving
         ),
         nuisances=nuisances,
+        skull=float(rows.posterior.skull[powers.max(axis=1).argmax()])
+        if powers.max() > totals.peak_powers.max()
+        else totals.skull,
         health=totals.health.after(rows.posterior),
     )
 

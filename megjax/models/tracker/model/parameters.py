@@ -183,12 +183,18 @@ def extent_of(model: Model, levels: Float[Array, "2 basis"]) -> Scalar:
     return model.extent * xp.sqrt(closeness(pick(levels[1], xp.argmax(model.powers))))
 
 
+def level_factors(levels: Float[Array, "2 *batch"]) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+    """By which these levels multiply the noise, and the usual least misfit."""
+    noise, misfit = 1 + xp.exp(EXCESS[0] + EXCESS[1] * levels)
+    return noise, misfit * closeness(levels[1])
+
+
 def variances(
     model: Model, levels: Float[Array, "2 *batch basis"]
 ) -> Float[Array, "*batch basis directions"]:
     """Of the noise and the misfit together."""
-    noise, misfit = 1 + xp.exp(EXCESS[0] + EXCESS[1] * levels)
-    misfit = misfit * closeness(levels[1]) * model.least_misfit + TABLE_ERROR**2 * xp.max(model.powers)
+    noise, misfit = level_factors(levels)
+    misfit = misfit * model.least_misfit + TABLE_ERROR**2 * xp.max(model.powers)
     return noise[..., None] * model.noise + misfit[..., None] * model.head.misfit_shape
 
 

@@ -54,6 +54,8 @@ class Posterior(NamedTuple):
     """0, or which named source it is."""
     head_error: Float[Array, "blocks dipoles"]
     """The part of the position's variance along each axis that all sources share."""
+    skull: Float[Array, " blocks"]
+    """The log of its conductivity in the block's window, over the head model's."""
 
 
 def choose(
@@ -189,4 +191,5 @@ def to_posterior(
         disagreement=of["disagreement"] * is_on,
         label=(of["label"] * is_shown).astype(xp.int32),
         head_error=of["head_error"],
+        skull=xp.full(len(on), sources.skull),
     )
