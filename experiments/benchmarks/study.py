@@ -1,6 +1,7 @@
 """A whole study: the sources that people share, the honesty of its intervals and tests, and its cost.
 
 "simulated" draws the posteriors around a known truth, and so measures the pooling and the tests alone.
+"planted" runs the tracker and the source model, on a known source in resting EEG.
 "oddball", "further_person" and "ten_times" run the tracker, on the EEG of the oddball study.
 """
 
@@ -16,13 +17,18 @@ import pandas as pd
 
 import megjax
 from experiments.benchmarks.made_up_study import PLACES, PREVALENCES, made_up_study
+from experiments.benchmarks.planted_study import run_study
 from experiments.benchmarks.scenarios import data_folder
 from experiments.config import Config, Count
 from experiments.runner import main
+from megjax.feedback.verbosity import log_level
 from megjax.runtime.atomic import temporary_folder
+from megjax.runtime.threads import one_blas_thread
 from megjax.study.call import track_study
+from megjax.study.planning import Design
+from megjax.study.result import Study
 from megjax.study.sharing import share
-from megjax.study.tables import MNI, Study, tabulate
+from megjax.study.tables import MNI, tabulate
 
 HESCHL = {"left": (-45, -22, 10), "right": (45, -22, 10)}  # mm in MNI space
 FOUND = 12.0  # mm from the true place: half as much again as people's scatter along an axis
@@ -32,9 +38,10 @@ CONDITION, TMAX = "standard", 0.25
 class StudyConfig(Config):
     n_studies: Count = 20
     n_people: Count = 12
+    n_planted: Count = 10
     n_in_group: Count = 16
     """Of the oddball study."""
-    rows: list[Literal["simulated", "tracked"]] = []  # noqa: RUF012
+    rows: list[Literal["simulated", "tracked", "planted"]] = []  # noqa: RUF012
 
 
 def _nearest(group: pd.DataFrame, place: Any) -> dict[str, Any]:
@@ -48,7 +55,7 @@ def _simulated(config: StudyConfig) -> dict[str, Any]:
     rows, claims, extras = [], [], []
     for seed in range(config.seed, config.seed + config.n_studies):
         fits = made_up_study(seed, config.n_people, groups=("first", "second")).fits
-        study = tabulate(share(fits, np.random.default_rng(seed)), pd.DataFrame(), Path(), seed)
+        study = tabulate(share(fits, np.random.default_rng(seed)), pd.DataFrame(), Design(), seed)
         nearest = [_nearest(study.group, place) for place in PLACES]
         found = [row | {"true": true} for row, true in zip(nearest, PREVALENCES, strict=True)]
         rows += (found := [row for row in found if row["distance_mm"] < FOUND])
@@ -121,6 +128,10 @@ def run(config: StudyConfig, folder: Path) -> dict[str, Any]:
     if "tracked" in config.rows:
         with temporary_folder() as scratch:
             results |= _tracked(config, scratch, folder)
+    if "planted" in config.rows:
+        with log_level("error"), one_blas_thread():
+            runs = pd.DataFrame(map(run_study, range(config.seed, config.seed + config.n_planted)))
+        results["planted"] = {"each": runs.to_dict("records"), "mean": runs.astype(float).mean().to_dict()}
     if "simulated" in config.rows:
         results["simulated"] = _simulated(config)
     return results

@@ -42,6 +42,34 @@ def study(
         tuple[float, float] | None,
         Option(metavar="S S", help="What to cut around each event of a continuous recording."),
     ] = None,
+    windows: Annotated[
+        list[str] | None,
+        Option(
+            "--window",
+            metavar="NAME=S,S",
+            help="An interval to measure and test, such as N1=0.07,0.13. Repeat it for more.",
+        ),
+    ] = None,
+    contrasts: Annotated[
+        list[str] | None,
+        Option(
+            "--contrast",
+            metavar="A,B",
+            help="Two conditions or two groups to compare, or two of each for their interaction. "
+            "Repeat it for more. By default, all.",
+        ),
+    ] = None,
+    measures: Annotated[
+        list[str] | None,
+        Option(
+            "--measure",
+            metavar="NAME",
+            help="What to test: amplitude, latency, size, waveform, presence or place. Repeat it for more.",
+        ),
+    ] = None,
+    figures: Annotated[
+        str | None, Option(metavar="pdf|svg", help="The figures' format. By default, pdf.")
+    ] = None,
     options: Annotated[
         Path | None, Option(metavar="FILE", help="An earlier run's study.json, for all that is not given.")
     ] = None,
@@ -51,7 +79,7 @@ def study(
     quiet: Quiet = False,
     **flags: Any,
 ) -> None:
-    """Fit many people, and find the sources that they share. Writes group.csv, people.csv and report.html.
+    """Fit many people, and find the sources that they share. Writes tables, figures and report.html.
 
     A second run fits only what is new or changed. In a path, {person} stands for each person's name.
     """
@@ -71,6 +99,10 @@ def study(
             task=task,
             session=session,
             epoch=epoch,
+            windows=_windows(windows) if windows else None,
+            contrasts=[[name.strip() for name in text.split(",")] for text in contrasts or ()] or None,
+            measures=measures or None,
+            figures=figures,  # type: ignore[arg-type]
             options=options,
             scheduler=scheduler,
             overwrite=overwrite,
@@ -85,3 +117,19 @@ def _group(text: str) -> tuple[str, str]:
     if not (name and pattern):
         raise megjax.InputError(f"--group {text!r} needs a name and a pattern, like 'children=child*'.")
     return name, pattern
+
+
+def _windows(texts: list[str]) -> dict[str, tuple[float, float]]:
+    windows = {}
+    for text in texts:
+        name, _, span = text.rpartition("=")
+        try:
+            start, end = map(float, span.split(","))
+        except ValueError:
+            name = ""
+        if not name or name in windows:
+            raise megjax.InputError(
+                f"--window {text!r} needs a name of its own and two times in s, like N1=0.07,0.13."
+            )
+        windows[name] = start, end
+    return windows

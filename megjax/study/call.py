@@ -2,10 +2,10 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from mne.utils import logger
@@ -17,26 +17,38 @@ from megjax.feedback.problems import InputError, Remarks, listed
 from megjax.feedback.verbosity import Verbose, log_level
 from megjax.files import PathLike
 from megjax.recordings.head.geometry import SPHERE, TEMPLATE
-from megjax.results.tables import write_table
 from megjax.runtime.atomic import replacing
 from megjax.study import bids
 from megjax.study.fingerprint import FILE_OPTIONS
-from megjax.study.fitting import PLACEHOLDER, REPORT, Outcome, Task
-from megjax.study.page import save_study_report
+from megjax.study.fitting import PLACEHOLDER, Outcome, Task, glimpse
+from megjax.study.folder import RESULTS, write_study
 from megjax.study.people import Person, from_files, grouped, groups_in_table
+from megjax.study.planning import Design, check_windows, design_of, split
 from megjax.study.record import RECORD, read_record, write_record
+from megjax.study.result import Study
 from megjax.study.scheduling import outcomes
-from megjax.study.sharing import Fit, share
-from megjax.study.tables import Study, fits_table, tabulate
+from megjax.study.sharing import Fit, Shared, group_sources, share, with_model
+from megjax.study.tables import fits_table, tabulate
 from megjax.tracking.disk.workspace import claimed
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.options.named import as_sources
 
 EPOCH = (-0.2, 0.5)  # s around an event, as in MNE
-OWN_OPTIONS = ("inputs", "conditions", "groups", "participants", "group_by", "task", "session", "epoch")
+OWN_OPTIONS = (
+    "inputs",
+    "conditions",
+    "groups",
+    "participants",
+    "group_by",
+    "task",
+    "session",
+    "epoch",
+    "windows",
+    "contrasts",
+    "measures",
+    "figures",
+)
 NO_FILES = (TEMPLATE, SPHERE, atlas.OWN, *map(str.lower, atlas.PACKAGED))
-TABLES = [field.name for field in fields(Study) if field.name != "out"]
-RESULTS = (REPORT, *(f"{name}.csv" for name in TABLES))
 
 
 @checked
@@ -51,13 +63,17 @@ def track_study(
     task: str | None = None,
     session: str | None = None,
     epoch: tuple[float, float] | None = None,
+    windows: Mapping[str, tuple[float, float]] | None = None,
+    contrasts: Sequence[Sequence[str]] | None = None,
+    measures: str | Sequence[str] | None = None,
+    figures: Literal["pdf", "svg"] | None = None,
     options: PathLike | None = None,
     scheduler: str | None = None,
     overwrite: bool = False,
     verbose: Verbose = None,
     **tracking: Any,
 ) -> Study:
-    """Fit every person, find the sources that they share, and compare conditions and groups.
+    """Find the sources that people share, fit those in everybody, and compare conditions and groups.
 
     A person whose files cannot be used is named in a warning, and left out. A second call with the same `out`
     fits only what is new or changed.
@@ -80,6 +96,16 @@ def track_study(
     epoch
         The times around each event, in s, that are cut from a continuous recording. By default from -0.2 to
         0.5, or as far as `tmin`, `tmax` and `baseline` need.
+    windows
+        Named intervals in s, such as ``{"N1": (0.07, 0.13)}``. The measures and tests are then of those.
+    contrasts
+        The comparisons that are planned. Each names two conditions, two groups, two of one kind within one
+        of the other, or two of each for their interaction. None is all.
+    measures
+        What is tested: some of "amplitude", "latency", "size", "waveform", "presence" and "place". With
+        `windows` the default is the first two, and else all but the first.
+    figures
+        The format of the figures that are written. None is "pdf".
     options
         The study.json of an earlier run. Its arguments stand for those that are not given.
     scheduler
@@ -95,7 +121,7 @@ def track_study(
     Returns
     -------
     Study
-        Its data frames are `group`, `subgroups`, `people`, `waveforms`, `tests` and `fits`.
+        Its data frames are `group`, `subgroups`, `people`, `waveforms`, `measures`, `tests` and `fits`.
 
     Examples
     --------
@@ -110,14 +136,15 @@ def track_study(
     folder = Path(out).expanduser().absolute()
     with log_level(verbose):
         people, is_bids = _find_people(arguments)
+        wanted, epoch = tuple(arguments.get("conditions", ())), _epoch(arguments)
+        tasks = [Task(one, _tracking(arguments), wanted, epoch, folder, overwrite) for one in people]
+        _check_design(design_of(arguments), tasks)
         with claimed(folder):
             _refuse_foreign(folder, overwrite)
             write_record(arguments, folder / RECORD)
             if is_bids:
                 _describe_derivative(folder)
-            wanted, epoch = tuple(arguments.get("conditions", ())), _epoch(arguments)
-            tasks = [Task(one, _tracking(arguments), wanted, epoch, folder, overwrite) for one in people]
-            return _conclude(_fit(tasks, scheduler), folder, arguments.get("seed", 0), _atlas(arguments))
+            return _run(tasks, scheduler, arguments)
 
 
 def _absolute(path: PathLike) -> Path:
@@ -162,6 +189,7 @@ def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
         arguments["sources"] = as_sources(arguments["sources"])
     Options(**_tracking(arguments)).settings()
     _atlas(arguments)
+    design_of(arguments)
     return arguments
 
 
@@ -200,6 +228,22 @@ def _find_people(arguments: Mapping[str, Any]) -> tuple[list[Person], bool]:
     if ungrouped and (in_table or arguments.keys() & {"groups", "participants", "group_by"}):
         Remarks().warn(f"No group is known for {listed(ungrouped)}, so no comparison of groups has them.")
     return sorted(people, key=lambda person: person.name), bool(roots)
+
+
+def _check_design(design: Design, tasks: Sequence[Task]) -> None:
+    """Before any fit, on as few people's files as show all that it names."""
+    if not (design.windows or design.contrasts):
+        return
+    groups = sorted({task.person.group for task in tasks} - {""})
+    found: dict[str, np.ndarray] = {}
+    for task in tasks:
+        if (found := found | glimpse(task)) and {*chain(*design.contrasts)} <= {*found, *groups}:
+            break
+    for names in design.contrasts if found else ():
+        split(names, found, groups)
+    for times in found.values():
+        tmin, tmax = (tasks[0].options.get(name) for name in ("tmin", "tmax"))
+        check_windows(design, times.clip(tmin, tmax))
 
 
 def _refuse_foreign(folder: Path, overwrite: bool) -> None:
@@ -244,10 +288,25 @@ def _fit(tasks: Sequence[Task], scheduler: str | None) -> list[Outcome]:
         )
         for error in outcome.errors.values():
             remarks.warn(f"{name} is left out{' of a condition' * bool(outcome.findings)}. {error}")
+    if earlier := [name for name, outcome in done.items() if outcome.is_earlier]:
+        remarks.warn(
+            f"The fits of {listed(earlier)} are kept from an earlier megjax, with its model and head. They "
+            "decide which sources are shared. To fit everybody alike, give overwrite (--overwrite)."
+        )
     return [done[task.person.name] for task in tasks]
 
 
-def _conclude(done: Sequence[Outcome], folder: Path, seed: int, names: str | dict[str, Any]) -> Study:
+def _fit_models(tasks: Sequence[Task], scheduler: str | None) -> dict[str, Outcome]:
+    done = {}
+    for count, outcome in enumerate(outcomes(tasks, scheduler), 1):
+        done[name := outcome.person.name] = outcome
+        logger.info(f"{name} ({count} of {len(tasks)}): the shared sources are fitted.")
+        if error := outcome.model_error or next(iter(outcome.errors.values()), ""):
+            Remarks().warn(f"{name} has no waveforms, and so no measures. {error}")
+    return done
+
+
+def _share(done: Sequence[Outcome], seed: int) -> Shared:
     fits = [
         Fit(outcome.person.name, outcome.person.group, condition, findings)
         for outcome in done
@@ -261,10 +320,21 @@ def _conclude(done: Sequence[Outcome], folder: Path, seed: int, names: str | dic
             f"Nobody has all of the conditions ({listed(conditions)}). If some are one, name them alike in "
             "the files, or choose them by number (--condition 0)."
         )
-    shared = share(fits, np.random.default_rng(seed))
-    study = tabulate(shared, fits_table(done), folder, seed, names)
-    (folder / REPORT).unlink(missing_ok=True)  # It is written last, so it never stands beside other tables.
-    for name in TABLES:
-        write_table(getattr(study, name), folder / f"{name}.csv", overwrite=True)
-    save_study_report(shared, study, folder / REPORT)
-    return study
+    return share(fits, np.random.default_rng(seed))
+
+
+def _run(tasks: Sequence[Task], scheduler: str | None, arguments: Mapping[str, Any]) -> Study:
+    seed, design, folder = arguments.get("seed", 0), design_of(arguments), tasks[0].out
+    shared = _share(done := _fit(tasks, scheduler), seed)
+    check_windows(design, shared.times)
+    model = tuple(group_sources(shared))
+    again = [
+        replace(task, conditions=tuple(outcome.findings), overwrite=False, model=model)
+        for task, outcome in zip(tasks, done, strict=True)
+        if outcome.findings and model
+    ]
+    modelled = _fit_models(again, scheduler) if again else {}
+    shared = with_model(shared, {name: outcome.model for name, outcome in modelled.items()})
+    done = [replace(one, model_error=modelled.get(one.person.name, one).model_error) for one in done]
+    tables = tabulate(shared, fits_table(done), design, seed, _atlas(arguments))
+    return write_study(tables, folder, arguments.get("figures", "pdf"))

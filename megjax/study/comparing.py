@@ -1,20 +1,19 @@
-"""The table of tests: each source, between each two conditions, and between each two groups."""
+"""The table of tests: a row for each source, contrast, window and measure that was asked for."""
 
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations, product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import stats
 
+from megjax.study.measuring import Measured, measure
+from megjax.study.planning import OF_SOURCE, Design, split
 from megjax.study.sharing import Shared
-from megjax.study.statistics import ALPHA, cluster_test, holm, mean_difference
+from megjax.study.statistics import ALPHA, cluster_test, holm, mean_difference, t_test
 
-MEASURES = ("presence", "place", "size", "latency", "waveform")
-FEWEST_PERMUTATIONS = 1024
-PERMUTATIONS_PER_TEST = 4 / ALPHA  # so that a cluster can still pass once p is corrected
 LABELS = ("between", "first", "second", "within")
 COLUMNS = (
     *("source", *LABELS, "measure", "n_first", "n_second"),
@@ -24,50 +23,63 @@ COLUMNS = (
 
 class Contrast(NamedTuple):
     labels: tuple[str, str, str, str]
-    first: Int[np.ndarray, " fits"]
-    second: Int[np.ndarray, " others"]
-    is_paired: bool
+    fits: list[Int[np.ndarray, "people 1-or-2"]]
+    """One sample of people, or two. Where each has two fits, their value is the second's less the first's."""
 
-    def among(self, kept: np.ndarray) -> "Contrast":
-        """Of these fits. A pair needs both."""
-        first, second = kept[self.first], kept[self.second]
-        if self.is_paired:
-            first = second = first & second
-        return self._replace(first=self.first[first], second=self.second[second])
+    def among(self, kept: Bool[np.ndarray, " fits"]) -> "Contrast":
+        return self._replace(fits=[own[kept[own].all(axis=1)] for own in self.fits])
 
     def samples(self, values: np.ndarray) -> list[np.ndarray]:
-        first, second = values[self.first], values[self.second]
-        return [second - first] if self.is_paired else [first, second]
+        return [values[own[:, -1]] - (values[own[:, 0]] if own.shape[1] > 1 else 0) for own in self.fits]
 
     @property
     def sizes(self) -> dict[str, int]:
-        return {"n_first": len(self.first), "n_second": len(self.second)}
+        return {"n_first": len(self.fits[0]), "n_second": len(self.fits[-1])}
 
 
-def _contrasts(shared: Shared) -> Iterator[Contrast]:
+def _contrasts(shared: Shared, design: Design) -> Iterator[Contrast]:
+    """Unless some are planned: each two conditions, each two groups, and with windows their interactions."""
     person, group, condition = map(shared.labels, ("person", "group", "condition"))
-    conditions, people = list(dict.fromkeys(condition)), dict.fromkeys(person)
-    fit_of = {key: index for index, key in enumerate(zip(person, condition, strict=True))}
-    for first, second in combinations(conditions, 2):
-        if both := [name for name in people if (name, first) in fit_of and (name, second) in fit_of]:
-            a, b = np.array([(fit_of[name, first], fit_of[name, second]) for name in both]).T
-            yield Contrast(("conditions", first, second, ""), a, b, is_paired=True)
-    for within in conditions:
-        for first, second in combinations(sorted(set(group[condition == within]) - {""}), 2):
-            a, b = (np.flatnonzero((condition == within) & (group == name)) for name in (first, second))
-            yield Contrast(("groups", first, second, within), a, b, is_paired=False)
+    conditions, groups = list(dict.fromkeys(condition)), sorted(set(group) - {""})
+    fit_of, group_of = (
+        {key: k for k, key in enumerate(zip(person, condition, strict=True))},
+        dict(zip(person, group, strict=True)),
+    )
+
+    def sample(these: list[str], among: str = "") -> Int[np.ndarray, "people conditions"]:
+        people = [name for name, own in group_of.items() if among in ("", own)]
+        rows = [[fit_of.get((name, one), -1) for one in these] for name in people]
+        return np.array([row for row in rows if min(row) >= 0], int).reshape(-1, len(these))
+
+    pairs = [[list(pair) for pair in combinations(names, 2)] for names in (conditions, groups)]
+    every: list[Any] = [*product(pairs[0], [[]]), *product([[one] for one in conditions], pairs[1])]
+    every += [*product(*pairs)] * bool(design.windows)
+    for these, those in [split(names, conditions, groups) for names in design.contrasts] or every:
+        if len(those) < 2:
+            found = [Contrast(("conditions", these[0], these[1], "".join(those)), [sample(these, *those)])]
+        elif len(these) == 2:
+            labels = "interaction", those[0], those[1], f"{these[1]} less {these[0]}"
+            found = [Contrast(labels, [sample(these, name) for name in those])]
+        else:
+            found = [
+                Contrast(("groups", those[0], those[1], one), [sample([one], name) for name in those])
+                for one in these or conditions
+            ]
+        yield from (one for one in found if design.contrasts or all(map(len, one.fits)))
 
 
 def _presence(shared: Shared, source: int, contrast: Contrast) -> dict[str, Any]:
-    """McNemar's exact test, or Fisher's."""
-    first, second = shared.has[source, contrast.first], shared.has[source, contrast.second]
-    if not contrast.is_paired:
-        p = stats.fisher_exact([[one.sum(), (~one).sum()] for one in (first, second)]).pvalue
-    elif n_changed := int((first != second).sum()):
-        p = stats.binomtest(int((second & ~first).sum()), n_changed).pvalue
+    """McNemar's exact test, or Fisher's. An interaction has none."""
+    samples, row = contrast.samples(shared.has[source].astype(int)), contrast.sizes | {"unit": "share"}
+    if contrast.labels[0] == "interaction" or not all(map(len, samples)):
+        return row
+    if len(samples) == 2:
+        p = stats.fisher_exact([[one.sum(), len(one) - one.sum()] for one in samples]).pvalue
+    elif n_changed := np.count_nonzero(samples[0]):
+        p = stats.binomtest(int(np.sum(samples[0] > 0)), n_changed).pvalue
     else:
         p = 1.0
-    return contrast.sizes | {"effect": second.mean() - first.mean(), "unit": "share", "p": p}
+    return row | {"effect": samples[-1].mean() - sum(one.mean() for one in samples[:-1]), "p": p}
 
 
 def place_variances(shared: Shared, source: int) -> Float[np.ndarray, " fits"]:
@@ -78,32 +90,31 @@ def place_variances(shared: Shared, source: int) -> Float[np.ndarray, " fits"]:
 
 def _place(shared: Shared, source: int, contrast: Contrast) -> dict[str, Any]:
     contrast, variances = contrast.among(shared.has[source]), place_variances(shared, source)
-    first, second = variances[contrast.first], variances[contrast.second]
-    weights = [1 / (first + second)] if contrast.is_paired else [1 / first, 1 / second]
-    row = contrast.sizes | {"unit": "mm"}
-    if (shift := mean_difference(contrast.samples(shared.values(source, "place")), weights)) is None:
+    weights, row = [1 / variances[own].sum(axis=1) for own in contrast.fits], contrast.sizes | {"unit": "mm"}
+    if (tested := mean_difference(contrast.samples(shared.values(source, "place")), weights)) is None:
         return row
-    along = {f"shift_{axis}_mm": value for axis, value in zip("xyz", shift.estimate, strict=True)}
-    return row | along | {"effect": np.linalg.norm(shift.estimate), "p": shift.p}
+    along = {f"shift_{axis}_mm": value for axis, value in zip("xyz", tested.estimate, strict=True)}
+    return row | along | {"effect": np.linalg.norm(tested.estimate), "p": tested.p}
 
 
 def _scalar(values: Float[np.ndarray, " fits"], contrast: Contrast, unit: str) -> dict[str, Any]:
     """A ratio is tested by its logarithm."""
     values = np.log(np.where(values > 0, values, np.nan)) if unit == "ratio" else values
     contrast = contrast.among(np.isfinite(values))
-    samples, row = contrast.samples(values[:, None]), contrast.sizes | {"unit": unit}
-    if (change := mean_difference(samples, [np.ones(len(sample)) for sample in samples])) is None:
+    row = contrast.sizes | {"unit": unit}
+    if (tested := t_test(contrast.samples(values))) is None:
         return row
-    bounds = change.estimate + np.array([0, -1, 1]) * change.half_width
-    effect, low, high = np.exp(bounds) if unit == "ratio" else bounds
-    return row | {"effect": effect, "low": low, "high": high, "p": change.p}
+    effect, low, high = np.exp(tested[:3]) if unit == "ratio" else tested[:3]
+    return row | {"effect": effect, "low": low, "high": high, "p": tested[3]}
 
 
 def _waveform(
-    shared: Shared, source: int, contrast: Contrast, n_permutations: int, seed: int
+    shared: Shared, source: int, contrast: Contrast, searched: np.ndarray, seed: int
 ) -> dict[str, Any]:
-    samples, row = contrast.samples(shared.waveforms[source]), contrast.sizes | {"unit": "nAm"}
-    if (tested := cluster_test(samples, n_permutations, seed)) is None:
+    waveforms = np.where(searched, shared.waveforms[source], 0)
+    contrast = contrast.among(np.isfinite(waveforms).all(axis=1))
+    samples, row = contrast.samples(waveforms), contrast.sizes | {"unit": "nAm"}
+    if (tested := cluster_test(samples, seed)) is None:
         return row
     p, cluster = tested
     if len(cluster):
@@ -113,25 +124,34 @@ def _waveform(
     return row | {"p": p}
 
 
-def compare(shared: Shared, seed: int) -> pd.DataFrame:
+def compare(shared: Shared, design: Design, seed: int) -> pd.DataFrame:
     """Effects are the second less the first, or over it. The correction is for all of the table."""
-    contrasts, rows = list(_contrasts(shared)), []
-    n_tests = len(contrasts) * len(shared.names) * len(MEASURES)
-    n_permutations = max(FEWEST_PERMUTATIONS, int(PERMUTATIONS_PER_TEST * n_tests))
-    for contrast in contrasts:
-        labels = dict(zip(LABELS, contrast.labels, strict=True))
-        for source, name in enumerate(shared.names):
-            results = (
-                _presence(shared, source, contrast),
-                _place(shared, source, contrast),
-                _scalar(shared.values(source, "amplitude_nAm"), contrast, "ratio"),
-                _scalar(shared.values(source, "peak_ms"), contrast, "ms"),
-                _waveform(shared, source, contrast, n_permutations, seed),
+    after_baseline = design.after_baseline(shared.times)
+
+    def test(source: int, contrast: Contrast, name: str, own: Measured) -> dict[str, Any]:
+        if name in OF_SOURCE:
+            return (_presence if name == "presence" else _place)(shared, source, contrast)
+        if name == "waveform":
+            return _waveform(shared, source, contrast, own.inside if design.windows else after_baseline, seed)
+        if name == "latency":
+            return _scalar(own.values["peak_ms"], contrast, "ms")
+        means = own.values["mean_nAm"]
+        return (
+            _scalar(means, contrast, "nAm")
+            if name == "amplitude"
+            else _scalar(np.abs(means), contrast, "ratio")
+        )
+
+    measured, rows = [measure(shared, source, design) for source in range(len(shared.names))], []
+    for contrast, (source, windows), name in product(
+        _contrasts(shared, design), enumerate(measured), design.measures
+    ):
+        is_whole = name in OF_SOURCE or (name == "waveform" and not design.windows)
+        for window, own in [*windows.items()][: 1 if is_whole else None]:
+            labels = {"source": shared.names[source], "measure": name, "window": "" if is_whole else window}
+            rows.append(
+                labels | dict(zip(LABELS, contrast.labels, strict=True)) | test(source, contrast, name, own)
             )
-            rows += [
-                {"source": name, "measure": measure} | labels | result
-                for measure, result in zip(MEASURES, results, strict=True)
-            ]
-    table = pd.DataFrame(rows, columns=COLUMNS)
+    table = pd.DataFrame(rows, columns=[*COLUMNS, "window"])
     corrected = holm(table["p"].to_numpy(float))
-    return table.assign(p_corrected=corrected, significant=corrected < ALPHA)
+    return table.assign(p_corrected=corrected, significant=corrected < ALPHA, window=table.pop("window"))

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float, Shaped
 
+from megjax.anatomy.areas import Anatomy
 from megjax.anatomy.registration import error_of, in_mni
 from megjax.feedback.problems import InputError
 from megjax.results.anatomy import anatomy_text, has_mni, is_approximate
@@ -17,6 +18,12 @@ from megjax.results.unmixing import main_directions, unmix_each
 from megjax.runtime.atomic import replacing
 
 COLUMNS = ("probability", "radius_mm", "amplitude_nAm", "peak_ms", "name")
+
+
+def rotation_of(anatomy: Anatomy) -> Float[np.ndarray, "3 3"]:
+    """Takes a current from the head frame to MNI space. It turns with the head, and keeps its size."""
+    left, _, right = np.linalg.svd(np.array(anatomy["head_to_mni"])[:3, :3])
+    return left @ right
 
 
 def _moments(track: Fields, sources: list[Source]) -> Float[np.ndarray, "sources T 3"]:
@@ -61,9 +68,7 @@ class Findings:
         sources = find_sources(track)
         table = source_columns(track, sources)
         rows = np.flatnonzero(np.isfinite(table["x_mm"]) & np.isfinite(table["probability"]))
-        to_mni = np.array(track.anatomy["head_to_mni"])
-        stretch = to_mni[:3, :3]
-        left, _, right = np.linalg.svd(stretch)  # A current turns with the head, and keeps its size.
+        stretch = np.array(track.anatomy["head_to_mni"])[:3, :3]
         placed = [sources[row] for row in rows]
         peaks = at_peaks(placed)
         template_error = is_approximate(track) * 1e6 * error_of(track.anatomy) ** 2 * np.eye(3)
@@ -71,7 +76,7 @@ class Findings:
             times=track.times,
             place=1e3 * in_mni(track.anatomy, track.pos[peaks]),
             cov=1e6 * stretch @ track.pos_cov[peaks] @ stretch.T + template_error,
-            moment=1e9 * _moments(track, placed) @ (left @ right).T,
+            moment=1e9 * _moments(track, placed) @ rotation_of(track.anatomy).T,
             columns={name: np.asarray(table[name])[rows] for name in COLUMNS} | {"row": rows + 1},
             approximate=is_approximate(track),
             warnings=list(track.warnings),

@@ -20,6 +20,7 @@ from megjax.study.people import Person
 FILE_OPTIONS = ("cov", "bem", "trans", "forward", "noise", "src", "montage", "label", "atlas")
 IN_SUBJECT = ("T1.mgz", "aparc+aseg.mgz", "aseg.mgz", "transforms/talairach.xfm")
 SIDECARS = (".tsv", ".json")
+LATER_OPTIONS = ("atlas", "grey_matter")  # which the first megjax that ran studies lacked
 MOST_DIGESTS = 64  # that are remembered, so that a head model which all share is read once
 
 
@@ -46,16 +47,20 @@ def _parts(recording: Path, bids_root: Path | None) -> Iterator[Path]:
         yield from sorted(file for file in bids_root.glob("task-*") if file.suffix in SIDECARS)
 
 
-def _described(value: Any, name: str = "") -> Any:
-    """With each file's contents in the place of its path."""
+def _described(value: Any, name: str = "", without: tuple[str, ...] = ()) -> Any:
+    """With each file's contents in the place of its path, and `without` some fields."""
     if isinstance(value, str | Path) and name in FILE_OPTIONS and Path(value).exists():
         return _contents(Path(value))
     if is_dataclass(value):
-        return [_described(getattr(value, field.name), field.name) for field in fields(value)]
+        return [
+            _described(getattr(value, field.name), field.name, without)
+            for field in fields(value)
+            if field.name not in without
+        ]
     if isinstance(value, Mapping):
         return [(key, _described(value[key], key)) for key in sorted(value, key=str)]
     if isinstance(value, list | tuple):
-        return [_described(item) for item in value]
+        return [_described(item, without=without) for item in value]
     if isinstance(value, np.ndarray | np.generic) and np.size(value) == 1:
         return _described(value.item())
     if isinstance(value, int | float):
@@ -67,12 +72,24 @@ def _described(value: Any, name: str = "") -> Any:
     return hashlib.sha256(content).hexdigest()
 
 
-def fingerprint(person: Person, options: Any, epoch: tuple[float, float]) -> str:
+def fingerprint(
+    person: Person, options: Any, epoch: tuple[float, float], without: tuple[str, ...] = ()
+) -> str:
     files = [part for file in person.files if file.exists() for part in _parts(file, person.bids_root)]
     files += filter(None, [landmarks_file(person)])
     if options.subject and options.subjects_dir:
         files += [Path(options.subjects_dir, options.subject, "mri", name) for name in IN_SUBJECT]
     if isinstance(options.atlas, str | Path):
         files += filter(None, [names_file(Path(options.atlas))])
-    described = [megjax.__version__, list(map(_contents, files)), _described([options, epoch])]
+    described = [
+        megjax.__version__,
+        list(map(_contents, files)),
+        _described([options, epoch], without=without),
+    ]
     return hashlib.sha256(ascii(described).encode()).hexdigest()
+
+
+def first_fingerprint(person: Person, options: Any, epoch: tuple[float, float]) -> str | None:
+    """The name that the first megjax with studies gave. None if it lacked an option that is set."""
+    is_usual = options.atlas is None and (options.priors is None or options.priors.grey_matter)
+    return fingerprint(person, options, epoch, LATER_OPTIONS) if is_usual else None

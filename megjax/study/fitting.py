@@ -1,5 +1,6 @@
 """One person's fits. Each is kept on disk as soon as it is whole, and is not made twice."""
 
+import hashlib
 import json
 from collections.abc import Mapping
 from contextlib import suppress
@@ -8,22 +9,23 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from jaxtyping import Float
+
 from megjax.feedback.problems import InputError
 from megjax.feedback.progress import staying_shown
 from megjax.feedback.verbosity import log_level
-from megjax.files import Instance
 from megjax.report.page import save_report
-from megjax.results.track import DipoleTrack
 from megjax.runtime.atomic import NO_ROOM, replacing
 from megjax.runtime.threads import one_blas_thread
 from megjax.study import bids
 from megjax.study.conditions import Recorded
 from megjax.study.findings import Findings
-from megjax.study.fingerprint import fingerprint
+from megjax.study.fingerprint import fingerprint, first_fingerprint
 from megjax.study.people import Person, safe_name
-from megjax.tracking.feeding import track_trials
+from megjax.study.source_model import GroupSource, Modelled, fit_model
+from megjax.tracking.offline import track_one
 from megjax.tracking.options.arguments import Options
-from megjax.tracking.request import open_request
 
 PLACEHOLDER = "{person}"
 TRACK, REPORT, FINDINGS = "track.h5", "report.html", "findings.npz"
@@ -40,6 +42,8 @@ class Task:
     epoch: tuple[float, float]
     out: Path
     overwrite: bool
+    model: tuple[GroupSource, ...] = ()
+    """The group's sources, once they are known."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,10 @@ class Outcome:
     """By condition, or under "" if the fault is the whole recording's."""
     n_fitted: int = 0
     """In this run."""
+    is_earlier: bool = False
+    """Some of the fits that were kept are from the first megjax with studies."""
+    model: dict[str, Modelled] = field(default_factory=dict)
+    model_error: str = ""
 
 
 def result_path(person: Person, condition: str, kind: str) -> Path:
@@ -85,17 +93,13 @@ def own_options(person: Person, given: Mapping[str, Any]) -> Options:
     return Options(**found | own)
 
 
-def fit_condition(inst: Instance, options: Options) -> DipoleTrack:
-    opened = open_request(inst, options)
-    return track_trials(opened.plan(), [0], opened.remarks)[0]
-
-
 class _Work:
     """The recording is read only if there is something to fit."""
 
     def __init__(self, task: Task) -> None:
         self.task, self.options, self.n_fitted = task, own_options(task.person, task.options), 0
         self.fingerprint = fingerprint(task.person, self.options, task.epoch)
+        self.is_earlier, self.model_path = False, task.out / f"{task.person.stem}_model.npz"
 
     @cached_property
     def recorded(self) -> Recorded:
@@ -130,8 +134,12 @@ class _Work:
         is_kept = not self.task.overwrite and all(path.is_file() for path in paths.values())
         if is_kept and (kept := Findings.read(paths[FINDINGS], name)):
             return kept
+        first = is_kept and first_fingerprint(person, self.options, self.task.epoch)
+        if first and (kept := Findings.read(paths[FINDINGS], ascii((first, condition)))):
+            self.is_earlier = True
+            return kept
         inst, options = self.recorded.condition(condition), self.fitting_options
-        track = fit_condition(inst, options)
+        track = track_one(inst, options)
         track = replace(
             track,
             settings=track.settings | {"file": person.files[0].name, "condition": condition},
@@ -139,6 +147,7 @@ class _Work:
         )
         paths[FINDINGS].parent.mkdir(parents=True, exist_ok=True)
         paths[FINDINGS].unlink(missing_ok=True)  # It is written last, and vouches for the others.
+        self.model_path.unlink(missing_ok=True)
         track.save(paths[TRACK], overwrite=True)
         anatomy = {name: getattr(options, name) for name in ("trans", "subject", "subjects_dir")}
         save_report(track, paths[REPORT], overwrite=True, **anatomy)
@@ -146,6 +155,28 @@ class _Work:
         findings.save(paths[FINDINGS], name)
         self.n_fitted += 1
         return findings
+
+    def model(self, conditions: list[str]) -> dict[str, Modelled]:
+        """It is fitted again whenever the group's sources change."""
+        sources = [[np.round(each, 3).tolist() for each in source[1:]] for source in self.task.model]
+        described = self.fingerprint, conditions, [source.name for source in self.task.model], sources
+        name, shape = hashlib.sha256(ascii(described).encode()).hexdigest(), Modelled._fields
+        # A damaged archive fails with nearly every kind of exception.
+        with suppress(Exception), self.model_path.open("rb") as file:
+            if (kept := np.load(file))["name"] == name:
+                return {
+                    one: Modelled._make(kept[f"{part}{k}"] for part in shape)
+                    for k, one in enumerate(conditions)
+                }
+        found = fit_model(
+            {one: self.recorded.condition(one) for one in conditions}, self.fitting_options, self.task.model
+        )
+        arrays: dict[str, Any] = {
+            f"{part}{k}": getattr(found[one], part) for k, one in enumerate(conditions) for part in shape
+        }
+        with replacing(self.model_path, overwrite=True) as scratch:
+            np.savez(scratch, name=name, **arrays)
+        return found
 
 
 def _reason(error: Exception, person: Person) -> str:
@@ -170,4 +201,18 @@ def fit_person(task: Task) -> Outcome:
                 findings[condition] = work.findings(condition)
             except Exception as error:
                 errors[condition] = _reason(error, person)
-    return Outcome(person, findings, errors, work.n_fitted)
+        outcome = Outcome(person, findings, errors, work.n_fitted, work.is_earlier)
+        try:
+            return replace(outcome, model=work.model([*findings])) if task.model and findings else outcome
+        except Exception as error:
+            return replace(outcome, model_error=_reason(error, person))
+
+
+def glimpse(task: Task) -> dict[str, Float[np.ndarray, " T"]]:
+    """The times of each condition that would be fitted. Empty if the files cannot be used."""
+    with log_level("error"), suppress(Exception):
+        work = _Work(task)
+        return {
+            name: work.recorded.condition(name).times for name in task.conditions or work.recorded.names()
+        }
+    return {}

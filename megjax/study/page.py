@@ -6,23 +6,19 @@ from typing import Any
 
 import numpy as np
 
-import megjax
 from megjax.report.frame import picture_html, save_page
 from megjax.results.summary import counted, number_text, vector_text
 from megjax.study.comparing import LABELS
 from megjax.study.figures import plot_grand_averages, plot_group
-from megjax.study.pooling import LEAST_EVIDENCE, TYPICAL_SCATTER
-from megjax.study.sharing import Shared
 from megjax.study.statistics import ALPHA
-from megjax.study.tables import Study
+from megjax.study.tables import Tables
 
 CAPTIONS = {
-    "brain": "An ellipse is the 95% region of a group source's mean place. Each dot is one person in one "
-    "condition, and a smaller dot is a vaguer place, which counts for less. Grey dots are the people's other "
-    "likely sources.",
-    "dots": "Each dot is a likely source of one person in one condition.",
-    "waveforms": "Means over people, with their standard errors. Whoever lacks the source counts as zero. "
-    "Grey marks the main cluster of a significant test: its edges do not time the effect.",
+    "brain": "A circle has the 95% radius of a group source's mean place. Each dot is one person in one "
+    "condition, and a smaller dot is a vaguer place, which counts for less.",
+    "waveforms": "Means over all people, with their standard errors. A positive current flows outward from "
+    "the midline, forward or up. Grey marks the windows. A black bar is the main cluster of a significant "
+    "test: its edges do not time the effect.",
 }
 
 
@@ -37,12 +33,13 @@ def _source_cells(row: Any) -> dict[str, str]:
     }
 
 
-def group_cells(study: Study) -> list[dict[str, str]]:
+def group_cells(study: Tables) -> list[dict[str, str]]:
     """What a reader needs of `Study.group`, as text."""
     return [
         {
             "Source": row.source,
             **_source_cells(row),
+            "95% radius (mm)": number_text(row.radius_mm),
             "Scatter (mm)": number_text(row.scatter_mm),
             "Area": row.areas,
         }
@@ -50,7 +47,7 @@ def group_cells(study: Study) -> list[dict[str, str]]:
     ]
 
 
-def verdict_text(study: Study) -> str:
+def verdict_text(study: Tables) -> str:
     failed = study.fits["error"] != ""
     n_people = study.fits["person"][~failed].nunique()
     people = "1 person" if n_people == 1 else f"{n_people} people"
@@ -60,13 +57,17 @@ def verdict_text(study: Study) -> str:
 
 def _effect(row: Any) -> str:
     if np.isnan(row.p):
-        return "too few people"
+        return (
+            "not tested" if row.between == "interaction" and row.measure == "presence" else "too few people"
+        )
     if row.measure == "presence":
         return f"{100 * row.effect:+.0f}% of people"
     if row.measure == "place":
         return f"{row.effect:.0f} mm ({vector_text([row.shift_x_mm, row.shift_y_mm, row.shift_z_mm])})"
     if row.measure == "size":
         return f"× {row.effect:.2f} [{row.low:.2f}, {row.high:.2f}]"
+    if row.measure == "amplitude":
+        return f"{row.effect:+z.1f} nAm [{vector_text([row.low, row.high], 1)}]"
     if row.measure == "latency":
         return f"{row.effect:+z.0f} ms [{vector_text([row.low, row.high])}]"
     if np.isnan(row.effect):
@@ -74,10 +75,11 @@ def _effect(row: Any) -> str:
     return f"{row.effect:+.1f} nAm, {row.start_ms:.0f} to {row.end_ms:.0f} ms"
 
 
-def _test_cells(row: Any) -> dict[str, str]:
+def cells_of_test(row: Any) -> dict[str, str]:
     p, corrected = ("" if np.isnan(value) else f"{value:.2g}" for value in (row.p, row.p_corrected))
     return {
         "Source": row.source,
+        "Window": row.window,
         "Measure": row.measure,
         "People": f"{row.n_first}, {row.n_second}",
         "Effect": _effect(row).replace("-", "−"),
@@ -86,7 +88,7 @@ def _test_cells(row: Any) -> dict[str, str]:
     }
 
 
-def _people(study: Study) -> Iterator[dict[str, Any]]:
+def _people(study: Tables) -> Iterator[dict[str, Any]]:
     having = study.people[study.people["has"]].groupby(["person", "condition"])["source"].agg(", ".join)
     for person, fits in study.fits.groupby("person", sort=False):
         warnings = dict.fromkeys(text for texts in fits["warnings"] for text in texts.splitlines())
@@ -101,7 +103,21 @@ def _people(study: Study) -> Iterator[dict[str, Any]]:
         }
 
 
-def save_study_report(shared: Shared, study: Study, path: Path) -> None:
+def _measure_cells(study: Tables) -> list[dict[str, str]]:
+    cells = []
+    for key, own in study.measures.groupby(["source", "window", "group", "condition"], sort=False):
+        row = dict(zip(("Source", "Window", "Group", "Condition"), key, strict=True))
+        row["Window"] += f", {own['start_ms'].iloc[0]:z.0f} to {own['end_ms'].iloc[0]:z.0f} ms"
+        for heading, name in (("Mean amplitude (nAm)", "mean_nAm"), ("Peak latency (ms)", "peak_ms")):
+            row[heading] = " ± ".join(
+                filter(None, (number_text(each, 1) for each in own[name].agg(["mean", "sem"])))
+            )
+        cells.append(row)
+    return sorted(cells, key=lambda row: list(study.group["source"]).index(row["Source"]))
+
+
+def save_study_report(study: Tables, methods: str, path: Path) -> None:
+    is_any = not study.group.empty
     tests = study.tests.groupby(list(LABELS), sort=False)
     subgroups = [
         {"Source": row.source, "Group": row.group, "Condition": row.condition} | _source_cells(row)
@@ -114,13 +130,12 @@ def save_study_report(shared: Shared, study: Study, path: Path) -> None:
         verdict=verdict_text(study),
         left_out=[f"Left out: {error}" for error in dict.fromkeys(study.fits["error"]) if error],
         sources=group_cells(study),
-        brain=picture_html(plot_group(shared), CAPTIONS["brain" if shared.names else "dots"]),
-        waveforms=shared.names and picture_html(plot_grand_averages(shared, study), CAPTIONS["waveforms"]),
+        brain=picture_html(plot_group(study), CAPTIONS["brain"]) if is_any else "",
+        waveforms=is_any and picture_html(plot_grand_averages(study), CAPTIONS["waveforms"]),
         subgroups=subgroups if len(subgroups) > len(study.group) else [],
-        tests=[(key, [*map(_test_cells, own.itertuples())], [*own["significant"]]) for key, own in tests],
+        tests=[(key, [*map(cells_of_test, own.itertuples())], [*own["significant"]]) for key, own in tests],
         people=list(_people(study)),
         alpha=ALPHA,
-        version=megjax.__version__,
-        scatter=TYPICAL_SCATTER,
-        evidence=LEAST_EVIDENCE,
+        measures=_measure_cells(study),
+        methods=methods,
     )

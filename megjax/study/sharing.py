@@ -1,7 +1,7 @@
 """Each person's own row and waveform for each group source."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +10,10 @@ from scipy.interpolate import make_interp_spline
 from scipy.optimize import linear_sum_assignment
 
 from megjax.feedback.problems import InputError
+from megjax.results.orientation import upright
 from megjax.study.findings import Findings
 from megjax.study.pooling import Pooled, Rows, pool
+from megjax.study.source_model import GroupSource, Modelled
 
 HAS = 0.5  # the probability from which a fit counts as having a source
 
@@ -36,9 +38,11 @@ class Shared:
     """Which of the fit's findings it is, or -1."""
     times: Float[np.ndarray, " T"]
     waveforms: Float[np.ndarray, "sources fits T"]
-    """nAm. 0 where the fit lacks the source."""
+    """nAm, and NaN where unknown. Until `with_model`, they are those of each fit's own rows."""
     direction: Float[np.ndarray, "sources 3"]
     """Of a positive current, in MNI space."""
+    modelled: Float[np.ndarray, "sources fits 4"]
+    """The place and radius that each waveform is of, in mm and MNI space."""
 
     @property
     def has(self) -> Bool[np.ndarray, "sources fits"]:
@@ -70,23 +74,18 @@ def _leading(vectors: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, " 3"]:
     return np.linalg.eigh(vectors.T @ vectors)[1][:, -1]
 
 
-def _aligned(
+def _directions(
     moments: Float[np.ndarray, "fits T 3"], person: Int[np.ndarray, " fits"]
-) -> tuple[Float[np.ndarray, "fits T"], Float[np.ndarray, " 3"]]:
-    """The moments along each person's main direction, and the direction that those share.
-
-    A person has one direction for all conditions, so a reversal between them shows. Its sign comes from the
-    anatomy: flipping waveforms to look alike would make a grand average out of noise.
-    """
+) -> Float[np.ndarray, "people 3"]:
+    """Each person has one for all conditions, so a reversal between them shows. Zero for one who lacks it."""
     directions = np.zeros((person.max() + 1, 3))
     for who in np.unique(person[moments.any(axis=(1, 2))]):
         directions[who] = _leading(moments[person == who].reshape(-1, 3))
-    common = _leading(directions)
-    directions *= np.where(directions @ common < 0, -1, 1)[:, None]
-    waveforms = np.einsum("fti,fi->ft", moments, directions[person])
-    mean = waveforms.mean(axis=0)
-    sign = -1 if mean[np.abs(mean).argmax()] < 0 else 1
-    return sign * waveforms, sign * common
+    return directions
+
+
+def _resampled(times: np.ndarray, values: Float[np.ndarray, "T ..."], wanted: np.ndarray) -> np.ndarray:
+    return make_interp_spline(times, values, k=1, check_finite=False)(wanted)
 
 
 def _ordered(pooled: Pooled) -> tuple[Pooled, list[str]]:
@@ -127,8 +126,32 @@ def share(fits: Sequence[Fit], rng: np.random.Generator) -> Shared:
         for source, own in zip(*linear_sum_assignment(eligible, maximize=True), strict=True):
             if eligible[source, own] > 0:
                 row[source, index] = own
-                moments[source, index] = make_interp_spline(one.times, one.moment[own], k=1)(times)
-    waveforms, direction = np.zeros(moments.shape[:3]), np.zeros((len(names), 3))
-    for source, moment in enumerate(moments):
-        waveforms[source], direction[source] = _aligned(moment, person)
-    return Shared(fits, names, pooled, probability, row, times, waveforms, direction)
+                moments[source, index] = _resampled(one.times, one.moment[own], times)
+    own = np.reshape([_directions(moment, person) for moment in moments], (len(names), person.max() + 1, 3))
+    # The sign comes from the anatomy: flipping waveforms to look alike would make a grand average of noise.
+    direction = upright(pooled.place.mean(axis=0), np.reshape([*map(_leading, own)], (-1, 3)))
+    own *= np.where(own @ direction[..., None] < 0, -1, 1)
+    waveforms = np.where(row[..., None] >= 0, np.einsum("sfti,sfi->sft", moments, own[:, person]), np.nan)
+    return Shared(
+        fits, names, pooled, probability, row, times, waveforms, direction, np.full((*row.shape, 4), np.nan)
+    )
+
+
+def group_sources(shared: Shared) -> list[GroupSource]:
+    """As the prior of each person's source model."""
+    powers, pooled = np.nansum(shared.waveforms**2, axis=1) + 1e-12, shared.pooled
+    own = pooled.place.mean(axis=0), pooled.scatter.mean(axis=0), shared.direction, powers
+    return [
+        GroupSource(name, place, float(scatter), direction, shared.times, power / power.max())
+        for name, place, scatter, direction, power in zip(shared.names, *own, strict=True)
+    ]
+
+
+def with_model(shared: Shared, models: Mapping[str, Mapping[str, Modelled]]) -> Shared:
+    """With the waveforms of each person's source model, by their name and the condition."""
+    waveforms, places = np.full(shared.waveforms.shape, np.nan), shared.modelled.copy()
+    for index, fit in enumerate(shared.fits):
+        if (own := models.get(fit.person, {}).get(fit.condition)) is not None:
+            waveforms[:, index] = _resampled(own.times, own.moment.T, shared.times).T
+            places[:, index] = np.c_[own.place, own.radius]
+    return replace(shared, waveforms=waveforms, modelled=places)

@@ -1,8 +1,8 @@
-"""A study's tables, and their CSV files. docs/study.md lists the columns."""
+"""A study's tables. docs/study.md lists the columns."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from megjax.results.anatomy import label_columns
 from megjax.results.sources import region_radius
 from megjax.study.comparing import compare, place_variances
 from megjax.study.fitting import REPORT, Outcome, result_path
+from megjax.study.measuring import MEASURED, main_wave, measure
+from megjax.study.planning import Design
 from megjax.study.sharing import Shared
 
 MNI = ("mni_x_mm", "mni_y_mm", "mni_z_mm")
@@ -22,12 +24,13 @@ COUNTS = ("n_people", "n_fitted", "prevalence", "prevalence_low", "prevalence_hi
 TYPICAL = ("amplitude_nAm", "peak_ms")
 OWN = ("row", "probability", "radius_mm", *TYPICAL)
 WHO = ("person", "group", "condition")
+MEASURES = (*WHO, "source", "window", "start_ms", "end_ms", *MEASURED, "has", *MNI, "radius_mm")
 DIRECTION = ("direction_x", "direction_y", "direction_z")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Study:
-    """The tables of a study. Each is also a CSV file of the same name in the folder `out`."""
+class Tables:
+    """Each is also a CSV file of the same name in the study's folder."""
 
     group: pd.DataFrame
     """A row for each source that people share."""
@@ -41,11 +44,8 @@ class Study:
     """A row for each source, comparison and measure."""
     fits: pd.DataFrame
     """A row for each person and condition, with its report, its warnings, or why it failed."""
-    out: Path
-
-    def __repr__(self) -> str:
-        n_people = self.fits.query("error == ''")["person"].nunique()
-        return f"<Study | {len(self.group)} shared sources, {n_people} people, in {self.out}>"
+    measures: pd.DataFrame
+    """A row for each person, source, condition and window."""
 
 
 def _counts(shared: Shared, source: int, among: Bool[np.ndarray, " fits"]) -> dict[str, float]:
@@ -69,16 +69,20 @@ def _counts(shared: Shared, source: int, among: Bool[np.ndarray, " fits"]) -> di
     return dict(zip(COUNTS, (n_people, n, drawn.mean() / n, low, high), strict=True))
 
 
-def _typical(shared: Shared, source: int, among: Bool[np.ndarray, " fits"]) -> dict[str, float]:
-    having = among & shared.has[source]
-    return {name: float(np.median(shared.values(source, name)[having])) for name in TYPICAL if having.any()}
+def _typical(
+    shared: Shared, source: int, among: Bool[np.ndarray, " fits"], design: Design
+) -> dict[str, float]:
+    """Of its main wave, among those who have it."""
+    values, having = main_wave(shared, source, design).values, among & shared.has[source]
+    peaks = np.abs(values["peak_nAm"]), values["peak_ms"]
+    return {name: pd.Series(own[having]).median() for name, own in zip(TYPICAL, peaks, strict=True)}
 
 
 def _named(names: Sequence[str], values: Float[np.ndarray, " n"]) -> dict[str, Any]:
     return dict(zip(names, values, strict=True))
 
 
-def _group(shared: Shared, atlas: str | dict[str, Any]) -> pd.DataFrame:
+def _group(shared: Shared, design: Design, atlas: str | dict[str, Any]) -> pd.DataFrame:
     everyone, pooled = np.ones(len(shared.fits), bool), shared.pooled
     is_approximate = any(fit.findings.approximate for fit in shared.fits)
     covs = np.reshape([np.cov(draws.T) for draws in pooled.place.swapaxes(0, 1)], (-1, 3, 3))
@@ -89,7 +93,7 @@ def _group(shared: Shared, atlas: str | dict[str, Any]) -> pd.DataFrame:
             "radius_mm": float(region_radius(covs[source])),
             "scatter_mm": pooled.scatter[:, source].mean(),
             **_counts(shared, source, everyone),
-            **_typical(shared, source, everyone),
+            **_typical(shared, source, everyone, design),
             **_named(DIRECTION, shared.direction[source]),
             "log_evidence": pooled.log_evidence[source],
             "mni_approximate": is_approximate,
@@ -103,22 +107,22 @@ def _group(shared: Shared, atlas: str | dict[str, Any]) -> pd.DataFrame:
     return table.assign(**label_columns(anatomy, 1e-3 * table[[*MNI]].to_numpy(float), 1e-6 * covs))
 
 
-def subgroups(shared: Shared) -> dict[tuple[str, str], Bool[np.ndarray, " fits"]]:
+def _cells(shared: Shared) -> dict[tuple[str, str], Bool[np.ndarray, " fits"]]:
     """The fits of each group and condition."""
     group, condition = shared.labels("group"), shared.labels("condition")
     keys = dict.fromkeys(zip(group, condition, strict=True))
     return {key: (group == key[0]) & (condition == key[1]) for key in keys}
 
 
-def _subgroups(shared: Shared) -> pd.DataFrame:
+def _subgroups(shared: Shared, design: Design) -> pd.DataFrame:
     rows = []
     for source, name in enumerate(shared.names):
         places, weights = shared.values(source, "place"), 1 / place_variances(shared, source)
-        for (group, condition), among in subgroups(shared).items():
+        for (group, condition), among in _cells(shared).items():
             row = {"source": name, "group": group, "condition": condition}
             if (having := among & shared.has[source]).any():
                 row |= _named(MNI, np.average(places[having], axis=0, weights=weights[having]))
-            rows.append(row | _counts(shared, source, among) | _typical(shared, source, among))
+            rows.append(row | _counts(shared, source, among) | _typical(shared, source, among, design))
     return pd.DataFrame(rows, columns=["source", "group", "condition", *MNI, *COUNTS, *TYPICAL])
 
 
@@ -150,13 +154,26 @@ def _waveforms(shared: Shared) -> pd.DataFrame:
     )
 
 
+def _measures(shared: Shared, design: Design) -> pd.DataFrame:
+    measured, rows = [measure(shared, source, design) for source in range(len(shared.names))], []
+    for (index, fit), (source, windows) in product(enumerate(shared.fits), enumerate(measured)):
+        for window, (inside, values) in windows.items():
+            labels = *fit[:3], shared.names[source], window, *1e3 * shared.times[inside][[0, -1]]
+            numbers = (own[index] for own in values.values())
+            rows.append((*labels, *numbers, shared.has[source, index], *shared.modelled[source, index]))
+    return pd.DataFrame(rows, columns=MEASURES)
+
+
 def fits_table(outcomes: Sequence[Outcome]) -> pd.DataFrame:
     rows: list[tuple[Any, ...]] = []
     for outcome in outcomes:
         person = outcome.person
         for condition, found in outcome.findings.items():
             report = result_path(person, condition, REPORT).as_posix()
-            rows.append((person, condition, len(found.place), report, "\n".join(found.warnings), ""))
+            warnings = "\n".join(
+                [*found.warnings, *[f"No waveforms: {outcome.model_error}"] * bool(outcome.model_error)]
+            )
+            rows.append((person, condition, len(found.place), report, warnings, ""))
         rows += [(person, condition, None, "", "", error) for condition, error in outcome.errors.items()]
     return pd.DataFrame(
         [(person.name, person.group, *rest, str(person.files[0])) for person, *rest in rows],
@@ -165,9 +182,14 @@ def fits_table(outcomes: Sequence[Outcome]) -> pd.DataFrame:
 
 
 def tabulate(
-    shared: Shared, fits: pd.DataFrame, out: Path, seed: int, atlas: str | dict[str, Any] = DEFAULT
-) -> Study:
-    tests = compare(shared, seed)
-    return Study(
-        _group(shared, atlas), _subgroups(shared), _people(shared), _waveforms(shared), tests, fits, out
+    shared: Shared, fits: pd.DataFrame, design: Design, seed: int, atlas: str | dict[str, Any] = DEFAULT
+) -> Tables:
+    return Tables(
+        group=_group(shared, design, atlas),
+        subgroups=_subgroups(shared, design),
+        people=_people(shared),
+        waveforms=_waveforms(shared),
+        tests=compare(shared, design, seed),
+        fits=fits,
+        measures=_measures(shared, design),
     )

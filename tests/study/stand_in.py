@@ -7,12 +7,13 @@ import mne
 import numpy as np
 
 from megjax.study import fitting
+from megjax.study.source_model import Modelled
 from tests.made_up import Burst, cap, made_up_track
 
 LEFT = np.array([-0.05, 0.0, 0.06])
 TO_MNI = mne.transforms.translation(0, -0.02, -0.04)
 LEFT_MNI = [-50, -20, 20]
-CALLS = []
+CALLS, MODELS = [], []
 
 
 def average(place=LEFT, comment="A", nam=30.0):
@@ -35,13 +36,27 @@ def fit(inst, options):
     )
 
 
+def model(conditions, options, sources):
+    MODELS.append(sources)
+    times, found = np.arange(-20, 80) / 1e3, {}
+    for name, inst in conditions.items():
+        nam = 1e6 * (inst if isinstance(inst, mne.Evoked) else inst.average()).data[3, 0]
+        moments = np.tile(nam * np.exp(-0.5 * ((times - 0.03) / 0.01) ** 2), (len(sources), 1))
+        found[name] = Modelled(
+            times, moments, np.array([one.place for one in sources]), np.ones(len(sources))
+        )
+    return found
+
+
 def report(track, path, **_):
     path.write_text("A person's report")
 
 
 def install(setattr=setattr):
     CALLS.clear()
-    setattr(fitting, "fit_condition", fit)
+    MODELS.clear()
+    setattr(fitting, "track_one", fit)
+    setattr(fitting, "fit_model", model)
     setattr(fitting, "save_report", report)
 
 

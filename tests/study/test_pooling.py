@@ -1,21 +1,23 @@
 """The pooling and the tests, on posteriors that are drawn around a known truth."""
 
 from dataclasses import replace
-from pathlib import Path
+from itertools import combinations
 
+import mne
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 from experiments.benchmarks.made_up_study import PLACES, findings, made_up_study
+from megjax.study.planning import design_of
 from megjax.study.sharing import Fit, share
-from megjax.study.statistics import holm, mean_difference
+from megjax.study.statistics import cluster_test, holm, mean_difference, t_test
 from megjax.study.tables import MNI, tabulate
 
 
-def studied(fits):
-    return tabulate(share(fits, np.random.default_rng(0)), pd.DataFrame(), Path(), 0)
+def studied(fits, **arguments):
+    return tabulate(share(fits, np.random.default_rng(0)), pd.DataFrame(), design_of(arguments), 0)
 
 
 def fit(person, places, sd=2.0, p=1.0, moment=(0, 0, 30), peak=0.1, condition="A", group=""):
@@ -50,7 +52,6 @@ def test_someone_who_lacks_it_counts_as_lacking_it():
         stats.beta.interval(0.95, 8, 6), abs=0.01
     )
     assert study.people["has"].tolist() == [True] * 7 + [False] * 5
-    assert not study.waveforms.query("~has")["moment_nAm"].any()
 
 
 def test_a_vague_posterior_counts_for_less():
@@ -86,8 +87,89 @@ def test_signs_agree_across_people_and_a_reversal_between_conditions_shows():
         ]
     study = studied(fits)
     at_peak = study.waveforms.query("abs(time_ms - 100) < 1")["moment_nAm"].to_numpy()
-    np.testing.assert_allclose(at_peak, study.people["amplitude_nAm"] * np.tile([1, -1], 8))
-    assert study.group["direction_z"].item() < -0.9
+    np.testing.assert_allclose(at_peak, study.people["amplitude_nAm"] * np.tile([-1, 1], 8))
+    assert study.group["direction_z"].item() > 0.9
+
+
+@pytest.mark.parametrize("moment", [(20, 5, -21), (-21, 5, 20), (3, -20, -20)])
+def test_left_and_right_plot_the_same_way_up(moment):
+    """Each is nearly as much along one axis as along another, and the other side's leans the other way."""
+    moments = np.array([moment, np.multiply(moment, [-1.1, 1.1, 1])])
+    fits = [fit(i, PLACES[:2]) for i in range(5)]
+    for one in fits:
+        one.findings.moment[:] = one.findings.moment[..., 2:] * moments[:, None] / 30
+    left, right = studied(fits).measures.groupby("source")["mean_nAm"].mean()
+    assert left == pytest.approx(right, rel=0.15)
+
+
+def with_two_waves(person, n1, p2, **labels):
+    """An N1 at 80 ms and a P2 at 180 ms."""
+    one, second = (
+        fit(person, PLACES[0], moment=(0, 0, -n1), peak=0.08, **labels),
+        fit(0, PLACES[0], moment=(0, 0, p2), peak=0.18),
+    )
+    one.findings.moment[:] += second.findings.moment
+    return one
+
+
+def test_one_persons_n1_is_not_set_against_anothers_p2():
+    fits = [with_two_waves(i, 40, 10 + 40 * (i % 2), group="ab"[i % 2]) for i in range(8)]
+    assert studied(fits).measures["peak_ms"].tolist() == [80] * 8
+    measures = studied(fits, windows={"N1": (0.06, 0.1), "P2": (0.16, 0.2)}).measures
+    assert measures["peak_ms"].tolist() == [80, 180] * 8
+    np.testing.assert_allclose(measures["half_area_ms"], [80, 180] * 8, atol=0.5)
+    np.testing.assert_allclose(measures["peak_nAm"], [-40, 10, -40, 50] * 4, atol=0.05)
+
+
+def test_only_the_planned_tests_are_made_and_they_are_scipys():
+    rng, fits = np.random.default_rng(0), []
+    for person, second in np.ndindex(12, 2):
+        n1 = rng.normal(30, 2) + 10 * second * (person % 2)
+        fits.append(with_two_waves(person, n1, 20, group="ab"[person % 2], condition="AB"[second]))
+    contrasts = [("A", "B", "b"), ("a", "b", "A"), ("A", "B", "a", "b")]
+    study = studied(fits, windows={"N1": (0.06, 0.1)}, contrasts=contrasts, measures="amplitude")
+    a, b = (
+        study.measures.query("group == @group").pivot(index="person", columns="condition", values="mean_nAm")
+        for group in "ab"
+    )
+    expected = [
+        stats.ttest_rel(b["B"], b["A"]),
+        stats.ttest_ind(b["A"], a["A"], equal_var=False),
+        stats.ttest_ind(b["B"] - b["A"], a["B"] - a["A"], equal_var=False),
+    ]
+    np.testing.assert_allclose(study.tests["p"], [one.pvalue for one in expected], rtol=1e-6)
+    np.testing.assert_allclose(
+        study.tests[["low", "high"]], [one.confidence_interval() for one in expected], rtol=1e-6
+    )
+    assert study.tests["significant"].tolist() == [True, False, True]
+    assert study.tests["p_corrected"].min() == pytest.approx(3 * study.tests["p"].min())
+
+
+@pytest.mark.parametrize(("baseline", "is_found"), [(None, True), ((None, 0.15), False)])
+def test_the_baseline_is_never_searched(baseline, is_found):
+    fits = [with_two_waves(i, 20 + 20 * k + i * k, 30, condition="AB"[k]) for i, k in np.ndindex(8, 2)]
+    for one in fits:
+        one.findings.moment[:, one.findings.times > 0.15] = fits[0].findings.moment[
+            :, one.findings.times > 0.15
+        ]
+    assert studied(fits, baseline=baseline, measures="waveform").tests["significant"].item() == is_found
+
+
+def test_few_people_have_the_least_p_that_relabelling_allows():
+    first, second = np.random.default_rng(0).normal([[[0]], [[9]]], 1, (2, 6, 20))
+    assert cluster_test([first, second], 0)[0] == 2 / len([*combinations(range(12), 6)])
+    assert cluster_test([second], 0)[0] == 2 / 2**6
+
+
+@pytest.mark.parametrize("n", [10, 18])
+def test_the_cluster_test_is_mnes(n):
+    values = np.random.default_rng(1).standard_normal((n, 40)).cumsum(axis=1)
+    values = values - values.mean(axis=1, keepdims=True) + 2 / n**0.5 * np.hanning(40)
+    t, clusters, p, _ = mne.stats.permutation_cluster_1samp_test(values, n_permutations=2000, verbose="error")
+    ours, cluster = cluster_test([values], 0)
+    assert 0.005 < p.min() < 0.5
+    assert ours == pytest.approx(p.min(), abs=4 * np.sqrt(p.min() / 2000))
+    assert cluster.tolist() == np.arange(len(t))[clusters[p.argmin()]].tolist()
 
 
 @pytest.mark.parametrize("between", ["conditions", "groups"])
@@ -140,6 +222,7 @@ def test_people_may_have_other_sampling_rates():
 def test_the_statistics_are_the_textbooks():
     values = np.random.default_rng(0).normal(0.5, 1, (9, 1))
     assert mean_difference([values], [np.ones(9)]).p == pytest.approx(stats.ttest_1samp(values, 0).pvalue[0])
+    assert t_test([values[:2, 0]]) is None
     np.testing.assert_allclose(holm(np.array([0.04, np.nan, 0.01, 0.03])), [0.06, np.nan, 0.03, 0.06])
 
 

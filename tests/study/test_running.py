@@ -1,6 +1,7 @@
 """Whole studies from files, with a stand-in for the tracker."""
 
 import json
+import shutil
 import sys
 from html.parser import HTMLParser
 from pathlib import Path
@@ -10,12 +11,14 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from typer.testing import CliRunner
 
 import megjax
 from megjax.cli.main import app
 from megjax.study import fitting
-from megjax.study.call import TABLES, track_study
+from megjax.study.call import track_study
+from megjax.study.folder import TABLES
 from megjax.study.tables import MNI
 from tests.made_up import made_up_trans, write_subject
 from tests.study import stand_in
@@ -38,7 +41,7 @@ def test_a_second_run_fits_only_what_is_new_changed_or_damaged(tmp_path, calls):
     before = tables(out)
     files[0].touch()
     track_study(files[2::-1], out)
-    assert (len(calls), tables(out)) == (6, before)
+    assert (len(calls), len(stand_in.MODELS), tables(out)) == (6, 3, before)
 
     stand_in.average(nam=77).save(files[0], overwrite=True)
     (out / "people/b/b_desc-A_findings.npz").write_bytes(b"PK")
@@ -57,7 +60,7 @@ def test_an_interruption_loses_no_finished_fit(tmp_path, calls, monkeypatch):
 
     files = write_people(tmp_path, "abc")
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(fitting, "fit_condition", interrupted)
+        patch.setattr(fitting, "track_one", interrupted)
         track_study(files, tmp_path / "out")
     assert len(track_study(files, tmp_path / "out").fits) == len(calls) == 6
 
@@ -86,6 +89,8 @@ def test_names_stay_text_and_links_lead_to_the_reports(tmp_path, calls):
     assert len(links) == 6
     assert all((out / link).is_file() and ".." not in link for link in links)
     assert set(study.people["person"]) == set(names)
+    assert set(megjax.read_study(out).measures["person"]) == set(names)
+    assert "<u>" not in study._repr_html_()
     assert set(pd.read_csv(out / "people.csv")["person"]) == {"007", "'=1+1", "<i>é #1"}
 
 
@@ -122,6 +127,14 @@ def test_the_command_passes_on_the_options_of_track_and_repeats_them(tmp_path, c
         ({"groups": {"x": "*", "y": "a"}}, "is in the groups x, y"),
         ({"subjects_dir": "."}, "whose MRI"),
         ({"epoch": (1, 0)}, "the earlier first"),
+        ({"windows": {"N1": (20, 40)}}, "Give it in s, as 0.02 to 0.04"),
+        ({"windows": {"N1": (0.02, 0.06)}, "tmax": 0.05}, "widen tmin and tmax"),
+        ({"windows": {"N1": (0.04, 0.02)}}, "the earlier first"),
+        ({"contrasts": [("A", "C")]}, "names 'C', which is not in the study. The conditions are A, B"),
+        ({"contrasts": [("A", "x")], "groups": {"x": "*"}}, "two conditions, two groups, or both"),
+        ({"contrasts": ["A"]}, "2 to 4 different names"),
+        ({"measures": "height"}, "some of presence"),
+        ({"figures": "gif"}, "'pdf' or 'svg'"),
         ({"scheduler": "tcp://127.0.0.1:1"}, r"pip install .*\[dask\]"),
     ],
 )
@@ -130,6 +143,64 @@ def test_a_mistake_is_refused_before_any_fit(tmp_path, calls, monkeypatch, optio
     with pytest.raises((megjax.InputError, FileNotFoundError), match=message):
         track_study(write_people(tmp_path, "a"), tmp_path / "out", **options)
     assert not calls
+
+
+def test_a_planned_study_from_the_command_opens_again_with_its_figures_and_methods(tmp_path, calls):
+    files, out = write_people(tmp_path, "abcdef"), tmp_path / "out"
+    flags = "--window N1=0.02,0.04 --contrast A,B --contrast A,B,x,y --measure amplitude --figures svg"
+    command(*files, "--out", out, "--group", "x=[abc]", "--group", "y=[def]", *flags.split())
+    study = megjax.read_study(out)
+    assert study.tests[["between", "window", "significant"]].to_numpy().tolist() == [
+        ["conditions", "N1", True],
+        ["interaction", "N1", False],
+    ]
+    again = track_study(None, out, options=out / "study.json")
+    for name in TABLES:
+        pd.testing.assert_frame_equal(
+            *(getattr(one, name) for one in (study, again)),
+            check_dtype=False,
+            check_categorical=False,
+            rtol=1e-4,
+        )
+    assert "Moment (nAm)" in (out / "waveforms.svg").read_text(encoding="utf-8")
+    assert study.methods() == again.methods()
+    for words in ("6 people (3 x and 3 y)", "N1 (20 to 40 ms)", "B against A", "for all 2 tests"):
+        assert words in study.methods()
+    assert study.plot("waveforms", axes=(figure := Figure()).subplots()) is figure
+    CliRunner().invoke(app, ["figures", str(out), "--out", str(tmp_path / "drawn")], catch_exceptions=False)
+    assert {path.name for path in (tmp_path / "drawn").iterdir()} == {
+        "brain.pdf",
+        "waveforms.pdf",
+        "cortex.pdf",
+        "slices.html",
+    }
+
+
+def test_someone_whose_source_model_fails_is_named_and_is_no_zero(tmp_path, calls, monkeypatch):
+    def failing(*arguments):
+        if not stand_in.MODELS:
+            stand_in.MODELS.append(None)
+            raise megjax.InputError("It broke.")
+        return stand_in.model(*arguments)
+
+    monkeypatch.setattr(fitting, "fit_model", failing)
+    with pytest.warns(RuntimeWarning, match="a has no waveforms.*It broke"):
+        study = track_study(write_people(tmp_path, "abcd"), tmp_path / "out", measures="amplitude")
+    assert study.measures["mean_nAm"].isna().tolist() == [True] * 2 + [False] * 6
+    assert study.tests["n_first"].tolist() == [3]
+
+
+def test_the_first_releases_study_opens_and_goes_on_with_its_fits(tmp_path, calls):
+    """The archive has three people's files, and what commit 4258284 made of them with this stand-in."""
+    shutil.unpack_archive(Path(__file__).with_name("study-4258284.tar.xz"), tmp_path, filter="data")
+    old = megjax.read_study(tmp_path / "out")
+    assert (len(old.group), len(old.people), len(old.tests)) == (1, 6, 5)
+    assert "3 people" in old.methods() and "<img" in old._repr_html_()
+    assert len(old.plot("waveforms").axes[0].lines) == 3
+    files = [*sorted(tmp_path.glob("*-ave.fif")), *write_people(tmp_path, "d")]
+    with pytest.warns(RuntimeWarning, match="fits of a, b, c are kept from an earlier megjax"):
+        study = track_study(files, tmp_path / "out", options=tmp_path / "out/study.json")
+    assert (len(calls), len(study.measures)) == (2, 8)
 
 
 def test_another_result_is_not_replaced(tmp_path, calls):
