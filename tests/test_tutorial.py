@@ -1,4 +1,4 @@
-"""The tutorial's code runs, and finds what its text tells the reader to look for."""
+"""The tutorials' code runs, and finds what their text tells the reader to look for."""
 
 import re
 from pathlib import Path
@@ -19,21 +19,49 @@ SAMPLE = {
 AUDITORY_CORTEX = [[48, 14, 71], [-63, 5, 60]]  # mm, right and left, by `mne.fit_dipole`
 
 
+def run(page, folder, monkeypatch):
+    """The names that its code leaves. It must draw just the page's pictures."""
+    monkeypatch.chdir(folder)
+    text, names = (DOCS / page).read_text(encoding="utf-8"), {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
+    assert {path.name for path in folder.glob("*.png")} == set(re.findall(r"\(images/(.*?)\)", text))
+    return names
+
+
 def test_the_tutorial_finds_both_auditory_cortices(data_dir, tmp_path, monkeypatch):
     for name, copy in SAMPLE.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).symlink_to((data_dir / copy).resolve())
     monkeypatch.setattr(mne.datasets.sample, "data_path", lambda: tmp_path)
-    monkeypatch.chdir(tmp_path)
-    page, names = (DOCS / "tutorial.md").read_text(encoding="utf-8"), {}
+    names = run("tutorial.md", tmp_path, monkeypatch)
 
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
-
-    firm = names["firm"]
-    distances = np.linalg.norm(firm[["x_mm", "y_mm", "z_mm"]].to_numpy()[:, None] - AUDITORY_CORTEX, axis=2)
-    assert distances.min(axis=0).max() < 14
-    right, left = firm["peak_ms"].iloc[distances.argmin(axis=0)]
-    assert 70 < right < left < 115
-    assert len(names["waveforms"].ch_names) == len(firm)
+    right, left = names["peaks"].query("70 < peak_ms < 115").itertuples()
+    places = [(row.x_mm, row.y_mm, row.z_mm) for row in (right, left)]
+    assert np.linalg.norm(np.subtract(places, AUDITORY_CORTEX), axis=1).max() < 8
+    assert {right.source, left.source} == set(names["firm"].index)
+    assert len(names["waveforms"].ch_names) == 2
     np.testing.assert_array_equal(megjax.read_track("auditory.h5").pos, names["track"].pos)
-    assert {path.name for path in tmp_path.glob("*.png")} == set(re.findall(r"\(images/(.*?)\)", page))
+
+
+def test_the_median_nerve_has_its_n20_in_the_hand_area(data_dir, tmp_path, monkeypatch):
+    (tmp_path / "median_nerve-ave.fif").symlink_to((data_dir / "eeg/median_nerve-ave.fif").resolve())
+    names = run("tutorial-somatosensory.md", tmp_path, monkeypatch)
+    both = names["peaks"].loc[[names["n20"], names["p30"]]]
+    np.testing.assert_allclose(both["peak_ms"], [20, 30], atol=1.5)
+    assert both["moment_nAm"].prod() < 0
+    assert all(re.search("left p(ost|re)central", areas) for areas in both["areas"])
+    assert len(names["rising"]) == 1
+    assert "brainsprite" in (tmp_path / "slices.html").read_text(encoding="utf-8")
+
+
+def test_the_oddball_study_has_both_adult_n1s_pointing_down(data_dir, tmp_path, monkeypatch):
+    (tmp_path / "oddball").mkdir()
+    for group in ("adult", "child"):
+        for path in sorted(data_dir.glob(f"eeg/oddball/{group}*"))[1:6:2]:
+            (tmp_path / "oddball" / path.name).symlink_to(path.resolve())
+    study = run("tutorial-oddball.md", tmp_path, monkeypatch)["study"]
+    assert study.measures["mean_nAm"].notna().sum() == 6 * 2 * 2 * len(study.group)
+    assert study.tests["p"].count() == 2 * 2 * len(study.group)
+    adults = study.measures.query("group == 'adults' and source in ('A1 left', 'A1 right')")
+    n1, p2 = adults.groupby(["window", "source"])["mean_nAm"].mean().unstack().to_numpy()
+    assert (n1 < 0).all() and (p2 > n1).all()
