@@ -61,6 +61,14 @@ def test_format_3_opens_whole_with_its_probabilities_and_names():
     assert_allclose([row.probability, row.x_mm, row.radius_mm], [0.99505, -46.3627, 6.6413], atol=1e-4)
 
 
+def test_the_first_file_of_conditions_opens_and_compares_as_it_did():
+    """Commit 4258284 wrote it, from a simulation of 30 and 60 nAm. Never write it again."""
+    conditions = megjax.read_conditions(FORMAT_3.with_name("conditions-4258284.h5"))
+    (row,) = conditions.compare("weak", "strong").itertuples()
+    assert_allclose([row.p_moved, row.shift_mm, row.size_ratio], [0.40705, 2.67771, 1.88788], atol=1e-4)
+    assert [track.sources().firm.item() for track in conditions.values()] == [True, True]
+
+
 def test_format_2_opens_whole_with_its_verdicts_anatomy_and_waveforms():
     track = megjax.read_track(FORMAT_2)
     with h5py.File(FORMAT_2) as file:
