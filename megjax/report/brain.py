@@ -104,18 +104,23 @@ def plot_cortex(track: DipoleTrack, *, axes: Given = None) -> Figure:
     """
     _require_mni(track)
     sources, turn = dict(sorted(shown_sources(track).items())), np.array(track.anatomy["head_to_mni"])[:3, :3]
-    peaks = at_peaks(sources.values())
+    peaks, columns = at_peaks(sources.values()), [source.column for source in sources.values()]
+    # The colours are those of the other plots, unless two sources would share one.
+    indices = columns if len(set(columns)) == len(columns) else range(len(columns))
     regions = Regions(
         names=[name_of(track, *item) for item in sources.items()],
-        colours=[dipole_colour(index) for index in range(len(sources))],
+        colours=[dipole_colour(index) for index in indices],
         places=1e3 * in_mni(track.anatomy, track.pos[peaks]),
         covs=1e6 * (turn @ track.pos_cov[peaks] @ turn.T + error_of(track.anatomy) ** 2 * np.eye(3)),
     )
     return draw_cortex(regions, axes)
 
 
-def slices_of(image: Any, title: str, background: Any = "MNI152") -> Any:
-    """Of probabilities in MNI305 space. The viewer's coordinates are MNI152's."""
+def slices_of(image: Any, title: str, places: Float[np.ndarray, "n 3"], background: Any = "MNI152") -> Any:
+    """Of probabilities in MNI305 space, opened at the first of these places in mm.
+
+    The viewer's coordinates are MNI152's.
+    """
     import nibabel
     from nilearn.plotting import view_img
 
@@ -123,9 +128,10 @@ def slices_of(image: Any, title: str, background: Any = "MNI152") -> Any:
     if moved.get_fdata().max() <= FAINTEST:
         raise InputError(f"No place has a probability over {FAINTEST}, so there is nothing to show.")
     look = {"threshold": FAINTEST, "symmetric_cmap": False, "cmap": "autumn", "vmin": 0, "opacity": 0.8}
+    start = tuple(nibabel.affines.apply_affine(MNI305_TO_152, places[0])) if len(places) else None
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*'partition' will ignore the 'mask'")  # from within nilearn
-        return view_img(moved, background, title=title, **look)
+        return view_img(moved, background, start, title=title, **look)
 
 
 @checked
@@ -162,8 +168,9 @@ def view_slices(
 
     _require_mni(track)
     image, title = track.to_nifti(tmin=tmin, tmax=tmax), "P(source within 10 mm)"
+    places = 1e3 * in_mni(track.anatomy, track.pos[at_peaks(shown_sources(track).values())])
     if subject is None:
-        return slices_of(image, title)
+        return slices_of(image, title, places)
     if "head_to_mri" not in track.anatomy:
         raise InputError("This track was not aligned with an MRI. Track it with trans, or leave subject out.")
     volume, to_voxels = read_t1(subject, subjects_dir)
@@ -171,4 +178,4 @@ def view_slices(
     to_mni = np.array(track.anatomy["head_to_mni"]) @ np.linalg.inv(track.anatomy["head_to_mri"])
     to_mni[:3, 3] *= 1e3
     own = nibabel.Nifti1Image(volume.astype(np.float32), MNI305_TO_152 @ to_mni @ np.linalg.inv(to_voxels))
-    return slices_of(image, title, resample_to_img(own, image, interpolation="linear"))
+    return slices_of(image, title, places, resample_to_img(own, image, interpolation="linear"))

@@ -210,10 +210,10 @@ def draw_curve(
         axes.plot(times[alone], values[alone], ".", color=colour, ms=4)
 
 
-def add_legend(figure: Figure, axes: Axes) -> None:
-    """Name the curves of `axes`: above a figure of our own, and else inside them."""
+def add_legend(figure: Figure, axes: Axes, **inside: Any) -> None:
+    """Name the curves of `axes`: above a figure of our own, and else `inside` them."""
     handles, labels = axes.get_legend_handles_labels()
     if handles and isinstance(figure, OwnFigure):
         figure.legend(handles, labels, loc="upper center", ncols=min(len(labels), 8), frameon=False, **LEGEND)
     elif handles:
-        axes.legend(frameon=False, fontsize="small", **LEGEND)
+        axes.legend(frameon=False, fontsize="small", **LEGEND, **inside)

@@ -84,9 +84,8 @@ def group_slices(study: Tables) -> Any:
         variance = row.scatter_mm**2 + row.radius_mm**2 / CHI2_95
         shares = row.prevalence * ncx2.cdf(10**2 / variance, 3, distances**2 / variance)
         without *= 1 - np.interp(np.linalg.norm(voxels - place, axis=-1), distances, shares)
-    return slices_of(
-        nibabel.Nifti1Image((1 - without).astype(np.float32), affine), "Share of people, within 10 mm"
-    )
+    image = nibabel.Nifti1Image((1 - without).astype(np.float32), affine)
+    return slices_of(image, "Share of people, within 10 mm", _regions(study).places)
 
 
 def plot_grand_averages(study: Tables, given: Given = None) -> Figure:
@@ -125,5 +124,5 @@ def plot_grand_averages(study: Tables, given: Given = None) -> Figure:
         axes.set_axis_off()
     if study.group.empty:
         say(grid[0], "No source is shared")
-    add_legend(figure, grid[0])
+    add_legend(figure, grid[0], loc="upper left", ncols=2)
     return figure
