@@ -83,7 +83,8 @@ def _fits(study: Tables, folder: Path) -> Iterator[str]:
         "with a hierarchical model, in which a shared source has a place, a prevalence and a scatter between "
         f"people (a priori about {TYPICAL_SCATTER:g} mm along each axis). Each counted by its probability "
         "and its credible region. Shared sources were added while their Bayes factor was at least "
-        f"{LEAST_EVIDENCE:g}, without regard to group or condition. There were {len(study.group) or 'none'}."
+        f"{LEAST_EVIDENCE:g}, without regard to group or condition. Of any two that a typical fit could not "
+        f"tell apart, one was kept. There were {len(study.group) or 'none'}."
     )
 
 

@@ -1,6 +1,6 @@
 """Each person's own row and waveform for each group source."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from scipy.interpolate import make_interp_spline
 from scipy.optimize import linear_sum_assignment
 
 from megjax.feedback.problems import InputError
+from megjax.models.verdict import CHI2_95
 from megjax.results.orientation import upright
 from megjax.study.findings import Findings
 from megjax.study.pooling import Pooled, Rows, pool
@@ -88,9 +89,9 @@ def _resampled(times: np.ndarray, values: Float[np.ndarray, "T ..."], wanted: np
     return make_interp_spline(times, values, k=1, check_finite=False)(wanted)
 
 
-def _ordered(pooled: Pooled) -> tuple[Pooled, list[str]]:
+def _ordered(pooled: Pooled, kept: Iterable[int]) -> tuple[Pooled, list[str]]:
     counts = pooled.membership.sum(axis=1)
-    order = sorted(range(len(counts)), key=lambda k: (0, k) if pooled.names[k] else (1, -counts[k]))
+    order = sorted(kept, key=lambda k: (0, k) if pooled.names[k] else (1, -counts[k]))
     given = [pooled.names[k] for k in order]
     numbered = (name for number in range(1, 2 * len(order) + 1) if (name := f"G{number}") not in given)
     ordered = Pooled(
@@ -104,6 +105,22 @@ def _ordered(pooled: Pooled) -> tuple[Pooled, list[str]]:
     return ordered, [name or next(numbered) for name in given]
 
 
+def _distinct(shared: Shared) -> list[int]:
+    """Without any found source that a typical fit cannot tell from an earlier one.
+
+    That is one whose region holds the other, and whose axis is within 45° of it. In one model the two would
+    split a waveform between them by chance.
+    """
+    places, kept = shared.pooled.place.mean(axis=0), list[int]()
+    for k, name in enumerate(shared.pooled.names):
+        offsets, covs = places[kept] - places[k], shared.values(k, "cov")[shared.has[k]]
+        n_holding = np.sum(np.sum(offsets @ np.linalg.inv(covs) * offsets, axis=2) < CHI2_95, axis=0)
+        is_along = (shared.direction[kept] @ shared.direction[k]) ** 2 > 0.5
+        if name or not np.any(is_along & (2 * n_holding > len(covs))):
+            kept.append(k)
+    return kept
+
+
 def share(fits: Sequence[Fit], rng: np.random.Generator) -> Shared:
     """Pool the fits, and match their rows to the group sources."""
     found = [fit.findings for fit in fits]
@@ -115,11 +132,22 @@ def share(fits: Sequence[Fit], rng: np.random.Generator) -> Shared:
         probability=np.concatenate([one.columns["probability"] for one in found]),
         name=np.concatenate([one.columns["name"].astype(str) for one in found]),
     )
-    times = _common_times(fits)
-    pooled, names = _ordered(pool(rows, person, rng))
+    times, pooled = _common_times(fits), pool(rows, person, rng)
+    every = _matched(fits, rows, person, times, *_ordered(pooled, range(len(pooled.names))))
+    return _matched(fits, rows, person, times, *_ordered(every.pooled, _distinct(every)))
+
+
+def _matched(
+    fits: Sequence[Fit],
+    rows: Rows,
+    person: Int[np.ndarray, " fits"],
+    times: Float[np.ndarray, " T"],
+    pooled: Pooled,
+    names: list[str],
+) -> Shared:
     probability, row = np.zeros((len(names), len(fits))), np.full((len(names), len(fits)), -1)
     moments = np.zeros((*row.shape, len(times), 3))
-    for index, one in enumerate(found):
+    for index, one in enumerate(fit.findings for fit in fits):
         membership = pooled.membership[:, rows.fit == index]
         probability[:, index] = membership.sum(axis=1)
         eligible = membership * (probability[:, [index]] >= HAS)

@@ -69,6 +69,17 @@ def test_a_persons_second_condition_is_not_a_second_person():
     np.testing.assert_allclose(first[columns], second[columns], rtol=0.1)
 
 
+@pytest.mark.parametrize(
+    ("sd", "moment", "n_sources"), [(9, (0, 0, 30), 1), (2, (0, 0, 30), 2), (9, (30, 0, 0), 2)]
+)
+def test_a_neighbour_is_a_source_of_its_own_only_if_a_fit_can_tell_the_two_apart(sd, moment, n_sources):
+    places, moments = np.array([PLACES[0], PLACES[0] + [0, 0, 12]]), np.array([(0, 0, 30), moment])
+    both = findings(places, np.tile(sd**2 * np.eye(3), (2, 1, 1)), np.ones(2), moments, np.full(2, 0.1))
+    both.columns["name"] = np.array(["A1", ""])
+    shared = share([Fit(f"{i}", "", "A", both) for i in range(12)], np.random.default_rng(0))
+    assert shared.names == ["A1", "G1"][:n_sources]
+
+
 def test_named_sources_are_matched_by_name():
     fits = [fit(i, [PLACES[0], PLACES[0] + 1]) for i in range(4)]
     for index, one in enumerate(fits):
