@@ -56,6 +56,11 @@ def write_study(tables: Tables, folder: Path, figures: str) -> Study:
 def _table(path: Path) -> pd.DataFrame:
     try:
         table = pd.read_csv(path, dtype=dict.fromkeys(TEXT, str), keep_default_na=False, na_values=[""])
+        if not {"source", "person"} & set(table) or any(name != name.strip() for name in table):
+            raise ValueError("its first line is not the header that megjax wrote, with commas")
+        table = table.assign(
+            **{name: pd.to_numeric(table[name]) for name in table.filter(regex="_(mm|ms|nAm)$")}
+        )
         table = table.assign(**{name: table[name].fillna("").map(as_typed) for name in TEXT if name in table})
         return table.astype({name: kind for name, kind in KINDS.items() if name in table})
     except (ValueError, TypeError) as error:

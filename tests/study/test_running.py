@@ -336,3 +336,14 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_result(tmp_path, calls):
     assert not fuse.exists()
     assert len(calls) == 8
     assert tables(tmp_path / "there") == tables(tmp_path / "here")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"), [(",", ";", "with commas"), (",-", ",−", "Unable to parse")]
+)
+def test_a_table_that_a_spreadsheet_saved_anew_is_refused_by_name(tmp_path, old, new, cause):
+    shutil.unpack_archive(Path(__file__).with_name("study-4258284.tar.xz"), tmp_path, filter="data")
+    path = tmp_path / "out/group.csv"
+    path.write_text(path.read_text(encoding="utf-8-sig").replace('"', "").replace(old, new), encoding="utf-8")
+    with pytest.raises(megjax.InputError, match=f"group.csv.*({cause}|tokenizing)"):
+        megjax.read_study(tmp_path / "out")
