@@ -25,7 +25,13 @@ from megjax.models.tracker.reduction.timing import Timing
 from megjax.models.tracker.sampler.sampling import temper
 from megjax.models.tracker.summary.posterior import choose, deviations
 from megjax.models.tracker.summary.sources import Sources, find_sources
-from megjax.models.tracker.summary.timeline import Signals, Timeline, fit_signals, follow_sources
+from megjax.models.tracker.summary.timeline import (
+    Signals,
+    Timeline,
+    fit_signals,
+    follow_sources,
+    makes_the_fit,
+)
 
 OF_SUMMARY = 2**31 - 1  # folded into a window's key, past all that the sampler folds in
 
@@ -145,7 +151,7 @@ def close_window(
         tracker.scene.beliefs,
         followed,
     )
-    explaining = shown & ((sources.probability >= 0.5) | (beliefs.fewest > 0))
+    explaining = shown & makes_the_fit(beliefs, sources)
     signals = fit_signals(
         head, tracker.timing, beliefs, basis, sources, timeline, blocks / fields.scale, on | shown, explaining
     )

@@ -49,6 +49,11 @@ def _with_nuisances(sources: Sources, flags: Bool[Array, "*batch sources"]) -> B
     )
 
 
+def makes_the_fit(beliefs: Beliefs, sources: Sources) -> Bool[Array, " sources"]:
+    """The likely ones do, or all where their number is given."""
+    return (sources.probability >= 0.5) | (beliefs.fewest > 0)
+
+
 def _company(
     sources: Sources, usual: Bool[Array, " sources"]
 ) -> tuple[Bool[Array, " slots"], Bool[Array, "slots slots"]]:
@@ -74,7 +79,8 @@ def follow_sources(
 ) -> Timeline:
     """Of the sources that are `listed`. The others cost nothing."""
     n, (n_blocks, _, n_directions), real = len(listed), basis.columns.shape, basis.columns.dtype
-    (head, prior, beliefs), (jointly, beside) = model[:3], _company(sources, listed & (sources.fitted > 0.5))
+    (head, prior, beliefs), usual = model[:3], listed & (sources.fitted > 0.5)
+    beside = _company(sources, usual)[1]
     nuisances = head.nuisances[sources.nuisances] * (sources.nuisances >= 0)[:, None, None]
     blanks = xp.zeros((n, n_blocks, 3, 3), real), xp.zeros(n, real)
     still = Path(xp.tile(sources.position[:, None], (1, n_blocks, 1)), *blanks)
@@ -113,9 +119,9 @@ def follow_sources(
     # A block's misfit goes with its own power, however loud the rest of the window is.
     powers = xp.max(xp.sum(basis.columns**2, axis=2), axis=1, keepdims=True)
     misfit = (own_misfit(head, beliefs, powers) + TABLE_ERROR**2 * powers) * head.misfit_shape
-    solved = solve_moments(
-        lead, head.present / (1 + misfit.astype(real)), priors, basis.columns, jointly, beside
-    )
+    # The company is that of `fit_signals`, or a source would go off while its moment there is large.
+    company = _company(sources, usual & makes_the_fit(beliefs, sources))
+    solved = solve_moments(lead, head.present / (1 + misfit.astype(real)), priors, basis.columns, *company)
     noise = xp.diagonal(timing.cov)[-basis.present.shape[1] :]
 
     matches = einsum("bsid,bcd->bsci", lead[:, :n], basis.columns)
