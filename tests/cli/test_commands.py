@@ -101,7 +101,7 @@ def test_the_demo_and_its_report_made_again(folder, tmp_path, monkeypatch):
     assert "<html" in (tmp_path / "again.html").read_text()
     with h5py.File("demo.h5", "r+") as file:
         file.attrs["format_version"] = 7
-    refused("report demo.h5", tmp_path / "new.html", "version 7, and this megjax reads up to version 3")
+    refused("report demo.h5", tmp_path / "new.html", "version 7, and this megjax reads up to version 4")
 
 
 def test_averaged_epochs_on_chosen_channels(folder, tmp_path, no_report):

@@ -30,7 +30,8 @@ from tests.made_up import (
     write_subject,
 )
 
-PLOTS = [name for name in megjax.__all__ if name.startswith("plot_") and name != "plot_tracks_on_mri"]
+NEED_MORE = {"plot_tracks_on_mri", "plot_cortex", "plot_peaks"}  # an MRI, MNI coordinates or a lead field
+PLOTS = [name for name in megjax.__all__ if name.startswith("plot_") and name not in NEED_MORE]
 
 
 @pytest.fixture(scope="module")
@@ -60,6 +61,14 @@ def test_each_plot_draws_a_bare_result_without_pyplot(name, contents):
     figure.canvas.draw()
     assert np.ptp(figure.canvas.buffer_rgba()) > 100
     assert plt.get_fignums() == before
+
+
+def test_the_cortex_is_drawn_with_no_source_and_says_what_a_bare_result_lacks():
+    anatomy = {"head_to_mni": np.eye(4).tolist(), "approximate": False, "from": "a test"}
+    assert not megjax.plot_cortex(made_up_track([], anatomy=anatomy)).legends
+    for plot, lack in (megjax.plot_cortex, "no MNI coordinates"), (megjax.plot_peaks, "no lead field"):
+        with pytest.raises(megjax.InputError, match=lack):
+            plot(made_up_track())
 
 
 @pytest.mark.parametrize("n_dipoles", ["auto", 2])

@@ -30,7 +30,7 @@ from megjax.tracking.options.arguments import Options
 from megjax.tracking.request import open_request
 from tests.compilations import compilations
 from tests.lowering import assert_ready_for_cuda
-from tests.simulated import LEFT, RIGHT, SPHERE, error_mm, evoked_of, moments_at, still
+from tests.simulated import LEFT, RIGHT, SPHERE, error_mm, evoked_of, mne_field, moments_at, still
 
 PLACES = [LEFT, RIGHT, LEFT]
 ONE_STAGE = FULL._replace(n_particles=20, schedule=Schedule(1, n_moves=1, n_settling=0, n_kept=1, thinning=1))
@@ -112,7 +112,7 @@ def test_windows_in_compiled_batches_as_on_an_accelerator_give_what_numpy_and_ti
     monkeypatch, unoptimised
 ):
     positions = np.repeat([[LEFT], [RIGHT], [LEFT]], [800, 800, 200], axis=0)
-    simulation = evoked_of(positions, moments_at(positions, np.full((1800, 1), 30e-9)))
+    simulation = evoked_of(positions, moments := moments_at(positions, np.full((1800, 1), 30e-9)))
     alone = megjax.track_dipoles(*simulation, SPHERE, method="map", verbose="error")
     monkeypatch.setattr(runner, "side_by_side", lambda devices: 3)
     monkeypatch.setattr(chunks, "MANY_WINDOWS", 1)
@@ -123,7 +123,12 @@ def test_windows_in_compiled_batches_as_on_an_accelerator_give_what_numpy_and_ti
     np.testing.assert_allclose(
         together.pos[alone.firm], alone.pos[alone.firm], atol=4e-3
     )  # Each is the mean of 64 draws, which errs by 1 mm.
-    np.testing.assert_allclose(together.explained, alone.explained, atol=0.05 * np.abs(alone.explained).max())
+    # Rounding sends a chain another way, as another seed does. Seeds differ by up to 8% of the peak, and by a
+    # fifth in their mean error.
+    np.testing.assert_allclose(together.explained, alone.explained, atol=0.12 * np.abs(alone.explained).max())
+    true = mne_field(simulation[0].info, SPHERE, positions, moments)
+    errors = [np.abs(track.explained[:, -1800:] - true).mean() for track in (together, alone)]
+    assert errors[0] < 1.5 * errors[1]
 
 
 def test_trials_side_by_side_as_on_an_accelerator_give_what_each_gives_alone(monkeypatch, unoptimised):
