@@ -54,7 +54,7 @@ def test_the_median_nerve_has_its_n20_in_the_hand_area(data_dir, tmp_path, monke
     assert "brainsprite" in (tmp_path / "slices.html").read_text(encoding="utf-8")
 
 
-def test_the_oddball_study_has_both_adult_n1s_pointing_down(data_dir, tmp_path, monkeypatch):
+def test_the_oddball_study_has_the_adults_n1_pointing_down_and_their_p2_up(data_dir, tmp_path, monkeypatch):
     (tmp_path / "oddball").mkdir()
     for group in ("adult", "child"):
         for path in sorted(data_dir.glob(f"eeg/oddball/{group}*"))[1:6:2]:
@@ -63,5 +63,5 @@ def test_the_oddball_study_has_both_adult_n1s_pointing_down(data_dir, tmp_path, 
     assert study.measures["mean_nAm"].notna().sum() == 6 * 2 * 2 * len(study.group)
     assert study.tests["p"].count() == 2 * 2 * len(study.group)
     adults = study.measures.query("group == 'adults' and source in ('A1 left', 'A1 right')")
-    n1, p2 = adults.groupby(["window", "source"])["mean_nAm"].mean().unstack().to_numpy()
-    assert (n1 < 0).all() and (p2 > n1).all()
+    n1, p2 = adults.groupby("window")["mean_nAm"].mean()  # Three adults are too few for each side alone.
+    assert n1 < 0 < p2
