@@ -81,18 +81,18 @@ def source_columns(track: Fields, sources: list[Source]) -> dict[str, Any]:
     placed = np.array([is_placed(track, source) for source in sources], bool)
     pos = np.where(placed[:, None], track.pos[peak, column], np.nan)
     moment = _peak_moments(track, sources)
+    is_absent, sd = np.isnan(moment[:, 0]), spread_along(track.moment_cov[peak, column], unit_vectors(moment))
     log_odds_moving = track.log_odds_moving[peak, column]
     power = np.array([source.power for source in sources])
     return {
         "dipole": column + 1,
         "start_ms": 1e3 * track.times[first],
-        "peak_ms": np.where(np.isnan(moment[:, 0]), np.nan, 1e3 * track.times[peak]),
+        "peak_ms": np.where(is_absent, np.nan, 1e3 * track.times[peak]),
         "end_ms": 1e3 * track.times[last],
         **{f"{axis}_mm": 1e3 * pos[:, i] for i, axis in enumerate("xyz")},
         "radius_mm": 1e3 * region_radius(track.pos_cov[peak, column]),
         "amplitude_nAm": 1e9 * np.linalg.norm(moment, axis=-1),
-        "amplitude_sd_nAm": 1e9 * spread_along(track.moment_cov[peak, column], unit_vectors(moment))
-        + 0 * moment[:, 0],
+        "amplitude_sd_nAm": np.where(is_absent, np.nan, 1e9 * sd),
         "gof_percent": track.gof[peak],
         "p_active": track.p_active[peak, column],
         "p_main_mode": track.p_main_mode[peak, column],

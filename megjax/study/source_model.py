@@ -33,7 +33,7 @@ from megjax.tracking.options.named import MOST_NAMED, Source
 from megjax.tracking.request import open_request
 
 TILT = 0.45  # radians along each axis, by which folding turns a person's source from the group's
-N_DIRECTIONS = 600
+N_AXES = 600  # that are tried as an orientation
 MOST_SAMPLES = 400  # from which an orientation is read
 
 
@@ -77,7 +77,7 @@ def _orientation(
     usual: Float[np.ndarray, " 3"],
 ) -> Float[np.ndarray, " 3"]:
     """The posterior's main axis, on the `usual` side. The waveform is Gaussian, of the likeliest power."""
-    axes = np.asarray(even_directions(N_DIRECTIONS))
+    axes = np.asarray(even_directions(N_AXES))
     readers = np.linalg.solve(noise, (axes @ lead).T).T
     readers /= np.linalg.norm(readers, axis=1, keepdims=True)
     ratios = np.mean(np.sum((readers @ samples) ** 2, axis=2), axis=0) / np.trace(noise_in_time)
