@@ -20,7 +20,7 @@ def test_both_waves_of_a_grand_average_are_explained_with_no_cliff(data_dir):
     measured, explained = (np.linalg.norm(each, axis=0) for each in (track.measured, track.explained))
     loud = measured > measured.max() / 2
     assert loud[track.times < 0.13].any() and loud[track.times > 0.15].any()
-    assert track.gof[loud].min() > 50
+    assert track.gof[loud].min() > 65
     assert np.abs(np.diff(explained)).max() < 0.3 * measured.max()
 
 
