@@ -12,7 +12,7 @@ import numpy as np
 from experiments.benchmarks.averages import Average
 from experiments.program_size import operations, serial_turns
 from megjax.runtime.programs import Program, compiler_options
-from megjax.tracking.engine import chunks
+from megjax.tracking.engine import smoothing
 
 
 def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
@@ -28,7 +28,7 @@ def programs(average: Average) -> dict[str, Any]:
         calls[program] = jax.tree.flatten(arguments)
         return call(program, *arguments)
 
-    with patch.object(Program, "__call__", note), patch.object(chunks, "MANY_WINDOWS", 1):
+    with patch.object(Program, "__call__", note), patch.object(smoothing, "MANY_WINDOWS", 1):
         average.firm()
     for program, (leaves, tree) in calls.items():
         jax.clear_caches()

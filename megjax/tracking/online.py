@@ -34,6 +34,7 @@ from megjax.tracking.options.settings import LIVE, Count, Devices, Priors
 OPENING = 0.1  # s held back at the start, to find offsets, broken channels and the noise's memory
 FEWEST_OPENING_SAMPLES = 32
 LONGEST_LAG = 8.0  # s that may be asked for
+BETWEEN_LOOKS = 10  # blocks, for a source at the head's edge or off the cortex
 
 
 class OnlineTracker:
@@ -55,7 +56,7 @@ class OnlineTracker:
     lag
         How much later data may inform a position, in s. It adds to the delay.
     n_particles
-        None is 8, which is few so that it keeps up.
+        That the filter carries. None is 64.
     priors
         As in `track_dipoles`, but a position is held for 0.02 s unless its ``block`` is given.
     n_dipoles, seed, rank, head_error_mm, device_frame, devices, ch_type
@@ -136,7 +137,11 @@ class OnlineTracker:
             if self._opening.recorded.shape[1] < self._n_opening:
                 return self._nothing
             block = self._open()
-        return self._joined(self._push(block))
+        assert self._screen is not None
+        if not self._screen.hold(block[self._picks]):
+            return self._nothing
+        with one_blas_thread():
+            return self._joined(self._push())
 
     def finish(self) -> DipoleTrack:
         """End the recording. Returns the track of all the samples still held back.
@@ -148,13 +153,18 @@ class OnlineTracker:
         """
         refuse_fork()
         stretches: list[Stretch] = []
-        if self._n_samples:
-            rest = self._open() if self._engine is None else np.empty((self._info["nchan"], 0))
-            assert self._engine is not None
-            stretches = [*self._push(rest, ended=True), *self._engine.finish()]
-            self._plan = replace(self._plan, blocks=self._plan.blocks._replace(window=range(self._n_samples)))
-        self._closed = True
-        return self._joined(stretches)
+        with one_blas_thread():
+            if self._n_samples:
+                rest = self._open() if self._engine is None else np.empty((self._info["nchan"], 0))
+                assert self._engine is not None
+                assert self._screen is not None
+                self._screen.hold(rest[self._picks])
+                stretches = [*self._push(ended=True), *self._engine.finish()]
+                self._plan = replace(
+                    self._plan, blocks=self._plan.blocks._replace(window=range(self._n_samples))
+                )
+            self._closed = True
+            return self._joined(stretches)
 
     def _checked(self, block: object) -> Float[np.ndarray, "channels samples"]:
         allowed = f"real numbers of shape ({self._info['nchan']}, n_samples), in info's order"
@@ -171,11 +181,10 @@ class OnlineTracker:
             )
         return samples.astype(float, copy=False)
 
-    def _push(self, block: Float[np.ndarray, "channels samples"], ended: bool = False) -> Iterable[Stretch]:
+    def _push(self, ended: bool = False) -> Iterable[Stretch]:
         assert self._engine is not None
         assert self._screen is not None
-        with one_blas_thread():
-            samples = self._screen.push(block[self._picks], ended)
+        samples = self._screen.release(ended)
         first, self._n_pushed = self._n_pushed, self._n_pushed + samples.shape[1]
         return self._engine.push(self._plan.prepared.clean(samples[None], first, np.arange(1)))
 
@@ -214,7 +223,7 @@ class OnlineTracker:
                 raise
             prepared = self._plan.prepared
             names, noise = prepared.info.ch_names, prepared.noise
-            self._picks = [self._info.ch_names.index(name) for name in names]
+            self._picks = np.array([self._info.ch_names.index(name) for name in names])
             self._screen = Screen(
                 names,
                 noise.whitener / np.sqrt(noise.sample_variance),
@@ -231,13 +240,17 @@ class OnlineTracker:
     def _part(self, stretch: Stretch, before: DipoleTrack | None) -> DipoleTrack:
         faults = self._screen.warnings if self._screen else []
         remarks = replace(self._remarks, warnings=self._remarks.warnings + faults)
-        return finish(self._sensing, to_track(self._plan, stretch, 0, remarks), before)
+        return finish(
+            self._sensing,
+            to_track(self._plan, stretch, 0, remarks),
+            before,
+            looks=not stretch.first_block % BETWEEN_LOOKS,
+        )
 
     def _joined(self, stretches: Iterable[Stretch]) -> DipoleTrack:
         joiner, part = Joiner(), None
-        with one_blas_thread():
-            for stretch in stretches:
-                joiner.add(part := self._part(stretch, self._nothing if part is None else part))
+        for stretch in stretches:
+            joiner.add(part := self._part(stretch, self._nothing if part is None else part))
         if part is None:
             return self._nothing
         if any(text not in self._remarks.warnings for text in part.warnings):

@@ -49,7 +49,7 @@ def locate_each(
     def locate(own: list) -> list[Sources]:
         keys = [key_of(settings.seed)] * len(own)
         done = runner.sample(scene, layout, keys, own)
-        return runner.map(read_draws, (scene, layout.effort), keys, own, done, compiled=False)
+        return runner.map(read_draws, (scene,), keys, own, done, compiled=False)
 
     programs.wait_for_all()
     with showing(runner, len(fields)):

@@ -23,8 +23,8 @@ from megjax.models.tracker.layout import FULL, QUICK
 from megjax.results.sources import region_radius
 from megjax.runtime import threads
 from megjax.runtime.programs import Program
-from megjax.tracking.engine import chunks, runner
 from megjax.tracking.engine import plan as planning
+from megjax.tracking.engine import runner, smoothing
 from megjax.tracking.engine.runner import Runner, as_arrays, in_numpy, key_of
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.request import open_request
@@ -115,7 +115,7 @@ def test_windows_in_compiled_batches_as_on_an_accelerator_give_what_numpy_and_ti
     simulation = evoked_of(positions, moments := moments_at(positions, np.full((1800, 1), 30e-9)))
     alone = megjax.track_dipoles(*simulation, SPHERE, method="map", verbose="error")
     monkeypatch.setattr(runner, "side_by_side", lambda devices: 3)
-    monkeypatch.setattr(chunks, "MANY_WINDOWS", 1)
+    monkeypatch.setattr(smoothing, "MANY_WINDOWS", 1)
     with unoptimised():
         together = megjax.track_dipoles(*simulation, SPHERE, method="map", verbose="error")
     assert len(alone.sources()) == len(together.sources()) == 2
@@ -174,7 +174,6 @@ def test_numpy_reduces_and_summarises_as_xla_does_and_compiles_nothing(problem):
     sources = same(
         window.read_draws,
         tracker.scene,
-        tracker.effort,
         key,
         fields,
         done,
@@ -188,7 +187,7 @@ def test_numpy_reduces_and_summarises_as_xla_does_and_compiles_nothing(problem):
 def test_the_sampler_lowers_for_cuda_on_four_devices(problem):
     plan, fields = problem[0], problem[2]
     sample = partial(window.sample_fields, sizes=FULL.sizes, sharing=(tuple(jax.devices()), None))
-    arguments = as_arrays((plan.setup.scene, FULL.schedule, key_of(0), fields, None))
+    arguments = as_arrays((plan.setup.scene, FULL.schedule, key_of(0), fields))
     assert assert_ready_for_cuda(everywhere(sample, jax.devices()), *arguments).nr_devices == 4
 
 

@@ -21,7 +21,9 @@ ROUNDINGS = 8  # units in the last place, that an inner product of fields may be
 Small = Float[Array, "*batch 3 3"]
 Shapes = Sequence[tuple[int, ...]]
 Inverted = tuple[Float[Array, "*batch n n"], Float[Array, "*batch"]]
-Solved = tuple[Float[Array, "n *batch"], Float[Array, "n *batch"], Float[Array, "*batch"]]
+Square = Float[Array, "n n *batch"]
+Pulls = Float[Array, "n m *batch"]
+Solved = tuple[Float[Array, "n *shape"], Float[Array, "n *batch"], Float[Array, "*batch"]]
 
 
 _kept_apart = either(jax.lax.optimization_barrier, lambda array: array)  # XLA would compute it in each user
@@ -97,13 +99,11 @@ traced_inverse = jax.jit(_invert_positive)  # so that it is traced once for each
 invert_positive = either(traced_inverse, _invert_positive)
 
 
-def _eliminate(
-    precision: Float[Array, "n n *batch"], pull: Float[Array, "n *batch"], noise: Float[Array, "n *batch"]
-) -> Solved:
-    n = len(pull)
+def _eliminate(precision: Square, pulls: Pulls, noise: Float[Array, "n *batch"]) -> Solved:
+    n, m = pulls.shape[:2]
     # These are not NumPy's, since a rule for `vmap` may close over no array.
-    rows = xp.arange(n, dtype=xp.int32).reshape(n, *[1] * pull.ndim)
-    is_noise = (xp.arange(n + 2) == n + 1).reshape(n + 2, *[1] * (pull.ndim - 1))
+    rows = xp.arange(n, dtype=xp.int32).reshape(n, *[1] * noise.ndim)
+    is_noise = (xp.arange(n + m + 1) == n + m).reshape(-1, *[1] * (noise.ndim - 1))
 
     def step(k: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         table, pivots = carry
@@ -114,9 +114,9 @@ def _eliminate(
         factors = xp.where(is_noise & (rows > k), 0, pick(table, k, axis=1)[:, None])
         return xp.where(rows == k, row, table - factors * row), put(pivots, k, pivot)
 
-    start = xp.concatenate([precision, pull[:, None], noise[:, None]], axis=1), xp.ones_like(pull)
+    start = xp.concatenate([precision, pulls, noise[:, None]], axis=1), xp.ones_like(noise)
     table, pivots = fori_loop(0, n, step, start)
-    return table[:, n], table[:, n + 1], xp.sum(xp.log(pivots), axis=0)
+    return table[:, n:-1], table[:, -1], xp.sum(xp.log(pivots), axis=0)
 
 
 _batch_last = jax.custom_batching.custom_vmap(_eliminate)
@@ -127,38 +127,45 @@ def _fold_batch(size: int, is_mapped: list[bool], *arrays: Array) -> tuple[Solve
     """`vmap` would put its axis first, where a CPU takes four times as long."""
     arrays = tuple(
         xp.moveaxis(array if mapped else xp.broadcast_to(array, (size, *array.shape)), 0, rank)
-        for array, mapped, rank in zip(arrays, is_mapped, (2, 1, 1), strict=True)
+        for array, mapped, rank in zip(arrays, is_mapped, (2, 2, 1), strict=True)
     )
-    n, *batch = arrays[1].shape
-    mean, deviation, log_det = _batch_last(
-        arrays[0].reshape(n, n, -1), *(a.reshape(n, -1) for a in arrays[1:])
+    n, m, *batch = arrays[1].shape
+    means, deviation, log_det = _batch_last(
+        arrays[0].reshape(n, n, -1), arrays[1].reshape(n, m, -1), arrays[2].reshape(n, -1)
     )
-    mean, deviation = (xp.moveaxis(each.reshape(n, *batch), 1, 0) for each in (mean, deviation))
-    return (mean, deviation, log_det.reshape(batch)), (True, True, True)
+    means, deviation = (
+        xp.moveaxis(means.reshape(n, m, *batch), 2, 0),
+        xp.moveaxis(deviation.reshape(n, *batch), 1, 0),
+    )
+    return (means, deviation, log_det.reshape(batch)), (True, True, True)
 
 
 _solve_by_pivots = jax.custom_jvp(lambda *arrays: _batch_last(*arrays))
 _solve_by_pivots.defjvp(partial(jax.jvp, _eliminate))  # A rule of one's own for `vmap` has no reverse mode.
 
 
-def _solve_by_factor(
-    precision: Float[Array, "n n *batch"], pull: Float[Array, "n *batch"], noise: Float[Array, "n *batch"]
-) -> Solved:
-    lower, log_dets = _factor(xp.moveaxis(precision, (0, 1), (-2, -1)))
-    pull, noise = (xp.moveaxis(each, 0, -1)[..., None] for each in (pull, noise))
-    both = _solve_lower(lower, xp.concatenate([_solve_lower(lower, pull), noise], -1), transpose_a=True)
-    return xp.moveaxis(both[..., 0], -1, 0), xp.moveaxis(both[..., 1], -1, 0), log_dets
+def _solve_by_factor(precision: Square, pulls: Pulls, noise: Float[Array, "n *batch"]) -> Solved:
+    precision, pulls, noise = (
+        xp.moveaxis(each, (0, 1), (-2, -1)) for each in (precision, pulls, noise[:, None])
+    )
+    lower, log_dets = _factor(precision)
+    both = _solve_lower(lower, xp.concatenate([_solve_lower(lower, pulls), noise], -1), transpose_a=True)
+    both = xp.moveaxis(both, (-2, -1), (0, 1))
+    return both[:, :-1], both[:, -1], log_dets
 
 
 def eliminate(
-    precision: Float[Array, "n n *batch"], pull: Float[Array, "n *batch"], noise: Float[Array, "n *batch"]
+    precision: Square, pull: Pulls | Float[Array, "n *batch"], noise: Float[Array, "n *batch"]
 ) -> Solved:
     """A Gaussian's mean, a draw's deviation from that, and its precision's log-determinant.
 
-    The precision is at least the identity, and the mean is its inverse times `pull`. `noise` is standard
-    normal. The batch comes last, so that each pivot is one vectorised loop on a CPU.
+    The precision is at least the identity, and the mean is its inverse times `pull`, of which there may be
+    several. `noise` is standard normal. The batch comes last, so that each pivot is one vectorised loop on a
+    CPU.
     """
-    return by_platform(precision, pull, noise, cpu=_solve_by_pivots, default=_solve_by_factor)
+    pulls = pull.reshape(len(pull), -1, *noise.shape[1:])
+    means, *rest = by_platform(precision, pulls, noise, cpu=_solve_by_pivots, default=_solve_by_factor)
+    return means.reshape(pull.shape), *rest
 
 
 def deviates(key: PRNGKeyArray, real: np.dtype, normal: Shapes, uniform: Shapes = ()) -> list[Array]:

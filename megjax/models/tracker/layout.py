@@ -8,7 +8,9 @@ from megjax.inference.tempering import Schedule
 from megjax.models.verdict import LISTED
 
 LONGEST_WINDOW = 400  # blocks. Its cost grows as the cube.
-LEAST_RUNNING_MISFIT = 0.25  # a filter has too few moves in a step to follow a sharper posterior
+# The filter's sampler holds a moving source still for a few blocks. That is misfit, even in exact data.
+LEAST_RUNNING_MISFIT = 0.25
+FILTER_PARTICLES, FILTER_SLOTS = 64, 5
 
 
 class Effort(NamedTuple):
@@ -18,7 +20,6 @@ class Effort(NamedTuple):
     n_iterations: int
     least_listed: float
     least_misfit: float
-    running: bool
 
 
 class Layout(NamedTuple):
@@ -51,7 +52,7 @@ class Layout(NamedTuple):
     @property
     def effort(self) -> Effort:
         least_misfit = LEAST_RUNNING_MISFIT * self.running
-        return Effort(self.n_particles, self.n_iterations, self.least_listed, least_misfit, self.running)
+        return Effort(self.n_particles, self.n_iterations, self.least_listed, least_misfit)
 
     def with_particles(self, n: int | None) -> "Layout":
         """About so many, in whole groups."""
@@ -78,6 +79,9 @@ FULL = Layout(
 QUICK = FULL._replace(
     n_particles=16, schedule=Schedule(1, growth=1.65, n_settling=3, n_kept=4, thinning=1), least_listed=0.5
 )
+# How a window of QUICK goes on from an earlier one's particles.
+GOING_ON = QUICK.schedule._replace(n_moves=1, n_settling=2)
+# The window and the sampler that a filter asks for births and deaths. Its `lag` is the filter's own.
 FILTER = Layout(
     20,
     1,
@@ -86,7 +90,7 @@ FILTER = Layout(
     n_basis=4,
     n_iterations=3,
     n_particles=8,
-    schedule=Schedule(1, n_moves=1, n_settling=0, n_kept=1, thinning=1),
+    schedule=Schedule(1, growth=1.4, n_moves=2, n_settling=8, n_kept=4, thinning=1),
     least_listed=0.5,
 )
 
@@ -94,10 +98,15 @@ FILTER = Layout(
 def schedule(
     layout: Layout, n_taken: int, n_given: int, n_waiting: int, ended: bool
 ) -> tuple[int, int, int] | None:
-    """The next step's `n_new`, `first` and `stop`, once enough blocks are waiting or the data have ended."""
-    wanted = layout.advance if n_taken or layout.running else layout.window
-    # A smoother's full window may be the last, and would then be sampled twice.
-    if n_waiting >= wanted + (not layout.running):
+    """The next step's `n_new`, `first` and `stop`, once enough blocks are waiting or the data have ended.
+
+    A filter reports on one block. At the end it takes blocks of missing samples, until all are given.
+    """
+    if layout.running:
+        return (1, 0, int(n_taken >= layout.lag)) if n_waiting else None
+    wanted = layout.advance if n_taken else layout.window
+    # A full window may be the last, and would then be sampled twice.
+    if n_waiting > wanted:
         n_new, lag = wanted, layout.lag
     elif ended and n_taken + n_waiting > n_given:
         n_new, lag = n_waiting, 0

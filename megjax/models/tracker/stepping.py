@@ -1,20 +1,17 @@
 """The tracker through a recording: each step takes some blocks into a window, and names its sources.
 
-A smoother's windows are long, and each is sampled afresh from the prior, so they are sampled side by side.
-An average fits in one. A filter's window moves on by one block, so it goes on from its last particles.
+A smoother's windows are long, and are sampled side by side.
+An average fits in one. The filter reports a block at a time, in the same terms.
 """
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from megjax.arrays import xp
 from megjax.inference.model import Index, Scalar
 from megjax.models.tracker.identity import Register, assign_dipoles, name_sources
-from megjax.models.tracker.model.density import sample_prior
-from megjax.models.tracker.model.parameters import Configuration, make_model
 from megjax.models.tracker.model.scene import Scene
 from megjax.models.tracker.summary.posterior import Posterior, to_posterior
 from megjax.models.tracker.window import Window
@@ -46,12 +43,6 @@ class Report(NamedTuple):
     """The share of the draws with each number of dipoles."""
     log_evidence: Scalar
     """That its new blocks add."""
-
-
-def first_particles(scene: Scene, *, n_particles: int, n_basis: int) -> Configuration:
-    """A filter's, before any block."""
-    model = make_model(scene.head, scene.prior, xp.ones(n_basis, scene.head.nodes.dtype), scene.beliefs)
-    return jax.vmap(sample_prior, (0, None))(jax.random.split(jax.random.key(0), n_particles), model)
 
 
 def record(scene: Scene, register: Register, step: Step, window: Window) -> tuple[Register, Report]:

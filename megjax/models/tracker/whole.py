@@ -8,19 +8,21 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from megjax.arrays import einsum, matmul
 from megjax.inference.mapping import mapper, on_own_device, side_by_side
 from megjax.inference.model import Index, Scalar
+from megjax.models.tracker.filter.counting import OF_QUESTIONS, adopt, answer
+from megjax.models.tracker.filter.slots import NEVER, Books
+from megjax.models.tracker.filter.step import Carried, advance, begin
 from megjax.models.tracker.identity import no_register
-from megjax.models.tracker.layout import FILTER, FULL, schedule
+from megjax.models.tracker.layout import FILTER, FILTER_SLOTS, FULL, Layout, schedule
 from megjax.models.tracker.model.beliefs import Beliefs
 from megjax.models.tracker.model.chance import N_NULLS, no_chance
 from megjax.models.tracker.model.head import Head
-from megjax.models.tracker.model.parameters import Configuration
 from megjax.models.tracker.model.prior import make_prior
 from megjax.models.tracker.model.scene import Scene
 from megjax.models.tracker.reduction.bands import Bands
 from megjax.models.tracker.reduction.timing import Timing, make_timing
-from megjax.models.tracker.stepping import N_DIPOLES, Report, Step, first_particles, record
+from megjax.models.tracker.stepping import N_DIPOLES, Report, Step, record
 from megjax.models.tracker.summary.posterior import Posterior
-from megjax.models.tracker.window import Tracker, fit_window, measure_chance
+from megjax.models.tracker.window import Blocks, Tracker, Window, fit_window, measure_chance
 
 
 def _nulls(
@@ -34,6 +36,47 @@ def _nulls(
     )
     columns = matmul(matmul(timing.cov, timing.whitener.T), white).reshape(*shape, -1)
     return columns * (present[..., None] & head.present), jnp.broadcast_to(present, shape)
+
+
+def _smooth(key: PRNGKeyArray, tracker: Tracker, layout: Layout, blocks: Blocks) -> tuple[Posterior, Scalar]:
+    steps, n_taken, n_given = [], 0, 0
+    while step := schedule(layout, n_taken, n_given, len(blocks) - n_taken, ended=True):
+        n_taken, n_given = n_taken + step[0], n_given + step[2] - step[1]
+        steps.append((n_taken, *step))
+    (ends, n_new, first, stop), rows = np.array(steps, np.int32).T, np.arange(layout.window)
+    blocks = jnp.pad(blocks, ((layout.window, 0), (0, 0), (0, 0)), constant_values=jnp.nan)
+
+    def fit(end: Index) -> Window:
+        own = jax.lax.dynamic_slice_in_dim(blocks, end, layout.window)
+        return fit_window(tracker, layout, jax.random.fold_in(key, end), own)
+
+    _, reports = jax.lax.scan(
+        lambda register, given: record(tracker.scene, register, *given),
+        no_register(N_DIPOLES, blocks.dtype),
+        (Step(n_new, first, stop), mapper(batch_size=side_by_side(jax.devices()))(fit)(ends)),
+    )
+    due = np.nonzero((rows >= first[:, None]) & (rows < stop[:, None]))
+    return jax.tree.map(lambda field: field[due], reports.posterior), jnp.sum(reports.log_evidence)
+
+
+def _filter(
+    key: PRNGKeyArray, tracker: Tracker, n_particles: int, blocks: Blocks
+) -> tuple[Posterior, Scalar]:
+    def settle(books: Books) -> Books:
+        own = jax.random.fold_in(key, OF_QUESTIONS + books.question.posed)
+        found = answer(
+            tracker, FILTER.schedule, own, books.question, n_basis=FILTER.n_basis, sizes=FILTER.sizes
+        )
+        return adopt(tracker.scene, books, found)
+
+    def take(carried: Carried, block: Array) -> tuple[Carried, Report]:
+        books = jax.lax.cond(
+            carried.books.question.posed != NEVER, settle, lambda books: books, carried.books
+        )
+        return advance(tracker, carried._replace(books=books), key, block)
+
+    reports = jax.lax.scan(take, begin(tracker, n_slots=FILTER_SLOTS, n_particles=n_particles), blocks)[1]
+    return jax.tree.map(lambda field: field[:, 0], reports.posterior), jnp.sum(reports.log_evidence)
 
 
 def track(
@@ -64,11 +107,11 @@ def track(
     block_size
         Samples that share a position. They should last about 10 ms.
     smooth
-        Whether later blocks inform earlier ones.
+        Whether later blocks inform earlier ones. If not, a particle filter follows up to 5 sources.
     autocovariance
         Of the noise, by lag in samples. By default it has unit variance and no memory.
     n_particles
-        How many particles sample each window.
+        How many particles sample each window, or are carried by the filter.
 
     Returns
     -------
@@ -84,51 +127,25 @@ def track(
             f"block_size must be at least 1 and n_particles 2, got {block_size} and {n_particles}."
         )
     n_blocks, real = -(-len(samples) // block_size), head.nodes.dtype
-    layout = (FULL.holding(n_blocks) if smooth else FILTER).with_particles(n_particles)
+    layout = FULL.holding(n_blocks).with_particles(n_particles) if smooth else FILTER
     timing = make_timing(
         layout.window, block_size, autocovariance=autocovariance, n_filled=n_blocks if smooth else None
     )
-    steps, n_taken, n_given = [], 0, 0
-    while step := schedule(layout, n_taken, n_given, n_blocks - n_taken, ended=True):
-        n_taken, n_given = n_taken + step[0], n_given + step[2] - step[1]
-        steps.append((n_taken, *step))
-    ends, n_new, first, stop = np.array(steps, np.int32).T
-
     turned = einsum("sc,dc->sd", samples.astype(real), head.directions)
-    filler = layout.window * block_size, -len(samples) % block_size
-    blocks = jnp.pad(turned, (filler, (0, 0)), constant_values=jnp.nan).reshape(
-        -1, block_size, turned.shape[1]
-    )
+    blocks = jnp.pad(turned, ((0, -len(samples) % block_size), (0, 0)), constant_values=jnp.nan)
+    blocks = blocks.reshape(n_blocks, block_size, -1)
     timing = jax.tree.map(lambda array: jnp.asarray(array, real), timing)
     no_bands = Bands(jnp.zeros((0, len(timing.cov)), real), jnp.zeros((0, 0), real))
 
     def scan(
         key: PRNGKeyArray, head: Head, beliefs: Beliefs, blocks: Float[Array, "blocks n directions"]
-    ) -> Report:
+    ) -> tuple[Posterior, Scalar]:
         excess = jnp.zeros((0, *head.skull.shape), real)
         scene = Scene(head, beliefs, make_prior(head, beliefs, layout.n_slots), excess, no_chance(real))
         tracker = Tracker(scene, timing, no_bands, layout.effort)
         nulls = _nulls(timing, head, min(n_blocks, layout.window) if smooth else layout.window)
-        scene = scene._replace(chance=measure_chance(tracker, *nulls, n_basis=layout.n_basis))
+        chance = measure_chance(tracker, *nulls, n_basis=layout.n_basis)
+        tracker = tracker._replace(scene=scene._replace(chance=chance))
+        return _smooth(key, tracker, layout, blocks) if smooth else _filter(key, tracker, n_particles, blocks)
 
-        def fit(end: Index, start: Configuration | None = None) -> tuple:
-            own = jax.lax.dynamic_slice_in_dim(blocks, end, layout.window)
-            return fit_window(tracker._replace(scene=scene), layout, jax.random.fold_in(key, end), own, start)
-
-        def take_step(carry: tuple, given: tuple) -> tuple[tuple, Report]:
-            (register, particles), (end, step, fitted) = carry, given
-            window, particles = fitted or fit(end, particles)
-            register, report = record(scene, register, step, window)
-            return (register, particles), report
-
-        fitted = mapper(batch_size=side_by_side(jax.devices()))(fit)(ends) if smooth else None
-        start = (
-            None if smooth else first_particles(scene, n_particles=layout.n_particles, n_basis=layout.n_basis)
-        )
-        return jax.lax.scan(
-            take_step, (no_register(N_DIPOLES, real), start), (ends, Step(n_new, first, stop), fitted)
-        )[1]
-
-    reports, rows = on_own_device(scan)(key, head, beliefs, blocks), np.arange(layout.window)
-    due = np.nonzero((rows >= first[:, None]) & (rows < stop[:, None]))
-    return jax.tree.map(lambda field: field[due], reports.posterior), jnp.sum(reports.log_evidence)
+    return on_own_device(scan)(key, head, beliefs, blocks)

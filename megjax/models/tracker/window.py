@@ -15,9 +15,8 @@ from megjax.inference.model import Index, Scalar
 from megjax.inference.tempering import Executor, Schedule, Tempered
 from megjax.models.tracker.layout import Effort, Layout
 from megjax.models.tracker.model.background import Background
-from megjax.models.tracker.model.chance import Chance, fit_chance, loudness
+from megjax.models.tracker.model.chance import Chance, fit_chance, loudest
 from megjax.models.tracker.model.evidence import log_evidence_of_noise
-from megjax.models.tracker.model.parameters import Configuration
 from megjax.models.tracker.model.scene import LOUDEST, Fields, Scene, model_of, scaled_head
 from megjax.models.tracker.reduction.bands import Bands, band_shares
 from megjax.models.tracker.reduction.basis import TemporalBasis, find_basis, to_columns
@@ -68,9 +67,20 @@ class Window(NamedTuple):
 
 
 def reduce_window(tracker: Tracker, blocks: Blocks, *, n_basis: int) -> tuple[Fields, TemporalBasis]:
-    scene, scale = tracker.scene, xp.nanmax(xp.abs(blocks), initial=LOUDEST) / LOUDEST
-    columns = to_columns(tracker.timing, blocks / scale)
-    basis = find_basis(scene.head, tracker.timing, *columns, n_basis, tracker.effort.n_iterations)
+    scale = xp.nanmax(xp.abs(blocks), initial=LOUDEST) / LOUDEST
+    return reduce_columns(tracker, *to_columns(tracker.timing, blocks / scale), scale, n_basis)
+
+
+def reduce_columns(
+    tracker: Tracker,
+    columns: Float[Array, "window cosines directions"],
+    present: Bool[Array, "window cosines"],
+    scale: Scalar,
+    n_basis: int,
+) -> tuple[Fields, TemporalBasis]:
+    """The columns have been divided by the `scale`."""
+    scene = tracker.scene
+    basis = find_basis(scene.head, tracker.timing, columns, present, n_basis, tracker.effort.n_iterations)
     fields = Fields(
         values=basis.fields,
         powers=basis.powers * basis.used,
@@ -95,7 +105,7 @@ def measure_chance(
     head = tracker.scene.head
     basis = find_basis(head, tracker.timing, columns, present, n_basis, tracker.effort.n_iterations)
     background = Background(band_shares(tracker.bands, basis), tracker.scene.excess, basis.widths.ravel())
-    loud = loudness(head, background, basis.fields.reshape(basis.used.size, -1))
+    loud = loudest(head, background, basis.fields.reshape(basis.used.size, -1))[0]
     return fit_chance(loud.reshape(basis.used.shape), doubt, tail)
 
 
@@ -104,26 +114,28 @@ def sample_fields(
     schedule: Schedule,
     key: PRNGKeyArray,
     fields: Fields,
-    start: Configuration | None,
     *,
     sizes: tuple[int, int, int],
     sharing: tuple = (),
 ) -> Tempered:
-    """From the prior, or from a filter's last particles. The schedule is data, but for the layout's `sizes`.
+    """From the prior. The schedule is data, but for the layout's `sizes`.
 
     `sharing` holds the arguments of the particles' `mapper`.
     """
     schedule = schedule._replace(n_groups=sizes[1], n_kept=sizes[2])
     return temper(
-        key, model_of(scene, fields), fields.values, sizes[0], schedule, start, Executor(mapper(*sharing))
+        key, model_of(scene, fields), fields.values, sizes[0], schedule, None, Executor(mapper(*sharing))
     )
 
 
-def read_draws(scene: Scene, effort: Effort, key: PRNGKeyArray, fields: Fields, done: Tempered) -> Sources:
-    """Their evidence is over noise alone."""
+def read_draws(scene: Scene, key: PRNGKeyArray, fields: Fields, done: Tempered) -> Sources:
+    """Their evidence is over noise alone. Draws that went on from another window's give NaN."""
     model = model_of(scene, fields)
-    sources, zero = find_sources(fold_in(key, OF_SUMMARY), model, fields.values, done), 0 * fields.scale
-    of_noise = cond(effort.running, lambda: zero, lambda: log_evidence_of_noise(model, fields.values))
+    sources, is_known = (
+        find_sources(fold_in(key, OF_SUMMARY), model, fields.values, done),
+        xp.isfinite(done.log_evidences[0]),
+    )
+    of_noise = cond(is_known, lambda: log_evidence_of_noise(model, fields.values), lambda: 0 * fields.scale)
     return sources._replace(log_evidence=sources.log_evidence - of_noise)
 
 
@@ -155,34 +167,19 @@ def close_window(
     signals = fit_signals(
         head, tracker.timing, beliefs, basis, sources, timeline, blocks / fields.scale, on | shown, explaining
     )
-    # A filter's particles come from another window, and give no evidence. It is then the sources' own.
+    # Where the draws give no evidence, it is the sources' own.
     gains = 0.5 * xp.sum(sources.field**2 / sources.variances, axis=(1, 2)) * xp.any(on, axis=0)
-    log_evidence = xp.where(tracker.effort.running, xp.sum(gains), sources.log_evidence)
+    log_evidence = xp.where(xp.isnan(sources.log_evidence), xp.sum(gains), sources.log_evidence)
     n_blocks = xp.sum(basis.present[:, 0], dtype=xp.int32)
     return Window(sources._replace(log_evidence=log_evidence), followed, signals, fields.scale, n_blocks)
 
 
-def last_particles(state: Configuration, layout: Layout) -> Configuration:
-    """For a filter's next window."""
-    n = layout.schedule.n_kept
-    return jax.tree.map(lambda leaf: leaf[0, n - 1 :: n], state)
-
-
-def fit_window(
-    tracker: Tracker, layout: Layout, key: PRNGKeyArray, blocks: Blocks, start: Configuration | None
-) -> tuple[Window, Configuration | None]:
-    """All the steps in the caller's own trace. Also a filter's last particles."""
+def fit_window(tracker: Tracker, layout: Layout, key: PRNGKeyArray, blocks: Blocks) -> Window:
+    """All the steps in the caller's own trace."""
     fields, basis = reduce_window(tracker, blocks, n_basis=layout.n_basis)
-    done = sample_fields(
-        tracker.scene,
-        layout.schedule,
-        key,
-        fields,
-        start,
-        sizes=layout.sizes,
-        sharing=(None, particles_at_once(jax.devices())),
+    sharing = None, particles_at_once(jax.devices())
+    done = sample_fields(tracker.scene, layout.schedule, key, fields, sizes=layout.sizes, sharing=sharing)
+    sources = read_draws(tracker.scene, key, fields, done)
+    return close_window(
+        tracker, blocks, fields, basis, sources, follow_window(tracker, fields, basis, sources)
     )
-    sources = read_draws(tracker.scene, tracker.effort, key, fields, done)
-    followed = follow_window(tracker, fields, basis, sources)
-    particles = last_particles(done.draws.state, layout) if layout.running else None
-    return close_window(tracker, blocks, fields, basis, sources, followed), particles

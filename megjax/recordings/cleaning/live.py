@@ -98,6 +98,7 @@ class Screen:
         sizes = np.linalg.norm(patterns, axis=0)
         self._scales = np.where(sizes > 0, sizes, 1)[:, None]
         self._patterns = patterns / self._scales.T
+        self._misfits = (self._patterns.T @ self._patterns).astype(np.float32)
         # The reference electrode is constant by right.
         self._varies = np.fmax.reduce(opening, axis=1) > np.fmin.reduce(opening, axis=1)
         self._held, self._before = np.empty((len(names), 0)), np.full(len(names), np.nan)
@@ -106,9 +107,14 @@ class Screen:
         self._named, self._said = np.zeros(len(names), bool), set[str]()
         self._leave_out(np.zeros(len(names), bool))
 
-    def push(self, samples: Samples, ended: bool = False) -> Samples:
-        """Take more samples, and give those of the whole frames, screened. If `ended`, give all."""
-        held = np.hstack([self._held, samples])
+    def hold(self, samples: Samples) -> bool:
+        """Take more samples. Returns whether a frame is whole."""
+        self._held = np.hstack([self._held, samples])
+        return self._held.shape[1] >= self._frame
+
+    def release(self, ended: bool = False) -> Samples:
+        """The samples of the whole frames, screened. If `ended`, all."""
+        held = self._held
         n = held.shape[1] if ended else held.shape[1] - held.shape[1] % self._frame
         self._held = held[:, n:].copy()
         for start in range(0, n, self._frame):
@@ -119,7 +125,8 @@ class Screen:
 
     def _screened(self, frame: Samples) -> Samples:
         gaps = unrecorded(frame, self._before)
-        gaps |= unrecorded(frame[:, ::-1], np.full(len(frame), np.nan))[::-1]  # a constant stretch's first
+        if gaps.any():  # A constant stretch's first sample repeats none.
+            gaps |= unrecorded(frame[:, ::-1], np.full(len(frame), np.nan))[::-1]
         before, self._before = self._before, frame[:, -1].copy()
         if not np.isnan(frame[:, gaps]).any(axis=0).all():
             self._say_gap("the samples are constant or infinite on all channels")
@@ -140,6 +147,12 @@ class Screen:
         if (out := self._sound_from > self._n_done).mean() > 0.5:
             self._say_gap("most channels have failed")
             return np.full_like(samples, np.nan)
+        # Most frames are sound, which one product shows.
+        if (
+            not out.any()
+            and np.square(self._misfits @ scaled.astype(np.float32)).mean(axis=1).max() < FAILED**2
+        ):
+            return samples
         predicted, rest = self._predict(scaled, out)
         wild = np.zeros_like(out) if self._keep_noisy else self._wild(rest)
         if wild.any() and not self._is_a_source(np.where(out[:, None], predicted, scaled) / self._scales):

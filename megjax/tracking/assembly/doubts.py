@@ -24,7 +24,7 @@ def doubts(part: DipoleTrack, head: HeadModel, cortex: GreyMatter | None) -> lis
     """Of a part of a track. The `cortex` is the user's source space."""
     places = part.pos.swapaxes(0, 1)[part.firm.T]
     places = places[np.diff(places[:, 0], prepend=np.inf) != 0]
-    # Live, this runs for every block, so the sources are read only where one might be in doubt.
+    # Live, this runs often, so the sources are read only where one might be in doubt.
     if not len(places) or (head.depth(places).min() >= ON_EDGE and cortex is None):
         return []
     sources = [source for source in find_sources(part) if source.firm and source.localised]

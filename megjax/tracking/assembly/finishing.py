@@ -7,11 +7,14 @@ from megjax.results.track import DipoleTrack
 from megjax.tracking.assembly.doubts import doubts, lasting, left_out
 
 
-def finish(sensing: Sensing, part: DipoleTrack, before: DipoleTrack | None = None) -> DipoleTrack:
+def finish(
+    sensing: Sensing, part: DipoleTrack, before: DipoleTrack | None = None, *, looks: bool = True
+) -> DipoleTrack:
     """A part of a track, as the user gets it. Each passes here once, before it is joined or kept.
 
-    `before` is the last part that was finished. Its warnings of this step's making are carried on.
+    `before` is the last part that was finished. Its warnings of this step's making are carried on. Unless it
+    `looks`, it finds no new ones.
     """
-    new = doubts(part, sensing.head, sensing.cortex) + left_out(part)
+    new = doubts(part, sensing.head, sensing.cortex) + left_out(part) if looks else []
     warnings = lasting(before.warnings if before else (), new)
     return replace(part, anatomy=sensing.anatomy, warnings=part.warnings + warnings)

@@ -1,6 +1,7 @@
 """Turning the engine's stretches into tracks."""
 
 import platform
+from functools import cache
 from typing import Any
 
 import jax
@@ -24,6 +25,7 @@ AS_THEY_ARE = (
 )
 
 
+@cache
 def versions() -> dict[str, str]:
     modules = (megjax, jax, mne, np)
     return {"python": platform.python_version()} | {module.__name__: module.__version__ for module in modules}
@@ -41,7 +43,7 @@ def to_track(plan: Plan, stretch: Stretch, trial: int, remarks: Remarks) -> Dipo
         for name, field in rows.posterior._asdict().items()
         if name not in ("moment", "explained")
     }
-    missing = np.isnan(rows.samples[inside]).any(axis=1)
+    missing = np.isnan(measured := rows.samples[inside].T).any(axis=0)
     stride = max(-(-n_blocks // MOST_DRAW_TIMES), 1)
     drawn = np.arange(-stretch.first_block % stride, len(samples) // size, stride)
     middles = np.clip(samples[size // 2 :: size], window.start, window.stop - 1)
@@ -66,17 +68,17 @@ def to_track(plan: Plan, stretch: Stretch, trial: int, remarks: Remarks) -> Dipo
         draw_times=times_of(middles[drawn]),
         draws=draws_of(plan, rows, drawn),
         signal_times=times,
-        measured=prepared.noise.projector @ rows.samples[inside].T,
+        measured=measured - plan.set_aside[0] @ (plan.set_aside[1] @ measured),
         explained=np.where(missing, np.nan, rows.explained[inside].T),
         field_sources=totals.sources,
         fields=totals.fields,
-        whitener=prepared.noise.whitener / np.sqrt(prepared.noise.sample_variance),
+        whitener=plan.result_whitener,
         head_origin=prepared.head.origin,
         head_surface=prepared.head.surface,
         info=prepared.info,
         noise=prepared.noise.description,
         settings=plan.description | ({"skull_ratio": float(np.exp(totals.skull))} if has_eeg else {}),
-        versions=versions(),
+        versions=dict(versions()),
         notes=remarks.notes + set_aside(plan, totals),
         warnings=list(dict.fromkeys(warnings)),
     )

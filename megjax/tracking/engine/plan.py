@@ -1,13 +1,14 @@
 """The tracker's model for one recording: its scene, and its noise and blocks in time."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from megjax.inference.mapping import replicate
-from megjax.models.tracker.layout import FILTER, FULL, QUICK, Layout
+from megjax.models.tracker.layout import FILTER, FILTER_PARTICLES, FULL, QUICK, Layout
 from megjax.models.tracker.model.chance import Chance
 from megjax.models.tracker.reduction.bands import Bands, make_bands
 from megjax.models.tracker.reduction.basis import to_columns
@@ -32,11 +33,7 @@ def smoother_layout(settings: Settings, method: str, n_blocks: int) -> Layout:
 
 def filter_layout(settings: Settings, lag: int = 0) -> Layout:
     """Of a filter that answers within `lag` blocks."""
-    lag = min(lag, LONGEST_LAG)
-    layout = FILTER._replace(
-        window=FILTER.window + lag, lag=lag, n_slots=max(FILTER.n_slots, settings.n_slots + 1)
-    )
-    return layout.with_particles(settings.n_particles)
+    return FILTER._replace(lag=min(lag, LONGEST_LAG), n_slots=max(FILTER.n_slots, settings.n_slots + 1))
 
 
 @dataclass(frozen=True)
@@ -55,6 +52,25 @@ class Plan:
     """Takes fields back, with the projectors applied."""
     description: dict[str, Any]
     """The result's `settings`."""
+
+    @cached_property
+    def whitener(self) -> Float[np.ndarray, "rank channels"]:
+        """A result's, in single precision."""
+        return self.result_whitener.astype(np.float32)
+
+    @cached_property
+    def result_whitener(self) -> Float[np.ndarray, "rank channels"]:
+        """It leaves a sample's noise with variance 1."""
+        return self.prepared.noise.whitener / np.sqrt(self.prepared.noise.sample_variance)
+
+    @cached_property
+    def set_aside(self) -> tuple[Float[np.ndarray, "channels n"], Float[np.ndarray, "n channels"]]:
+        """The factors of what the projectors take from a sample. They are far smaller than their product."""
+        sizes = np.linalg.norm(self.result_whitener, axis=0)
+        sizes = np.where(sizes > 0, sizes, sizes.max())[:, None]
+        taken = sizes * (np.eye(len(sizes)) - self.prepared.noise.projector) / sizes.T
+        left, values, right = np.linalg.svd(taken)
+        return (left * values)[:, values > 1e-9] / sizes, right[values > 1e-9] * sizes.T
 
     @property
     def tracker(self) -> Tracker:
@@ -103,7 +119,9 @@ def make_plan(
         colouring=_colouring(prepared, setup.directions),
         description={
             **settings.describe(),
-            "n_particles": layout.n_particles,
+            "n_particles": (settings.n_particles or FILTER_PARTICLES)
+            if layout.running
+            else layout.n_particles,
             "smooth": layout.lag > 0,
             "lag_s": layout.lag * seconds,
             "block_s": seconds,

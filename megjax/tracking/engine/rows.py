@@ -71,7 +71,7 @@ def goodness_of_fit(plan: Plan, rows: Rows) -> Float[np.ndarray, " samples"]:
     """In %, as in MNE."""
     on, gof = rows.explained.any(axis=1), np.zeros(len(rows.samples))
     samples = rows.samples[on]
-    whitened = np.vstack([samples, samples - rows.explained[on]]) @ plan.prepared.noise.whitener.T
+    whitened = np.vstack([samples, samples - rows.explained[on]], dtype=np.float32) @ plan.whitener.T
     power, left = np.square(whitened).sum(axis=1).reshape(2, -1)
     gof[on] = 100 * np.maximum(1 - left / np.maximum(power, np.finfo(float).tiny), 0) * (power > 0)
     return np.where(np.isnan(rows.samples[:, 0]), np.nan, gof)
@@ -91,13 +91,13 @@ def draws_of(
     points = centres + deviates @ np.linalg.cholesky(posterior.position_cov[at]).mT
     nodes = ((1e3 * points - table.corner) / table.spacing).transpose(2, 0, 1)
     outside = map_coordinates(plan.setup.depth, nodes, order=1, cval=-1) < 0
-    # A draw from outside the head gives way to one from inside.
-    n_inside = N_DRAWS - outside.sum(axis=1, keepdims=True)
-    each, own = np.arange(len(points))[:, None], np.arange(N_DRAWS)
-    order = np.where(
-        outside, outside.argsort(axis=1, kind="stable")[each, own % np.maximum(n_inside, 1)], own
-    )
-    points = np.where(n_inside[..., None] > 0, points[each, order], centres)
+    if outside.any():  # Such a draw gives way to one from inside.
+        n_inside = N_DRAWS - outside.sum(axis=1, keepdims=True)
+        each, own = np.arange(len(points))[:, None], np.arange(N_DRAWS)
+        order = np.where(
+            outside, outside.argsort(axis=1, kind="stable")[each, own % np.maximum(n_inside, 1)], own
+        )
+        points = np.where(n_inside[..., None] > 0, points[each, order], centres)
     p_active, probability = (
         np.asarray(field)[at][:, None] for field in (posterior.p_active, posterior.probability)
     )

@@ -11,18 +11,19 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PyTree, UInt32
+from jaxtyping import Float, PyTree, UInt32
 
 from megjax.arrays import on_host
 from megjax.feedback.progress import ticking
 from megjax.inference.mapping import particles_at_once, replicate, side_by_side
 from megjax.inference.tempering import Executor, Tempered
-from megjax.models.tracker.layout import Layout
-from megjax.models.tracker.model.parameters import Model
+from megjax.models.tracker.layout import GOING_ON, Layout
+from megjax.models.tracker.model.marks import asks_for_more
+from megjax.models.tracker.model.parameters import Configuration, Model
 from megjax.models.tracker.model.scene import Fields, Scene, model_of
 from megjax.models.tracker.sampler.sampling import BRIEF, temper
 from megjax.models.tracker.window import sample_fields
@@ -32,6 +33,16 @@ from megjax.runtime.programs import Program
 TILE = 16  # particles that a core moves at once: they fill its vectors, and stay in its cache
 
 Key = UInt32[np.ndarray, " 2"]
+
+
+class Earlier(NamedTuple):
+    """What a window hands on to later ones."""
+
+    particles: Configuration
+    patterns: Float[np.ndarray, "slots directions"]
+    """Of one particle's sources and nuisances. The other slots have zeros."""
+    is_sampled: bool
+    """If not, the rest only has the right shapes."""
 
 
 def key_of(*numbers: int) -> Key:
@@ -127,30 +138,43 @@ class Runner:
         """Programs with collectives must start in one order on every device."""
         return threads.on_all_cores(work, *items) if self._is_tiled else list(map(work, *items))
 
+    def sharing(self) -> tuple:
+        """The arguments of a `mapper` for one problem's particles."""
+        among = self.devices if self._batch == 1 and len(self.devices) > 1 else None
+        return among, particles_at_once(self.devices)
+
     def sample(
         self,
         scene: Scene,
         layout: Layout,
         keys: Sequence[Key],
         fields: Sequence[Fields],
-        starts: Sequence[Any] | None = None,
+        earlier: Sequence[Earlier | None] = (),
     ) -> list[Tempered]:
-        """A filter's step is too brief for tiles, so it is sampled whole, from its `starts`."""
-        if self._is_tiled and not layout.running:
-            return self._side_by_side(partial(self._in_tiles, scene, layout), keys, fields)
-        among = self.devices if self._batch == 1 and len(self.devices) > 1 else None
-        sharing = among, particles_at_once(self.devices)
-        own, shared = (keys, fields, starts or [None] * len(keys)), (scene, as_arrays(layout.schedule))
-        done = self.map(sample_fields, shared, *own, compiled=True, sizes=layout.sizes, sharing=sharing)
+        """A CPU goes on from any `earlier` particles that leave nothing of these fields to explain."""
+        if self._is_tiled:
+            return self._side_by_side(
+                partial(self._in_tiles, scene, layout), keys, fields, earlier or [None] * len(keys)
+            )
+        shared, sizes = (scene, as_arrays(layout.schedule)), layout.sizes
+        done = self.map(
+            sample_fields, shared, keys, fields, compiled=True, sizes=sizes, sharing=self.sharing()
+        )
         self.progress(len(keys))
         return done
 
-    def _in_tiles(self, scene: Scene, layout: Layout, key: Any, fields: Fields) -> Tempered:
+    def _in_tiles(
+        self, scene: Scene, layout: Layout, key: Any, fields: Fields, earlier: Earlier | None
+    ) -> Tempered:
         model, values = in_numpy(model_of, scene, fields), as_arrays(fields.values)
         rest = replicate(model._replace(head=None, prior=None), self.devices)
         tiles = _Tiles(self, rest._replace(head=scene.head, prior=scene.prior))
         with on_host():
-            done = temper(key, model, values, layout.n_particles, layout.schedule, None, tiles)
+            if earlier is None or not earlier.is_sampled or asks_for_more(model, values, earlier.patterns):
+                done = temper(key, model, values, layout.n_particles, layout.schedule, None, tiles)
+            else:
+                done = temper(key, model, values, layout.n_particles, GOING_ON, earlier.particles, tiles)
+                done = done._replace(log_evidences=np.nan * done.log_evidences)
         tiles.report(1)
         return as_arrays(done)
 

@@ -12,7 +12,7 @@ That of responses is broad in log T. A course is a response with the odds λ₁(
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from megjax.arrays import einsum, matmul, xp
 from megjax.inference.model import Scalar
@@ -38,23 +38,27 @@ def no_chance(real: np.dtype) -> Chance:
     return Chance(*(xp.asarray(value, real) for value in (0, 1, 1)))
 
 
-def loudness(
-    head: Head, background: Background, fields: Float[Array, "basis directions"]
-) -> Float[Array, " basis"]:
-    """The power that the best dipole or pair explains, over the noise of its own pattern and frequencies."""
+def loudest(
+    head: Head, background: Background, fields: Float[Array, "basis directions"], *, nuisances: bool = False
+) -> tuple[Float[Array, " basis"], Float[Array, " basis"], Int[Array, " basis"]]:
+    """The power that the best dipole or pair explains, over the noise of its own pattern and frequencies.
+
+    Also that noise, and its row of the head's grid. With `nuisances`, it may be one of those patterns.
+    """
     grid, n = head.grid, len(head.grid.fields)
     matches = matmul(fields[:, :n], grid.fields).reshape(len(fields), 3, -1)
-    powers = sum(matches[:, k] ** 2 for k in range(3)) * (grid.pattern < 0)
+    powers = sum(matches[:, k] ** 2 for k in range(3)) * ((grid.pattern < 0) | nuisances)
     best = xp.argmax(powers, axis=1)
     weights = xp.take_along_axis(matches, best[:, None, None], axis=2)[..., 0]
     patterns = einsum("dkj,jk->jd", grid.fields.reshape(n, 3, -1)[..., best], weights)
     by_band = xp.sum(matmul(patterns, background.excess[:, :n, :n]) * patterns, axis=2)
     excess = ratio(xp.sum(by_band.T * background.shares, axis=1), xp.sum(patterns**2, axis=1))
-    return xp.max(powers, axis=1) / xp.maximum(1 + excess, 1)
+    noise = xp.maximum(1 + excess, 1)
+    return xp.max(powers, axis=1) / noise, noise, best
 
 
 def fit_chance(of_nulls: Float[Array, "nulls basis"], doubt: float | Scalar, tail: float | Scalar) -> Chance:
-    """From the `loudness` of nulls, by their peaks over a threshold.
+    """From the `loudest` of nulls, by their peaks over a threshold.
 
     The nulls were made with the noise's estimated level. `doubt` is the relative variance of that estimate.
     Loudness is a power, and a course gathers any excess of noise from all its columns, so that counts twice.
@@ -72,7 +76,7 @@ def fit_chance(of_nulls: Float[Array, "nulls basis"], doubt: float | Scalar, tai
 def log_odds_of_response(
     chance: Chance, density: Scalar, loud: Float[Array, " basis"]
 ) -> Float[Array, " basis"]:
-    """For courses of this `loudness`. A window has responses with this `density` in log T."""
+    """For courses of this loudness. A window has responses with this `density` in log T."""
     excess = xp.maximum(chance.tail * ratio(loud - chance.level, chance.spread), -0.999)
     odds = ratio(density * chance.spread, xp.maximum(loud, chance.level))
     return xp.where(chance.level > 0, xp.log(odds) + (1 + 1 / chance.tail) * xp.log1p(excess), xp.inf)

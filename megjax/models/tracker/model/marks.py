@@ -1,21 +1,42 @@
 """Which basis functions are responses, and so which dipoles are sources."""
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from megjax.arrays import xp
-from megjax.models.tracker.model.chance import Chance, log_odds_of_response, loudness
+from megjax.arrays import matmul, xp
+from megjax.inference.model import Scalar
+from megjax.models.tracker.algebra import invert_positive
+from megjax.models.tracker.model.beliefs import Beliefs
+from megjax.models.tracker.model.chance import Chance, log_odds_of_response, loudest
 from megjax.models.tracker.model.parameters import LEAST_POWER, SIZES, Model
+from megjax.models.tracker.model.prior import Prior
+
+
+def density_of_responses(beliefs: Beliefs, prior: Prior) -> Scalar:
+    """In the log of their loudness. They are as many as sources, and vary as much in size."""
+    rate = xp.maximum(beliefs.rate + xp.sum(prior.places.required), beliefs.fewest)
+    return rate.astype(prior.log_rate.dtype) / SIZES[1] / (2 * np.pi) ** 0.5
 
 
 def log_odds_of_responses(model: Model, fields: Float[Array, "basis directions"]) -> Float[Array, " basis"]:
-    """That each basis function is a response. Those are as many as sources, and vary as much in size."""
+    """That each basis function is a response."""
     beliefs, chance = model.beliefs, Chance(model.ongoing, model.ongoing_spread, model.ongoing_tail)
-    rate = xp.maximum(beliefs.rate + xp.sum(model.prior.places.required), beliefs.fewest).astype(fields.dtype)
-    loud = loudness(model.head, model.background, fields) / xp.asarray(1 + beliefs.noise_doubt, fields.dtype)
-    return xp.where(
-        model.used, log_odds_of_response(chance, rate / SIZES[1] / (2 * np.pi) ** 0.5, loud), -xp.inf
+    loud = loudest(model.head, model.background, fields)[0] / xp.asarray(
+        1 + beliefs.noise_doubt, fields.dtype
     )
+    log_odds = log_odds_of_response(chance, density_of_responses(beliefs, model.prior), loud)
+    return xp.where(model.used, log_odds, -xp.inf)
+
+
+def asks_for_more(
+    model: Model, fields: Float[Array, "basis directions"], patterns: Float[Array, "n directions"]
+) -> Bool[Array, ""]:
+    """Whether these patterns leave a dipole that is louder than misfit, and may well be more than chance."""
+    gram = matmul(patterns, patterns.T)
+    ridge = (1e-4 * xp.trace(gram) + 1e-9) * np.eye(len(gram), dtype=gram.dtype)
+    rest = fields - matmul(matmul(matmul(fields, patterns.T), invert_positive(gram + ridge)[0]), patterns)
+    is_loud = loudest(model.head, model.background, rest)[0] > model.least_misfit + model.ongoing
+    return xp.any(is_loud & (log_odds_of_responses(model, rest) > -1))
 
 
 def standing_out(model: Model, powers: Float[Array, "*batch basis"]) -> Float[Array, "*batch basis"]:

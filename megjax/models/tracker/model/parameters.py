@@ -140,10 +140,15 @@ def make_model(
     return assemble(head, with_counts(prior, beliefs), powers, beliefs, background, no_chance(counts.dtype))
 
 
-def _misfits(head: Head, beliefs: Beliefs, powers: Float[Array, " basis"]) -> dict[str, Any]:
+def least_misfit(head: Head, beliefs: Beliefs, powers: Float[Array, " basis"]) -> Float[Array, " basis"]:
+    """Its usual least power, in time courses whose signals have these."""
     clutter = beliefs.clutter * beliefs.misfit**2 * xp.max(powers)
+    return (own_misfit(head, beliefs, powers) + clutter + 1).astype(powers.dtype)
+
+
+def _misfits(head: Head, beliefs: Beliefs, powers: Float[Array, " basis"]) -> dict[str, Any]:
     return {
-        "least_misfit": (own_misfit(head, beliefs, powers) + clutter + 1).astype(powers.dtype),
+        "least_misfit": least_misfit(head, beliefs, powers),
         "extent": xp.asarray(beliefs.extent * beliefs.misfit, powers.dtype),
     }
 

@@ -39,6 +39,8 @@ class Timing(NamedTuple):
     """Within a block, a mean's variance falls as this power of its samples: 1 if white, 0 if slow."""
     modes: Float[Array, "paces blocks modes"]
     """mm. Along each axis a path is their sum, with standard normal weights."""
+    paces: Float[Array, " paces"]
+    """mm along each axis: the typical step in a block, at each."""
 
 
 def make_timing(
@@ -86,6 +88,7 @@ def make_timing(
         np.asarray(sample_variance),
         np.asarray(np.clip(whiteness, 0, 1)),
         _modes(n_blocks, speed, diffusion),
+        np.array([SLOW_GLIDE * speed, speed, diffusion]),
     )
     return Timing._make(arrays)
 

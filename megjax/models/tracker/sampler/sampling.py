@@ -15,7 +15,9 @@ from megjax.inference.mapping import Mapper
 from megjax.inference.model import Index, Scalar
 from megjax.inference.tempering import Executor, Schedule, Tempered, Tempering, run_tempering
 from megjax.models.tracker.algebra import one_of
+from megjax.models.tracker.model.beliefs import Beliefs
 from megjax.models.tracker.model.density import field_of, sample_prior, tempered_likelihood
+from megjax.models.tracker.model.head import Head
 from megjax.models.tracker.model.marks import log_odds_of_responses, log_odds_of_source, standing_out
 from megjax.models.tracker.model.parameters import Configuration, Model, counted, variances
 from megjax.models.tracker.model.patterns import patterns_of
@@ -61,13 +63,15 @@ def _disagreement(model: Model, fields: Float[Array, "basis directions"], draws:
     probed = slice(None), slice(None, None, -(-own.kind[..., 0].size // N_PROBED))
     probes = own.position[probed].reshape(-1, 3)
     squares = sum((own.position[..., k, None] - probes[:, k]) ** 2 for k in range(3))
-    shares = xp.mean(xp.max(chances[..., None] * (squares < reach(model) ** 2), axis=2), axis=1)
+    shares = xp.mean(
+        xp.max(chances[..., None] * (squares < reach(model.head, model.beliefs) ** 2), axis=2), axis=1
+    )
     return xp.max(xp.ptp(shares, axis=0)) / AGREEMENT
 
 
-def reach(model: Model) -> Scalar:
+def reach(head: Head, beliefs: Beliefs) -> Scalar:
     """mm, within which dipoles of different draws are about the same."""
-    return 1.5 * model.beliefs.width * model.head.blur
+    return 1.5 * beliefs.width * head.blur
 
 
 def _first_power(model: Model, fields: Float[Array, "basis directions"]) -> Scalar:

@@ -13,6 +13,18 @@ BY_CHANCE = 4.0  # how far noise lifts the greatest of a window's powers
 SURE = 30.0  # log odds that stand for certainty
 
 
+def next_odds(
+    beliefs: Beliefs, log_odds: Float[Array, "*batch"], *, backward: Bool[Array, "*batch"] | bool = False
+) -> Array:
+    """Of on over off in the next block. `backward`, they are the likelihood ratio of the block before."""
+    born, ends = (
+        xp.log(xp.clip(p, 1e-9, 0.5)).astype(log_odds.dtype) for p in (beliefs.p_birth, beliefs.p_end)
+    )
+    into_on, into_off = xp.where(backward, ends, born), xp.where(backward, born, ends)
+    stays_off, stays_on = xp.log1p(-xp.exp(born)), xp.log1p(-xp.exp(ends))
+    return xp.logaddexp(log_odds + stays_on, into_on) - xp.logaddexp(log_odds + into_off, stays_off)
+
+
 def forward_backward(
     beliefs: Beliefs, log_odds: Float[Array, "blocks sources"]
 ) -> Float[Array, "blocks sources"]:
@@ -20,18 +32,35 @@ def forward_backward(
     born, ends = (
         xp.log(xp.clip(p, 1e-9, 0.5)).astype(log_odds.dtype) for p in (beliefs.p_birth, beliefs.p_end)
     )
-    stays_off, stays_on = xp.log1p(-xp.exp(born)), xp.log1p(-xp.exp(ends))
-    into_on, into_off = xp.stack([born, ends])[:, None], xp.stack([ends, born])[:, None]
 
     def step(carried: Array, seen: Array) -> tuple[Array, Array]:
-        odds = carried + seen
-        return xp.logaddexp(odds + stays_on, into_on) - xp.logaddexp(odds + into_off, stays_off), carried
+        return next_odds(beliefs, carried + seen, backward=np.array([[False], [True]])), carried  # type: ignore[arg-type]
 
     both_ways = xp.stack([log_odds, log_odds[::-1]], axis=1)
     _, messages = scan(
         step, put(xp.zeros_like(both_ways[0]), 0, xp.full(log_odds.shape[1], born - ends)), both_ways
     )
     return messages[:, 0] + log_odds + messages[::-1, 1]
+
+
+def block_odds(
+    scores: Float[Array, "blocks cosines sources"],
+    freedom: Float[Array, "blocks sources"],
+    gains: Float[Array, "cosines sources"],
+    noise: Float[Array, " cosines"],
+    present: Bool[Array, "blocks cosines"],
+) -> Float[Array, "blocks sources"]:
+    """Each block's log likelihood ratio of on over off, from its moments' χ². `gains` are their usual excess.
+
+    `noise` is a column's variance, over that which a steady signal meets. Slow noise has less, since it is
+    shared with the neighbouring blocks. So a block's evidence counts by that share.
+    """
+    noise, gains = xp.clip(noise, 1e-3, 1)[:, None], gains + 1e-3
+    peak = xp.sum(gains, axis=0)
+    levels = xp.maximum(np.array(LEVELS, gains.dtype)[:, None] * peak, xp.clip(peak, 1, WEAKEST_GAIN))
+    gains = (levels[:, None] * gains / peak)[:, None]
+    terms = scores / noise * gains / (1 + gains) - freedom[:, None] * xp.log1p(gains) * present[..., None]
+    return logsumexp(0.5 * xp.sum(noise * terms, axis=2), axis=0) - float(np.log(len(LEVELS)))
 
 
 def find_activity(
@@ -42,24 +71,17 @@ def find_activity(
     noise: Float[Array, " cosines"],
     present: Bool[Array, "blocks cosines"],
 ) -> Float[Array, "blocks sources"]:
-    """The probability that each source is on, given that it exists. `priors` are the moments' precisions.
-
-    `noise` is a column's variance, over that which a steady signal meets. Slow noise has less, since it is
-    shared with the neighbouring blocks. So a block's evidence counts by that share.
-    """
-    noise = xp.clip(noise, 1e-3, 1)[:, None]
+    """The probability that each source is on, given that it exists. `priors` are the moments' precisions."""
     moments = moments[..., None, :]
-    scores = xp.sum(times(moments, invert_positive(covs)[0][:, None]) * moments, axis=(3, 4)) / noise
-    freedom = xp.clip(3 - xp.sum(priors * covs, axis=(2, 3)), 1, 3)[:, None]
-
-    gains = xp.maximum(xp.max(0.5 * (scores + smoothed(scores, 1)) - freedom, axis=0) - BY_CHANCE, 0) + 1e-3
-    peak = xp.sum(gains, axis=0)
-    levels = xp.maximum(np.array(LEVELS, covs.dtype)[:, None] * peak, xp.clip(peak, 1, WEAKEST_GAIN))
-    gains = (levels[:, None] * gains / peak)[:, None]
-    terms = scores * gains / (1 + gains) - freedom * xp.log1p(gains) * present[..., None]
-    log_odds = logsumexp(0.5 * xp.sum(noise * terms, axis=2), axis=0) - float(np.log(len(LEVELS)))
+    scores = xp.sum(times(moments, invert_positive(covs)[0][:, None]) * moments, axis=(3, 4))
+    freedom, heard = (
+        xp.clip(3 - xp.sum(priors * covs, axis=(2, 3)), 1, 3),
+        scores / xp.clip(noise, 1e-3, 1)[:, None],
+    )
+    gains = xp.maximum(xp.max(0.5 * (heard + smoothed(heard, 1)) - freedom[:, None], axis=0) - BY_CHANCE, 0)
+    log_odds = block_odds(scores, freedom, gains, noise, present)
     # Given that it exists, it is on at some time.
-    strength = xp.sum(noise * scores, axis=1)
+    strength = xp.sum(scores, axis=1)
     likeliest = xp.argmax(xp.where(present[:, :1], strength + smoothed(strength, 1), -1), axis=0)
     log_odds += SURE * (xp.arange(len(covs))[:, None] == likeliest)
     return sigmoid(forward_backward(beliefs, xp.minimum(log_odds, SURE)))

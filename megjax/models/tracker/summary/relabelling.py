@@ -47,7 +47,9 @@ def _start(model: Model, dipoles: Dipoles, labels: Int[Array, " members"]) -> Ma
     places, shares, weights, own = dipoles
     probed, seen = (slice(None, None, -(-len(own) // most)) for most in (N_PROBED, 8 * N_PROBED))
     probes, kinds = places[probed].reshape(-1, 3), shares[probed].reshape(-1, shares.shape[-1])
-    kernel = xp.exp(-4.5 * squared_distances(probes, places[seen].reshape(-1, 3)) / reach(model) ** 2)
+    kernel = xp.exp(
+        -4.5 * squared_distances(probes, places[seen].reshape(-1, 3)) / reach(model.head, model.beliefs) ** 2
+    )
     kernel *= matmul(kinds, shares[seen].reshape(-1, shares.shape[-1]).T)
 
     def take(free: Bool[Array, "draws slots"], label: Index) -> tuple[Array, Array]:
@@ -55,7 +57,7 @@ def _start(model: Model, dipoles: Dipoles, labels: Int[Array, " members"]) -> Ma
         peak = xp.argmax(matmul(kernel, (eligible * weights)[seen].ravel()) * eligible[probed].ravel())
         squares = xp.where(eligible, xp.sum((places - probes[peak]) ** 2, axis=2), xp.inf)
         taken = np.arange(own.shape[1]) == xp.argmin(squares, axis=1, keepdims=True)
-        taken &= squares < reach(model) ** 2
+        taken &= squares < reach(model.head, model.beliefs) ** 2
         return free & ~taken, taken
 
     return scan(take, weights > 0, labels)[1].swapaxes(0, 1)

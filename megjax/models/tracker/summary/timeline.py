@@ -62,7 +62,7 @@ def _company(
     return _with_nuisances(sources, usual), xp.pad(beside, ((0, len(sources.nuisances)), (0, 0)))
 
 
-def _in_region(head: Head, places: Places, label: Index, points: Float[Array, "n 3"]) -> Bool[Array, " n"]:
+def in_region(head: Head, places: Places, label: Index, points: Float[Array, "n 3"]) -> Bool[Array, " n"]:
     """Whether these lie where the source with this label may."""
     kind = xp.where(label > 0, FIRST_NAMED + (label - 1) // 2, SINGLE)
     own, twins = is_allowed(head, places, kind, xp.vstack([points, mirrored(head, points)])).reshape(2, -1)
@@ -94,7 +94,7 @@ def follow_sources(
         # Where no block can place the source, rounding may leave the fit no solution. It then stands still.
         path = select(xp.isfinite(path.log_odds_moving + xp.sum(path.cov)), path, at_rest)
         moves = (path.log_odds_moving >= PROBABLY_MOVING) | beliefs.must_move
-        kept = moves & _in_region(head, prior.places, sources.label[index], path.places)[:, None]
+        kept = moves & in_region(head, prior.places, sources.label[index], path.places)[:, None]
         path = path._replace(places=xp.where(kept, path.places, at_rest.places), cov=path.cov * moves)
         paths = jax.tree.map(lambda every, new: put(every, index, new), carry[0], path)
         return paths, put(carry[1], index, look_up(head, path.places, sources.skull)[:, 0], axis=1)

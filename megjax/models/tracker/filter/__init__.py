@@ -1,0 +1,1 @@
+"""Sources that move, carried from block to block by particles."""
