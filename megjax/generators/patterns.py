@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy.ndimage import maximum_filter1d
 
 from megjax.generators import screening
-from megjax.generators.scanning import Fit
+from megjax.generators.scanning import Fit, Place
 from megjax.generators.screening import SEPARATION, SPAN, Screen
 from megjax.generators.stream import Chunk, Stream, convolved
 from megjax.models.timeseries import noise_level, spread
@@ -44,6 +44,7 @@ class Event(NamedTuple):
     step: float
     strength: float
     """Signed, in standard deviations of the background."""
+    place: Place = Place(np.zeros(3), 0.0)
 
 
 class Series(NamedTuple):
@@ -51,6 +52,14 @@ class Series(NamedTuple):
 
     steps: Float[np.ndarray, " events"]
     strengths: Float[np.ndarray, " events"]
+    offsets: Float[np.ndarray, "events 3"]
+    """Of each one's own dipole. The next is its share of the whitened field."""
+    shares: Float[np.ndarray, " events"]
+
+
+def series_of(events: Sequence[Event]) -> Series:
+    rows = sorted(((event.step, event.strength, *event.place) for event in events), key=lambda row: row[0])
+    return Series._make(map(np.array, zip(*rows, strict=True)))
 
 
 def mean_event(screen: Screen, steps: np.ndarray, signs: np.ndarray | int = 1) -> MeanEvent:
@@ -139,5 +148,6 @@ class Matcher:
             known = self._fields[sorted(near)].T
             rest = fields[:, step] - known @ np.linalg.lstsq(known, fields[:, step])[0]
             if chunk.own[step] and rest @ rest < allowed + UNEXPLAINED * event.strength**2:
-                kept.append(event._replace(step=chunk.first + event.step))
+                place = self._screen.scanner.place(fields[:, step])
+                kept.append(event._replace(step=chunk.first + event.step, place=place))
         return kept

@@ -44,6 +44,12 @@ class Fit(NamedTuple):
     """The part of the whitened field that the dipole explains."""
 
 
+class Place(NamedTuple):
+    offset: Float[np.ndarray, "3"]
+    """m from the head's centre."""
+    share: float
+
+
 class Scanner:
     """Scans fields that `whitener` has taken from the channels to directions of unit noise."""
 
@@ -77,12 +83,25 @@ class Scanner:
         for field, node in zip(fields, nodes, strict=True):
             yield self._coarse_bases[node] @ field @ self._coarse_bases[node]
 
-    def fit(self, field: Float[np.ndarray, " directions"]) -> Fit:
+    def _near_best(
+        self, field: Float[np.ndarray, " directions"]
+    ) -> tuple[Int[np.ndarray, "nodes 3"], Fields]:
         grid, near = self._grid, np.argwhere(np.ones([2 * REACH + 1] * 3)) - REACH
         nodes = self._coarse[next(self._powers(field[None])).argmax()] + near
         nodes = np.clip(nodes, 0, np.array(grid.depths.shape) - 1)
         nodes = nodes[grid.depths[tuple(nodes.T)] > 0]
-        bases = self._bases(nodes)
+        return nodes, self._bases(nodes)
+
+    def place(self, field: Float[np.ndarray, " directions"]) -> Place:
+        """Between the nodes: their mean, by their likelihood in noise as large as the best one leaves."""
+        nodes, bases = self._near_best(field)
+        powers, whole = explained_power(bases, field[:, None])[:, 0], field @ field
+        weights = np.exp((powers - powers.max()) / 2 / max((whole - powers.max()) / len(field), 1))
+        places = self._grid.places[tuple(nodes.T)] - self._grid.origin
+        return Place(np.average(places, axis=0, weights=weights), powers.max() / whole)
+
+    def fit(self, field: Float[np.ndarray, " directions"]) -> Fit:
+        grid, (nodes, bases) = self._grid, self._near_best(field)
         best = explained_power(bases, field[:, None]).argmax()
         node = tuple(nodes[best])
         return Fit(grid.places[node] - grid.origin, grid.depths[node], bases[best] @ field @ bases[best])

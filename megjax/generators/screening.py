@@ -31,6 +31,7 @@ DEEPEST_TROUGH = 0.05  # of the noise in that band. A filter that trusts less no
 LEARNING_CHUNKS = 8
 SHORTEST = 2.0  # s of good data, under which the noise cannot be learnt
 N_FOLDS = 5
+EMPTIED = 0.02  # of the median direction's variance. Sensors' own noise is louder in every one.
 FAINT = 3.5  # standard deviations: all that is left of frequent events while they count as noise
 ROUNDS = 4.5, 4.5, 5.0  # the same, over the level of its own field, from which an event is taken out
 KEPT = 1.5  # the same, to which it is cut down
@@ -95,6 +96,8 @@ def _covariance(
         vectors = np.linalg.eigh(total - held_out)[1]
         variances += np.sum(vectors * (held_out @ vectors), axis=0) / samples.shape[1]
     variances, vectors = isotonic_regression(variances).x, root @ np.linalg.eigh(total)[1]
+    # What cleaning has emptied says nothing of an event, so it counts as the loudest noise does.
+    variances = np.where(variances < EMPTIED * np.median(variances), variances[-1], variances)
     return vectors * np.maximum(variances, 1e-6 * variances[-1] + np.finfo(np.float32).tiny) @ vectors.T
 
 

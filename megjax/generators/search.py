@@ -1,18 +1,18 @@
-"""The steps of the search: learn the background, screen, group, match, and set artefacts aside."""
+"""The steps of the search: learn the background, screen, group, match, and say what each series is like."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from megjax.generators.artefacts import Artefact, artefact_in, as_noise
 from megjax.generators.grouping import group_events
-from megjax.generators.patterns import Matcher, Series, mean_event, pattern_of
+from megjax.generators.kinds import as_noise, kind_of, width_of
+from megjax.generators.patterns import Event, Matcher, Series, mean_event, pattern_of, series_of
 from megjax.generators.scanning import Grid
-from megjax.generators.screening import learn_screen
+from megjax.generators.screening import Screen, learn_screen
 from megjax.generators.stream import Chunk, Stream
+from megjax.models.verdict import Kind
 
 FEWEST_EVENTS = 3
 
@@ -20,13 +20,23 @@ Progress = Callable[[Iterable[Chunk], str], Iterable[Chunk]]
 """Wraps a pass over the chunks, given what it is for, as `tqdm` does."""
 
 
+class Described(NamedTuple):
+    series: Series
+    kind: Kind
+    width: float
+    """s, of the mean event at half its height."""
+
+
 class Found(NamedTuple):
-    series: list[Series]
-    """The events of each pattern in the brain."""
-    artefacts: dict[Artefact, list[float]]
-    """The steps of the events that were set aside."""
+    patterns: list[Described]
     seconds: float
     """That were searched."""
+
+
+def _described(screen: Screen, events: list[Event]) -> Described:
+    series = series_of(events)
+    mean = mean_event(screen, series.steps, np.sign(series.strengths))
+    return Described(series, kind_of(screen, mean, series), width_of(screen, mean))
 
 
 def find_series(stream: Stream, grid: Grid, progress: Progress = lambda chunks, _: chunks) -> Found | None:
@@ -37,29 +47,23 @@ def find_series(stream: Stream, grid: Grid, progress: Progress = lambda chunks, 
     for chunk in progress(stream.chunks(), "Screening for events"):
         candidates += screen.candidates(chunk)
         seconds += chunk.own.sum() / stream.rate
-    found = Found([], defaultdict(list), seconds)
-    means, sharpened = [], screen
+    fields, patterns, means, sharpened = dict(candidates), [], [], screen
     for group in group_events(screen, candidates, seconds):
-        mean = mean_event(screen, group.steps)
-        artefact = artefact_in(screen, mean, group.steps)
-        # A rhythm is in the brain, so a spike may share its field. It stays, to claim its own bursts.
-        if artefact is None or artefact is Artefact.RHYTHM:
+        own = [
+            Event(0, step, fields[step] @ group.field, screen.scanner.place(fields[step]))
+            for step in group.steps
+        ]
+        first, mean = _described(screen, own), mean_event(screen, group.steps)
+        # A spike may share the field of anything in the brain, which is matched so that it claims its own.
+        if first.kind.is_in_brain:
             means.append(mean)
         else:
-            found.artefacts[artefact] += group.steps.tolist()
+            patterns.append(first)
             sharpened = replace(sharpened, cov=sharpened.cov + as_noise(screen, mean))
-    if not means:
-        return found
-    matcher = Matcher(sharpened, [pattern_of(sharpened, mean) for mean in means])
-    chunks = progress(stream.chunks(), "Matching patterns")
-    events = [event for chunk in chunks for event in matcher.events(chunk)]
-    for index in range(len(means)):
-        own = sorted((event.step, event.strength) for event in events if event.pattern == index)
-        if len(own) >= FEWEST_EVENTS:
-            series = Series._make(np.transpose(own))
-            mean = mean_event(screen, series.steps, np.sign(series.strengths))
-            if artefact := artefact_in(screen, mean, series.steps):
-                found.artefacts[artefact] += series.steps.tolist()
-            else:
-                found.series.append(series)
-    return found
+    if means:
+        matcher = Matcher(sharpened, [pattern_of(sharpened, mean) for mean in means])
+        chunks = progress(stream.chunks(), "Matching patterns")
+        events = [event for chunk in chunks for event in matcher.events(chunk)]
+        matched = ([event for event in events if event.pattern == index] for index in range(len(means)))
+        patterns += [_described(screen, own) for own in matched if own]
+    return Found([each for each in patterns if len(each.series.steps) >= FEWEST_EVENTS], seconds)

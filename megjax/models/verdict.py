@@ -1,4 +1,6 @@
-"""What firm means. It imports nothing, so that a result can be read without JAX."""
+"""What firm means, and the words of other verdicts. A result can read them without JAX."""
+
+from enum import StrEnum
 
 LISTED = 0.2  # the probability from which an average's source has a row
 FIRM_PROBABILITY = 0.95
@@ -16,6 +18,28 @@ INSTEAD = {
     OR_TWO: "the data also fit two sources instead of this one",
     OR_ONE: "the data also fit one source instead of two",
 }
+
+
+class Kind(StrEnum):
+    """What a generator's events are like, in the order in which they are listed. A file keeps the rank."""
+
+    SHARP = "sharp"
+    FAINT = "faint"
+    SLOW = "slow"
+    RHYTHM = "rhythm"
+    NO_DIPOLE = "no dipole"
+    MUSCLE = "muscle"
+    EYES = "eyes"
+    HEART = "heart"
+    CHANNEL = "one channel"
+
+    @property
+    def rank(self) -> int:
+        return list(Kind).index(self)
+
+    @property
+    def is_in_brain(self) -> bool:
+        return self.rank <= Kind.RHYTHM.rank
 
 
 def reasons_against(probability: float, radius: float, alternative: int) -> str:

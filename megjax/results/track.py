@@ -252,7 +252,7 @@ class DipoleTrack(Fields):
         return methods.methods_text(self)
 
     def generators(self) -> pd.DataFrame:
-        """One row for each place that fires again and again in a `Raw`, the busiest first. In mm, s and nAm.
+        """One row for each place that fires again and again in a `Raw`, with its `kind`. The sharp come first.
 
         It is empty for any other recording. docs/generators.md lists the columns.
 
@@ -265,10 +265,26 @@ class DipoleTrack(Fields):
 
         return pd.DataFrame(generators.generator_columns(self))
 
+    def events(self) -> pd.DataFrame:
+        """One row for each event of each generator, with that event's own dipole. In mm, s and nAm.
+
+        Returns
+        -------
+        pandas.DataFrame
+            In order of time, and in the head frame. docs/generators.md lists the columns.
+
+        Examples
+        --------
+        >>> track.events().query("kind == 'sharp'")
+        """
+        import pandas as pd
+
+        return pd.DataFrame(generators.event_columns(self))
+
     def to_annotations(self) -> mne.Annotations:
         """The peak of each generator's events, as "generator 1" and so on, for ``raw.set_annotations``.
 
-        Each has its ``strength`` and ``amplitude_nAm`` among its ``extras``.
+        Each has its ``kind``, ``strength`` and ``amplitude_nAm`` among its ``extras``.
 
         Returns
         -------

@@ -142,8 +142,7 @@ def track_dipoles(
     options = Options.among(call.arguments)
     with log_level(verbose), one_blas_thread():
         request = open_request(inst, options)
-        plan = request.plan()
-        recurrence = request.generators(plan.prepared)
+        recurrence, plan = request.search_and_plan()
         (track,) = track_trials(plan, [0], request.remarks)
         request.remarks.warn(*track.warnings)
         return replace(track, recurrence=recurrence, call=call)

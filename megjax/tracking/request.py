@@ -1,5 +1,6 @@
 """From a recording and the options to a plan: the one way in, for memory and for disk."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from megjax.feedback.problems import InputError, Remarks
 from megjax.feedback.progress import ticking
 from megjax.files import Instance, PathLike
+from megjax.models.verdict import Kind
 from megjax.recordings.head.sensing import Sensing
 from megjax.recordings.inputs.baseline import baseline_samples
 from megjax.recordings.inputs.inspection import inspect
@@ -63,7 +65,25 @@ class Request:
         }
 
     def plan(self, *, will_sample: bool = True) -> Plan:
-        prepared, settings = self.prepare(will_sample=will_sample), self.settings
+        return self._plan(self.prepare(will_sample=will_sample), ())
+
+    def search_and_plan(self) -> tuple[dict[str, np.ndarray], Plan]:
+        """The result's `recurrence`, and a plan in which its sharp events do not count as background."""
+        prepared, recording = self.prepare(), self.recording
+        if "generators" in self.options.skipped:
+            return {}, self._plan(prepared, ())
+        found = find_generators(recording, self.window, prepared, self.settings, self.remarks)
+        times = (
+            found["event_time"][found["kind"][found["event_generator"]] == Kind.SHARP.rank]
+            if "kind" in found
+            else ()
+        )
+        return found, self._plan(
+            prepared, [round((time - recording.first_time) * recording.info["sfreq"]) for time in times]
+        )
+
+    def _plan(self, prepared: Prepared, events: Sequence[int]) -> Plan:
+        settings = self.settings
         size = (
             self.block_size(prepared) if self.method == "smc" else settings.block_size(prepared.info["sfreq"])
         )
@@ -72,13 +92,7 @@ class Request:
             layout = smoother_layout(settings, self.method, blocks.n_blocks)
         else:
             layout = filter_layout(settings)
-        return make_plan(prepared, settings, layout, blocks, **self.facts(self.recording))
-
-    def generators(self, prepared: Prepared) -> dict[str, np.ndarray]:
-        """The result's `recurrence`."""
-        if "generators" in self.options.skipped:
-            return {}
-        return find_generators(self.recording, self.window, prepared, self.settings, self.remarks)
+        return make_plan(prepared, settings, layout, blocks, events=events, **self.facts(self.recording))
 
 
 @ticking("Reading")

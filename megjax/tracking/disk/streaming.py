@@ -91,9 +91,9 @@ def track_file(file: Path, options: Options, workspace: Workspace) -> Path:
     """Track, and write the track, its tables, volume and waveforms. Returns the folder that holds them."""
     request = open_request(file, options, in_memory=False)
     workspace.check(_identity(request))
-    engine = Engine(plan := request.plan(), [0])
+    recurrence, plan = request.search_and_plan()
+    engine = Engine(plan, [0])
     engine.resume(workspace.begin(engine.checkpoint))
-    recurrence = request.generators(plan.prepared)
     shown = next(iter(deque(_merged(workspace), maxlen=1)), None)
     for stretch in stretches(plan, engine):
         chunk = finish(request.sensing, to_track(plan, stretch, 0, request.remarks), shown)

@@ -37,6 +37,7 @@ RESULTS = (
     places.VOLUME,
     "dipole-[0-9].dip",
     generators.TABLE,
+    generators.EVENTS,
     generators.ANNOTATIONS,
     *waveforms.FILE_NAMES.values(),
     "waveforms_raw-[0-9]*.fif",

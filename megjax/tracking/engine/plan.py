@@ -1,5 +1,6 @@
 """The tracker's model for one recording: its scene, and its noise and blocks in time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -7,9 +8,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from megjax.generators.screening import SPAN
 from megjax.inference.mapping import replicate
+from megjax.models.timeseries import spread
 from megjax.models.tracker.layout import FILTER, FILTER_PARTICLES, FULL, QUICK, Layout
-from megjax.models.tracker.model.chance import Chance
+from megjax.models.tracker.model.chance import N_NULLS, Chance
 from megjax.models.tracker.reduction.bands import Bands, make_bands
 from megjax.models.tracker.reduction.basis import to_columns
 from megjax.models.tracker.reduction.timing import Timing, make_timing
@@ -78,11 +81,19 @@ class Plan:
 
 
 def make_plan(
-    prepared: Prepared, settings: Settings, layout: Layout, blocks: Blocks, *, n_copies: int = 1, **facts: Any
+    prepared: Prepared,
+    settings: Settings,
+    layout: Layout,
+    blocks: Blocks,
+    *,
+    n_copies: int = 1,
+    events: Sequence[int] = (),
+    **facts: Any,
 ) -> Plan:
     """Turn the priors into a model of this recording. The `facts` are recorded with its settings.
 
-    The window may hold several copies of the blocks, end to end, whose noise is independent.
+    The window may hold several copies of the blocks, end to end, whose noise is independent. `events`
+    are the samples of a raw recording that are known to be no part of its background.
     """
     noise, priors, size, sfreq = prepared.noise, settings.priors, blocks.size, prepared.info["sfreq"]
     autocovariance, seconds = noise.spectrum.autocovariance(layout.window * size), size / sfreq
@@ -132,7 +143,7 @@ def make_plan(
             **facts,
         },
     )
-    chance = _chance(plan, n_copies, autocovariance[0])
+    chance = _chance(plan, n_copies, autocovariance[0], events)
     scene = setup.scene._replace(chance=replicate(chance, settings.devices))
     description = plan.description | {
         "chance": {name: float(value) for name, value in chance._asdict().items()}
@@ -164,7 +175,30 @@ def in_window(
     return np.pad(blocks, [(0, 0)] * (blocks.ndim - 2) + [(0, plan.timing.basis.shape[1] - size), (0, 0)])
 
 
-def _chance(plan: Plan, n_copies: int, variance: float) -> Chance:
+def _own_windows(plan: Plan, events: Sequence[int]) -> Float[np.ndarray, "nulls directions samples"] | None:
+    """Windows from all over a recording that is its own background, if it has enough.
+
+    The noise model leaves out what is loud. These keep it, since bursts, blinks and bad stretches are just
+    what chance gives.
+    """
+    prepared, n = plan.prepared, plan.layout.window * plan.blocks.size
+    starts = np.arange(0, prepared.trends.recording.n_times - n + 1, n)
+    if prepared.noise.description["level_and_memory_from"] != "ongoing data":
+        return None
+    windows, reach = [], SPAN * prepared.info["sfreq"]
+    for start in starts[spread(len(starts), 4 * N_NULLS)].tolist():
+        samples, near = (
+            plan.setup.directions @ prepared.read(range(start, start + n))[0],
+            np.subtract(events, start),
+        )
+        samples[
+            :, (np.abs(np.arange(n)[:, None] - near[np.abs(near) < 2 * n + reach]) < reach).any(axis=1)
+        ] = np.nan
+        windows += [samples.astype(np.float32)] * bool(np.isfinite(samples[0]).mean() > 0.5)
+    return np.array(windows) if 2 * len(windows) >= N_NULLS else None
+
+
+def _chance(plan: Plan, n_copies: int, variance: float, events: Sequence[int]) -> Chance:
     """What this recording's nulls give in a window. `variance` is a sample's, in the noise's directions."""
     noise, layout, (size, origin, window, _, n_blocks) = plan.prepared.noise, plan.layout, plan.blocks
     is_whole, rng = (
@@ -173,8 +207,9 @@ def _chance(plan: Plan, n_copies: int, variance: float) -> Chance:
     )
     n_samples = len(window) if is_whole else layout.window * size
     ends = (window.start - origin, origin + n_blocks * size - window.stop) if is_whole else (0, 0)
-    copies = []
-    for _ in range(n_copies):
+    own = None if is_whole else _own_windows(plan, events)
+    copies = [] if own is None else [own]
+    for _ in range(n_copies - len(copies)):
         nulls = draw_nulls(
             noise.quiet, noise.spectrum, noise.offset_variance, n_samples, plan.prepared.info["sfreq"], rng
         )

@@ -31,12 +31,12 @@ def log_odds_of_responses(model: Model, fields: Float[Array, "basis directions"]
 def asks_for_more(
     model: Model, fields: Float[Array, "basis directions"], patterns: Float[Array, "n directions"]
 ) -> Bool[Array, ""]:
-    """Whether these patterns leave a dipole that is louder than misfit, and may well be more than chance."""
+    """Whether these patterns leave a dipole that is louder than misfit, and is likely more than chance."""
     gram = matmul(patterns, patterns.T)
     ridge = (1e-4 * xp.trace(gram) + 1e-9) * np.eye(len(gram), dtype=gram.dtype)
     rest = fields - matmul(matmul(matmul(fields, patterns.T), invert_positive(gram + ridge)[0]), patterns)
     is_loud = loudest(model.head, model.background, rest)[0] > model.least_misfit + model.ongoing
-    return xp.any(is_loud & (log_odds_of_responses(model, rest) > -1))
+    return xp.any(is_loud & (log_odds_of_responses(model, rest) > 0))
 
 
 def standing_out(model: Model, powers: Float[Array, "*batch basis"]) -> Float[Array, "*batch basis"]:
