@@ -57,7 +57,7 @@ def find_series(stream: Stream, grid: Grid, progress: Progress = lambda chunks, 
         # A spike may share the field of anything in the brain, which is matched so that it claims its own.
         if first.kind.is_in_brain:
             means.append(mean)
-        else:
+        elif len(own) >= FEWEST_EVENTS:
             patterns.append(first)
             sharpened = replace(sharpened, cov=sharpened.cov + as_noise(screen, mean))
     if means:

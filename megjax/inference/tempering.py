@@ -28,7 +28,7 @@ from megjax.inference.weights import normalise, weights_ess
 
 USUAL_CLIMB = 4.6  # of log β: from a hundredth to 1
 CLIMBING = 15.0  # nats by which a stage's best particle passes the median of the stage before
-PATIENCE, MOST_REPEATS = 3, 8  # stages after the last that climbed, and after the first of all
+PATIENCE, REPEATS = 3, 4  # stages after the last that climbed; and the most that each extension adds
 
 
 class Executor:
@@ -79,7 +79,8 @@ class Schedule(NamedTuple):
     thinning: int = 2
     """Those stages have so many times the moves."""
     n_extensions: int = 2
-    """The most times that those moves are doubled, if the groups disagree while they settle."""
+    """The most times that those moves are doubled, if the groups disagree while they settle. From earlier
+    particles, 0 allows no further stage for a climb."""
 
 
 class Tempered(NamedTuple):
@@ -175,10 +176,12 @@ def run_tempering(
             lambda: jax.tree.map(lambda rows, new: put(rows, row, new), kept, particles),
         )
         executor.report(taken / n_stages)
-        if not from_prior:
+        if not from_prior and (isinstance(schedule.n_extensions, jax.Array) or schedule.n_extensions):
             before, scores = scores, model.log_likelihoods(particles, xp.ones(1, real))[:, 0]
             climbed = 2 * xp.sum(before < xp.max(scores) - CLIMBING) >= n
-            last = xp.clip((taken + PATIENCE) * climbed, last, n_stages + MOST_REPEATS).astype(np.int32)
+            last = xp.clip(
+                (taken + PATIENCE) * climbed, last, n_stages + REPEATS * schedule.n_extensions
+            ).astype(np.int32)
         return (
             (particles, guides),
             (last, n_doublings, scores),

@@ -252,7 +252,7 @@ class DipoleTrack(Fields):
         return methods.methods_text(self)
 
     def generators(self) -> pd.DataFrame:
-        """One row for each place that fires again and again in a `Raw`, with its `kind`. The sharp come first.
+        """One row for each place that fires again and again in a `Raw`, the sharp ones first.
 
         It is empty for any other recording. docs/generators.md lists the columns.
 

@@ -80,7 +80,7 @@ QUICK = FULL._replace(
     n_particles=16, schedule=Schedule(1, growth=1.65, n_settling=3, n_kept=4, thinning=1), least_listed=0.5
 )
 # How a window of QUICK goes on from an earlier one's particles.
-GOING_ON = QUICK.schedule._replace(n_moves=1, n_settling=2)
+GOING_ON = QUICK.schedule._replace(n_moves=1, n_settling=2, n_extensions=0)
 # The window and the sampler that a filter asks for births and deaths. Its `lag` is the filter's own.
 FILTER = Layout(
     20,

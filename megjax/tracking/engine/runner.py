@@ -11,19 +11,19 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree, UInt32
+from jaxtyping import PyTree, UInt32
 
 from megjax.arrays import on_host
 from megjax.feedback.progress import ticking
 from megjax.inference.mapping import particles_at_once, replicate, side_by_side
 from megjax.inference.tempering import Executor, Tempered
+from megjax.models.tracker.filter.handing_on import Earlier, carry
 from megjax.models.tracker.layout import GOING_ON, Layout
-from megjax.models.tracker.model.marks import asks_for_more
-from megjax.models.tracker.model.parameters import Configuration, Model
+from megjax.models.tracker.model.parameters import Model
 from megjax.models.tracker.model.scene import Fields, Scene, model_of
 from megjax.models.tracker.sampler.sampling import BRIEF, temper
 from megjax.models.tracker.window import sample_fields
@@ -33,16 +33,6 @@ from megjax.runtime.programs import Program
 TILE = 16  # particles that a core moves at once: they fill its vectors, and stay in its cache
 
 Key = UInt32[np.ndarray, " 2"]
-
-
-class Earlier(NamedTuple):
-    """What a window hands on to later ones."""
-
-    particles: Configuration
-    patterns: Float[np.ndarray, "slots directions"]
-    """Of one particle's sources and nuisances. The other slots have zeros."""
-    is_sampled: bool
-    """If not, the rest only has the right shapes."""
 
 
 def key_of(*numbers: int) -> Key:
@@ -170,10 +160,10 @@ class Runner:
         rest = replicate(model._replace(head=None, prior=None), self.devices)
         tiles = _Tiles(self, rest._replace(head=scene.head, prior=scene.prior))
         with on_host():
-            if earlier is None or not earlier.is_sampled or asks_for_more(model, values, earlier.patterns):
+            if (start := earlier and carry(model, values, earlier)) is None:
                 done = temper(key, model, values, layout.n_particles, layout.schedule, None, tiles)
             else:
-                done = temper(key, model, values, layout.n_particles, GOING_ON, earlier.particles, tiles)
+                done = temper(key, model, values, layout.n_particles, GOING_ON, as_arrays(start), tiles, 1.0)
                 done = done._replace(log_evidences=np.nan * done.log_evidences)
         tiles.report(1)
         return as_arrays(done)

@@ -4,24 +4,22 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from megjax.inference.tempering import Tempered
+from megjax.models.tracker.filter.handing_on import Earlier, hand_on, nothing_earlier
 from megjax.models.tracker.identity import Register, no_register
-from megjax.models.tracker.model.parameters import Configuration
-from megjax.models.tracker.model.prior import N_SHAPE, NUISANCE, Components
-from megjax.models.tracker.sampler.sampling import reach
+from megjax.models.tracker.model.scene import Fields, model_of
 from megjax.models.tracker.stepping import N_DIPOLES, Report, Step, record
 from megjax.models.tracker.summary.sources import Sources
 from megjax.models.tracker.window import close_window, follow_window, read_draws, reduce_window
 from megjax.runtime import programs
 from megjax.tracking.engine.plan import Plan
-from megjax.tracking.engine.runner import Earlier, Runner, as_arrays, at_once, is_tiled, key_of
+from megjax.tracking.engine.runner import Runner, as_arrays, at_once, in_numpy, is_tiled, key_of
 
 STEPS = 4  # in a chunk: a few seconds, after which there is a checkpoint. So many share their `Earlier`.
-MANY_WINDOWS = 100  # in all trials, from which it repays to compile the reduction and the summary
+MANY_WINDOWS = 20  # in all trials, from which it repays to load the compiled reduction and summary
 
 Steps = list[tuple[int, Step]]
 """Each with the number of blocks that are taken after it."""
@@ -33,30 +31,9 @@ class Memory(NamedTuple):
     register: Register
 
 
-def _nothing_earlier(plan: Plan) -> Earlier:
-    n, n_slots, real = plan.layout.n_particles, plan.layout.n_slots, plan.timing.basis.dtype
-    whole = np.zeros((n, n_slots), np.int32)
-    place, shape, size = (np.zeros((n, n_slots, *more), real) for more in ((3,), (N_SHAPE,), ()))
-    components = Components._make([whole, whole, whole > 0, whole, place, shape, size, whole])
-    rest = (np.zeros((n, *shape), real) for shape in ((2, plan.layout.n_basis), (), (3,)))
-    return Earlier(
-        Configuration._make([components, *rest, None]),
-        np.zeros((n_slots, len(plan.setup.directions)), real),
-        False,
-    )
-
-
-def _handed_on(plan: Plan, done: Tempered, sources: Sources) -> Earlier:
-    last = jax.tree.map(
-        lambda leaf: leaf[0, plan.layout.schedule.n_kept - 1 :: plan.layout.schedule.n_kept], done.draws
-    )
-    own, (likely,) = (
-        jax.tree.map(lambda leaf: leaf[0], last.state.components),
-        np.nonzero(np.asarray(sources.probability) >= 0.5),
-    )
-    distances = np.linalg.norm(own.position[:, None] - np.asarray(sources.position)[likely], axis=2)
-    is_source = own.is_dipole & (distances < float(reach(*as_arrays(plan.setup.scene[:2])))).any(axis=1)
-    return Earlier(last.state, last.patterns[0] * (is_source | (own.kind == NUISANCE))[:, None], True)
+def _handed_on(plan: Plan, fields: Fields, done: Tempered, sources: Sources) -> Earlier:
+    model = in_numpy(model_of, plan.setup.scene, fields)
+    return in_numpy(hand_on, model, fields.values, done, sources, n_kept=plan.layout.schedule.n_kept)
 
 
 class Smoothing:
@@ -74,7 +51,7 @@ class Smoothing:
         self.runner, self._in_step = (Runner(devices, size) for size in sizes)
         blocks = np.full((layout.window, basis.shape[1], len(plan.setup.directions)), np.nan, basis.dtype)
         self.first_memory = memory = Memory(
-            blocks, _nothing_earlier(plan), no_register(N_DIPOLES, basis.dtype)
+            blocks, nothing_earlier(layout, basis.dtype), no_register(N_DIPOLES, basis.dtype)
         )
         if self._compiled:
             runners, steps = (
@@ -132,7 +109,9 @@ class Smoothing:
             close_window, (tracker,), blocks, fields, bases, sources, followed, compiled=compiled
         )
         if hands_on:
-            earlier = [_handed_on(plan, *each) for each in zip(done[-n:], sources[-n:], strict=True)]
+            earlier = [
+                _handed_on(plan, *each) for each in zip(fields[-n:], done[-n:], sources[-n:], strict=True)
+            ]
         registers, reports = [memory.register for memory in memories], list[Any]()
         for index, (_, step) in enumerate(steps):
             named = in_step.map(

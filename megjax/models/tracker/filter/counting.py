@@ -138,7 +138,7 @@ def weigh_unseen(scene: Scene, slots: Slots, heard: Float[Array, " slots"], hint
 
 
 def wants_answer(scene: Scene, books: Books, window: int) -> Bool[Array, ""]:
-    """Whether a source is new or in doubt, has been off for a whole `window`, or has run into another."""
+    """Whether a source is new or in doubt, has been off for a whole `window`, or has met another."""
     slots, now, beliefs = books.slots, books.clock, scene.beliefs
     alive, is_named = slots.alive, slots.label > 0
     age, age_judged = now - slots.since, slots.judged - slots.since
@@ -160,7 +160,7 @@ def wants_answer(scene: Scene, books: Books, window: int) -> Bool[Array, ""]:
 
 
 def pose(scene: Scene, books: Books, recent: Recent) -> Question:
-    """The sampler's sources are still. So each known one's earlier fields are moved to where it lately was."""
+    """The sampler's sources are still. So a known one's earlier fields are moved to where it lately was."""
     (n_blocks, n_slots, _), slots = recent.places.shape, books.slots
     is_known = slots.alive & (slots.judged != NEVER)
     lead = look_up(scene.head._replace(has_skull=False), recent.places.reshape(-1, 3), jnp.zeros(()))

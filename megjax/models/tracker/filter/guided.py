@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from megjax.arrays import einsum
+from megjax.arrays import einsum, xp
 from megjax.inference.filtering import Filter, FilterInfo, FilterState, Proposal, particle_filter
 from megjax.inference.mapping import Mapper
 from megjax.inference.model import Index, Scalar
@@ -74,9 +74,9 @@ def sight(
 ) -> Sighting:
     """A Gauss–Newton step from these `places`. A priori they are round Gaussians about the `centres`."""
     n, head, real = len(places), motion.head, places.dtype
-    is_on, eye = jnp.repeat(motion.powers > 0, 3), np.eye(3, dtype=real)
-    fields = look_up(head._replace(has_skull=False), places, jnp.zeros((), real), slopes=True)
-    fields, columns = whiten(motion, fields), whiten(motion, jnp.nan_to_num(observation))
+    is_on, eye = xp.repeat(motion.powers > 0, 3), np.eye(3, dtype=real)
+    fields = look_up(head._replace(has_skull=False), places, xp.zeros((), real), slopes=True)
+    fields, columns = whiten(motion, fields), whiten(motion, xp.nan_to_num(observation))
     lead = fields[:, 0].reshape(3 * n, -1)
     scales = scales_of(motion, gram := einsum("id,kd->ik", lead, lead))
     fields, lead = fields * scales.reshape(n, 1, 3, 1), lead * scales[:, None]
@@ -94,24 +94,24 @@ def sight(
         information * (1 + 1e-5 * np.eye(3 * n, dtype=real)) + spread_out(prior), is_on
     )[0]
     shift = einsum("ab,b->a", posterior, score + ((centres - places) / variances[:, None]).ravel())
-    lengths = jnp.linalg.norm(shift.reshape(n, 3), axis=1, keepdims=True)
-    further = inside(head, places + shift.reshape(n, 3) / jnp.maximum(lengths / LONGEST_STEP, 1), places)
+    lengths = xp.linalg.norm(shift.reshape(n, 3), axis=1, keepdims=True)
+    further = inside(head, places + shift.reshape(n, 3) / xp.maximum(lengths / LONGEST_STEP, 1), places)
     shift, own = (further - places).ravel(), diagonal_blocks(cov) + eye * (motion.powers == 0)[:, None, None]
 
     gains = einsum("ab,bcd->acd", posterior, beyond)
-    of_misfit = (gains * jnp.sqrt(1 - 1 / motion.variances)).reshape(n, 3, -1)
-    explained = (columns - residual) * jnp.sqrt(motion.variances)
+    of_misfit = (gains * xp.sqrt(1 - 1 / motion.variances)).reshape(n, 3, -1)
+    explained = (columns - residual) * xp.sqrt(motion.variances)
     of_skull = einsum("acd,cd->a", gains, whiten(motion, einsum("cd,de->ce", explained, motion.skull)))
-    of_shifts = jnp.concatenate([of_misfit, of_skull.reshape(n, 3, 1)], axis=2)
+    of_shifts = xp.concatenate([of_misfit, of_skull.reshape(n, 3, 1)], axis=2)
     return Sighting(
         places=further,
         covs=diagonal_blocks(posterior),
         score=(score - einsum("ab,b->a", information, shift)).reshape(n, 3),
         information=diagonal_blocks(information),
         moments=moments * scales.reshape(n, 3),
-        scores=jnp.sum(times(moments[:, :, None], invert_positive(own)[0])[:, :, 0] * moments, axis=2),
-        freedom=jnp.clip(3 - trace(own), 1, 3),
-        residual=(residual - einsum("a,acd->cd", shift, beyond)) * jnp.sqrt(motion.variances),
+        scores=xp.sum(times(moments[:, :, None], invert_positive(own)[0])[:, :, 0] * moments, axis=2),
+        freedom=xp.clip(3 - trace(own), 1, 3),
+        residual=(residual - einsum("a,acd->cd", shift, beyond)) * xp.sqrt(motion.variances),
         lasting=einsum("kan,kbn->kab", of_shifts, of_shifts),
     )
 

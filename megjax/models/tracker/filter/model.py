@@ -19,11 +19,13 @@ import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from megjax.arrays import by_platform, einsum, pick
+from megjax.arrays import by_platform, cond, einsum, pick, rsqrt, xp
 from megjax.forward.table import stencil
 from megjax.inference.model import Index, Scalar, StateSpaceModel
 from megjax.models.tracker.algebra import eliminate, total
 from megjax.models.tracker.model.head import Head, depth_at
+
+BREADTH = 5.0  # a source's prior power over the data's own. A tight prior would shift its place.
 
 State = Float[Array, " 4*sources"]
 Columns = Float[Array, "columns directions"]
@@ -171,20 +173,18 @@ def following(motion: Motion, previous: State) -> tuple[Array, Array, Array]:
 
 def whiten(motion: Motion, fields: Float[Array, "*batch directions"]) -> Float[Array, "*batch directions"]:
     """Less all that the fixed patterns can mimic."""
-    fields = fields * (motion.head.present * jax.lax.rsqrt(motion.variances))
+    fields = fields * (motion.head.present * rsqrt(motion.variances))
 
     def projected() -> Array:
         return fields - einsum("...n,nd->...d", einsum("...d,nd->...n", fields, motion.fixed), motion.fixed)
 
-    return (
-        jax.lax.cond(jnp.any(motion.fixed != 0), projected, lambda: fields) if len(motion.fixed) else fields
-    )
+    return cond(xp.any(motion.fixed != 0), projected, lambda: fields) if len(motion.fixed) else fields
 
 
 def scales_of(motion: Motion, gram: Float[Array, "3*sources 3*sources"]) -> Float[Array, " 3*sources"]:
     """The standard deviation of each component of each moment, from the whitened lead fields' products."""
-    squares = jnp.sum(jnp.diagonal(gram).reshape(-1, 3), axis=1)
-    return jnp.repeat(jnp.sqrt(motion.powers) * jax.lax.rsqrt(squares + 1e-12), 3)
+    squares = xp.sum(xp.diagonal(gram).reshape(-1, 3), axis=1)
+    return xp.repeat(xp.sqrt(motion.powers) * rsqrt(squares + 1e-12), 3)
 
 
 def _lead_at(head: Head, places: Float[Array, "sources 3"]) -> Float[Array, "sources 3 directions"]:

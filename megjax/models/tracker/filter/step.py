@@ -14,7 +14,7 @@ from megjax.inference.model import Index, Scalar
 from megjax.models.tracker.algebra import ratio, trace
 from megjax.models.tracker.filter.counting import heed, listen, pose, wants_answer, weigh_unseen
 from megjax.models.tracker.filter.guided import Sighting, cloud_of, predict, proposal, sight
-from megjax.models.tracker.filter.model import Columns, Motion, paces_of, whiten
+from megjax.models.tracker.filter.model import BREADTH, Columns, Motion, paces_of, whiten
 from megjax.models.tracker.filter.reading import Frame, read_frames
 from megjax.models.tracker.filter.slots import NEVER, Books, Question, Recent, Slots, free_slots
 from megjax.models.tracker.identity import Register, no_register
@@ -26,7 +26,6 @@ from megjax.models.tracker.summary.activity import block_odds, next_odds
 from megjax.models.tracker.summary.sources import N_NUISANCES
 from megjax.models.tracker.window import Tracker
 
-BREADTH = 5.0  # a source's prior power over the block's own. A tight prior would shift its place.
 FIRST_SPREAD = 10.0  # mm: the spacing of the scan that places a new source
 # A still source's step, over its region's standard deviation. It keeps the particles apart, and forgets a
 # block after about 25 more.
@@ -177,7 +176,7 @@ def advance(
     *,
     sharing: tuple = (),
 ) -> tuple[Carried, Report]:
-    """Take a block, and report on the oldest that waits. `sharing` is the arguments of the particles' mapper."""
+    """Take a block, and report on the oldest that waits. `sharing` is for the particles' `mapper`."""
     books, state, recent, frames, register = carried
     keys, (columns, present) = (
         jax.random.split(jax.random.fold_in(key, books.clock)),

@@ -1,11 +1,10 @@
 """Which basis functions are responses, and so which dipoles are sources."""
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from megjax.arrays import matmul, xp
+from megjax.arrays import xp
 from megjax.inference.model import Scalar
-from megjax.models.tracker.algebra import invert_positive
 from megjax.models.tracker.model.beliefs import Beliefs
 from megjax.models.tracker.model.chance import Chance, log_odds_of_response, loudest
 from megjax.models.tracker.model.parameters import LEAST_POWER, SIZES, Model
@@ -26,17 +25,6 @@ def log_odds_of_responses(model: Model, fields: Float[Array, "basis directions"]
     )
     log_odds = log_odds_of_response(chance, density_of_responses(beliefs, model.prior), loud)
     return xp.where(model.used, log_odds, -xp.inf)
-
-
-def asks_for_more(
-    model: Model, fields: Float[Array, "basis directions"], patterns: Float[Array, "n directions"]
-) -> Bool[Array, ""]:
-    """Whether these patterns leave a dipole that is louder than misfit, and is likely more than chance."""
-    gram = matmul(patterns, patterns.T)
-    ridge = (1e-4 * xp.trace(gram) + 1e-9) * np.eye(len(gram), dtype=gram.dtype)
-    rest = fields - matmul(matmul(matmul(fields, patterns.T), invert_positive(gram + ridge)[0]), patterns)
-    is_loud = loudest(model.head, model.background, rest)[0] > model.least_misfit + model.ongoing
-    return xp.any(is_loud & (log_odds_of_responses(model, rest) > 0))
 
 
 def standing_out(model: Model, powers: Float[Array, "*batch basis"]) -> Float[Array, "*batch basis"]:

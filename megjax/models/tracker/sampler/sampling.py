@@ -171,8 +171,9 @@ def temper(
     schedule: Schedule,
     start: Configuration | None,
     executor: Executor,
+    known: float = KNOWN,
 ) -> Tempered:
-    """`sample`, by any executor. The draws are particles."""
+    """`sample`, by any executor. The draws are particles. With `known` at 1, a `start` is not resampled."""
     numbers = np.arange(n_particles, dtype=np.int32)
     keys, particles = executor.each_particle(_begin, (model, key), (numbers, start))
     tempering = Tempering(
@@ -182,7 +183,7 @@ def temper(
         move=partial(move_all, model, fields, executor, schedule.n_groups, keys),
         disagreement=partial(_disagreement, model, fields),
     )
-    first = _first_power(model, fields) if start is None else xp.asarray(KNOWN, fields.dtype)
+    first = _first_power(model, fields) if start is None else xp.asarray(known, fields.dtype)
     return run_tempering(key, tempering, particles, first, schedule, executor, from_prior=start is None)
 
 
