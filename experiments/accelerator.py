@@ -73,6 +73,20 @@ def _windows(key: PRNGKeyArray, head: tracker.Head, samples: Array, *, size: int
     return _nearest(found.position[:, middle], found.probability[:, middle] > 0.5)
 
 
+def _filter(
+    key: PRNGKeyArray, motion: tracker.Motion, observations: Array, *, size: int, device: Any
+) -> Answers:
+    def one(key: PRNGKeyArray) -> Array:
+        state, _ = run_filter(key, tracker.guided_filter(motion, size), observations, collect=lambda *_: None)
+        return (
+            jnp.sum(jnp.exp(state.log_weights)[:, None] * state.particles, axis=0)
+            .reshape(-1, 4)[:, :3]
+            .ravel()
+        )
+
+    return mapper(None, side_by_side([device]))(one)(jax.random.split(key, N_RUNS))
+
+
 def _sis(key: PRNGKeyArray, params: paper.Params, observations: Array, *, size: int, device: Any) -> Answers:
     def one(key: PRNGKeyArray) -> Array:
         state, _ = run_filter(
@@ -107,6 +121,9 @@ def tracker_cases(particles: list[int], n_windows: int) -> Iterator[Case]:
         (300, N_SENSORS)
     )
     yield Case("tracker.track, windows", n_windows, _windows, (head, samples))
+    blocks = 20 * rng.standard_normal((75, 4, 2)) @ patterns + rng.standard_normal((75, 4, N_SENSORS))
+    arguments = tracker.make_motion(head, PLACES, power=4000.0), blocks @ np.asarray(head.directions).T
+    yield from (Case("tracker.guided_filter", size, _filter, arguments) for size in particles)
 
 
 def paper_cases(n_particles: int, n_chains: int) -> Iterator[Case]:

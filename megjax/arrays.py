@@ -45,6 +45,12 @@ def either(traced: Callable[..., Any], at_once: Callable[..., Any]) -> Callable[
     return lambda *arguments, **options: (at_once if _on_host.get() else traced)(*arguments, **options)
 
 
+def padded(array: Any, *multiples: int, **how: Any) -> Any:
+    """With its leading axes filled up to these multiples, so that few shapes are compiled."""
+    widths = [(0, -length % multiple) for length, multiple in zip(array.shape, multiples, strict=False)]
+    return np.pad(array, widths + [(0, 0)] * (array.ndim - len(widths)), **how)
+
+
 def _fori_loop(start: Any, stop: Any, step: Callable, carry: PyTree) -> PyTree:
     for index in range(start, stop):
         carry = step(index, carry)

@@ -21,7 +21,7 @@ os.environ.setdefault(
     + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)),
 )
 jax.config.update("jax_num_cpu_devices", 4)
-SAMPLED_LONG = ("test_learning.py", "test_sampler.py", "test_tracker.py")
+SAMPLED_LONG = ("test_filter.py", "test_learning.py", "test_sampler.py", "test_tracker.py")
 MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), 28_000
 RUN_ONCE = ("forward", "inference", "experiments", "models")
 

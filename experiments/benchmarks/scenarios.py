@@ -168,7 +168,7 @@ def standard_source(seed: int, kind: Course, run: int) -> Case:
     return standard(np.random.default_rng([seed, COURSES.index(kind), run, 1]), kind, None)
 
 
-def _apart(rng: np.random.Generator, kinds: list[Course], n: int) -> Float[np.ndarray, "samples sources 3"]:
+def apart(rng: np.random.Generator, kinds: list[Course], n: int) -> Float[np.ndarray, "samples sources 3"]:
     while True:
         offsets = np.stack([course(rng, kind, n) for kind in kinds], axis=1)
         distances = np.linalg.norm(offsets[:, :, None] - offsets[:, None], axis=-1) + np.eye(len(kinds))
@@ -183,7 +183,7 @@ def several(rng: np.random.Generator, name: str, colour: Colour = "white", n: in
             pass
         offsets = np.tile([left, left * [-1, 1, 1]], (n, 1, 1))
         return simulated(rng, offsets, np.tile(waxing(rng, n)[:, None], 2), colour, 20)
-    offsets = _apart(rng, ["drifting"] * 2 if name == "moving" else ["still"] * 3, n)
+    offsets = apart(rng, ["drifting"] * 2 if name == "moving" else ["still"] * 3, n)
     sizes = np.stack([waxing(rng, n) for _ in range(offsets.shape[1])], axis=1)
     if name == "staggered":
         sizes *= np.arange(n)[:, None] >= np.array([0, 0.25, 0.5]) * n + rng.integers(0, 10, 3)

@@ -5,7 +5,9 @@ import time
 import warnings
 from pathlib import Path
 from typing import Annotated, Any
+from unittest.mock import patch
 
+import jax
 import mne
 import numpy as np
 from pydantic import Field
@@ -13,11 +15,14 @@ from pydantic import Field
 import megjax
 from experiments.benchmarks import scenarios, scoring
 from experiments.benchmarks.child import run_python
-from experiments.config import Config
+from experiments.config import Config, Count
 from experiments.runner import main
+from megjax.recordings.head.simulation import mne_field
 from megjax.results.joining import Joiner
+from megjax.tracking.engine.filtering import Filtering
 
 BLOCK = 10  # samples
+NEAR = 0.01  # m, within which a new source counts as found
 Seconds = Annotated[int, Field(ge=1, le=3600)]
 
 
@@ -25,6 +30,7 @@ class Streaming(Config):
     short_seconds: Seconds
     long_seconds: Seconds
     live_seconds: Seconds
+    n_newcomers: Count
 
 
 def _long(rng: np.random.Generator, seconds: int, folder: Path) -> dict[str, float]:
@@ -56,7 +62,18 @@ def _live(case: scenarios.Case) -> dict[str, float]:
     cov = case.cov.copy()
     cov["data"] = cov.data / case.evoked.nave
     joiner, costs, answered = Joiner(), [], []
-    with warnings.catch_warnings():
+    in_step, asked, advance, answer = [], [], Filtering._advance, Filtering._answer
+
+    def timed(*arguments: Any) -> Any:
+        began, result = time.perf_counter(), advance(*arguments)
+        in_step.append(jax.block_until_ready(result) and time.perf_counter() - began)
+        return result
+
+    def counted(*arguments: Any) -> Any:
+        asked.extend([None] * (not arguments[1].rehearsal))
+        return answer(*arguments)
+
+    with warnings.catch_warnings(), patch.multiple(Filtering, _advance=timed, _answer=counted):
         warnings.simplefilter("ignore", RuntimeWarning)
         tracker = megjax.OnlineTracker(case.evoked.info, cov, case.bem, verbose="error")
         for start in range(0, len(case.evoked.times), BLOCK):
@@ -74,10 +91,37 @@ def _live(case: scenarios.Case) -> dict[str, float]:
     delays = delays[sum(answered[: opening + 1]) :]
     return {
         "times_real_time": period / float(np.mean(costs[opening + 1 :])),
+        "p99_update_ms": 1e3 * float(np.quantile(costs[opening + 1 :], 0.99)),
+        "share_in_python": 1 - sum(in_step[-len(costs[opening + 1 :]) // 2 :]) / sum(costs[opening + 1 :]),
+        "questions": len(asked),
         "median_delay_ms": 1e3 * float(np.median(delays)),
         "p99_delay_ms": 1e3 * float(np.quantile(delays, 0.99)),
         "opening_seconds": costs[opening],
     } | scoring.figures(scoring.score(joiner.whole(), case))
+
+
+def _newcomer(rng: np.random.Generator) -> dict[str, float]:
+    """A third source joins two. Later, the three channels that see most of the first turn to NaN."""
+    onset, failure = 700 + rng.integers(20), 1400
+    offsets = scenarios.apart(rng, ["still"] * 3, 2000)
+    sizes = np.stack([scenarios.waxing(rng, 2000) for _ in range(3)], axis=1)
+    sizes[:onset, 2] = 0
+    case = scenarios.simulated(rng, offsets, sizes, "white", 20, n_baseline=0)
+    cov, data, true = case.cov.copy(), case.evoked.data.copy(), case.positions[0]
+    cov["data"] = cov.data / case.evoked.nave
+    field = mne_field(case.evoked.info, case.bem, case.positions[:1, :1], case.moments[:1, :1])[:, 0]
+    data[np.argsort(np.abs(field) / np.sqrt(np.diag(cov.data)))[-3:], failure:] = np.nan
+    track = megjax.OnlineTracker(case.evoked.info, cov, case.bem, verbose="error").update(data)
+    distances = np.where(
+        track.p_active[..., None] >= 0.5, np.linalg.norm(track.pos[:, :, None] - true, axis=3), np.inf
+    )
+    found = np.flatnonzero(distances[onset:, :, 2].min(axis=1) < NEAR)
+    n_on = np.sum(track.p_active >= 0.5, axis=1)
+    return {
+        # A block is returned when its last sample has come.
+        "found_after_ms": found[0] + -(onset + found[0] + 1) % 20 + 1 if len(found) else np.inf,
+        "splits": bool(np.median(n_on[failure:]) > np.median(n_on[failure - 200 : failure])),
+    }
 
 
 def run(config: Streaming, folder: Path) -> dict[str, Any]:
@@ -95,7 +139,7 @@ def run(config: Streaming, folder: Path) -> dict[str, Any]:
             seconds: _long(rng, seconds, Path(scratch))
             for seconds in (config.short_seconds, config.long_seconds)
         }
-    return {"live": live, "long": long}
+    return {"live": live, "newcomers": [_newcomer(rng) for _ in range(config.n_newcomers)], "long": long}
 
 
 if __name__ == "__main__":

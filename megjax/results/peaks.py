@@ -87,7 +87,7 @@ class Reader:
         for moments, when, life in zip(self.moments, self.when, self.lives, strict=True):
             moments[when] = track.moment[life] / self.model.unit
 
-    def _nearest(self, source: int, sample: int) -> tuple[int, int]:
+    def nearest(self, source: int, sample: int) -> tuple[int, int]:
         """Where in the track's arrays the source is on, nearest to this sample."""
         index = np.abs(self.when[source] - sample).argmin()
         return self.lives[source][0][index], self.lives[source][1][index]
@@ -101,7 +101,7 @@ class Reader:
     @cached_property
     def waves(self) -> list[tuple[list[Wave], Float[np.ndarray, "3 samples"]]]:
         """Each source's, with its course."""
-        strongest = [self._nearest(k, np.sum(own**2, axis=1).argmax()) for k, own in enumerate(self.moments)]
+        strongest = [self.nearest(k, np.sum(own**2, axis=1).argmax()) for k, own in enumerate(self.moments)]
         squares = np.array(
             [own.T @ own / len(when) for own, when in zip(self.moments, self.when, strict=True)]
         )
@@ -119,7 +119,7 @@ class Reader:
         weights = known / known.sum() if weights is None else weights * known
         sd = np.sqrt(weights @ toeplitz(self.lags[: len(span)]) @ weights)
         company = self._company(source, span)
-        at: Any = tuple(np.transpose([self._nearest(k, sample) for k in company]))
+        at: Any = tuple(np.transpose([self.nearest(k, sample) for k in company]))
         field, sizes = self.samples[:, span] @ weights / sd, weights @ self.moments[company][:, span] / sd
         found = locate(model, field, 1e3 * track.pos[at], own_covs(track, at), sizes)
         measured, unit = np.nan_to_num(track.measured[:, span]) @ weights, sd * model.unit

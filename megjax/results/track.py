@@ -161,6 +161,35 @@ class DipoleTrack(Fields):
 
         return pd.Series(peaks.compare_peaks(self, first, second))
 
+    @checked
+    def paths(self, source: int, *, n_paths: int = 100, seed: int = 0) -> pd.DataFrame:
+        """Whole paths of one source, drawn backwards from a particle filter. It compiles for a few seconds.
+
+        Parameters
+        ----------
+        source : int
+            Its number in `sources`. It must be likely.
+        n_paths : int
+            How many to draw. They are equally weighted.
+        seed : int
+            Of the draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``path``, ``time_ms``, ``x_mm``, ``y_mm`` and ``z_mm``, in the head frame. A path has a row for
+            each block in which the source is strong enough to be placed.
+
+        Examples
+        --------
+        >>> track.paths(1).groupby("time_ms")[["x_mm", "y_mm", "z_mm"]].quantile([0.025, 0.975])
+        """
+        import pandas as pd
+
+        from megjax.results import paths
+
+        return pd.DataFrame(paths.path_columns(self, source, n_paths, seed))
+
     def sources(self) -> pd.DataFrame:
         """One row for each source: when, where, how strong, and whether it is firm. In ms, mm and nAm.
 

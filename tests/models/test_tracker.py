@@ -177,6 +177,16 @@ def test_trials_under_vmap_and_shard_map_are_tracked_as_if_alone(head, run):
         assert evidences[k] == pytest.approx(evidence, abs=15)
 
 
+def test_the_filter_finds_two_sources_in_turn(head, unoptimised):
+    sizes = 3 * np.c_[np.ones(N_SAMPLES), np.arange(N_SAMPLES) >= 20]
+    with unoptimised():
+        run = jax.jit(partial(tracker.track, smooth=False, block_size=5, n_particles=32))
+        posterior, evidence = run(jax.random.key(0), head, samples_of(PLACES, sizes, 0), EXACT)
+    assert (posterior.p_active >= 0.5).sum(axis=1)[np.array([3, -1])].tolist() == [1, 2]
+    assert np.linalg.norm(posterior.position[-1, :2] - PLACES, axis=1).max() < 4
+    assert evidence > 100
+
+
 @pytest.mark.parametrize("smooth", [True, False])
 def test_it_lowers_for_cuda(head, smooth):
     samples = np.zeros((N_SAMPLES, N_SENSORS), np.float32)
@@ -198,6 +208,7 @@ def test_the_manuals_page_runs_and_its_samplers_agree():
     assert names["rhat"] < 1.05
     assert names["fields"].shape == (15, 40)
     assert (names["posterior"].p_active[:, 0] > 0.9).tolist() == [False] * 2 + [True] * 4
+    assert np.linalg.norm(names["drawn"][-1, :, :3].mean(axis=0) - names["place"]) < 3
     assert np.linalg.norm(names["found"] - names["place"], axis=1).max() < 3
 
 

@@ -1,5 +1,6 @@
 """Recurring spikes in ongoing activity: known dipoles at known times, in a background of 300 others."""
 
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cache
 
@@ -11,11 +12,13 @@ from scipy.signal import lfilter
 from typer.testing import CliRunner
 
 import megjax
+from experiments.benchmarks import resting
 from experiments.benchmarks.scenarios import unit_noise
+from experiments.benchmarks.spikes import add_spikes, recorded
 from megjax.cli.main import app
-from megjax.generators.artefacts import Artefact
 from megjax.generators.screening import learn_screen
 from megjax.generators.search import find_series
+from megjax.models.verdict import Kind
 from megjax.recordings.head.simulation import canonical_helmet, mne_lead_field
 from megjax.recordings.preparation import prepare
 from megjax.report.generators import generator_figures, generators_html
@@ -76,12 +79,11 @@ def arrays(raw, **options):
 
 
 def search(raw, **options):
-    """Each pattern's times, the busiest first, and the artefacts."""
+    """The times of each sharp pattern, the busiest first, and the kinds of the others."""
     stream, grid = arrays(raw, **options)
-    found, start = find_series(stream, grid), options.get("tmin", 0)
-    return sorted((start + series.steps / stream.rate for series in found.series), key=len)[
-        ::-1
-    ], found.artefacts
+    found, start = find_series(stream, grid).patterns, options.get("tmin", 0)
+    sharp = [start + each.series.steps / stream.rate for each in found if each.kind is Kind.SHARP]
+    return sorted(sharp, key=len)[::-1], {each.kind for each in found} - {Kind.SHARP}
 
 
 def assert_times(found, *expected):
@@ -139,6 +141,70 @@ def test_the_report_shows_every_event(track):
     assert "2 generators, with 11 events" in generators_html(track)
 
 
+def test_each_event_has_its_own_dipole_and_a_still_spike_does_not_travel(track):
+    events, table = track.events(), track.generators()
+    assert events["kind"].tolist() == ["sharp"] * 11
+    true = 1e3 * np.array([LEFT, RIGHT])[events["generator"] - 1]
+    errors = np.linalg.norm(events[["x_mm", "y_mm", "z_mm"]] - true, axis=1)
+    assert np.median(errors) < 5
+    assert len(np.unique(errors)) == 11
+    assert ((table["spread_mm"] > 0) & (table["spread_mm"] < 6)).all()
+    assert (table["p_travels"] < 0.5).all()
+    np.testing.assert_allclose(table["width_ms"], 2.355 * 12, atol=8)
+
+
+def test_a_spike_that_travels_is_placed_on_its_rising_phase():
+    onset = LEFT + np.array([0.0, 0.03, 0.005])
+    early = 0.7 * field_at(onset), bumps(LEFT_TIMES - 0.025)
+    raw = ongoing((2 * field_at(LEFT), spikes(LEFT_TIMES)), (2 * early[0], early[1])).crop(0, 11)
+    (row,) = megjax.track_dipoles(raw, None, SPHERE, verbose="error").generators().itertuples()
+    assert np.linalg.norm([row.rising_x_mm, row.rising_y_mm, row.rising_z_mm] - 1e3 * onset) < 8
+    assert row.p_travels > 0.95
+    assert row.travel_mm > 15
+
+
+def test_muscle_and_slow_waves_are_not_sharp():
+    fast = np.diff(np.random.default_rng(2).standard_normal(len(TIMES) + 8).cumsum()[::4], 2).repeat(4)[
+        : len(TIMES)
+    ]
+    muscle = (
+        field_at(LEFT),
+        spikes(LEFT_TIMES) + 0.4 * fast * bumps(LEFT_TIMES, 0.12) * (bumps(LEFT_TIMES, 0.03) < 0.5),
+    )
+    assert search(ongoing(muscle, (3 * field_at(RIGHT), bumps(RIGHT_TIMES, 0.06)))) == (
+        [],
+        {Kind.MUSCLE, Kind.SLOW},
+    )
+
+
+def test_generators_of_an_earlier_version_have_no_kind(track):
+    new = "kind", "width", "rising_pos", "rising_pos_cov", "p_travels", "event_pos", "event_gof"
+    old = replace(
+        track, recurrence={name: each for name, each in track.recurrence.items() if name not in new}
+    )
+    assert old.generators()[["n_events", "kind"]].to_numpy().tolist() == [[7, ""], [4, ""]]
+    assert old.events()["x_mm"].isna().all()
+    assert len(old.to_annotations()) == 11
+    assert "sharp" not in generators_html(old)
+    assert len(generator_figures(old)) == 2
+
+
+def test_uncleaned_eeg_is_no_list_of_sources_and_spikes_in_it_come_first(data_dir):
+    """Against nulls without its loud stretches, this minute had five firm rows."""
+    path = resting.recordings(0)[-1]
+    healthy = megjax.track_dipoles(recorded(path), verbose="error")
+    assert healthy.sources()["firm"].sum() <= 1
+    assert "eyes" in healthy.generators()["kind"].tolist()
+    assert "sharp" not in healthy.generators()["kind"].tolist()
+    case = add_spikes(path, 7)
+    with mne.use_log_level("error"):
+        found, _ = open_request(case.raw, Options()).search_and_plan()
+    times = found["event_time"][found["event_generator"] == 0]
+    assert found["kind"][0] == Kind.SHARP.rank
+    assert np.mean(np.abs(case.times[:, None] - times).min(axis=1) < 0.05) >= 0.85
+    assert np.linalg.norm(1e3 * found["pos"][0] - case.place) < 20
+
+
 def test_an_average_has_no_generators(track):
     average = megjax.track_dipoles(*still(), SPHERE, verbose="error")
     assert average.generators().empty
@@ -172,6 +238,7 @@ def test_the_command_writes_them_after_an_interruption(raw, tmp_path, monkeypatc
     result = CliRunner().invoke(app, [*command, "--resume"], catch_exceptions=False)
     assert "1 generator, with 3 events" in result.stdout
     assert pd.read_csv(tmp_path / "out" / "generators.csv")["n_events"].tolist() == [3]
+    assert len(pd.read_csv(tmp_path / "out" / "events.csv")) == 3
     marked = raw.copy().set_annotations(mne.read_annotations(tmp_path / "out" / "generators-annot.fif"))
     assert_times([marked.annotations.onset - raw.first_time], LEFT_TIMES[:3])
 
@@ -184,7 +251,7 @@ def test_background_alpha_and_a_lone_spike_are_no_generator():
     assert search(ongoing(steady, bursts, lone))[0] == []
 
 
-def test_heartbeats_blinks_and_a_faulty_channel_are_set_aside():
+def test_heartbeats_blinks_and_a_faulty_channel_are_told_from_spikes():
     heart = 12 * field_at(ORIGIN + np.array([0.0, 0.01, -0.025]))  # as deep as a dipole can seem
     eyes = 5 * field_at(np.array([0.03, 0.07, 0.01]))
     found, artefacts = search(
@@ -196,7 +263,7 @@ def test_heartbeats_blinks_and_a_faulty_channel_are_set_aside():
         )
     )
     assert_times(found, LEFT_TIMES, RIGHT_TIMES)
-    assert set(artefacts) == {Artefact.HEART, Artefact.BLINK, Artefact.CHANNEL}
+    assert set(artefacts) == {Kind.HEART, Kind.EYES, Kind.CHANNEL}
 
 
 def test_spikes_far_above_the_background():
@@ -226,7 +293,7 @@ def test_the_second_pass_finds_spikes_too_faint_for_the_first():
     screen = learn_screen(*arrays(raw))
     first = [found.step for chunk in screen.stream.chunks() for found in screen.candidates(chunk)]
     assert np.abs(np.array(first)[:, None] / screen.stream.rate - LEFT_TIMES).min(axis=0).max() > 0.1
-    (series,) = find_series(screen.stream, screen.grid).series
+    ((series, *_),) = find_series(screen.stream, screen.grid).patterns
     assert_times([series.steps / screen.stream.rate], LEFT_TIMES)
 
 
@@ -237,4 +304,4 @@ def test_other_sampling_rates(sfreq):
 
 
 def test_the_search_can_be_switched_off(raw):
-    assert open_request(raw, Options(bem=SPHERE, skip="generators")).generators(None) == {}
+    assert open_request(raw, Options(bem=SPHERE, skip="generators")).search_and_plan()[0] == {}

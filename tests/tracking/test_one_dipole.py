@@ -7,6 +7,7 @@ import pytest
 
 import megjax
 from megjax.recordings.head import lead_field
+from megjax.tracking.engine import runner
 from tests.compilations import compilations
 from tests.simulated import FEW, LEFT, ORIGIN, RIGHT, SPHERE, error_mm, evoked_of, holds, moments_at, still
 
@@ -66,6 +67,38 @@ def test_a_drift_is_followed_and_smoothing_helps():
     assert smoothed.p_moving[smoothed.times >= 0].mean() > 0.9
     held = tracked(*simulation, priors=megjax.Priors(motion="still"))
     assert np.ptp(held.pos[:, 0], axis=0).max() < 0.001
+
+
+def test_drawn_paths_hold_a_drift_and_follow_it():
+    track = tracked(*along(DRIFT))
+    table = track.paths(1, n_paths=200)
+    paths = table[["x_mm", "y_mm", "z_mm"]].to_numpy().reshape(200, -1, 3)
+    np.testing.assert_allclose(table["time_ms"][:15], 4.5 + 10 * np.arange(15))
+    errors = paths.mean(axis=0) - 1e3 * DRIFT[5::10]
+    assert np.linalg.norm(errors, axis=1).mean() < 2
+    assert (np.abs(errors) < 3 * paths.std(axis=0)).all()
+    assert (np.abs(paths[:, -1, 1] - paths[:, 0, 1] - 18.8) < 10).all()
+    with pytest.raises(megjax.InputError, match=r"likely source .*\(1\)"):
+        track.paths(2)
+
+
+def test_a_path_within_its_own_region_is_not_moving():
+    short = along(LEFT + np.linspace(0, 1, 150)[:, None] * [0, 0.004, 0], size=400e-9)
+    assert tracked(*short, priors=EXACT).sources()["motion"].tolist() == ["moving"]
+    assert tracked(*short, priors=EXACT, head_error_mm=4).sources()["log_odds_moving"].max() <= 0
+
+
+def test_a_long_recording_samples_anew_only_where_the_residual_asks(monkeypatch):
+    """It creeps by 12 mm in 4 s, and then jumps."""
+    path = np.vstack([LEFT + np.linspace(0, 1, 4000)[:, None] * [0, 0.012, 0], np.tile(RIGHT, (1000, 1))])
+    carried, carry = [], runner.carry
+    monkeypatch.setattr(runner, "carry", lambda *given: carried.append(start := carry(*given)) or start)
+    track = megjax.track_dipoles(*along(path), SPHERE, method="map", verbose="error")
+    assert sum(start is not None for start in carried) == 3
+    assert len(carried) == 7
+    nearest = np.fmin.reduce([error_mm(track, path, column) for column in range(track.pos.shape[1])])
+    assert np.quantile(nearest, 0.95) < 3
+    assert len(track.sources()) == 2
 
 
 @pytest.mark.parametrize("smooth", [True, False])

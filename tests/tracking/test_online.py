@@ -1,6 +1,7 @@
 """Live tracking."""
 
 import runpy
+import threading
 from pathlib import Path
 
 import mne
@@ -8,8 +9,9 @@ import numpy as np
 import pytest
 
 import megjax
+from megjax.tracking.engine.filtering import DELAY, Filtering
 from tests.compilations import compilations
-from tests.simulated import LEFT, SPHERE, evoked_of, holds, moments_at, still
+from tests.simulated import LEFT, RIGHT, SPHERE, evoked_of, holds, moments_at, still
 
 
 @pytest.fixture(scope="module")
@@ -66,6 +68,49 @@ def test_auto_keeps_a_fast_source_as_one_dipole_and_its_regions_hold():
     track = megjax.OnlineTracker(evoked.info, cov, SPHERE, priors=exact, verbose="error").update(evoked.data)
     assert np.mean(track.p_count.argmax(axis=1) == 1) > 0.9
     assert holds(track, path[:, 0], 0.95).mean() > 0.85  # 4 standard errors below 0.95, over 80 blocks
+
+
+def newcomer(size=40e-9):
+    """A second source joins at 300 ms."""
+    positions = np.tile([LEFT, RIGHT], (1400, 1, 1))
+    sizes = size * np.c_[np.ones(1400), (np.arange(1400) >= 300) & (np.arange(1400) < 600)]
+    return evoked_of(positions, moments_at(positions, sizes), n_baseline=100)
+
+
+def test_a_source_is_found_at_once_and_goes_and_the_sampler_is_seldom_asked(monkeypatch):
+    (evoked, cov), asked, answer = newcomer(), [], Filtering._answer
+    tracker = megjax.OnlineTracker(evoked.info, cov, SPHERE, verbose="error")
+    monkeypatch.setattr(Filtering, "_answer", lambda *given: asked.append(given[-1].posed) or answer(*given))
+    track = tracker.update(evoked.data)
+    np.testing.assert_array_equal(
+        np.sum(track.p_active[10::20] >= 0.5, axis=1), np.repeat([0, 1, 2, 1], [5, 15, 15, 40])
+    )
+    table = track.sources()
+    assert table["firm"].tolist() == [True, True]
+    assert np.linalg.norm(table[["x_mm", "y_mm", "z_mm"]] - 1e3 * np.array([LEFT, RIGHT]), axis=1).max() < 3
+    assert 1 < len(asked) <= 4
+
+
+def test_no_block_waits_for_the_sampler_until_its_answer_is_due(monkeypatch):
+    (evoked, cov), may_answer, answer = newcomer(), threading.Event(), Filtering._answer
+    quick, slow = (megjax.OnlineTracker(evoked.info, cov, SPHERE, verbose="error") for _ in range(2))
+    expected, due = quick.update(evoked.data), 160 + 20 * (DELAY - 1)
+    monkeypatch.setattr(Filtering, "_answer", lambda *given: may_answer.wait(60) and answer(*given))
+    parts = [slow.update(evoked.data[:, :due])]
+    may_answer.set()
+    parts.append(slow.update(evoked.data[:, due:]))
+    assert len(parts[0].times) == due
+    np.testing.assert_array_equal(np.concatenate([part.pos for part in parts]), expected.pos)
+
+
+@pytest.mark.parametrize("size", [40e-9, 400e-9])
+def test_the_channels_that_see_a_source_best_may_fail_and_it_stays_one(size):
+    evoked, cov = still(size=size, n=1000, n_baseline=100)
+    data = evoked.data.copy()
+    data[np.argsort(np.abs(data[:, 100:].mean(axis=1)) / np.sqrt(np.diag(cov.data)))[-3:], 400:] = np.nan
+    track = megjax.OnlineTracker(evoked.info, cov, SPHERE, verbose="error").update(data)
+    assert len(track.sources()) == 1
+    assert np.linalg.norm(track.pos[200:, 0] - LEFT, axis=1).max() < 0.003
 
 
 def test_the_noise_may_come_from_an_earlier_recording():

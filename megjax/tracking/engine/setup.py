@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from megjax.anatomy.grey_matter import GreyMatter, grey_matter_of
+from megjax.arrays import padded
 from megjax.feedback.problems import InputError
 from megjax.forward.table import Table
 from megjax.inference.mapping import replicate
@@ -145,24 +146,19 @@ def _region(lead_field: LeadField, priors: Priors) -> tuple[Places, Float[np.nda
     return anywhere()._replace(**ball), depth
 
 
-def _padded(array: Any, *multiples: int, **how: Any) -> Any:
-    widths = [(0, -length % multiple) for length, multiple in zip(array.shape, multiples, strict=False)]
-    return np.pad(array, widths + [(0, 0)] * (array.ndim - len(widths)), **how)
-
-
 def _padded_head(
     table: Table, depth: Float[np.ndarray, "x y z"], nodes: Float[np.ndarray, "nodes 3"], **options: Any
 ) -> tuple[Head, Float[np.ndarray, "directions channels"]]:
     """The head, and apart from it its `directions`, whose shape follows the channels."""
     if (density := options.pop("density", None)) is not None:
-        options["anatomy"] = _padded(density, GRID, GRID, GRID, mode="edge").ravel()
-    depth = _padded(depth, GRID, GRID, GRID, constant_values=-table.spacing)
-    table = table._replace(rows=_padded(table.rows, GRID, GRID, GRID, mode="edge"))
+        options["anatomy"] = padded(density, GRID, GRID, GRID, mode="edge").ravel()
+    depth = padded(depth, GRID, GRID, GRID, constant_values=-table.spacing)
+    table = table._replace(rows=padded(table.rows, GRID, GRID, GRID, mode="edge"))
     depths = Table._make(
         [*table[:2], np.arange(depth.size, dtype=np.int32).reshape(depth.shape), depth.ravel()]
     )
     head = in_numpy(make_head, table, depths, nodes, **options)
-    fields = head.fields._replace(values=_padded(head.fields.values, ROWS))
+    fields = head.fields._replace(values=padded(head.fields.values, ROWS))
     return head._replace(fields=fields, directions=head.directions[:, :0]), head.directions
 
 
@@ -185,7 +181,7 @@ def _head(
         lead_field.depth,
         nodes,
         whitener=whitener,
-        rivals=_padded(nuisances, NUISANCES),
+        rivals=padded(nuisances, NUISANCES),
         orientation=None if priors.orientation is None else np.array(priors.orientation),
         skull_slopes=None if slopes is None else (nodes, slopes[spread]),
         density=grey and grey.on_grid(1e-3 * lead_field.grid[0, 0, 0], SPACING, lead_field.depth > 0),
@@ -214,7 +210,7 @@ def make_setup(
     A recording also has `n_blocks` of so many `seconds`, and its noise model's `excess`.
     """
     region, depth = _region(sensors.lead_field, settings.priors)
-    rows = _padded(rows, N_DIRECTIONS)[
+    rows = padded(rows, N_DIRECTIONS)[
         : FEW_DIRECTIONS if _is_small_cap(sensors.sensing) else max(len(rows), N_DIRECTIONS)
     ]
     # Single precision could not hold the squares of a whitener in any unit.
@@ -246,7 +242,7 @@ def with_limits(setup: Setup, settings: Settings, fewest: int, most: int) -> Set
 
 def without_time(values: Float[np.ndarray, "n directions"], scene: Scene, layout: Layout) -> Fields:
     """Some fields whose noise is white, such as a map's."""
-    values = _padded(values / max(np.abs(values).max() / LOUDEST, 1), layout.n_basis)
+    values = padded(values / max(np.abs(values).max() / LOUDEST, 1), layout.n_basis)
     squares, blank = np.sum(values**2, axis=1), np.zeros((layout.n_basis, N_BANDS))
     powers = np.maximum(squares - np.sum(np.asarray(scene.head.present)), squares / 4)
     return as_arrays(Fields._make([values, powers, blank, blank[:, 0], 1.0, scene.beliefs.misfit]))

@@ -163,7 +163,7 @@ def pose(scene: Scene, books: Books, recent: Recent) -> Question:
     """The sampler's sources are still. So a known one's earlier fields are moved to where it lately was."""
     (n_blocks, n_slots, _), slots = recent.places.shape, books.slots
     is_known = slots.alive & (slots.judged != NEVER)
-    lead = look_up(scene.head._replace(has_skull=False), recent.places.reshape(-1, 3), jnp.zeros(()))
+    lead = look_up(scene.head, recent.places.reshape(-1, 3))
     lead = lead.reshape(n_blocks, n_slots, 3, -1)
     moments = (
         recent.moments * (is_known & (np.arange(n_blocks) < n_blocks - N_WATCHED)[:, None])[:, None, :, None]

@@ -75,7 +75,7 @@ def sight(
     """A Gauss–Newton step from these `places`. A priori they are round Gaussians about the `centres`."""
     n, head, real = len(places), motion.head, places.dtype
     is_on, eye = xp.repeat(motion.powers > 0, 3), np.eye(3, dtype=real)
-    fields = look_up(head._replace(has_skull=False), places, xp.zeros((), real), slopes=True)
+    fields = look_up(head, places, slopes=True)
     fields, columns = whiten(motion, fields), whiten(motion, xp.nan_to_num(observation))
     lead = fields[:, 0].reshape(3 * n, -1)
     scales = scales_of(motion, gram := einsum("id,kd->ik", lead, lead))

@@ -22,8 +22,8 @@ from megjax.models.tracker.reduction.basis import to_columns
 from megjax.models.tracker.stepping import Report, Step, record
 from megjax.models.tracker.summary.moments import audible, solve_moments
 from megjax.models.tracker.summary.motion import Path
-from megjax.models.tracker.summary.posterior import choose, leaves_region, region
-from megjax.models.tracker.summary.sources import N_DRAWS, Kept, Sources
+from megjax.models.tracker.summary.posterior import choose
+from megjax.models.tracker.summary.sources import N_DRAWS, Kept, Sources, leaves_region, region
 from megjax.models.tracker.summary.timeline import Signals, Timeline, in_region
 from megjax.models.tracker.window import Followed, Tracker, Window
 
@@ -74,7 +74,7 @@ def _signals(
     (head, beliefs), timing, real, n = tracker.scene[:2], tracker.timing, places.dtype, len(on)
     columns, eye = to_columns(timing, frame.block)[0], np.eye(3, dtype=real)
     scale = jnp.max(jnp.abs(columns), initial=LOUDEST) / LOUDEST
-    lead = look_up(head._replace(has_skull=False), places, jnp.zeros((), real))[:, 0] * on[:, None, None]
+    lead = look_up(head, places)[:, 0] * on[:, None, None]
     seen, data = audible(lead), jnp.concatenate([jnp.nan_to_num(frame.block), columns]) / scale
     lead = jnp.concatenate([times(seen, lead), head.nuisances[frame.nuisances]])
     used, silent = (

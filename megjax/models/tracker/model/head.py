@@ -215,15 +215,16 @@ def _regression(fields: Float[Array, "n 3 d"], slopes: Float[Array, "n 3 d"]) ->
 
 
 def look_up(
-    head: Head, positions: Float[Array, "n 3"], skull: Scalar, *, slopes: bool = False
+    head: Head, positions: Float[Array, "n 3"], skull: Scalar | None = None, *, slopes: bool = False
 ) -> Float[Array, "n orders 3 directions"]:
     """The lead fields, and after them any slopes along x, y and z.
 
-    `skull` is its log relative conductivity.
+    `skull` is its log relative conductivity, if that is not the head model's.
     """
     rows, weights = stencil(head.fields, positions, slopes=slopes)
     fields = xp.take(head.fields.values, rows, axis=0, mode="clip")
-    return through_skull(head, einsum("pan,pnid->paid", weights, fields), skull)
+    fields = einsum("pan,pnid->paid", weights, fields)
+    return fields if skull is None else through_skull(head, fields, skull)
 
 
 def through_skull(

@@ -2,7 +2,7 @@
 
 Its moment is free in every column. Each block then says, to second order, where the source is. A Gaussian
 process joins the blocks, at whichever pace has the most evidence. That path is judged in the temporal basis,
-where misfit does not average away.
+where misfit does not average away. One that stays in the source's own region is no motion.
 """
 
 from typing import NamedTuple
@@ -25,11 +25,12 @@ from megjax.models.tracker.model.head import inside, look_up
 from megjax.models.tracker.model.parameters import Model, own_misfit
 from megjax.models.tracker.reduction.basis import TemporalBasis
 from megjax.models.tracker.reduction.timing import EXCURSION, Timing
-from megjax.models.tracker.summary.sources import Sources
+from megjax.models.tracker.summary.sources import Sources, leaves_region, region
 
 SETTLED = 0.5  # mm that the path still shifts, where the source is strong
 SILENT = 3e-3  # of a place's power: a weaker orientation is not fitted
 SHARPEST = 0.1  # mm: no block places a source better, which keeps the algebra within single precision
+LOUD = 0.1  # of a source's greatest power: in such blocks its path must leave its region
 BY_CHANCE = 3.0  # the power that noise gives a free moment in a column, with a margin
 
 
@@ -142,11 +143,20 @@ def fit_path(
         further = inside(head, position + offsets, path)
         shift = xp.sum(shares * xp.linalg.norm(further - path, axis=1))
         going = (shift > SETTLED) & (count + 2 < n_iterations)
-        return count + 1, going, (further, further - path, cov, log_prior, fields, seen.moments)
+        return count + 1, going, (further, further - path, cov, log_prior, fields, seen.moments, seen.powers)
 
-    shapes = (n_blocks, 3), (n_blocks, 3, 3), (), (n_blocks, 4, 3, n_directions), (n_blocks, n_cosines, 3)
+    shapes = (
+        (n_blocks, 3),
+        (n_blocks, 3, 3),
+        (),
+        (n_blocks, 4, 3, n_directions),
+        (n_blocks, n_cosines, 3),
+        n_blocks,
+    )
     start = xp.tile(position, (n_blocks, 1)), *(xp.zeros(shape, real) for shape in shapes)
-    path, last, cov, log_prior, fields, moments = while_loop(lambda c: c[1], iterate, (0, True, start))[2]
+    path, last, cov, log_prior, fields, moments, powers = while_loop(
+        lambda c: c[1], iterate, (0, True, start)
+    )[2]
 
     # It goes on within each block too.
     lead, steps = look_up(head, position[None], sources.skull)[0, 0], steps_along(path)
@@ -165,4 +175,8 @@ def fit_path(
     )
     # A dipole that is tied to its twin stays with it, so only the other draws allow a path.
     log_odds = 0.5 * (misses[0] - misses[1]) + log_prior + xp.log(1.001 - sources.paired[index].clip(max=1))
+    is_loud, own_region = powers > LOUD * xp.max(powers), region(model.beliefs, sources)[index]
+    log_odds = xp.where(
+        leaves_region(path[None], is_loud[None], own_region[None])[0], log_odds, xp.minimum(log_odds, 0)
+    )
     return Path(path, cov + steps[..., None] * steps[..., None, :] / 12, log_odds.astype(real))

@@ -7,11 +7,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from megjax.arrays import einsum, scan, xp
 from megjax.inference.model import Index
-from megjax.models.tracker.algebra import inverse_root, invert_positive, squared_distances, times
+from megjax.models.tracker.algebra import inverse_root, invert_positive, times
 from megjax.models.tracker.model.beliefs import Beliefs
 from megjax.models.tracker.model.head import Head
 from megjax.models.tracker.model.parameters import head_error
-from megjax.models.tracker.summary.sources import N_DRAWS, Sources
+from megjax.models.tracker.summary.sources import N_DRAWS, Sources, region
 from megjax.models.tracker.summary.timeline import Signals, Timeline
 from megjax.models.verdict import CHI2_95, FIRM_PROBABILITY, FIRM_RADIUS, LISTED, SURE
 
@@ -90,24 +90,6 @@ def _counts(p_on: Float[Array, "blocks draws sources"]) -> Float[Array, "blocks 
 
     none = np.eye(p_on.shape[2] + 1, 1, dtype=p_on.dtype)[..., None] * xp.ones_like(p_on[..., 0])
     return xp.mean(scan(add, none, xp.moveaxis(p_on, 2, 0))[0], axis=2).T
-
-
-def region(beliefs: Beliefs, sources: Sources) -> Float[Array, "sources 3 3"]:
-    """The covariance of each source's true position: the draws', and the head model's shift's."""
-    shifts = head_error(beliefs, sources.position) + 1e-4
-    return sources.cov + shifts[:, None, None] * np.eye(3, dtype=sources.cov.dtype)
-
-
-def leaves_region(
-    paths: Float[Array, "sources blocks 3"],
-    on: Bool[Array, "sources blocks"],
-    covs: Float[Array, "sources 3 3"],
-) -> Bool[Array, " sources"]:
-    """Whether, while it is on, a path gets outside the 95% region about another of its own places."""
-    whitened = times(paths, inverse_root(covs).mT)
-    return xp.any(
-        (squared_distances(whitened, whitened) > CHI2_95) & on[:, None] & on[..., None], axis=(1, 2)
-    )
 
 
 def deviations(

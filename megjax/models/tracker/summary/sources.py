@@ -14,14 +14,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from megjax.arrays import einsum, fold_in, logsumexp, matmul, normal, sigmoid, uniform, xp
 from megjax.inference.model import Scalar
 from megjax.inference.tempering import Tempered
-from megjax.models.tracker.algebra import leading, ratio, squared_distances
+from megjax.models.tracker.algebra import inverse_root, leading, ratio, squared_distances, times
 from megjax.models.tracker.model.beliefs import Beliefs
 from megjax.models.tracker.model.marks import log_odds_of_responses, log_odds_of_source, standing_out
-from megjax.models.tracker.model.parameters import Model, log_skull, variances
+from megjax.models.tracker.model.parameters import Model, head_error, log_skull, variances
 from megjax.models.tracker.model.patterns import turns
 from megjax.models.tracker.model.prior import FAR, FIRST_NAMED, NUISANCE, SINGLE, Components, Places
 from megjax.models.tracker.summary.relabelling import Dipoles, Matches, moments_of, relabel
-from megjax.models.verdict import ELSEWHERE, FIRM_PROBABILITY, OR_ONE, OR_TWO, SURE
+from megjax.models.verdict import CHI2_95, ELSEWHERE, FIRM_PROBABILITY, OR_ONE, OR_TWO, SURE
 
 N_NUISANCES = 3  # that are read from the draws
 N_DRAWS = 128  # that a result keeps
@@ -86,6 +86,24 @@ class Sources(NamedTuple):
     n_draws: Scalar
     ess: Scalar
     log_evidence: Scalar
+
+
+def region(beliefs: Beliefs, sources: Sources) -> Float[Array, "sources 3 3"]:
+    """The covariance of each source's true position: the draws', and the head model's shift's."""
+    shifts = head_error(beliefs, sources.position) + 1e-4
+    return sources.cov + shifts[:, None, None] * np.eye(3, dtype=sources.cov.dtype)
+
+
+def leaves_region(
+    paths: Float[Array, "sources blocks 3"],
+    on: Bool[Array, "sources blocks"],
+    covs: Float[Array, "sources 3 3"],
+) -> Bool[Array, " sources"]:
+    """Whether, while it is on, a path gets outside the 95% region about another of its own places."""
+    whitened = times(paths, inverse_root(covs).mT)
+    return xp.any(
+        (squared_distances(whitened, whitened) > CHI2_95) & on[:, None] & on[..., None], axis=(1, 2)
+    )
 
 
 def _labels(
