@@ -19,6 +19,7 @@ from experiments.config import Config, Count, Section
 from experiments.runner import main
 from megjax.models.verdict import CHI2_95
 
+IN_BRAIN = "sharp", "faint", "slow"  # the kinds that count. They are listed first.
 TOLERANCE = 0.05  # s between an event and the spike that it stands for
 HALF_WINDOW, BASELINE = 0.01, (-0.35, -0.15)  # s, of the true spikes' mean that `fit_dipole` gets
 
@@ -120,7 +121,7 @@ def _measure(row: Row, first_seed: int) -> dict[str, Any]:
         start = time.perf_counter()
         track = megjax.track_dipoles(case.raw, None, sphere, verbose="error")
         speeds.append(case.raw.times[-1] / (time.perf_counter() - start))
-        table, marks = track.generators(), track.to_annotations()
+        table, marks = track.generators().query("kind in @IN_BRAIN"), track.to_annotations()
         samples = case.raw.time_as_index(marks.onset, use_rounding=True, origin=marks.orig_time)
         events = [samples[marks.description == f"generator {number}"] for number in table["generator"]]
         places = table[["x_mm", "y_mm", "z_mm"]].to_numpy() / 1e3

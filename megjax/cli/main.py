@@ -60,7 +60,16 @@ def _finish(
     lines = peaks.write_tables(result, staging, at)
     workspace.publish()
     if result.recurrence:
-        typer.echo("\n".join([generators_verdict(result), *aligned(generator_cells(result)), ""]))
+        typer.echo(
+            "\n".join(
+                [
+                    generators_verdict(result),
+                    *aligned(generator_cells(result)),
+                    "For research, and not for diagnosis.",
+                    "",
+                ]
+            )
+        )
     typer.echo("\n".join([summary_text(result), *lines]))
     typer.echo(f"Wrote {workspace.out / TRACK}. Open {workspace.out / REPORT} to see it.")
     return result

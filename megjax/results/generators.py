@@ -3,8 +3,8 @@
 `track.recurrence` is empty unless an ongoing recording was searched. Then it has `seconds`, that were
 searched, and the recording's `first_time`. With G generators and E events in all, it also has, in SI units:
 `pos` (G, 3), `pos_cov`, `moment`, `gof`, `mean_event` (G, channels, lags; its peak is in the middle), `kind`,
-`width`, `rising_pos`, `rising_pos_cov` and `p_travels`; and `event_time` (E), `event_generator` (from 0),
-`event_strength`, `event_amplitude`, `event_pos` and `event_gof`.
+`width`, `rising_pos`, `rising_pos_cov`, `travel` and `p_travels`; and `event_time` (E), `event_generator`
+(from 0), `event_strength`, `event_amplitude`, `event_pos` and `event_gof`.
 """
 
 from pathlib import Path
@@ -44,6 +44,7 @@ def recurrence(track: Fields) -> dict[str, np.ndarray]:
         "width": n,
         "rising_pos": (n, 3),
         "rising_pos_cov": (n, 3, 3),
+        "travel": n,
         "p_travels": n,
         "event_pos": (n_events, 3),
         "event_gof": n_events,
@@ -101,7 +102,7 @@ def generator_columns(track: Fields) -> dict[str, Any]:
         * np.array([np.median(np.linalg.norm(own - np.median(own, axis=0), axis=1)) for own in clusters]),
         **_in_mm(found["rising_pos"], "rising_"),
         "rising_radius_mm": 1e3 * region_radius(found["rising_pos_cov"]),
-        "travel_mm": 1e3 * np.linalg.norm(pos - found["rising_pos"], axis=1),
+        "travel_mm": 1e3 * found["travel"],
         "p_travels": found["p_travels"],
     }
 
@@ -150,7 +151,7 @@ def generators_verdict(track: Fields) -> str:
     n_sharp = int(np.sum(found["kind"] == Kind.SHARP.rank))
     sharp = f" {n_sharp or 'None'} {'are' if n_sharp > 1 else 'is'} sharp." * bool(kinds(track)[0])
     said = f"{counted(n, 'generator')}, with {len(found['event_time']):,} events in the {seconds} searched."
-    return f"{said}{sharp} This is for research, and not for diagnosis."
+    return f"{said}{sharp}"
 
 
 def generator_cells(track: Fields) -> list[dict[str, str]]:

@@ -30,6 +30,7 @@ from megjax.tracking.options.settings import Settings
 
 FITTED = 0.06  # s either side of the peak. Later parts of an event may come from elsewhere.
 RISING = 0.25, 0.6  # of the field's greatest size: the rising phase, about half way up
+PEAK = 0.9  # likewise: the top of the wave, with which that is compared
 
 
 class Dipole(NamedTuple):
@@ -124,24 +125,35 @@ def fit_mean(
     return Dipole._make([*arrays, float(track.gof[at[0]]), float(track.head_error[at])]), track.warnings
 
 
+def _columns(dipole: Dipole) -> dict[str, Any]:
+    return {name: getattr(dipole, name) for name in ("pos", "pos_cov", "moment", "gof")}
+
+
 def _rising_phase(prepared: Prepared, settings: Settings, fit: Fitted) -> dict[str, Any]:
     """Its place, and whether that differs from the place at the peak. Only a sharp event has one."""
     if fit.described.kind is not Kind.SHARP:
         return {
             "rising_pos": np.full(3, np.nan),
             "rising_pos_cov": np.full((3, 3), np.nan),
+            "travel": np.nan,
             "p_travels": np.nan,
         }
     peak, sfreq = fit.average.data.shape[1] // 2, prepared.info["sfreq"]
     sizes = np.linalg.norm(prepared.noise.directions[:N_VISIBLE] @ fit.average.data, axis=0)
     before = sizes[peak::-1][: round(BEFORE * sfreq)] / sizes[peak]
-    low, high = (np.argmax(np.r_[before, 0] < share) for share in RISING)
+    low, high, top = (np.argmax(np.r_[before, 0] < share) for share in (*RISING, PEAK))
     # At a low rate no sample may lie between the two heights. The last one before the upper then stands in.
-    windows = range(peak - max(low - 1, high), peak - high + 1), range(peak - high // 2, peak + high // 2 + 1)
+    windows = range(peak - max(low - 1, high), peak - high + 1), range(peak - top + 1, peak + top)
     early, late = (fit_mean(prepared, settings, fit.average, window)[0] for window in windows)
     own = early.pos_cov + late.pos_cov - (early.head_error + late.head_error) * np.eye(3)
     shift = apart(1e3 * (late.pos - early.pos), 1e6 * own)
-    return {"rising_pos": early.pos, "rising_pos_cov": early.pos_cov, "p_travels": shift.p_moved}
+    # One dipole for the whole of a spike that travels would lie between its places.
+    return (_columns(late) if shift.p_moved >= 0.5 else {}) | {
+        "rising_pos": early.pos,
+        "rising_pos_cov": early.pos_cov,
+        "travel": np.linalg.norm(late.pos - early.pos),
+        "p_travels": shift.p_moved,
+    }
 
 
 def _by_place(fits: list[Fitted]) -> list[list[Fitted]]:
@@ -169,7 +181,7 @@ def _record(prepared: Prepared, settings: Settings, generators: list[list[Fitted
     if not generators:
         return {}
     rows = [
-        {name: getattr(fit.peak, name) for name in ("pos", "pos_cov", "moment", "gof")}
+        _columns(fit.peak)
         | {
             "mean_event": fit.average.data.astype(np.float32),
             "kind": fit.described.kind.rank,

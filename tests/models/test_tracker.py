@@ -183,7 +183,9 @@ def test_the_filter_finds_two_sources_in_turn(head, unoptimised):
         run = jax.jit(partial(tracker.track, smooth=False, block_size=5, n_particles=32))
         posterior, evidence = run(jax.random.key(0), head, samples_of(PLACES, sizes, 0), EXACT)
     assert (posterior.p_active >= 0.5).sum(axis=1)[np.array([3, -1])].tolist() == [1, 2]
-    assert np.linalg.norm(posterior.position[-1, :2] - PLACES, axis=1).max() < 4
+    errors, covs = posterior.position[-1, :2] - PLACES, posterior.position_cov[-1, :2]
+    assert np.einsum("di,dij,dj->d", errors, np.linalg.inv(covs), errors).max() < chi2.ppf(0.999, 3)
+    assert np.trace(covs, axis1=1, axis2=2).max() < 5**2
     assert evidence > 100
 
 

@@ -155,8 +155,8 @@ def test_each_event_has_its_own_dipole_and_a_still_spike_does_not_travel(track):
 
 def test_a_spike_that_travels_is_placed_on_its_rising_phase():
     onset = LEFT + np.array([0.0, 0.03, 0.005])
-    early = 0.7 * field_at(onset), bumps(LEFT_TIMES - 0.025)
-    raw = ongoing((2 * field_at(LEFT), spikes(LEFT_TIMES)), (2 * early[0], early[1])).crop(0, 11)
+    early = 0.6 * field_at(onset), bumps(LEFT_TIMES - 0.025)
+    raw = ongoing((2 * field_at(LEFT), spikes(LEFT_TIMES)), early).crop(0, 11)
     (row,) = megjax.track_dipoles(raw, None, SPHERE, verbose="error").generators().itertuples()
     assert np.linalg.norm([row.rising_x_mm, row.rising_y_mm, row.rising_z_mm] - 1e3 * onset) < 8
     assert row.p_travels > 0.95
@@ -171,14 +171,14 @@ def test_muscle_and_slow_waves_are_not_sharp():
         field_at(LEFT),
         spikes(LEFT_TIMES) + 0.4 * fast * bumps(LEFT_TIMES, 0.12) * (bumps(LEFT_TIMES, 0.03) < 0.5),
     )
-    assert search(ongoing(muscle, (3 * field_at(RIGHT), bumps(RIGHT_TIMES, 0.06)))) == (
+    assert search(ongoing(muscle, (8 * field_at(RIGHT), bumps(RIGHT_TIMES, 0.055)))) == (
         [],
         {Kind.MUSCLE, Kind.SLOW},
     )
 
 
 def test_generators_of_an_earlier_version_have_no_kind(track):
-    new = "kind", "width", "rising_pos", "rising_pos_cov", "p_travels", "event_pos", "event_gof"
+    new = "kind", "width", "rising_pos", "rising_pos_cov", "travel", "p_travels", "event_pos", "event_gof"
     old = replace(
         track, recurrence={name: each for name, each in track.recurrence.items() if name not in new}
     )

@@ -94,8 +94,7 @@ def test_a_long_recording_samples_anew_only_where_the_residual_asks(monkeypatch)
     carried, carry = [], runner.carry
     monkeypatch.setattr(runner, "carry", lambda *given: carried.append(start := carry(*given)) or start)
     track = megjax.track_dipoles(*along(path), SPHERE, method="map", verbose="error")
-    assert sum(start is not None for start in carried) == 3
-    assert len(carried) == 7
+    assert (len(carried), sum(start is None for start in carried)) == (7, 2)  # the first, and the jump's
     nearest = np.fmin.reduce([error_mm(track, path, column) for column in range(track.pos.shape[1])])
     assert np.quantile(nearest, 0.95) < 3
     assert len(track.sources()) == 2

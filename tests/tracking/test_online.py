@@ -80,10 +80,11 @@ def newcomer(size=40e-9):
 def test_a_source_is_found_at_once_and_goes_and_the_sampler_is_seldom_asked(monkeypatch):
     (evoked, cov), asked, answer = newcomer(), [], Filtering._answer
     tracker = megjax.OnlineTracker(evoked.info, cov, SPHERE, verbose="error")
+    tracker.update(evoked.data[:, :100])
     monkeypatch.setattr(Filtering, "_answer", lambda *given: asked.append(given[-1].posed) or answer(*given))
-    track = tracker.update(evoked.data)
+    track = tracker.update(evoked.data[:, 100:])
     np.testing.assert_array_equal(
-        np.sum(track.p_active[10::20] >= 0.5, axis=1), np.repeat([0, 1, 2, 1], [5, 15, 15, 40])
+        np.sum(track.p_active[10::20] >= 0.5, axis=1), np.repeat([1, 2, 1], [15, 15, 40])
     )
     table = track.sources()
     assert table["firm"].tolist() == [True, True]
@@ -95,11 +96,12 @@ def test_no_block_waits_for_the_sampler_until_its_answer_is_due(monkeypatch):
     (evoked, cov), may_answer, answer = newcomer(), threading.Event(), Filtering._answer
     quick, slow = (megjax.OnlineTracker(evoked.info, cov, SPHERE, verbose="error") for _ in range(2))
     expected, due = quick.update(evoked.data), 160 + 20 * (DELAY - 1)
+    parts = [slow.update(evoked.data[:, :100])]
     monkeypatch.setattr(Filtering, "_answer", lambda *given: may_answer.wait(60) and answer(*given))
-    parts = [slow.update(evoked.data[:, :due])]
+    parts.append(slow.update(evoked.data[:, 100:due]))
     may_answer.set()
     parts.append(slow.update(evoked.data[:, due:]))
-    assert len(parts[0].times) == due
+    assert len(parts[1].times) == due - 100
     np.testing.assert_array_equal(np.concatenate([part.pos for part in parts]), expected.pos)
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from megjax.arrays import einsum, fold_in, pick, sigmoid, xp
 from megjax.inference.model import Index, Scalar
 from megjax.inference.tempering import Schedule
-from megjax.models.tracker.algebra import squared_distances, total
+from megjax.models.tracker.algebra import ratio, squared_distances, total, trace
 from megjax.models.tracker.filter.slots import (
     NEVER,
     VERDICT,
@@ -28,6 +28,7 @@ from megjax.models.tracker.filter.slots import (
     room,
 )
 from megjax.models.tracker.model.background import Background
+from megjax.models.tracker.model.beliefs import Beliefs
 from megjax.models.tracker.model.chance import log_odds_of_response, loudest
 from megjax.models.tracker.model.head import look_up, mirrored
 from megjax.models.tracker.model.marks import density_of_responses
@@ -60,7 +61,7 @@ class Hint(NamedTuple):
     n_dipoles: Index
     """2 for a pair, and 0 for a nuisance pattern."""
     residuals: Float[Array, "blocks cosines directions"]
-    """Less the time course that asks."""
+    """Less the time course and the pattern that ask, which must not ask again."""
     unexplained: Scalar
     """The power of that course in the last block, if it is more than chance."""
 
@@ -95,6 +96,8 @@ def listen(tracker: Tracker, recent: Recent, bar: Scalar) -> Hint:
     loud, noise, row = jax.lax.cond(is_worth_it, scan, lambda: (0 * least, 0 * least + 1, jnp.int32(0)))
     log_odds, loudness = jnp.where(is_worth_it, _log_odds(tracker.scene, loud), -SURE), loud / least
     asks, place = (log_odds > 0) & (loudness > bar), pick(head.grid.position, row)
+    rest = recent.residuals - asks * scale * basis.synthesis[0, ..., None] * basis.fields[0]
+    pattern = asks * ratio(basis.fields[0], jnp.linalg.norm(basis.fields[0]))
     return Hint(
         asks=asks,
         loudness=loudness,
@@ -102,7 +105,7 @@ def listen(tracker: Tracker, recent: Recent, bar: Scalar) -> Hint:
         noise=noise,
         places=jnp.stack([place, mirrored(head, place)]),
         n_dipoles=jnp.where(pick(head.grid.pattern, row) < 0, 1 + pick(head.grid.paired, row), 0),
-        residuals=recent.residuals - asks * scale * basis.synthesis[0, ..., None] * basis.fields[0],
+        residuals=rest - einsum("bcd,d->bc", rest, pattern)[..., None] * pattern,
         unexplained=(log_odds > 0)
         * scale**2
         * basis.powers[0]
@@ -110,10 +113,11 @@ def listen(tracker: Tracker, recent: Recent, bar: Scalar) -> Hint:
     )
 
 
-def heed(books: Books, hint: Hint) -> Books:
-    """Give the hinted dipoles a slot each."""
-    turn = room(books.slots)
-    chosen = hint.asks & (turn < hint.n_dipoles)
+def heed(beliefs: Beliefs, books: Books, hint: Hint) -> Books:
+    """Give the hinted dipoles a slot each, unless a source is there already."""
+    turn, squares = room(books.slots), squared_distances(books.slots.position, hint.places)
+    is_taken = jnp.any(books.slots.alive[:, None] & (squares < (beliefs.width / 2) ** 2), axis=0)
+    chosen = hint.asks & (turn < hint.n_dipoles) & ~jnp.where(turn == 0, *is_taken)
     slots = open_slots(books.slots, chosen, jnp.where(turn[:, None] == 0, *hint.places), books.clock)
     news = {"loudness": hint.power, "noise": hint.noise}
     return books._replace(
@@ -214,7 +218,8 @@ def adopt(scene: Scene, books: Books, found: Sources) -> Books:
     slots = open_slots(slots, is_born, found.position[own], now)
     # Beside a new source, or without an old one, the others may lie elsewhere.
     is_changed = xp.any(is_born | (dies & (books.slots.odds_on > 0)))
-    is_moved = is_kept & was_asked & (is_changed | (slots.judged == NEVER))
+    is_off = xp.sum((found.position[own] - places) ** 2, axis=1) > 2 * trace(found.cov[own] + slots.cov)
+    is_moved = is_kept & was_asked & (is_changed | (is_off & (slots.judged == NEVER)))
     gone_since = (slots.position - places) * (slots.judged != NEVER)[:, None]
     slots = in_slots(
         is_moved, slots._replace(position=found.position[own] + gone_since, fresh=np.True_), slots

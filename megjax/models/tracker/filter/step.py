@@ -192,7 +192,7 @@ def advance(
         recent, Recent(columns, present, scale * seen.residual, scale * seen.moments, seen.places)
     )
     hint = listen(tracker, recent, books.bar)
-    books = heed(books, hint)
+    books = heed(tracker.scene.beliefs, books, hint)
     fresh, motion = books.slots.fresh, _motion(tracker, books, columns / scale)
     seen = _settle(motion, state, fresh, observation, centres, seen)
 
