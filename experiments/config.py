@@ -1,11 +1,12 @@
 """Reading and checking an experiment's TOML config."""
 
-import codecs
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from megjax.files.tables import read_text
 
 MAX_CONFIG_BYTES = 1_000_000
 MAX_MEMORY_BYTES = 8e9  # What an ordinary laptop can spare.
@@ -49,18 +50,6 @@ def check_size(keys: str, *, floats: float = 0, field_evaluations: float = 0) ->
         )
 
 
-def _decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in content[:2]:  # TOML begins with an ASCII character, so this is UTF-16 with no mark.
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    return content.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-
-
 def _describe(problem: Any) -> str:
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in problem["loc"])[1:]
     match problem["type"]:
@@ -76,18 +65,13 @@ def _describe(problem: Any) -> str:
 
 
 def read_config(path: Path, config_type: type[ConfigT]) -> ConfigT:
-    """Read TOML in UTF-8 or UTF-16, with any line ends. Validators find its folder in ``info.context``."""
+    """Read TOML as any editor saves it. Validators find its folder in ``info.context``."""
     try:
-        with path.open("rb") as file:
-            content = file.read(MAX_CONFIG_BYTES + 1)
-        if len(content) > MAX_CONFIG_BYTES:
+        if path.stat().st_size > MAX_CONFIG_BYTES:
             raise InputError(f"{path}: over 1 MB, so not a config. Give a TOML file like those in configs/.")
-        return config_type.model_validate(tomllib.loads(_decode(content)), context=path.parent)
+        return config_type.model_validate(tomllib.loads(read_text(path)), context=path.parent)
     except OSError as error:
         raise InputError(f"{path}: cannot read the config ({error.strerror}). Check the path.") from None
-    except UnicodeDecodeError as error:
-        line = content[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}: line {line} is neither UTF-8 nor UTF-16. Save it as UTF-8.") from None
     except ValidationError as error:
         raise InputError("\n".join(f"{path}: {_describe(problem)}" for problem in error.errors())) from None
     except (ValueError, RecursionError) as error:

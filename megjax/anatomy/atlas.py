@@ -15,7 +15,7 @@ from megjax.anatomy.segmentation import pack
 from megjax.feedback.problems import InputError, listed
 from megjax.files import PathLike
 from megjax.files.reading import read_file
-from megjax.files.tables import read_text, split_rows
+from megjax.files.tables import is_number, read_table
 
 Atlas: TypeAlias = PathLike | Mapping[str, Any] | tuple[Any, Any]
 
@@ -24,6 +24,7 @@ PACKAGED = {DEFAULT: aal.TITLE, "AAL3": "the AAL3 atlas (Rolls et al. 2020)"}
 NAMES_FILES = (".tsv", ".csv", ".txt")
 NOTHING = re.compile(r"background|unknown|none|\?*", re.I)
 IN_BRAIN, MARGIN = 0.95, 3  # So much of an atlas in MNI space lies within so many voxels of the brain.
+NUMBERS, NAMES = ("index", "id", "number", "value"), ("name", "label", "region")  # as columns are titled
 TALAIRACH = 3  # NIfTI's code
 GIVE_NAMES = (
     "Give (image, names), where names maps each number to its area's name, or keep a table of numbers and "
@@ -38,18 +39,16 @@ def names_file(image: Path) -> Path | None:
 
 def _read_names(path: Path) -> dict[int, str]:
     """Rows of a number and a name, in any columns that a header calls so, or else in the first two."""
-    text = "\n".join(line for line in read_text(path).splitlines() if not line.startswith(("#", "```")))
-    delimiter = next((mark for mark in "\t;," if 2 * text.count(mark) > len(split_rows(text, " "))), " ")
-    rows = [cells for _, cells in split_rows(text, delimiter)]
-    header = next(([cell.lower() for cell in row] for row in rows if sum(map(bool, row)) > 1), [])
-    number = next((header.index(word) for word in ("index", "id", "number", "value") if word in header), 0)
-    name = next((header.index(word) for word in ("name", "label", "region") if word in header), 1)
+    table = read_table(path, lambda titles: all(set(words) & set(titles) for words in (NUMBERS, NAMES)))
+    number, name = table.column(*NUMBERS) or 0, table.column(*NAMES)
     names = {}
-    for row in rows:
-        if len(row) > max(number, name) and (digits := re.fullmatch(r"(\d+)([.,]0*)?", row[number])):
-            is_colour = all(cell.replace(".", "").isdecimal() for cell in row[name + 1 :]) and len(row) > 4
-            words = row[name:] if delimiter == " " and not is_colour else row[name : name + 1]
-            names[int(digits[1])] = " ".join(words).strip()
+    for row in table.rows:
+        if digits := re.fullmatch(r"(\d+)([.,]0*)?", row.cell(number)):
+            first = 1 if name is None else name
+            rest = row.cells[first + 1 :]
+            is_colour = len(rest) > 2 and all(map(is_number, rest))
+            words = row.cells[first : None if table.delimiter == " " and not is_colour else first + 1]
+            names |= {int(digits[1]): " ".join(words).strip()} if words else {}
     return names
 
 

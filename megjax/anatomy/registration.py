@@ -1,6 +1,6 @@
 """Where the head lies in MNI space: by the person's MRI, or approximately by a template."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
@@ -12,29 +12,25 @@ from jaxtyping import Float
 from mne.transforms import apply_trans
 from scipy.ndimage import map_coordinates
 
+from megjax.anatomy import frames
 from megjax.anatomy.atlas import DEFAULT, OWN, Atlas, read_atlas
+from megjax.anatomy.frames import head_to_mri
 from megjax.anatomy.segmentation import pack_segmentation
 from megjax.anatomy.standard_brain import into_brain
-from megjax.anatomy.template import BRAIN_CENTRE, ERROR_BY_SCALP, NoFit, Placement, fit_template, scalp_points
+from megjax.anatomy.template import BRAIN_CENTRE, ERROR_BY_SCALP, NoFit, Placement, fit_template
 from megjax.feedback.problems import InputError, Remarks
 from megjax.feedback.verbosity import log_level
-from megjax.files import PathLike, Trans, as_mri_to_head
+from megjax.files import PathLike, Trans
 
 SEGMENTATIONS = ("aparc+aseg.mgz", "aseg.mgz")  # The first names each gyrus.
 IN_DEVICE_FRAME = {"absent": "positions are in the device's frame"}
 SURELY_MISPLACED = 0.05  # m between the two centres. A sphere placed by custom can be over 30 mm off.
 SCALING_RECORD = "MRI scaling parameters.cfg"  # which mne.scale_mri leaves in the subject that it makes
-ANOTHER_HEAD = 0.008  # m, in the median: a person's digitised points are nearer than this to their own scalp
 SCALP_BRIGHTNESS = 0.25  # of the image's 99th percentile: air is darker, and skin brighter
 # m along each axis. A careful alignment errs by 2 mm, and a patch's dipole lies about 3 mm from its cortex. A
 # linear registration to MNI space adds about 4 mm.
 ERROR_IN_MRI, ERROR_IN_MNI = 0.0036, 0.0054
 HEIGHTS = np.arange(40, -41, -1) * 1e-3  # m above a digitised point, at which the scalp is looked for
-
-
-def head_to_mri(trans: Trans) -> mne.Transform:
-    """The transform from head to MRI, given it, its inverse or its file."""
-    return mne.transforms.invert_transform(as_mri_to_head(trans))
 
 
 def t1_path(subject: str, subjects_dir: PathLike | None) -> Path:
@@ -108,17 +104,20 @@ def locate_head(
     device_frame: bool = False,
     atlas: Atlas | None = None,
     placement: Placement | None = None,
+    doubts: Sequence[str] = (),
 ) -> dict[str, Any]:
     """A track's `anatomy`. It needs no samples and checks every file, so call it before the work starts.
 
-    The `placement` is the template's, if it is the head model.
+    The `placement` is the template's, if it is the head model. `doubts` say what else belies the MRI.
     """
     if subject is not None:
         if device_frame:
             raise InputError("In the device's frame the head's place is unknown. Leave subject out.")
         if trans is None:
             raise InputError("The MRI needs the transform between head and MRI. Give trans with subject.")
-        anatomy = _by_mri(info, head_origin, head_to_mri(trans)["trans"], subject, subjects_dir, remarks)
+        anatomy = _by_mri(
+            info, head_origin, head_to_mri(trans)["trans"], subject, subjects_dir, doubts, remarks
+        )
     elif subjects_dir is not None:
         raise InputError("subjects_dir is given, but not whose MRI to take from it. Give subject too.")
     else:
@@ -149,21 +148,18 @@ def _by_template(
     }
 
 
-def _gap_to_scalp(
+def _over_scalp(
     points: Float[np.ndarray, "points 3"],
     centre: Float[np.ndarray, " 3"],
     image: Float[np.ndarray, "i j k"],
     to_voxels: Float[np.ndarray, "4 4"],
-) -> float:
-    """The median distance from these points in the MRI's frame to its scalp, in m. 0 if that is not seen."""
+) -> Float[np.ndarray, " points"]:
+    """The height of these points in the MRI's frame over its scalp, in m. NaN where that is not seen."""
     outward = (points - centre) / np.linalg.norm(points - centre, axis=1, keepdims=True)
     voxels = apply_trans(to_voxels, 1e3 * (points[:, None] + HEIGHTS[:, None] * outward[:, None]))
     brightness = map_coordinates(image, np.moveaxis(voxels, -1, 0), float, order=1)
     is_head = brightness > SCALP_BRIGHTNESS * np.percentile(image[::2, ::2, ::2], 99)
-    from_air = is_head[is_head.any(axis=1) & ~is_head[:, 0]]
-    return (
-        float(np.median(np.abs(HEIGHTS[from_air.argmax(axis=1)]))) if 2 * len(from_air) > len(points) else 0
-    )
+    return np.where(is_head.any(axis=1) & ~is_head[:, 0], -HEIGHTS[is_head.argmax(axis=1)], np.nan)
 
 
 def _by_mri(
@@ -172,36 +168,32 @@ def _by_mri(
     to_mri: Float[np.ndarray, "4 4"],
     subject: str,
     subjects_dir: PathLike | None,
+    doubts: Sequence[str],
     remarks: Remarks,
 ) -> dict[str, Any]:
-    image, to_voxels = read_t1(subject, subjects_dir)
-    misfit = _gap_to_scalp(
-        apply_trans(to_mri, scalp_points(info)), apply_trans(to_mri, head_origin), image, to_voxels
-    )
-    to_mni = mri_to_mni(subject, subjects_dir) @ to_mri
+    def heights(points: Float[np.ndarray, "points 3"]) -> Float[np.ndarray, " points"]:
+        return _over_scalp(apply_trans(to_mri, points), apply_trans(to_mri, head_origin), *t1)
+
+    t1, to_mni = read_t1(subject, subjects_dir), mri_to_mni(subject, subjects_dir) @ to_mri
     gap = np.linalg.norm(apply_trans(to_mni, head_origin) - BRAIN_CENTRE)
-    if np.array_equal(to_mri, np.eye(4)):
+    found = [
+        *doubts,
+        frames.against_template(to_mri, subject),
+        f"In this MRI the head model's centre lies {1e3 * gap:.0f} mm from the brain's."
+        * bool(gap > SURELY_MISPLACED),
+        frames.against_surface(info, to_mri, head_origin, heights, frames.SCALP, "this MRI's"),
+    ]
+    if misfit := " ".join(filter(None, found)):
         remarks.warn(
-            "The head-to-MRI transform is exactly the identity, which often means that the two were never "
-            "aligned. If so, MNI coordinates and labels are wrong: make the transform with mne coreg."
-        )
-    elif gap > SURELY_MISPLACED:
-        remarks.warn(
-            f"In this MRI the head model's centre lies {1e3 * gap:.0f} mm from the brain's, so MNI "
-            "coordinates and labels may be wrong. Check that trans and subject are this person's."
-        )
-    elif misfit > ANOTHER_HEAD:
-        remarks.warn(
-            f"The digitised head lies about {1e3 * misfit:.0f} mm from this MRI's scalp, so MNI coordinates "
-            "and labels are approximate. Check that trans and subject are this person's, or scale the MRI "
-            "to the head with mne coreg."
+            f"{misfit} So MNI coordinates and labels are approximate, and may be wrong. Check that trans and "
+            "subject are this person's. mne coreg makes a transform, and scales an MRI to a head."
         )
     stand_in = None
-    if Path(subject).name.startswith("fsaverage"):
+    if frames.is_template(subject):
         stand_in = "fsaverage, placed by the given transform"
     elif (t1_path(subject, subjects_dir).parents[1] / SCALING_RECORD).is_file():
         stand_in = "a surrogate MRI, scaled to this head"
-    elif misfit > ANOTHER_HEAD:
+    elif misfit:
         stand_in = "an MRI that does not fit the digitised head"
     anatomy = {
         "head_to_mni": to_mni.tolist(),

@@ -72,6 +72,12 @@ def _known(points: Points) -> Points:
     return points[np.isfinite(points).all(axis=1) & points.any(axis=1)]
 
 
+def measured_fiducials(info: mne.Info) -> Points | None:
+    """All three. In place of those that a montage lacks, MNE puts three points on a circle."""
+    found = np.vstack([_digitised(info, FIFF.FIFFV_POINT_CARDINAL, name)[:1] for name in FIDUCIALS])
+    return None if len(found) < len(FIDUCIALS) or np.ptp(np.linalg.norm(found, axis=1)) < 1e-6 else found
+
+
 def _electrodes(info: mne.Info) -> tuple[list[str], Points]:
     channels = [channel for channel in info["chs"] if channel["kind"] == FIFF.FIFFV_EEG_CH]
     return [each["ch_name"] for each in channels], np.reshape([each["loc"][:3] for each in channels], (-1, 3))
@@ -102,15 +108,15 @@ def fit_template(info: mne.Info, head_origin: Float[np.ndarray, " 3"] | None = N
     else:
         found = [_digitised(info, FIFF.FIFFV_POINT_CARDINAL, name)[:1] for name in FIDUCIALS]
         fiducials, targets = np.vstack(found), fsaverage.scalp().fiducials[[bool(len(one)) for one in found]]
-        origin = np.zeros(3)
-        # In place of fiducials that a montage lacks, MNE puts three points on a circle.
-        is_made_up = len(fiducials) < len(FIDUCIALS) or np.ptp(np.linalg.norm(fiducials, axis=1)) < 1e-6
-        if len(electrodes) and is_made_up and not _has_coils(info):
+        frame = np.eye(4)
+        if len(electrodes) and measured_fiducials(info) is None and not _has_coils(info):
             fiducials, targets = _guessed_fiducials(match, ball), fsaverage.scalp().fiducials
-            origin = fiducials[::2].mean(axis=0)
+            frame = mne.transforms.translation(*-fiducials[::2].mean(axis=0))
+            if match is not None and match.is_turned:  # as in an MRI's frame
+                frame = mne.transforms.get_ras_to_neuromag_trans(*fiducials[[1, 0, 2]])
         elif not len(points) and len(fiducials) < len(FIDUCIALS):
             raise NoFit("the head was not digitised")
-        matrix = _fit(points - origin, fiducials - origin, targets) @ mne.transforms.translation(*-origin)
+        matrix = _fit(apply_trans(frame, points), apply_trans(frame, fiducials), targets) @ frame
         placement = (
             Placement(matrix, f"{len(points)} points on the scalp", ERROR_BY_SCALP, electrodes)
             if len(points)

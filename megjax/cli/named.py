@@ -40,10 +40,6 @@ def parse_sources(texts: Iterable[str]) -> list[Source]:
     """Each text describes one source, or is the path of a sources.csv."""
     sources: list[Source] = []
     for text in texts:
-        if Path(text).suffix.lower() != ".csv":
-            sources.append(_parsed(text))
-            continue
-        import pandas as pd
-
-        sources += as_sources(pd.read_csv(text, dtype={"name": str}))
+        is_table = Path(text).suffix.lower() in (".csv", ".tsv", ".txt") and "=" not in Path(text).name
+        sources += as_sources(Path(text)) if is_table else [_parsed(text)]
     return sources

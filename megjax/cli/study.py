@@ -38,6 +38,9 @@ def study(
     group_by: Annotated[str | None, Option(metavar="COLUMN", help="Its column of groups.")] = None,
     task: Annotated[str | None, Option(metavar="NAME", help="Which BIDS task.")] = None,
     session: Annotated[str | None, Option(metavar="NAME", help="Which BIDS session.")] = None,
+    run: Annotated[
+        list[str] | None, Option(metavar="N", help="A BIDS run to use. Repeat it for more. By default, all.")
+    ] = None,
     epoch: Annotated[
         tuple[float, float] | None,
         Option(metavar="S S", help="What to cut around each event of a continuous recording."),
@@ -98,6 +101,7 @@ def study(
             group_by=group_by,
             task=task,
             session=session,
+            run=run or None,
             epoch=epoch,
             windows=_windows(windows) if windows else None,
             contrasts=[[name.strip() for name in text.split(",")] for text in contrasts or ()] or None,

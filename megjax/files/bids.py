@@ -1,6 +1,7 @@
-"""What a BIDS recording's sidecars say of it: bad channels, types, units, positions and the mains.
+"""What a BIDS recording's sidecars say of it: bad channels, types, units, positions, events and the mains.
 
-mne-bids reads only a whole, valid data set. Recordings are often handed on with just the files beside them.
+A study and a single file are both read here. mne-bids reads only a whole, valid data set, and recordings are
+often handed on with just the files beside them.
 """
 
 import re
@@ -10,11 +11,13 @@ from typing import Any
 import mne
 
 from megjax.feedback.problems import InputError, Remarks, listed
-from megjax.files.positions import as_montage, read_json, set_positions
-from megjax.files.tables import read_text, split_rows
+from megjax.files.channel_names import locate_electrodes
+from megjax.files.events import apply_events
+from megjax.files.positions import as_montage, set_positions
+from megjax.files.sidecars import merged, sidecars
+from megjax.files.tables import read_titled
 
 RECORDING = re.compile(r"(sub-.+)_(eeg|meg)(\..+)?")
-LEVELS = 4  # of folders from which a sidecar is inherited: the data type's, session's, subject's and root
 TYPES = {
     "EEG": "eeg", "EOG": "eog", "HEOG": "eog", "VEOG": "eog", "ECG": "ecg", "EMG": "emg", "TRIG": "stim",
     "SEEG": "seeg", "ECOG": "ecog", "DBS": "dbs",
@@ -22,49 +25,39 @@ TYPES = {
 VOLTS = {"v": 1.0, "mv": 1e-3, "uv": 1e-6, "μv": 1e-6, "microv": 1e-6, "nv": 1e-9}
 
 
-def _entities(stem: str) -> set[str]:
-    return {part for part in stem.split("_") if "-" in part and not part.startswith("space-")}
-
-
-def _sidecars(path: Path, ending: str) -> list[Path]:
-    """Those that apply to this recording by BIDS's rule of inheritance, the most specific first."""
-    own, found = _entities(path.name.split(".")[0]), []
-    for folder in path.absolute().parents[:LEVELS]:
-        files = [file for file in folder.glob(f"*{ending}") if file.name.split("_")[-1] == ending]
-        files = [file for file in files if _entities(file.name) <= own and not file.name.startswith(".")]
-        # Of several spaces, the one that is the head frame comes first.
-        found += sorted(
-            files, key=lambda file: (-len(_entities(file.name)), "CapTrak" not in file.name, file)
-        )
-        if not re.fullmatch(r"eeg|meg|(ses|sub)-.+", folder.name):
-            break
-    return found
-
-
 def apply_sidecars(inst: Any, path: Path, remarks: Remarks) -> None:
-    """Change a recording that was just read from `path`, if that is a BIDS name."""
+    """Change a recording that was just read from `path`, if that is a BIDS name, or a file of a 4D folder."""
+    path = path.parent if RECORDING.fullmatch(path.parent.name) else path
     if not (match := RECORDING.fullmatch(path.name)):
         return
-    for table in _sidecars(path, "channels.tsv")[:1]:
+    for table in sidecars(path, "channels.tsv")[:1]:
         _apply_channels(inst, table, remarks)
-    for sidecar in reversed(_sidecars(path, f"{match[2]}.json")):
-        mains = read_json(sidecar).get("PowerLineFrequency")
-        if isinstance(mains, int | float) and mains > 0:
-            inst.info["line_freq"] = float(mains)
+    mains = merged(sidecars(path, f"{match[2]}.json")).get("PowerLineFrequency")
+    if isinstance(mains, int | float) and mains > 0:
+        inst.info["line_freq"] = float(mains)
     types = inst.get_channel_types()
     if "eeg" in types and not {"mag", "grad"} & set(types):  # an MEG file's own digitisation is kept
-        for table in _sidecars(path, "electrodes.tsv")[:1]:
-            _apply_positions(inst.info, table, remarks)
+        # A digitisation has an acquisition's label of its own.
+        for table in sidecars(path, "electrodes.tsv", ["space", "acq", "proc"])[:1]:
+            _apply_positions(inst.info, table, path, remarks)
+    for table in sidecars(path, "events.tsv")[: isinstance(inst, mne.io.BaseRaw)]:
+        try:
+            apply_events(inst, table)
+        except InputError as error:  # the samples can be tracked without them
+            remarks.warn(f"The BIDS events were not used. {error}")
 
 
-def _apply_positions(info: mne.Info, table: Path, remarks: Remarks) -> None:
+def _apply_positions(info: mne.Info, table: Path, recording: Path, remarks: Remarks) -> None:
     try:
-        montage = as_montage(str(table), remarks)
+        montage = as_montage(str(table), remarks, recording)
     except InputError as error:  # the file, or a montage, may still place them
         remarks.warn(f"The BIDS positions were not used. {error}")
         return
-    if set(montage.ch_names) & set(info.ch_names):
-        set_positions(info, montage)
+    given = montage.get_positions()
+    places, names = list(given["ch_pos"].values()), info.ch_names
+    found = zip(names, locate_electrodes(names, list(given["ch_pos"])), strict=True)
+    if placed := {name: places[index] for name, index in found if index is not None}:
+        set_positions(info, mne.channels.make_dig_montage(**given | {"ch_pos": placed}))
         remarks.note(f"Placed the electrodes by {table.name}.")
     else:
         remarks.warn(
@@ -73,13 +66,10 @@ def _apply_positions(info: mne.Info, table: Path, remarks: Remarks) -> None:
 
 
 def _apply_channels(inst: Any, table: Path, remarks: Remarks) -> None:
-    header, *body = [cells for _, cells in split_rows(read_text(table), "\t")] or [[]]
-    titles = [title.lower() for title in header]
-    if "name" not in titles:
-        raise InputError(
-            f"{table} has no column 'name' between tabs, as BIDS asks. Mend it, or move it away."
-        )
-    rows = {row.get("name", ""): row for row in (dict(zip(titles, cells, strict=False)) for cells in body)}
+    read = read_titled(table, ["name"])
+    rows = {
+        row.cell(read.column("name")): dict(zip(read.titles, row.cells, strict=False)) for row in read.rows
+    }
     # MNE takes the serial number off some systems' names, and sidecars are written either way.
     plain = {re.sub(r"-\d+$| ", "", name).lower(): name for name in inst.ch_names}
     own = {

@@ -1,6 +1,5 @@
 """Electrodes' positions from a file or one of MNE's montages: in m, and never scaled to another head."""
 
-import json
 import re
 import tempfile
 from pathlib import Path
@@ -14,8 +13,11 @@ from mne.io.constants import FIFF
 
 from megjax.feedback.problems import InputError, Remarks
 from megjax.feedback.verbosity import log_level
+from megjax.files.models import as_mri_to_head
+from megjax.files.places import Places, read_places
 from megjax.files.reading import is_fif, read_file
-from megjax.files.tables import Places, read_places, read_text
+from megjax.files.sidecars import coordinate_system
+from megjax.files.tables import read_text
 from megjax.forward.ball import fit_ball
 
 UNITS = {"m": 1.0, "dm": 0.1, "cm": 0.01, "mm": 0.001}
@@ -27,8 +29,10 @@ FIDUCIALS = {
     "lpa": ("lpa", "fidt9", "leftear", "left", "lhj"),
     "rpa": ("rpa", "fidt10", "rightear", "right", "rhj"),
 }
+LABELLED = ("NAS_", "LPA_", "RPA_")
 # BIDS's systems whose x points to the nose and whose y to the left ear.
-NOSE_ALONG_X = ("ctf", "4dbti", "kityokogawa", "eeglab", "eeglab-hj")
+NOSE_ALONG_X = ("als", "ctf", "4dbti", "kityokogawa", "eeglab", "eeglab-hj")
+TEMPLATES = re.compile(r"mni|fsaverage|icbm|ixi|colin|talairach", re.I)  # within some mm of one another
 MNE_FORMATS = (".elc", ".csd", ".elp", ".bvef", ".loc", ".locs", ".eloc", ".bvct", ".xml", ".hpts")
 ANGLES_ONLY = (".loc", ".locs", ".eloc", ".txt")
 
@@ -44,10 +48,13 @@ def standard_montage(name: str) -> DigMontage | None:
     return None
 
 
-def as_montage(source: str, remarks: Remarks) -> DigMontage:
-    """A montage in the head frame. Without fiducials that is only the file's word, and it has none."""
+def as_montage(source: str, remarks: Remarks, recording: Path | None = None) -> DigMontage:
+    """A montage in the head frame. Without fiducials that is only the file's word, and it has none.
+
+    A BIDS table may share the sidecars of its `recording`.
+    """
     if Path(source).expanduser().is_file():
-        return read_file(source, "montage", lambda path: _read_montage(path, remarks))
+        return read_file(source, "montage", lambda path: _read_montage(path, recording, remarks))
     if (montage := standard_montage(source)) is None:
         raise InputError(
             f"There is no montage or file {source!r}. Give a file of positions, or one of: "
@@ -104,22 +111,6 @@ def _read_places(path: Path) -> Places:
     )
 
 
-def _coordinate_system(path: Path) -> dict[str, Any]:
-    """What a BIDS table's sidecar says of it."""
-    stem = re.sub(r"(?i)electrodes\.tsv$", "", path.name)
-    for name in (stem, re.sub(r"space-[^_]+_", "", stem)):
-        if (sidecar := path.with_name(name + "coordsystem.json")).is_file():
-            return read_json(sidecar)
-    return {}
-
-
-def read_json(path: Path) -> dict[str, Any]:
-    try:
-        return dict(json.loads(read_text(path)))
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{path} is not a JSON object ({error}). Mend it, or move it away.") from error
-
-
 def _metres(points: Float[np.ndarray, "points 3"], stated: str | None, path: Path, remarks: Remarks) -> float:
     """The file's unit in m. Its size tells that, since heads differ by less than units do."""
     centre = fit_ball(points).origin
@@ -149,9 +140,12 @@ def _metres(points: Float[np.ndarray, "points 3"], stated: str | None, path: Pat
     return UNITS[fitting[0]]
 
 
-def _fiducials(points: dict[str, Any]) -> dict[str, np.ndarray]:
-    """All three, or none."""
-    plain = {re.sub(r"[\W_]", "", name.lower()): place for name, place in points.items()}
+def fiducials_among(points: dict[str, Any]) -> dict[str, np.ndarray]:
+    """All three, or none. BIDS may add to their names, as in "NAS_session1"."""
+    plain = {
+        name.lower().partition("_")[0]: at for name, at in reversed(points.items()) if name[:4] in LABELLED
+    }
+    plain |= {re.sub(r"[\W_]", "", name.lower()): place for name, place in points.items()}
     found = {
         fiducial: np.array(plain[name], float)
         for fiducial, names in FIDUCIALS.items()
@@ -164,8 +158,22 @@ def _fiducials(points: dict[str, Any]) -> dict[str, np.ndarray]:
     return found if span > 0 else {}
 
 
-def _read_montage(path: Path, remarks: Remarks) -> DigMontage:
-    places, system = _read_places(path), _coordinate_system(path)
+def _landmarks(system: dict[str, Any], unit: float) -> dict[str, np.ndarray]:
+    """The fiducials of a coordsystem.json, in m, if they are in the electrodes' frame and `unit`."""
+    frame, stated = system.get("EEGCoordinateSystem"), system.get("EEGCoordinateUnits")
+    for kind in ("AnatomicalLandmark", "Fiducials"):
+        found, own = (
+            fiducials_among(system.get(f"{kind}Coordinates") or {}),
+            system.get(f"{kind}CoordinateUnits"),
+        )
+        if found and system.get(f"{kind}CoordinateSystem", frame) == frame:
+            size = unit if own == stated else UNITS.get(own or "", unit)
+            return {name: size * at for name, at in found.items()}
+    return {}
+
+
+def _read_montage(path: Path, recording: Path | None, remarks: Remarks) -> DigMontage:
+    places, system = _read_places(path), coordinate_system(path, recording)
     points = {name: at for name, at in places.points.items() if np.isfinite(at).all() and np.any(at)}
     if len(points) < 4:
         raise InputError(
@@ -174,21 +182,17 @@ def _read_montage(path: Path, remarks: Remarks) -> DigMontage:
     unit = _metres(
         np.array([*points.values()], float), system.get("EEGCoordinateUnits", places.unit), path, remarks
     )
-    fiducials = {name: unit * at for name, at in _fiducials(places.points).items()}
-    if not fiducials and (landmarks := _fiducials(system.get("AnatomicalLandmarkCoordinates") or {})):
-        frame, stated = system.get("EEGCoordinateSystem"), system.get("EEGCoordinateUnits")
-        if system.get("AnatomicalLandmarkCoordinateSystem", frame) == frame:
-            own = system.get("AnatomicalLandmarkCoordinateUnits", stated)
-            size = unit if own == stated else UNITS.get(own or "", unit)
-            fiducials = {name: size * at for name, at in landmarks.items()}
+    fiducials = {name: unit * at for name, at in fiducials_among(places.points).items()}
+    fiducials, frame = fiducials or _landmarks(system, unit), str(system.get("EEGCoordinateSystem"))
     to_head = np.eye(4)
     if fiducials:
         to_head = mne.transforms.get_ras_to_neuromag_trans(**fiducials)
-    elif str(system.get("EEGCoordinateSystem")).lower() in NOSE_ALONG_X:
+    elif frame.lower() in NOSE_ALONG_X:
         to_head = mne.transforms.rotation(z=np.pi / 2)
-        remarks.note(
-            f"Turned {path.name} from the axes of {system['EEGCoordinateSystem']} to the head frame."
-        )
+        remarks.note(f"Turned {path.name} from the axes of {frame} to the head frame.")
+    elif TEMPLATES.match(frame):
+        to_head = as_mri_to_head("fsaverage")["trans"]
+        remarks.note(f"Moved {path.name} from {frame} to the head frame, by fsaverage's fiducials.")
     return mne.channels.make_dig_montage(
         {name: mne.transforms.apply_trans(to_head, unit * at) for name, at in points.items()},
         hsp=mne.transforms.apply_trans(to_head, unit * places.shape) if len(places.shape) else None,

@@ -12,6 +12,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any
 
@@ -26,6 +27,7 @@ PathLike = str | os.PathLike
 LACKS_PACKAGE = re.compile(
     r"(?:module|package) \S+.* (?:is needed|is required|could not be imported)|pip install", re.I
 )
+MOST_DIGESTS = 64  # that are remembered, so that a head model which all share is read once
 _LISTENING = threading.RLock()  # Python's warning filters belong to the whole process
 
 
@@ -129,7 +131,12 @@ def suitably_named(path: Path) -> Path:
     return link
 
 
-def digest(path: Path) -> str:
-    """Of a file's contents."""
+@lru_cache(MOST_DIGESTS)
+def _digest(path: Path, _size: int, _changed: int) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def digest(path: Path) -> str:
+    """Of a file's contents."""
+    return _digest(path.absolute(), path.stat().st_size, path.stat().st_ctime_ns)

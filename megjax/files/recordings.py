@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import mne
 import numpy as np
@@ -88,6 +88,21 @@ READERS: dict[str, Callable[[Path], Instance | list[mne.Evoked]]] = {
 }
 
 
+def is_4d_folder(path: Path) -> bool:
+    return (path / "config").is_file()
+
+
+def _read_4d(path: Path) -> mne.io.BaseRaw:
+    """In its folder, the file of samples is the largest."""
+    path = (
+        max(path.iterdir(), key=lambda file: file.stat().st_size * (file.name != "config"))
+        if path.is_dir()
+        else path
+    )
+    shape = path.parent / "hs_file"
+    return mne.io.read_raw_bti(path, path.parent / "config", shape if shape.exists() else None)
+
+
 def _read_instances(path: Path) -> list[Instance]:
     if is_fif(path):
         blocks, path = fif_blocks(path), suitably_named(path)
@@ -98,9 +113,8 @@ def _read_instances(path: Path) -> list[Instance]:
         raw = mne.io.read_raw_fif(path, allow_maxshield="yes")
         for part in raw.filenames[1:]:
             fif_blocks(part)
-    elif (path.parent / "config").is_file() and path.name.startswith(("c,", "e,")):
-        shape = path.parent / "hs_file"
-        raw = mne.io.read_raw_bti(path, path.parent / "config", shape if shape.exists() else None)
+    elif is_4d_folder(path) or (is_4d_folder(path.parent) and path.name.startswith(("c,", "e,"))):
+        raw = _read_4d(path)
     else:
         found = READERS.get(path.suffix.lower(), mne.io.read_raw)(path)
         if not isinstance(found, mne.io.BaseRaw):
@@ -149,13 +163,7 @@ def _alike_in_pieces(raw: mne.io.BaseRaw, name: str) -> mne.io.BaseRaw:
     return raw
 
 
-def as_instance(
-    source: Instance | list[mne.Evoked] | PathLike,
-    condition: str | int | None = None,
-    remarks: Remarks | None = None,
-) -> Instance:
-    """The recording, or its one chosen condition. The `remarks` get what MNE warns of while it reads."""
-    remarks = Remarks(quiet=True) if remarks is None else remarks
+def _chosen(source: Any, condition: str | int | None, remarks: Remarks) -> Instance:
     if isinstance(source, PathLike):
         name, found = str(source), read_recordings(source, remarks, (NAMING, MIXED_RATES))
     else:
@@ -170,3 +178,27 @@ def as_instance(
             raise InputError(f"{name} is continuous, so it has no condition {condition!r}. Leave that out.")
         return _alike_in_pieces(first, name)
     return choose_condition(found, condition, name, remarks, must_choose=isinstance(source, PathLike))
+
+
+def split_runs(source: Any, condition: str | int | None = None) -> list[Any]:
+    """A list holds runs, unless it is of averages with several names, or one of them is chosen."""
+    if not isinstance(source, list | tuple) or not source:
+        return [source]
+    if all(isinstance(inst, mne.Evoked) for inst in source):
+        are_runs = len({(inst.comment, inst.kind) for inst in source}) == 1 and source[0].comment
+        return list(source) if are_runs and condition is None else [source]
+    return list(source)
+
+
+def as_instance(
+    source: Instance | list[mne.Evoked] | PathLike,
+    condition: str | int | None = None,
+    remarks: Remarks | None = None,
+) -> Instance:
+    """The recording, or its one chosen condition. The `remarks` get what MNE warns of while it reads."""
+    first, *others = split_runs(source, condition)
+    if others:
+        (remarks or Remarks()).warn(
+            f"Only the first of these {1 + len(others)} runs is used. Join them with MNE."
+        )
+    return _chosen(first, condition, remarks or Remarks(quiet=True))

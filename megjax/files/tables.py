@@ -1,156 +1,191 @@
-"""Tables of text as people and spreadsheets save them."""
+"""The one reader of tables of text, as people and spreadsheets save them."""
 
-import codecs
 import csv
+import io
 import re
 import unicodedata
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from charset_normalizer import from_bytes
 
-from megjax.feedback.problems import InputError
+from megjax.feedback.problems import InputError, listed
 
+# What editors and spreadsheets write. Among all encodings, a table has too few letters to tell.
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 DELIMITERS = ("\t", ";", ",", "|", " ")
-MISSING = {"", "n/a", "na", "nan", "#n/a", "none", "null", "-", "--", "?", "[]"}
-NAME_COLUMNS = ("name", "label", "electrode", "channel", "chan", "ch", "site", "sensor", "id")
-AXIS_COLUMN = re.compile(
-    r"(?:(?:pos|loc|coord)[a-z]* ?)?([xyz])(?: ?(?:pos|loc|coord)[a-z]*)?(?: (?:in )?([cm]?m))?"
-)
+REMARKS = ("#", "%", "//")
+MISSING = {"", "n/a", "na", "nan", "#n/a", "<na>", "null", "-", "--", "?", "[]"}
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?")
-HEAD_SHAPE = {"headshape", "hsp", "extra"}  # names that many rows share
+THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+RECORD = re.compile(r'(?:(?<![^\t;,| "\n])"[^"]*"|.)*\n?')  # a line, or several if a quoted cell has them
 
-Rows = list[tuple[int, list[str]]]  # each with its line number
 
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
 
-class Places(NamedTuple):
-    """Named points in a file's own axes and unit."""
-
-    points: dict[str, Float[np.ndarray, " 3"]]
-    shape: Float[np.ndarray, "points 3"]
-    """Points on the scalp that have no name."""
-    unit: str | None = None
-    """What the file says its unit is."""
+    def cell(self, column: int | None) -> str:
+        return self.cells[column] if column is not None and column < len(self.cells) else ""
 
 
 def read_text(path: Path) -> str:
-    """In UTF-8 or UTF-16, with or without a byte-order mark, or else in Windows's Western encoding."""
-    content = path.read_bytes()
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", "replace")
+    """With the line ends of Unix."""
+    text = from_bytes(path.read_bytes(), threshold=np.inf, cp_isolation=ENCODINGS).best()
+    return io.StringIO(str(text), newline=None).read()
 
 
-def split_rows(text: str, delimiter: str) -> Rows:
-    """The cells of each line that is not empty."""
-    rows = []
-    for number, line in enumerate(unicodedata.normalize("NFKC", text).splitlines(), 1):
-        line = " ".join(line.split()) if delimiter == " " else line
-        cells = [
-            cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        ]
-        if any(cells):
-            rows.append((number, cells))
-    return rows
+def as_title(cell: str) -> str:
+    """Its words in lower case, so that "X (mm)" and "x_mm" are one."""
+    return " ".join(re.findall(r"[^\W_]+", cell.casefold()))
 
 
-def _number(cell: str) -> float | None:
+def as_number(cell: str) -> float | None:
     """NaN for a missing value, and None for text."""
     text = cell.lower().replace("−", "-").lstrip("'")
-    if text in MISSING:
+    if text in MISSING or text == "none":
         return np.nan
     return float(text.replace(",", ".")) if NUMBER.fullmatch(text) else None
 
 
-def _is_number(cell: str) -> bool:
-    return (value := _number(cell)) is not None and bool(np.isfinite(value))
+def is_number(cell: str) -> bool:
+    return (value := as_number(cell)) is not None and bool(np.isfinite(value))
 
 
-class _Layout(NamedTuple):
-    name: int
-    axes: list[int]
-    unit: str | None
-    rows: Rows
+class Table(NamedTuple):
+    path: Path
+    header: Row
+    """It has no cells if the file has none."""
+    rows: list[Row]
+    delimiter: str = ""
 
+    @property
+    def titles(self) -> list[str]:
+        return [as_title(cell) for cell in self.header.cells]
 
-def _by_header(rows: Rows, path: Path) -> _Layout | None:
-    for at, (line, cells) in enumerate(rows):
-        titles = [" ".join(re.findall(r"[a-z]+", cell.lower())) for cell in cells]
-        found = [
-            (column, match) for column, title in enumerate(titles) if (match := AXIS_COLUMN.fullmatch(title))
-        ]
-        if {match[1] for _, match in found} != set("xyz"):
-            continue
-        units = {match[2] for _, match in found} - {None}
-        if len(found) > 3 or len(units) > 1:
-            raise InputError(
-                f"Line {line} of {path} names x, y or z twice, or in several units. Keep one of each."
-            )
-        axes = [column for column, _ in sorted(found, key=lambda each: each[1][1])]
-        body = [row for row in rows[at + 1 :] if row[1] != cells]
-        if cells[0] in ("#", "%", "//") and body and len(body[0][1]) < len(cells):  # a header as a comment
-            titles, axes = titles[1:], [column - 1 for column in axes]
-        elif len(cells) == 3 and all(
-            len(row) == 4 and _number(row[0]) is None and _is_number(row[-1]) for _, row in body
-        ):
-            titles, axes = ["", *titles], [column + 1 for column in axes]  # R gives row names no title
-        named = [column for word in NAME_COLUMNS for column, title in enumerate(titles) if word in title]
-        others = [column for column in range(len(titles)) if column not in axes]
-        worded = [
-            c for c in named + others if any(c < len(row) and _number(row[c]) is None for _, row in body)
-        ]
-        worded = [
-            column for column in worded if len({tuple(row[column:][:1]) for _, row in body}) > len(body) / 2
-        ]
-        if not others:
-            raise InputError(f"Line {line} of {path} has no column of names. Add one, headed 'name'.")
-        return _Layout((worded or named or others)[0], axes, next(iter(units), None), body)
-    return None
+    def refusal(self, row: Row, fault: str) -> InputError:
+        return InputError(f"Line {row.line} of {self.path} {fault}")
 
-
-def _by_content(rows: Rows) -> _Layout | None:
-    """Without a header: a name and three numbers, perhaps after a count."""
-    patterns = ["".join("n" if _is_number(cell) else "t" for cell in cells if cell) for _, cells in rows]
-    usual = max(patterns, key=patterns.count, default="")
-    columns = {"tnnn": (0, 1), "nnnn": (0, 1), "nnnt": (3, 0), "ntnnn": (1, 2), "nnnnt": (4, 1)}.get(usual)
-    if columns is None or patterns.count(usual) < len(rows) / 2:
+    def column(self, *titles: str) -> int | None:
+        """The one with the first of these titles that there is."""
+        for title in map(as_title, titles):
+            found = [k for k, own in enumerate(self.titles) if own == title]
+            if any(len({row.cell(k) for k in found}) > 1 for row in self.rows):
+                raise self.refusal(self.header, f"has {len(found)} columns {title!r}. Keep one of them.")
+            if found:
+                return found[0]
         return None
-    body = rows[next(at for at, pattern in enumerate(patterns) if pattern.count("n") >= 3) :]
-    filled = [(line, [cell for cell in cells if cell]) for line, cells in body]
-    return _Layout(columns[0], [columns[1] + axis for axis in range(3)], None, filled)
+
+    def texts(self, *titles: str) -> list[str]:
+        """That `column`. A missing value is empty."""
+        column = self.column(*titles)
+        return ["" if row.cell(column).casefold() in MISSING else row.cell(column) for row in self.rows]
+
+    def numbers(self, columns: Sequence[int | None]) -> np.ndarray:
+        """Of shape (rows, columns), with NaN for a missing value."""
+        cells = [row.cell(column) for row in self.rows for column in columns]
+        commas, points = (sum(mark in cell for cell in cells) for mark in ",.")
+        rarer = None if not (commas and points) else "," if commas <= points else "."
+        for row in self.rows:
+            for cell in map(row.cell, columns):
+                if as_number(cell) is None:
+                    raise self.refusal(
+                        row, f"has {cell!r} where a number belongs. Write it plainly, as 1234.5."
+                    )
+                if rarer and rarer in cell and THOUSANDS.fullmatch(cell):
+                    raise self.refusal(
+                        row,
+                        f"has {cell!r}, whose {rarer!r} may mark thousands or decimals. Write it as 1234.5.",
+                    )
+        return np.array([as_number(cell) for cell in cells], float).reshape(len(self.rows), len(columns))
+
+    def aligned(self, *, may_be_short: bool = False) -> "Table":
+        """Refuse a row whose cells may have slid from under their titles."""
+        widths = [len(row.cells) for row in self.rows]
+        usual = max(sorted(set(widths), reverse=True), key=widths.count, default=0)
+        for row in self.rows:
+            is_long = any(map(is_number, row.cells[len(self.header.cells) or usual :]))
+            is_short = len(row.cells) < min(usual, len(self.header.cells) or usual)
+            if is_long or (is_short and not may_be_short and any(map(is_number, row.cells[1:]))):
+                raise self.refusal(
+                    row,
+                    f"has {len(row.cells)} cells ({listed([*map(repr, row.cells)], 8)}), where "
+                    f"{len(self.header.cells) or usual} belong. Give each column one, with n/a for a missing "
+                    "value, and put a number with a decimal comma in quotes.",
+                )
+        return self
 
 
-def read_places(path: Path) -> Places | None:
-    """The table's points, without those marked as missing. None if it has no columns of x, y and z."""
-    text = read_text(path)
-    splits = [split_rows(text, delimiter) for delimiter in DELIMITERS]
-    layout = next(filter(None, (_by_header(rows, path) for rows in splits)), None)
-    layout = layout or next(filter(None, map(_by_content, splits)), None)
-    if layout is None:
-        return None
-    points: dict[str, np.ndarray] = {}
-    shape = []
-    widths = [len(cells) for _, cells in layout.rows]
-    usual_width = max(set(widths), key=widths.count, default=0)
-    for line, cells in layout.rows:
-        name, *texts = (
-            cells[column] if column < len(cells) else "" for column in (layout.name, *layout.axes)
+def _split(text: str, delimiter: str) -> list[Row]:
+    rows, line = [], 1
+    for record in RECORD.findall(text):
+        plain = " ".join(record.split()) if delimiter == " " else record.replace("\n", " ")
+        cells = [
+            cell.strip() for cell in next(csv.reader([plain], delimiter=delimiter, skipinitialspace=True), [])
+        ]
+        if any(cells) and not cells[0].lower().startswith("sep="):  # Excel's hint
+            rows.append(Row(line, cells))
+        line += record.count("\n")
+    return rows
+
+
+def _is_remark(row: Row) -> bool:
+    return row.cells[0].startswith(REMARKS)
+
+
+def _under(path: Path, rows: list[Row], at: int) -> Table:
+    """The rows below this header, less any repeats of it."""
+    line, cells = rows[at]
+    body = [row for row in rows[at + 1 :] if row.cells != cells and not _is_remark(row)]
+    if cells[0] in REMARKS and body and len(body[0].cells) < len(cells):
+        cells = cells[1:]
+    elif body and all(
+        len(own) == len(cells) + 1 and own[-1] and as_number(own[0]) is None for _, own in body
+    ):
+        # R gives row names no title. A comma in every row's number would look alike, but leaves them whole.
+        cells = (
+            ["", *cells] if any("." in "".join(own) or not is_number(own[-1]) for _, own in body) else cells
         )
-        values = [_number(text) for text in texts]
-        if cells[0].startswith(("#", "%", "//")) or not any(map(_is_number, texts)):
-            continue  # a remark, or an electrode that was not placed
-        if not all(map(_is_number, texts)) or any(map(_is_number, cells[usual_width:])):
-            raise InputError(
-                f"Line {line} of {path} does not give {name!r} just three numbers: it has "
-                f"{', '.join(map(repr, cells))}. Mend the line, or write n/a for all three."
-            )
-        place = np.array(values, float)
-        if not name or name.lower() in HEAD_SHAPE:
-            shape.append(place)
-        elif not np.array_equal(points.setdefault(name, place), place):
-            raise InputError(f"Line {line} of {path} gives {name!r} a second position. Keep one of them.")
-    return Places(points, np.reshape(shape, (-1, 3)), layout.unit)
+    return Table(path, Row(line, cells), body)
+
+
+def _without_titles(path: Path, rows: list[Row]) -> Table:
+    """The rows from the first that has about as many numbers as most."""
+    counts = [0 if _is_remark(row) else sum(map(is_number, row.cells)) for row in rows]
+    usual = np.median([count for count in counts if count] or [1])
+    first = next((at for at, count in enumerate(counts) if 2 * count > usual), len(rows))
+    body = [row for row in rows[first:] if not _is_remark(row)]
+    if first and body and len(rows[first - 1].cells) >= max(len(body[0].cells) - 1, 2):
+        return _under(path, rows, first - 1)
+    return Table(path, Row(0, []), body)
+
+
+def read_table(path: Path, is_header: Callable[[list[str]], bool] = lambda _: False) -> Table:
+    """The table under the first titles that pass, with any delimiter, or else that of its numbers."""
+    text = unicodedata.normalize("NFKC", read_text(path)).replace("\0", "")
+    splits = {delimiter: _split(text, delimiter) for delimiter in DELIMITERS}
+    for delimiter, rows in splits.items():
+        for at, row in enumerate(rows):
+            if is_header([as_title(cell) for cell in row.cells]):
+                return _under(path, rows, at)._replace(delimiter=delimiter)
+    delimiter = max(
+        splits, key=lambda mark: sum(any(own[1:]) * sum(map(is_number, own)) for _, own in splits[mark])
+    )
+    return _without_titles(path, splits[delimiter])._replace(delimiter=delimiter)
+
+
+def read_titled(path: Path, *needed: Sequence[str]) -> Table:
+    """A table that must have a column for each of the `needed`, under one of its titles."""
+
+    def is_header(titles: list[str]) -> bool:
+        return all(set(map(as_title, choices)) & set(titles) for choices in needed)
+
+    if not is_header((table := read_table(path, is_header)).titles):
+        wanted = " and ".join(" or ".join(map(repr, choices)) for choices in needed)
+        first = read_text(path).strip().partition("\n")[0][:200]
+        raise InputError(
+            f"{path} has no header with {wanted}. Its first line is {first!r}. Name the columns so."
+        )
+    return table

@@ -16,15 +16,15 @@ from megjax.feedback.verbosity import log_level
 from megjax.recordings.cleaning.rank import Rank, Search, Subspace, check_rank
 from megjax.recordings.cleaning.samples import Excerpts, gather, given_covariance, usual_sizes, without_gaps
 from megjax.recordings.cleaning.scan import thinned
-from megjax.recordings.cleaning.screening import flat_in, good_channels
+from megjax.recordings.cleaning.screening import good_channels
 from megjax.recordings.cleaning.sensor_array import SensorArray
 from megjax.recordings.cleaning.temporal import blank, clean_in_time
 from megjax.recordings.cleaning.trends import Trends
 from megjax.recordings.head.geometry import HeadModel
 from megjax.recordings.head.lead_field import tabulate
 from megjax.recordings.head.sensing import Sensing
-from megjax.recordings.inputs.baseline import Baseline
-from megjax.recordings.inputs.inspection import NOISE_LABEL
+from megjax.recordings.inputs.baseline import Baseline, baseline_samples
+from megjax.recordings.inputs.inspection import NOISE_LABEL, inspect
 from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.inputs.runs import check_head_positions
 from megjax.recordings.inputs.stretches import Trials, enough_trials
@@ -117,20 +117,44 @@ def prepare(
 
 
 @log_level()
+def screen_part(
+    sensing: Sensing,
+    recording: Recording,
+    window: range,
+    baseline: Baseline,
+    skip: Collection[Step],
+    remarks: Remarks,
+) -> tuple[Recording, list[str]]:
+    """One condition or run with its faulty stretches as gaps, and its sound channels.
+
+    It is screened as a recording on its own is, since pooling would hide a fault that the others lack.
+    """
+    quiet = baseline_samples(recording, baseline, window)
+    recording, names = inspect(recording, sensing.names, window, quiet, skip, remarks)
+    sensing = replace(sensing, names=names)
+    sensors = SensorArray(sensing, tabulate(sensing.info, sensing.head), names)
+    good = _good_channels(
+        gather(sensing, recording, window, baseline), sensors, recording, window, skip, remarks
+    )
+    return recording, sensors.of(good, recording.label).names
+
+
+@log_level()
 @ticking("Preparing")
 def prepare_sensors(
-    sensing: Sensing, rank: Rank, remarks: Remarks
+    sensing: Sensing, maps: Float[np.ndarray, "channels maps"], rank: Rank, remarks: Remarks
 ) -> tuple[SensorArray, Float[np.ndarray, "rank channels"]]:
-    """For fields that come with no samples: the channels to use, and their whitener by the covariance."""
+    """For maps, which have no noise: the channels to use, and their whitener by the covariance."""
     check_rank(rank, sensing.info.get_channel_types())
     sensors, label = (
         SensorArray(sensing, tabulate(sensing.info, sensing.head), sensing.names),
         sensing.cov_label,
     )
     cov = given_covariance(sensing, 1)
-    if not (kept := ~flat_in(cov.matrix, sensors.types == "eeg")).all():
-        flat = listed([*compress(sensors.names, ~kept)])
-        remarks.warn(f"Left out {flat}: flat in the covariance, but not marked bad. Mark such channels bad.")
+    # A map may be one channel's noise, and one map may be zero anywhere.
+    seen = maps if maps.shape[1] > 2 else np.zeros((len(maps), 0))
+    inputs = sensors.names, sensors.types, seen[None], cov.matrix, thinned(sensors.node_fields)
+    kept = good_channels(*inputs, remarks, keep_noisy=True)
     while True:
         sensors, cov = sensors.of(kept, label), cov.of(kept)
         sizes = usual_sizes(cov.variances(sensors.projector), sensors.types)

@@ -117,21 +117,17 @@ def plot_cortex(track: DipoleTrack, *, axes: Given = None) -> Figure:
 
 
 def slices_of(image: Any, title: str, places: Float[np.ndarray, "n 3"], background: Any = "MNI152") -> Any:
-    """Of probabilities in MNI305 space, opened at the first of these places in mm.
-
-    The viewer's coordinates are MNI152's.
-    """
+    """Of probabilities in MNI152 space, opened at the first of these places, in mm and MNI305."""
     import nibabel
     from nilearn.plotting import view_img
 
-    moved = nibabel.Nifti1Image(np.asarray(image.dataobj), MNI305_TO_152 @ image.affine)
-    if moved.get_fdata().max() <= FAINTEST:
+    if image.get_fdata().max() <= FAINTEST:
         raise InputError(f"No place has a probability over {FAINTEST}, so there is nothing to show.")
     look = {"threshold": FAINTEST, "symmetric_cmap": False, "cmap": "autumn", "vmin": 0, "opacity": 0.8}
     start = tuple(nibabel.affines.apply_affine(MNI305_TO_152, places[0])) if len(places) else None
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*'partition' will ignore the 'mask'")  # from within nilearn
-        return view_img(moved, background, start, title=title, **look)
+        return view_img(image, background, start, title=title, **look)
 
 
 @checked

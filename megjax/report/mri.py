@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
-from megjax.anatomy.registration import head_to_mri, read_t1
+from megjax.anatomy.frames import head_to_mri
+from megjax.anatomy.registration import read_t1
 from megjax.feedback.checks import checked
 from megjax.files import PathLike, Trans
 from megjax.report.selection import shown_sources

@@ -7,6 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import mne
+
 from megjax.anatomy.atlas import DEFAULT, OWN
 from megjax.anatomy.registration import IN_DEVICE_FRAME, locate_head
 from megjax.feedback.checks import checked
@@ -69,6 +71,8 @@ def save_report(
         raise InputError(f"The report is an HTML page, but {path} is not named so. End its name in .html.")
     if not len(track.times):
         raise InputError("This track has no samples, so there is nothing to report. Track some first.")
+    if subject is not None and trans is None and "head_to_mri" in track.anatomy:
+        trans = mne.Transform("head", "mri", track.anatomy["head_to_mri"])
     if subject is not None:
         remarks = Remarks(warnings=list(track.warnings))
         anatomy = locate_head(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from mne.transforms import apply_trans
 
-from megjax.anatomy.registration import head_to_mri
+from megjax.anatomy.frames import head_to_mri
 from megjax.files import Trans
 from megjax.models.verdict import FIRM_PROBABILITY, FIRM_RADIUS, Z_95
 from megjax.results import summary

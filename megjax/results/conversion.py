@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from mne.io.constants import FIFF
 
-from megjax.anatomy.registration import head_to_mri
+from megjax.anatomy.frames import head_to_mri
 from megjax.feedback.checks import refusal
 from megjax.feedback.problems import InputError
 from megjax.models.verdict import Z_95

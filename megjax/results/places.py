@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from megjax.anatomy.areas import areas_of
 from megjax.anatomy.registration import IN_DEVICE_FRAME, in_mni
+from megjax.anatomy.standard_brain import MNI305_TO_152
 from megjax.feedback.checks import as_vector, check_range
 from megjax.feedback.problems import InputError
 from megjax.files import PathLike, Trans, as_mri_to_head
@@ -27,7 +28,8 @@ NEAR_PLACE = 0.015  # m: the radius about a place unless another is given, as fo
 NEAR_LABEL = 0.01  # m. A label is a surface, and the dipole of a patch of it lies up to so far away.
 FARTHEST = 0.5  # m from the head's centre. A place beyond that was given in mm or cm.
 VOXEL = 0.002  # m
-MNI_CORNER, MNI_SHAPE = np.array([-0.09, -0.126, -0.072]), (91, 109, 91)  # the usual box, in voxels of 2 mm
+MNI_CORNER, MNI_SHAPE = np.array([-0.09, -0.126, -0.072]), (91, 109, 91)  # FSL's box, in voxels of 2 mm
+TO_152 = np.diag([1e-3, 1e-3, 1e-3, 1]) @ MNI305_TO_152 @ np.diag([1e3, 1e3, 1e3, 1])  # in m
 
 
 def probability(
@@ -83,8 +85,8 @@ def to_nifti(track: Fields, radius: float, tmin: float | None, tmax: float | Non
 
     check_range("radius", radius, VOXEL, 0.03, " m")
     if has_mni(track):
-        to_frame, corner, shape = np.array(track.anatomy["head_to_mni"]), MNI_CORNER, np.array(MNI_SHAPE)
-        frame = "MNI305, approximate" if is_approximate(track) else "MNI305"
+        to_frame, corner, shape = TO_152 @ track.anatomy["head_to_mni"], MNI_CORNER, np.array(MNI_SHAPE)
+        frame = "MNI152, approximate" if is_approximate(track) else "MNI152"
     else:
         to_frame, corner = np.eye(4), VOXEL * np.floor((track.head_surface.min(axis=0) - radius) / VOXEL)
         shape = np.ceil((track.head_surface.max(axis=0) + radius - corner) / VOXEL).astype(int) + 1
@@ -99,15 +101,20 @@ def to_nifti(track: Fields, radius: float, tmin: float | None, tmax: float | Non
     draws, counts = _draws(track, tmin, tmax), np.zeros(padded.prod(), np.float32)
     for draw in draws:
         places = draw[np.isfinite(draw).all(axis=1)]
-        voxels = np.rint(((in_mni(track.anatomy, places) if has_mni(track) else places) - corner) / VOXEL)
+        places = (
+            mne.transforms.apply_trans(TO_152, in_mni(track.anatomy, places)) if has_mni(track) else places
+        )
+        voxels = np.rint((places - corner) / VOXEL)
         voxels = voxels[((voxels >= -reach) & (voxels < shape + reach)).all(axis=1)].astype(int) + 2 * reach
         # A voxel counts once, however often it is indexed.
         counts[np.unique(voxels @ strides)[:, None] + ball @ strides] += 1
     volume = counts.reshape(padded)[tuple(slice(2 * reach, 2 * reach + n) for n in shape)] / len(draws)
     affine = nibabel.affines.from_matvec(1e3 * VOXEL * np.eye(3), np.round(1e3 * corner, 6))
     image = nibabel.Nifti1Image(volume, affine)
+    if has_mni(track):  # As in FSL and SPM, x falls along the array, so their masks fit voxel for voxel.
+        image = image.as_reoriented([[0, -1], [1, 1], [2, 1]])
     for set_form in image.set_sform, image.set_qform:
-        set_form(affine, "template" if has_mni(track) else "scanner")  # NIfTI's "mni" means MNI152.
+        set_form(image.affine, "mni" if has_mni(track) else "scanner")
     image.header.set_xyzt_units("mm")
     image.header["descrip"] = f"megjax: P(source within {1e3 * radius:g} mm); {frame}"
     return image

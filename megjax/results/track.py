@@ -13,7 +13,8 @@ from jaxtyping import Float
 from mne.transforms import apply_trans
 
 import megjax
-from megjax.anatomy.registration import head_to_mri, mri_to_mni
+from megjax.anatomy.frames import head_to_mri
+from megjax.anatomy.registration import mri_to_mni
 from megjax.feedback.checks import checked
 from megjax.feedback.verbosity import log_level
 from megjax.files import Instance
@@ -473,7 +474,7 @@ class DipoleTrack(Fields):
         Returns
         -------
         nibabel.Nifti1Image
-            Probabilities on a grid of 2 mm: in MNI305 space if the track has MNI coordinates, and else in the
+            Probabilities on a grid of 2 mm: FSL's of MNI152 if the track has MNI coordinates, and else in the
             track's own frame. The header's ``descrip`` says which.
 
         Examples

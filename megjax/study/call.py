@@ -22,13 +22,14 @@ from megjax.study import bids
 from megjax.study.fingerprint import FILE_OPTIONS
 from megjax.study.fitting import PLACEHOLDER, Outcome, Task, glimpse
 from megjax.study.folder import RESULTS, write_study
-from megjax.study.people import Person, from_files, grouped, groups_in_table
+from megjax.study.participants import grouped, groups_in_table
+from megjax.study.people import Person, averages_in, check_distinct, from_files
 from megjax.study.planning import Design, check_windows, design_of, split
 from megjax.study.record import RECORD, read_record, write_record
 from megjax.study.result import Study
 from megjax.study.scheduling import outcomes
 from megjax.study.sharing import Fit, Shared, group_sources, share, with_model
-from megjax.study.tables import fits_table, tabulate
+from megjax.study.tables import Tables, fits_table, tabulate
 from megjax.tracking.disk.workspace import claimed
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.options.named import as_sources
@@ -42,6 +43,7 @@ OWN_OPTIONS = (
     "group_by",
     "task",
     "session",
+    "run",
     "epoch",
     "windows",
     "contrasts",
@@ -62,6 +64,7 @@ def track_study(
     group_by: str | None = None,
     task: str | None = None,
     session: str | None = None,
+    run: int | str | Sequence[int | str] | None = None,
     epoch: tuple[float, float] | None = None,
     windows: Mapping[str, tuple[float, float]] | None = None,
     contrasts: Sequence[Sequence[str]] | None = None,
@@ -93,6 +96,8 @@ def track_study(
         A table of people, and its column of groups. By default BIDS's participants.tsv, and "group".
     task, session
         Which of a BIDS data set's, if it has several.
+    run
+        Which of its runs to join. None is all.
     epoch
         The times around each event, in s, that are cut from a continuous recording. By default from -0.2 to
         0.5, or as far as `tmin`, `tmax` and `baseline` need.
@@ -141,10 +146,14 @@ def track_study(
         _check_design(design_of(arguments), tasks)
         with claimed(folder):
             _refuse_foreign(folder, overwrite)
+            # The record vouches for the tables beside it, so it changes only with them.
+            if not any((folder / name).exists() for name in RESULTS):
+                write_record(arguments, folder / RECORD)
+            tables = _run(tasks, scheduler, arguments)
             write_record(arguments, folder / RECORD)
             if is_bids:
                 _describe_derivative(folder)
-            return _run(tasks, scheduler, arguments)
+            return write_study(tables, folder, arguments.get("figures", "pdf"))
 
 
 def _absolute(path: PathLike) -> Path:
@@ -168,9 +177,9 @@ def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
         )
     paths = _as_list("inputs", arguments.get("inputs"), PathLike, "a BIDS root, or a file for each person")
     arguments["inputs"] = list(dict.fromkeys(map(_absolute, paths)))
-    if "conditions" in arguments:
-        names = _as_list("conditions", arguments["conditions"], str | int, "names or numbers")
-        arguments["conditions"] = list(dict.fromkeys(map(str, names)))
+    for name in arguments.keys() & {"conditions", "run"}:
+        chosen = _as_list(name, arguments[name], str | int, "names or numbers")
+        arguments[name] = list(dict.fromkeys(map(str, chosen)))
     groups = arguments.get("groups", {})
     if not (isinstance(groups, Mapping) and all(isinstance(text, str) for text in chain(*groups.items()))):
         raise refusal("groups", "a pattern for each group, such as {'children': 'child*'}", groups)
@@ -210,19 +219,25 @@ def _find_people(arguments: Mapping[str, Any]) -> tuple[list[Person], bool]:
     if roots and len(paths) > 1:
         raise InputError(f"{roots[0]} is a BIDS root, which is a whole study. Give it alone.")
     if roots:
-        people = bids.from_bids(roots[0], *map(arguments.get, ("task", "session", "ch_type", "subjects_dir")))
+        people = bids.from_bids(
+            roots[0], *map(arguments.get, ("task", "session", "run", "ch_type", "subjects_dir"))
+        )
         tables = (folder / "participants.tsv" for folder in (roots[0], bids.data_set(roots[0])))
         table = table or next(filter(Path.is_file, tables), None)
+    elif "run" in arguments:
+        raise InputError("run chooses among the runs of a BIDS data set. Leave it out, or give a BIDS root.")
     elif "subjects_dir" in arguments and "subject" not in arguments:
         raise InputError(
             "subjects_dir is given, but not whose MRI to take. Give subject, such as '{person}'."
         )
     else:
-        averages = sorted(paths[0].glob("*[-_]ave.fif*")) if len(paths) == 1 else []
+        averages = averages_in(paths[0]) if len(paths) == 1 else []
         people = from_files(averages or paths)
+        check_distinct(people)
     if table is None and "group_by" in arguments:
         raise InputError("group_by names a column of the table of people. Give that too (--participants).")
-    in_table = {} if table is None else groups_in_table(table, arguments.get("group_by"))
+    names = [person.name for person in people]
+    in_table = {} if table is None else groups_in_table(table, arguments.get("group_by"), names)
     people = grouped(people, in_table, arguments.get("groups", {}))
     ungrouped = [person.name for person in people if not person.group]
     if ungrouped and (in_table or arguments.keys() & {"groups", "participants", "group_by"}):
@@ -323,8 +338,8 @@ def _share(done: Sequence[Outcome], seed: int) -> Shared:
     return share(fits, np.random.default_rng(seed))
 
 
-def _run(tasks: Sequence[Task], scheduler: str | None, arguments: Mapping[str, Any]) -> Study:
-    seed, design, folder = arguments.get("seed", 0), design_of(arguments), tasks[0].out
+def _run(tasks: Sequence[Task], scheduler: str | None, arguments: Mapping[str, Any]) -> Tables:
+    seed, design = arguments.get("seed", 0), design_of(arguments)
     shared = _share(done := _fit(tasks, scheduler), seed)
     check_windows(design, shared.times)
     model = tuple(group_sources(shared))
@@ -336,5 +351,4 @@ def _run(tasks: Sequence[Task], scheduler: str | None, arguments: Mapping[str, A
     modelled = _fit_models(again, scheduler) if again else {}
     shared = with_model(shared, {name: outcome.model for name, outcome in modelled.items()})
     done = [replace(one, model_error=modelled.get(one.person.name, one).model_error) for one in done]
-    tables = tabulate(shared, fits_table(done), design, seed, _atlas(arguments))
-    return write_study(tables, folder, arguments.get("figures", "pdf"))
+    return tabulate(shared, fits_table(done), design, seed, _atlas(arguments))

@@ -1,17 +1,18 @@
 """One person's recording, as an average or as epochs for each condition."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
+from typing import Any
 
 import mne
 
 from megjax.feedback.problems import InputError, Remarks, listed
 from megjax.files import Instance
 from megjax.files.conditions import choose_condition
-from megjax.files.recordings import read_recordings
+from megjax.files.recordings import MIXED_RATES, NAMING, read_recordings
 from megjax.recordings.inputs.recording import Band
-from megjax.study.bids import check_runs, read_run
+from megjax.study.bids import check_runs
 from megjax.study.people import Person
 
 MOST_CONDITIONS = 8  # that are fitted unasked. A recording with more kinds of event needs a choice.
@@ -30,22 +31,25 @@ def _name(evoked: mne.Evoked) -> str:
     return "/".join(common) if common and n_kinds == len(kinds) and " - " not in name else name
 
 
-def _is_difference(name: str, names: Sequence[str]) -> bool:
-    """Whether it is `mne.combine_evoked`'s name for one of the others less something."""
-    first, minus, _ = name.partition(" - ")
-    return bool(minus) and (first in names or first.startswith("("))
+def _is_contrast(comment: str, names: Collection[str]) -> bool:
+    """Whether it is `mne.combine_evoked`'s name for a sum of these conditions, with any weights."""
+    terms = [re.sub(r"^-?([\d.]+ × )?", "", term) for term in re.split(r" [+-] ", comment)]
+    known = [term.startswith("(") or (term != comment and term in names) for term in terms]
+    is_signed = " - " in comment or comment.startswith("-")
+    if not is_signed and WEIGHT.match(comment):  # the mean of one condition's kinds of event
+        return False
+    return any(known) if is_signed or " × " in comment else len(terms) > 1 and all(known)
 
 
 def _cut(
     raw: mne.io.BaseRaw, codes: dict[str, int], epoch: tuple[float, float], band: Band | None
 ) -> mne.Epochs:
-    raw.load_data()
+    raw = raw.copy().load_data()  # Only one run's samples are held at a time.
     if band is not None:  # before the cut, since a filter may be longer than an epoch
         raw.filter(band[0] or None, band[1])
     events, _ = mne.events_from_annotations(raw, codes)
-    return mne.Epochs(
-        raw, events, codes, *epoch, baseline=None, proj=False, on_missing="ignore", event_repeated="drop"
-    )
+    options = {"baseline": None, "proj": False, "on_missing": "ignore", "event_repeated": "drop"}
+    return mne.Epochs(raw, events, codes, *epoch, preload=True, **options)
 
 
 def _epochs(
@@ -54,25 +58,15 @@ def _epochs(
     wanted: Sequence[str],
     epoch: tuple[float, float],
     band: Band | None,
-) -> mne.BaseEpochs:
-    """Around the wanted events of all runs. A channel that is bad in one is bad in all."""
+) -> list[mne.BaseEpochs]:
+    """Around the wanted events, for each run that has any."""
     kinds = sorted({kind for raw in runs for kind in mne.events_from_annotations(raw)[1]})
     if not kinds:
         raise InputError(f"{file} is continuous and has no events. Give its epochs or its averages.")
     # Events of other kinds may fall on the same sample, and epochs can hold only one of them.
     tagged = [kind for kind in kinds if any(set(name.split("/")) <= set(kind.split("/")) for name in wanted)]
     codes = {str(kind): code for code, kind in enumerate(tagged or kinds, 1)}
-    bads = sorted({name for raw in runs for name in raw.info["bads"]})
-    for raw in runs:
-        raw.info["bads"] = list(bads)
-    parts = [_cut(raw, codes, epoch, band) for raw in runs if set(raw.annotations.description) & set(codes)]
-    try:
-        return mne.concatenate_epochs(parts) if len(parts) > 1 else parts[0].load_data()
-    except ValueError as error:
-        raise InputError(
-            f"The runs of {file.name} cannot be joined ({error}). Bring them to one head position and one "
-            "set of channels, as mne-bids-pipeline does, and give its derivatives."
-        ) from error
+    return [_cut(raw, codes, epoch, band) for raw in runs if set(raw.annotations.description) & set(codes)]
 
 
 class Recorded:
@@ -83,29 +77,23 @@ class Recorded:
     ) -> None:
         check_runs(person)
         self.remarks, self._file = Remarks(), person.files[0]
-        self._found: list[Instance] = [
-            inst
-            for file in person.files
-            for inst in ([read_run(file)] if person.bids_root else read_recordings(file, self.remarks))
-        ]
-        self.was_continuous = isinstance(self._found[0], mne.io.BaseRaw)
+        harmless = NAMING, MIXED_RATES  # It is loaded whole.
+        self._runs: list[list[Any]] = [read_recordings(file, self.remarks, harmless) for file in person.files]
+        self.info, self.was_continuous = self._runs[0][0].info, isinstance(self._runs[0][0], mne.io.BaseRaw)
         if self.was_continuous:
-            self._found = [_epochs(self._found, self._file, wanted, epoch, band)]
-        elif len(person.files) > 1:
-            raise InputError(
-                f"{person.name} has several recordings: {listed([file.name for file in person.files])}. "
-                "Give a list of files, with one for each person."
-            )
+            raws = [raw for (raw,) in self._runs]
+            self._runs = [[one] for one in _epochs(raws, self._file, wanted, epoch, band)]
 
     def names(self) -> list[str]:
         """Of all its conditions."""
-        first = self._found[0]
-        if isinstance(first, mne.BaseEpochs):
-            names = list(first.event_id)
+        found = self._runs[0]
+        if isinstance(found[0], mne.BaseEpochs):
+            names = list(dict.fromkeys(name for (epochs,) in self._runs for name in epochs.event_id))
         else:
-            names = [_name(evoked) for evoked in self._found if evoked.kind == "average"]
-            # A difference of two conditions shares their trials, so it is fitted only if it is asked for.
-            names = [name for name in names if not _is_difference(name, names)]
+            averages = [evoked for evoked in found if evoked.kind == "average"]
+            every = [name for evoked in averages for name in (evoked.comment, _name(evoked))]
+            # A contrast shares the trials of its conditions, so it is fitted only if it is asked for.
+            names = [_name(evoked) for evoked in averages if not _is_contrast(evoked.comment or "", every)]
         if not 0 < len(names) <= MOST_CONDITIONS or len(set(names)) < len(names):
             raise InputError(
                 f"{self._file} has {len(names)} conditions: {listed(names, 12)}. Choose some by name or "
@@ -113,9 +101,16 @@ class Recorded:
             )
         return names
 
-    def condition(self, name: str) -> Instance:
-        averages = (inst for inst in self._found if isinstance(inst, mne.Evoked) and inst.kind == "average")
+    def _condition(self, found: list[Any], name: str) -> Instance:
+        averages = (inst for inst in found if isinstance(inst, mne.Evoked) and inst.kind == "average")
         for inst in averages:  # A condition that is called "1" is not the file's second.
             if name in (inst.comment, _name(inst)):
                 return inst
-        return choose_condition(self._found, name, str(self._file), self.remarks, must_choose=True)
+        return choose_condition(found, name, str(self._file), self.remarks, must_choose=True)
+
+    def runs(self, name: str) -> list[Instance]:
+        """This condition, from each run that has trials of it."""
+        runs = [self._condition(found, name) for found in self._runs]
+        for run in runs[1:] if isinstance(runs[0], mne.Evoked) else ():
+            run.comment = runs[0].comment  # which makes them runs of one
+        return [run for run in runs if isinstance(run, mne.Evoked) or len(run)] or runs[:1]

@@ -7,6 +7,7 @@ from jaxtyping import Float
 from matplotlib.figure import Figure
 
 from megjax.anatomy.registration import ERROR_IN_MNI
+from megjax.anatomy.standard_brain import MNI305_TO_152
 from megjax.models.verdict import CHI2_95
 from megjax.report.brain import Regions, draw_cortex, slices_of
 from megjax.report.glass_brain import MIDLINE, empty_brain
@@ -84,7 +85,7 @@ def group_slices(study: Tables) -> Any:
         variance = row.scatter_mm**2 + row.radius_mm**2 / CHI2_95
         shares = row.prevalence * ncx2.cdf(10**2 / variance, 3, distances**2 / variance)
         without *= 1 - np.interp(np.linalg.norm(voxels - place, axis=-1), distances, shares)
-    image = nibabel.Nifti1Image((1 - without).astype(np.float32), affine)
+    image = nibabel.Nifti1Image((1 - without).astype(np.float32), MNI305_TO_152 @ affine)
     return slices_of(image, "Share of people, within 10 mm", _regions(study).places)
 
 

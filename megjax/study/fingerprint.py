@@ -5,7 +5,6 @@ import pickle
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -13,25 +12,21 @@ import numpy as np
 
 import megjax
 from megjax.anatomy.atlas import names_file
+from megjax.anatomy.landmarks import landmarks_file
 from megjax.files.reading import digest
-from megjax.study.bids import landmarks_file
+from megjax.files.sidecars import sidecars
 from megjax.study.people import Person
 
 FILE_OPTIONS = ("cov", "bem", "trans", "forward", "noise", "src", "montage", "label", "atlas")
 IN_SUBJECT = ("T1.mgz", "aparc+aseg.mgz", "aseg.mgz", "transforms/talairach.xfm")
 SIDECARS = (".tsv", ".json")
+INHERITED = ("channels.tsv", "electrodes.tsv", "coordsystem.json", "events.tsv")
 LATER_OPTIONS = ("atlas", "grey_matter")  # which the first megjax that ran studies lacked
-MOST_DIGESTS = 64  # that are remembered, so that a head model which all share is read once
-
-
-@lru_cache(MOST_DIGESTS)
-def _digest(path: Path, _size: int, _changed: int) -> str:
-    return digest(path)
 
 
 def _contents(path: Path) -> list[str]:
     files = [file for file in (sorted(path.rglob("*")) if path.is_dir() else [path]) if file.is_file()]
-    return [_digest(file, file.stat().st_size, file.stat().st_ctime_ns) for file in files]
+    return [digest(file) for file in files]
 
 
 def _parts(recording: Path, bids_root: Path | None) -> Iterator[Path]:
@@ -45,6 +40,12 @@ def _parts(recording: Path, bids_root: Path | None) -> Iterator[Path]:
             yield file
     if bids_root is not None:
         yield from sorted(file for file in bids_root.glob("task-*") if file.suffix in SIDECARS)
+        inherited = (file for ending in INHERITED for file in sidecars(recording, ending, ["space", "acq"]))
+        yield from (
+            file
+            for file in inherited
+            if file.parent != recording.parent and not file.name.startswith("task-")
+        )
 
 
 def _described(value: Any, name: str = "", without: tuple[str, ...] = ()) -> Any:
@@ -76,7 +77,7 @@ def fingerprint(
     person: Person, options: Any, epoch: tuple[float, float], without: tuple[str, ...] = ()
 ) -> str:
     files = [part for file in person.files if file.exists() for part in _parts(file, person.bids_root)]
-    files += filter(None, [landmarks_file(person)])
+    files += filter(None, [person.bids_root and landmarks_file(person.files[0])])
     if options.subject and options.subjects_dir:
         files += [Path(options.subjects_dir, options.subject, "mri", name) for name in IN_SUBJECT]
     if isinstance(options.atlas, str | Path):

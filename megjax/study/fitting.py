@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from megjax.anatomy.landmarks import landmarks_file
 from megjax.feedback.problems import InputError
 from megjax.feedback.progress import staying_shown
 from megjax.feedback.verbosity import log_level
 from megjax.report.page import save_report
 from megjax.runtime.atomic import NO_ROOM, replacing
 from megjax.runtime.threads import one_blas_thread
-from megjax.study import bids
 from megjax.study.conditions import Recorded
 from megjax.study.findings import Findings
 from megjax.study.fingerprint import fingerprint, first_fingerprint
@@ -81,7 +81,8 @@ def own_options(person: Person, given: Mapping[str, Any]) -> Options:
         found.pop("cov", None)
     if "subject" in own and "subject" in found and own["subject"] != found["subject"]:
         found.pop("bem", None)  # It is the other subject's.
-    can_align = "trans" in own | found or ("subject" in found and bids.landmarks_file(person) is not None)
+    is_marked = person.bids_root and landmarks_file(person.files[0])
+    can_align = "trans" in own | found or ("subject" in found and is_marked)
     if not can_align or own.get("device_frame"):
         found = {name: found[name] for name in found.keys() - {"bem", "subject", "subjects_dir"}}
     if "bem" in own or "forward" in own:
@@ -107,12 +108,7 @@ class _Work:
 
     @cached_property
     def fitting_options(self) -> Options:
-        options, person = self.options, self.task.person
-        if options.trans is None and options.subject and (landmarks := bids.landmarks_file(person)):
-            trans = bids.trans_from_landmarks(
-                person.files[0], landmarks, options.subject, Path(options.subjects_dir or "")
-            )
-            options = replace(options, trans=trans)
+        options = self.options.aligned(self.recorded.info, self.task.person.files[0])
         return replace(options, band=None) if self.recorded.was_continuous else options
 
     def conditions(self) -> list[str]:
@@ -138,8 +134,8 @@ class _Work:
         if first and (kept := Findings.read(paths[FINDINGS], ascii((first, condition)))):
             self.is_earlier = True
             return kept
-        inst, options = self.recorded.condition(condition), self.fitting_options
-        track = track_one(inst, options)
+        options = self.fitting_options
+        track = track_one(self.recorded.runs(condition), options)
         track = replace(
             track,
             settings=track.settings | {"file": person.files[0].name, "condition": condition},
@@ -169,7 +165,7 @@ class _Work:
                     for k, one in enumerate(conditions)
                 }
         found = fit_model(
-            {one: self.recorded.condition(one) for one in conditions}, self.fitting_options, self.task.model
+            {one: self.recorded.runs(one) for one in conditions}, self.fitting_options, self.task.model
         )
         arrays: dict[str, Any] = {
             f"{part}{k}": getattr(found[one], part) for k, one in enumerate(conditions) for part in shape
@@ -212,7 +208,5 @@ def glimpse(task: Task) -> dict[str, Float[np.ndarray, " T"]]:
     """The times of each condition that would be fitted. Empty if the files cannot be used."""
     with log_level("error"), suppress(Exception):
         work = _Work(task)
-        return {
-            name: work.recorded.condition(name).times for name in task.conditions or work.recorded.names()
-        }
+        return {name: work.recorded.runs(name)[0].times for name in task.conditions or work.recorded.names()}
     return {}

@@ -2,19 +2,17 @@
 
 import hashlib
 import re
-from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from fnmatch import fnmatchcase
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from megjax.feedback.problems import InputError, listed
-from megjax.files.tables import read_text, split_rows
+from megjax.feedback.problems import InputError, Remarks, listed
+from megjax.files.reading import digest
 
 ENDING = re.compile(r"([-_](ave|epo|raw|meg|eeg))?\.\w+(\.gz)?$")
 BESIDE = {"cov": "cov.fif", "trans": "trans.fif", "bem": "bem-sol.fif", "forward": "fwd.fif"}
-NAME_COLUMNS = ("participant_id", "person")
 LONGEST_NAME = 60  # characters of a user's text in a file's name
 
 
@@ -71,35 +69,24 @@ def from_files(files: Sequence[Path]) -> list[Person]:
     return people
 
 
-def groups_in_table(table: Path, column: str | None) -> dict[str, str]:
-    """Each person's group. With no `column` it is the one named "group", if there is one."""
-    text = read_text(table)
-    rows = [cells for _, cells in split_rows(text, "\t" if "\t" in text.partition("\n")[0] else ",")]
-    header, *body = rows or [[]]
-    key = next((name for name in NAME_COLUMNS if name in header), None)
-    if key is None or (column is not None and column not in header):
-        raise InputError(
-            f"{table} has the columns {listed(header, 12)}. It needs {column or 'group'!r}, and the people's "
-            "names under 'participant_id' or 'person'."
-        )
-    records = [dict(zip(header, cells, strict=False)) for cells in body]
-    groups = {record.get(key, ""): record.get(column or "group", "") for record in records}
-    return {name: group for name, group in groups.items() if group not in ("", "n/a")}
+def averages_in(folder: Path) -> list[Path]:
+    """Without backups, and the hidden twins that macOS leaves on other disks."""
+    return sorted(
+        file for file in folder.glob("[!.]*[-_]ave.fif*") if file.name.endswith((".fif", ".fif.gz"))
+    )
 
 
-def grouped(people: Sequence[Person], table: Mapping[str, str], patterns: Mapping[str, str]) -> list[Person]:
-    """Put each in the group whose pattern matches their name, or else in the table's."""
-    for group, pattern in patterns.items():
-        if not any(fnmatchcase(person.name, pattern) for person in people):
-            raise InputError(
-                f"The pattern {pattern!r} of the group {group!r} matches nobody. The people are "
-                f"{listed([person.name for person in people])}."
-            )
-    members = []
+def check_distinct(people: Sequence[Person]) -> None:
+    """A copy of someone's file would count them twice."""
+    owners = defaultdict(list)
     for person in people:
-        groups = [group for group, pattern in patterns.items() if fnmatchcase(person.name, pattern)]
-        if len(groups) > 1:
-            raise InputError(f"{person.name} is in the groups {listed(groups)}. Make their patterns differ.")
-        in_table = table.get(person.name) or table.get(person.name.removeprefix("sub-"), "")
-        members.append(replace(person, group=groups[0] if groups else in_table))
-    return members
+        if (file := person.files[0]).is_file() and file.suffix in (".fif", ".gz") and file.stat().st_size:
+            owners[file.stat().st_size].append(person)
+    for alike in (own for own in owners.values() if len(own) > 1):
+        contents = [digest(person.files[0]) for person in alike]
+        twice = [one.name for one, own in zip(alike, contents, strict=True) if contents.count(own) > 1]
+        if twice:
+            Remarks().warn(
+                f"The files of {listed(twice)} are copies of one another, and each counts as a person. If "
+                "they are one, take the copies out of the study."
+            )

@@ -131,18 +131,18 @@ def read_model(tracks: Sequence[DipoleTrack], wanted: Sequence[GroupSource]) -> 
     return [Modelled(times, moment, place, radius) for moment in waveforms]
 
 
-def _fits(conditions: Mapping[str, Instance], options: Options) -> list[list[DipoleTrack]]:
+def _fits(conditions: Mapping[str, list[Instance]], options: Options) -> list[list[DipoleTrack]]:
     """All in one. Conditions that cannot be pooled, as with other filters or times, are fitted apart."""
     with suppress(InputError):
         return [fit_together(conditions, options)]
-    return [[track_one(inst, options)] for inst in conditions.values()]
+    return [[track_one(runs, options)] for runs in conditions.values()]
 
 
 def fit_model(
-    conditions: Mapping[str, Instance], options: Options, sources: Sequence[GroupSource]
+    conditions: Mapping[str, list[Instance]], options: Options, sources: Sequence[GroupSource]
 ) -> dict[str, Modelled]:
     """More sources than one fit can name are taken in turns. The rest are then found unnamed."""
-    sensing, turns = open_request(next(iter(conditions.values())), options).sensing, []
+    sensing, turns = open_request(next(iter(conditions.values()))[0], options).sensing, []
     for start in range(0, len(sources), MOST_NAMED):
         some = sources[start : start + MOST_NAMED]
         named = replace(options, sources=[_named(source, sensing) for source in some], n_dipoles="auto")

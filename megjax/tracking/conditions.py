@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import permutations
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import mne
@@ -19,7 +19,7 @@ from megjax.models.contrast import Average, Shared, contrast
 from megjax.models.tracker.layout import LONGEST_WINDOW
 from megjax.recordings.inputs.baseline import baseline_samples
 from megjax.recordings.inputs.conditions import pool
-from megjax.recordings.inputs.recording import Recording, open_recording
+from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.inputs.stretches import evenly, means
 from megjax.recordings.preparation import Prepared
 from megjax.results.conditions import COLUMNS, Conditions, with_same_sources
@@ -35,6 +35,7 @@ from megjax.tracking.engine.plan import Plan, make_plan, smoother_layout
 from megjax.tracking.engine.rows import Rows
 from megjax.tracking.engine.totals import add_to, no_totals
 from megjax.tracking.feeding import track_samples
+from megjax.tracking.opening import open_source, screen_parts
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.options.settings import Priors
 from megjax.tracking.request import Request, open_request
@@ -60,24 +61,23 @@ def _open(conditions: Any, options: Options) -> tuple[Request, dict[str, Recordi
         if priors.motion == "moving":
             raise InputError("Sources keep their places within a condition. Leave out motion='moving'.")
         priors = replace(priors, motion="still")
-    remarks, recordings = Remarks(), {}
+    method = "smc" if options.method == "auto" else options.method
+    options, remarks, recordings = replace(options, priors=priors, method=method), Remarks(), {}
+    error, errors = options.settings().head_error_mm, []
     for name, source in conditions.items():
         check("inst", source, is_required=True)
-        recordings[name] = open_recording(
-            source,
-            bads=options.bads,
-            band=options.band,
-            average=True,
-            keep_loud="bad_segments" in options.skipped,
-            ch_type=options.ch_type,
-            remarks=remarks,
+        recordings[name], options = open_source(
+            source, replace(options, head_error_mm=error), remarks, average=True
         )
-    method = "smc" if options.method == "auto" else options.method
-    request = open_request(
-        pool(recordings, options.ch_type, remarks), replace(options, priors=priors, method=method)
-    )
+        errors.append(options.head_error_mm)
+    options = replace(options, head_error_mm=max(errors))
+    request = open_request(pool(recordings, options.ch_type, remarks), options)
     request.remarks.notes[:0], request.remarks.warnings[:0] = remarks.notes, remarks.warnings
-    return request, recordings
+    parts = {f"condition {name!r}": recording for name, recording in recordings.items()}
+    parts, names, warnings = screen_parts(request.sensing, parts, request.window, options)
+    request.remarks.warn(*warnings)
+    request = replace(request, sensing=replace(request.sensing, names=names))
+    return request, dict(zip(recordings, parts.values(), strict=True))
 
 
 def _plan(request: Request, prepared: Prepared, n: int) -> Plan:
@@ -210,14 +210,25 @@ def _contrasts(
     return rows
 
 
-def fit_together(conditions: Mapping[str, Any], options: Options) -> list[DipoleTrack]:
-    """Each condition's track, with no comparison of them."""
+class _Fit(NamedTuple):
+    request: Request
+    plan: Plan
+    recordings: dict[str, Recording]
+    read: list[tuple[Samples, np.ndarray | None]]
+    tracks: list[DipoleTrack]
+
+
+def _fit(conditions: Any, options: Options) -> _Fit:
     request, recordings = _open(conditions, options)
     plan = _plan(request, prepared := request.prepare(), len(recordings))
-    tracks = _track(
-        request, plan, recordings, [_read(request, prepared, one)[0] for one in recordings.values()]
-    )
-    return [finish(request.sensing, track) for track in tracks]
+    read = [_read(request, prepared, recording) for recording in recordings.values()]
+    return _Fit(request, plan, recordings, read, _track(request, plan, recordings, [own for own, _ in read]))
+
+
+def fit_together(conditions: Mapping[str, Any], options: Options) -> list[DipoleTrack]:
+    """Each condition's track, with no comparison of them."""
+    fit = _fit(conditions, options)
+    return [finish(fit.request.sensing, track) for track in fit.tracks]
 
 
 @checked
@@ -253,11 +264,9 @@ def track_conditions(
     """
     call = Call.of(track_conditions, locals())
     with log_level(verbose), one_blas_thread():
-        request, recordings = _open(conditions, Options(cov=cov, bem=bem, trans=trans, **options))
-        prepared = request.prepare()
-        plan = _plan(request, prepared, len(recordings))
-        read = [_read(request, prepared, recording) for recording in recordings.values()]
-        found = _track(request, plan, recordings, [samples for samples, _ in read])
+        request, plan, recordings, read, found = _fit(
+            conditions, Options(cov=cov, bem=bem, trans=trans, **options)
+        )
         tracks = dict(zip(recordings, found, strict=True))
         gaps = np.any([np.isnan(samples[0]) for samples, _ in read], axis=0)
         averages = {

@@ -156,10 +156,11 @@ def fit_maps(
         check_channels(info, asked.bads, "The maps' header")
         sensing = asked.sensing(info, "The maps' header", remarks)
         expect_sampler(sensing, settings)
-        sensors, whitener = prepare_sensors(sensing, asked.rank, remarks)
-        values = values[[info.ch_names.index(name) for name in sensors.names]]
-        sizes = np.abs(values).max(axis=0)
-        values = values / np.where(np.isfinite(sizes) & (sizes > 0), sizes, np.nan)
+        values = values[[info.ch_names.index(name) for name in sensing.names]]
+        sizes = np.abs(np.nan_to_num(values)).max(axis=0)
+        values = values / np.where(sizes > 0, sizes, np.nan)
+        sensors, whitener = prepare_sensors(sensing, values, asked.rank, remarks)
+        values = values[[sensing.names.index(name) for name in sensors.names]]
         left = np.linalg.norm(sensors.projector @ values, axis=0)
         if len(empty := np.flatnonzero(~(left > 1e-6))):
             raise InputError(

@@ -26,9 +26,9 @@ from megjax.tracking.options.settings import Count, Devices, Priors
 from megjax.tracking.request import open_request
 
 
-def track_one(inst: Instance, options: Options) -> DipoleTrack:
-    """Of an average or its epochs."""
-    request = open_request(inst, options)
+def track_one(runs: list[Instance], options: Options) -> DipoleTrack:
+    """Of averages or their epochs."""
+    request = open_request(runs, options)
     return track_trials(request.plan(), [0], request.remarks)[0]
 
 
@@ -104,7 +104,8 @@ def track_dipoles(
     priors
         Beliefs about the dipoles, in physical units.
     sources
-        Sources that must be in the fit: each a `Source`, or a row of an earlier result's ``sources()``.
+        Sources that must be in the fit: each a `Source`, or a row of an earlier result's ``sources()``. Or
+        that whole table, or its file.
     others
         Whether further sources may be found beside those.
     head_error_mm

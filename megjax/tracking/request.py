@@ -9,17 +9,17 @@ import numpy as np
 
 from megjax.feedback.problems import InputError, Remarks
 from megjax.feedback.progress import ticking
-from megjax.files import Instance, PathLike
 from megjax.models.verdict import Kind
 from megjax.recordings.head.sensing import Sensing
 from megjax.recordings.inputs.baseline import baseline_samples
 from megjax.recordings.inputs.inspection import inspect
-from megjax.recordings.inputs.recording import Recording, open_recording
+from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.preparation import Prepared, prepare
 from megjax.tracking.engine.blocks import Blocks, fitting_block, lay_blocks
 from megjax.tracking.engine.plan import Plan, filter_layout, make_plan, smoother_layout
 from megjax.tracking.engine.setup import expect_sampler
 from megjax.tracking.generators import find_generators
+from megjax.tracking.opening import open_source
 from megjax.tracking.options.arguments import Options
 from megjax.tracking.options.named import named_places
 from megjax.tracking.options.settings import Settings
@@ -97,20 +97,15 @@ class Request:
 
 @ticking("Reading")
 def open_request(
-    source: Instance | PathLike, options: Options, *, as_epochs: bool = False, in_memory: bool = True
+    source: Any, options: Options, *, as_epochs: bool | None = False, in_memory: bool = True
 ) -> Request:
-    """Open the recording, and check the options against it."""
+    """Open the recording or its runs, and check the options against it.
+
+    Trials are averaged if `as_epochs` is False, and needed if it is True.
+    """
     settings, remarks = options.settings(), Remarks()
-    recording = open_recording(
-        source,
-        condition=options.condition,
-        bads=options.bads,
-        band=options.band,
-        average=not as_epochs,
-        keep_loud="bad_segments" in options.skipped,
-        ch_type=options.ch_type,
-        remarks=remarks,
-    )
+    recording, options = open_source(source, options, remarks, average=as_epochs is False)
+    settings = replace(settings, head_error_mm=options.head_error_mm)
     if as_epochs and not isinstance(recording.inst, mne.BaseEpochs):
         raise InputError(f"{recording.label} is not epochs. Use track_dipoles.")
     if options.average and recording.is_raw:

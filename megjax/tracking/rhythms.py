@@ -12,7 +12,7 @@ from megjax.feedback.checks import check_range, checked, refusal
 from megjax.feedback.problems import InputError, Remarks
 from megjax.feedback.steps import Step
 from megjax.feedback.verbosity import Verbose, log_level
-from megjax.files import Conductor, PathLike, Trans, as_instance
+from megjax.files import Conductor, PathLike, Trans
 from megjax.forward.moments import fit_moments, unmixing
 from megjax.models import spectra
 from megjax.models.spectra import Excess, Scatter
@@ -25,6 +25,7 @@ from megjax.recordings.inputs.recording import Recording
 from megjax.recordings.preparation import Prepared, prepare
 from megjax.results.sources import region_radius
 from megjax.runtime.threads import one_blas_thread
+from megjax.tracking.assembly.doubts import unlike_brains
 from megjax.tracking.engine.setup import expect_sampler, make_setup
 from megjax.tracking.options.arguments import Noise, Options
 from megjax.tracking.patterns import by_sight, locate_each, place_columns, refuse_options, remarks_of
@@ -291,9 +292,9 @@ def fit_rhythm(
     if noise is not None and not (baseline is None or isinstance(baseline, str)):
         raise InputError("baseline and noise each give a reference. Give just one.")
     with log_level(verbose), one_blas_thread():
-        remarks = Remarks()
-        inst = as_instance(inst, options.pop("condition", None), remarks)
-        if isinstance(inst, mne.Evoked):
+        asked = Options(cov=cov, bem=bem, trans=trans, tmin=tmin, tmax=tmax, noise=noise, **options)
+        request = open_request(inst, asked, as_epochs=None, in_memory=False)
+        if isinstance(inst := request.recording.inst, mne.Evoked):
             raise InputError(
                 "Averaging cancels a rhythm whose phase varies. Give the epochs or the raw recording."
             )
@@ -308,9 +309,6 @@ def fit_rhythm(
                 f"The recording is filtered from {passed[0]:g} to {passed[1]:g} Hz, which leaves nothing "
                 f"from {fmin:g} to {fmax:g} Hz. Give it unfiltered, or choose another band."
             )
-        asked = Options(cov=cov, bem=bem, trans=trans, tmin=tmin, tmax=tmax, noise=noise, **options)
-        request = open_request(inst, asked, as_epochs=isinstance(inst, mne.BaseEpochs), in_memory=False)
-        request.remarks.notes[:0] = remarks.notes
         quiet = _baseline(request, baseline, (fmin + fmax) / 2)
         are_flanks = quiet is None and noise is None
         if decrease and are_flanks:
@@ -346,6 +344,7 @@ def fit_rhythm(
                 f"{MOST_PATTERNS} were fitted, so sources may be missing. Narrow the band or the window."
             )
         table = _table(request, prepared, band, excess, resolution)
+        request.remarks.warn(*unlike_brains(1e-9 * table["amplitude_nAm"][table["firm"]].to_numpy()))
         why_empty = _why_empty(excess, request.remarks) if table.empty else ""
     table.attrs = remarks_of(request.remarks) | {"why_empty": why_empty}
     return table

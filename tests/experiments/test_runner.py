@@ -28,10 +28,10 @@ def test_full_size_configs_give_a_model(name, kind):
     assert config.model.params().noise_sd == 0.25
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
 def test_encodings_and_line_ends(tmp_path, encoding, line_end):
-    (path := tmp_path / "config.toml").write_bytes(("# σ²\n" + TEXT).replace("\n", line_end).encode(encoding))
+    (path := tmp_path / "config.toml").write_bytes(("# µ²\n" + TEXT).replace("\n", line_end).encode(encoding))
     assert read_config(path, Case1) == read_config(SMALL, Case1)
 
 
@@ -48,7 +48,6 @@ def test_encodings_and_line_ends(tmp_path, encoding, line_end):
         ("max_rounds = 20", "max_rounds = 1_000_000_000", "evaluations.*max_rounds"),
         ("[0, 0, 0.0225", "[0, 1, 0.0225", "state_variance"),
         ("seed = 0", "seed = ", "not valid TOML.*line 2"),
-        ("quick", "quické", "line 1 is neither"),
     ],
 )
 def test_a_mistake_names_the_file_and_the_key(tmp_path, old, new, message):

@@ -4,6 +4,8 @@ A sample stands out if it is far larger than the others, as a stimulus artefact 
 far more of it than of the others, as of a spike or a response. Both are measured against medians.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.ndimage import binary_closing, binary_dilation, binary_propagation
@@ -20,6 +22,14 @@ FEW_BINS = 20  # the median of so many is unsure enough to double that
 FLANK = 1.4  # times the median: what stands out lasts until it falls to this
 RHYTHM, PAUSE = 0.4, 0.1  # s: what lasts this long, with no longer pause, is a burst of a rhythm
 LONGEST_ARTEFACT = 0.02  # s, of a stimulus
+ONSET, TAIL = (
+    0.01,
+    0.05,
+)  # s about time 0 in which a pulse rises, and after which a muscle has mostly answered
+OVER_RESPONSE = 5.0  # times the amplitude of all that is earlier or later
+# No response is so large within `ONSET` of its stimulus: V, T and T/m.
+EARLY_RESPONSE = {"eeg": 1e-5, "mag": 5e-13, "grad": 1e-11}
+MOST_PATTERNS = 3  # of a pulse's tail
 MEDIAN_OF = 200  # samples
 ALONG_TIME = np.ones((1, 3), bool)
 
@@ -87,3 +97,42 @@ def brief_artefacts(
         turned = scan.rotation @ average[0, :, start:stop]
         loud[start:stop] = is_brief and unexplained(turned, scan.fields) > UNLIKE_SOURCES
     return loud
+
+
+class Pulse(NamedTuple):
+    """A stimulator's artefact, and that of the muscles under it."""
+
+    samples: Bool[np.ndarray, " samples"]
+    tail: Float[np.ndarray, "patterns channels"]
+    """The patterns in which it outlasts those."""
+
+
+def find_pulse(
+    average: Float[np.ndarray, "1 channels samples"], times: Float[np.ndarray, " samples"], rough: Rough
+) -> Pulse | None:
+    """What comes at once with the stimulus, and dwarfs the rest. It may be as smooth as a dipole's field."""
+    level = np.nan_to_num(about_median(rough.projector @ average)[0])
+    scaled = level / rough.sizes[:, None]
+    sizes, early, others = (
+        np.linalg.norm(scaled, axis=0),
+        np.abs(times) <= ONSET,
+        (times < -ONSET) | (times > TAIL),
+    )
+    limits = np.array([EARLY_RESPONSE[kind] for kind in rough.info.get_channel_types()])[:, None]
+    if times[-1] <= TAIL or not (np.abs(level[:, early]) > limits).any():
+        return None
+    if not sizes[early].max() > OVER_RESPONSE * (rest := sizes[others].max()):
+        return None
+    first, last = np.flatnonzero(sizes > rest)[[0, -1]]
+    while last + 2 < len(sizes) and np.median(sizes) * FLANK < sizes[last + 1] < sizes[last]:
+        last += 1
+    numbers = np.arange(len(times))
+    lasting = (numbers >= first - 1) & (numbers <= last + 1)
+    if not (lasting & (times > LONGEST_ARTEFACT)).any():
+        return Pulse(lasting, level[:, :0].T)
+    # A gap as long as the tail would take the early responses with it.
+    patterns, strengths, _ = np.linalg.svd(
+        scaled[:, lasting & (times > ONSET) & (sizes >= rest)], full_matrices=False
+    )
+    strong = patterns[:, strengths > strengths.max(initial=0) / (2 * OVER_RESPONSE)][:, :MOST_PATTERNS]
+    return Pulse(lasting & (times <= LONGEST_ARTEFACT if strong.size else True), strong.T * rough.sizes)

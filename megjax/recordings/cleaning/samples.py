@@ -46,6 +46,8 @@ class Excerpts:
     """Samples whose mean was removed before. Its error is in the data."""
     around: Trials
     """Stretches from all over a raw recording, or some whole trials."""
+    around_span: range
+    """Their samples, if they are trials."""
     shows_every_run: bool
     ongoing: Trials | None
     """Those stretches again, if they are all there is to learn the noise from."""
@@ -56,12 +58,14 @@ class Excerpts:
     """Over `stretch`: trials less their average, scaled so that each has the average's noise."""
     hum: Float[np.ndarray, "patterns channels"] | None = None
     """Of the tones that were not taken out in time, and are still to be projected out."""
+    tail: Float[np.ndarray, "patterns channels"] | None = None
+    """Of a stimulus artefact that outlasts its gap, likewise."""
 
     def of(self, kept: Bool[np.ndarray, " channels"]) -> "Excerpts":
         """For these channels only."""
         if kept.all():
             return self
-        sampled = ("data", "baseline", "around", "ongoing", "room", "trial_noise", "hum")
+        sampled = ("data", "baseline", "around", "ongoing", "room", "trial_noise", "hum", "tail")
         parts = {name: part[:, kept] for name in sampled if (part := getattr(self, name)) is not None}
         return replace(self, cov=self.cov and self.cov.of(kept), **parts)
 
@@ -118,10 +122,14 @@ def _widened(samples: range, length: int, recording: Recording) -> range:
     return range(start, min(start + max(length, len(samples)), recording.n_times))
 
 
+def _of_trials(recording: Recording, span: range, most: int) -> range:
+    return _widened(span, FIRST_STRETCH, recording)[:most]
+
+
 def _spread(recording: Recording, names: list[str], span: range, most: int) -> tuple[Trials, bool]:
     if recording.is_raw:
         return stretches.survey(recording, names, span, most)
-    span = _widened(span, FIRST_STRETCH, recording)[:most]
+    span = _of_trials(recording, span, most)
     good = np.arange(recording.n_trials)
     good = good if recording.bad_trials is None else good[~recording.bad_trials]
     return recording.read(names, span, stretches.evenly(good, most // len(span))), True
@@ -190,6 +198,7 @@ def gather(sensing: Sensing, recording: Recording, window: range, baseline: Base
         must_subtract=not isinstance(baseline, str),
         n_corrected=len(corrected_over(recording)),
         around=around,
+        around_span=_of_trials(recording, span, most),
         shows_every_run=shows_every_run,
         ongoing=around if is_ongoing else None,
         room=room,

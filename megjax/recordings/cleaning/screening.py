@@ -9,7 +9,9 @@ from itertools import compress
 import numpy as np
 from jaxtyping import Bool, Float
 
+from megjax.anatomy.layouts import TEN_FIVE, layout
 from megjax.feedback.problems import Remarks, listed
+from megjax.files.channel_names import electrodes_named
 from megjax.forward.scanning import Fields, apply, explained_power, orthonormal
 from megjax.recordings.cleaning.electrodes import find_faults, smoothness
 from megjax.recordings.cleaning.scan import Matrix
@@ -20,7 +22,10 @@ NOISY = 6.0  # times the usual noise of that sensor type, relative to what the c
 LOUD = 5.0  # the same, where the covariance knows of it and so makes it harmless
 RELATED = 0.9  # a brain source's strongest channel correlates at least this well with some other
 FAINTLY_RELATED, FEWEST_RELATED = 0.5, 4  # and this well with so many; a fault can span a chip's 3 channels
-OUT_OF_PLACE = 3.0  # times the usual misfit to its neighbours: no reference electrode has more
+# Times the usual misfit to its neighbours, that nine in ten reference electrodes stay under, and nearly all.
+IN_PLACE, OUT_OF_PLACE = 2.0, 3.0
+# Where laboratories put the reference. The last four are the vertex of EGI's nets.
+REFERENCES = "ref vref cz fcz cpz fz afz pz m1 m2 a1 a2 tp9 tp10 p9 p10 nose nz e33 e65 e129 e257".split()  # noqa: SIM905
 LIKE_A_SOURCE = 0.8  # share of one sample that a dipole must explain, for a lone peak to be the brain's
 
 Samples = Float[np.ndarray, "channels samples"]
@@ -44,17 +49,27 @@ def _side_by_side(trials: Trials) -> Samples:
     return np.hstack(list(trials))
 
 
-def _is_reference(data: Samples, flat: Chosen, electrodes: Chosen, fields: Fields) -> bool:
-    """Whether the one flat electrode is what the others were measured against, or is broken."""
-    if (flat & electrodes).sum() != 1:
-        return False
-    potentials = data[electrodes]
-    if np.linalg.norm(potentials.sum(axis=0)) < 1e-4 * np.linalg.norm(potentials):
-        return False  # their mean is the reference
-    precision = smoothness(fields[..., electrodes])
-    misfits = np.linalg.norm(precision @ potentials, axis=1) / np.sqrt(np.diag(precision))
+def _as_reference(name: str, data: Samples, lone: int, fields: Fields, remarks: Remarks) -> tuple[bool, bool]:
+    """Whether to keep the one flat electrode as what the others were measured against, and whether it may be.
+
+    A dead electrode beside the reference agrees with its neighbours nearly as well as the reference does, and
+    moves a source by centimetres. So only one at a customary site is kept.
+    """
+    if np.linalg.norm(data.sum(axis=0)) < 1e-4 * np.linalg.norm(data):
+        return False, False  # their mean is the reference
+    precision = smoothness(fields)
+    misfits = np.linalg.norm(precision @ data, axis=1) / np.sqrt(np.diag(precision))
     # One sample's misfits are as scattered as any normal numbers are.
-    return bool(misfits[flat[electrodes]][0] < OUT_OF_PLACE * (1 + 1 / data.shape[1]) * np.median(misfits))
+    misfit = misfits[lone] / np.median(misfits) / (1 + 1 / data.shape[1])
+    site = next(iter(electrodes_named(name, {*layout(TEN_FIVE), *REFERENCES})), None)
+    if site in REFERENCES and misfit < IN_PLACE:
+        remarks.note(
+            f"Kept {name}, which is flat, as the reference: that is a usual site, and its neighbours agree."
+        )
+        return True, True
+    if may_be := site in (None, *REFERENCES) and misfit < OUT_OF_PLACE:
+        remarks.note(f"Left out {name}, which is flat. It may be the reference, or dead.")
+    return False, may_be
 
 
 def _noisy(data: Samples, types: np.ndarray, expected: Float[np.ndarray, " channels"]) -> Chosen:
@@ -131,16 +146,21 @@ def good_channels(
     report(empty, "mostly NaN")
     data = np.nan_to_num(data[:, finite[~empty].all(axis=0)])
     if not data.size:
-        return ~empty
+        silent = np.zeros_like(empty) if cov is None else ~empty & flat_in(cov, types == "eeg")
+        report(silent, "flat in the covariance")
+        return ~empty & ~silent
     is_short = data.shape[1] < FEWEST_SAMPLES
     data = data if is_short else data - data.mean(axis=1, keepdims=True)
     sizes, electrodes = np.linalg.norm(data, axis=1), (types == "eeg") & ~empty
     flat = ~empty & (sizes < (1e-12 if is_short else 1e-6) * type_medians(sizes, types))
-    if _is_reference(data, flat, electrodes, fields):
-        flat &= ~electrodes
+    untold = np.zeros(len(names), bool)
+    if (lone := flat & electrodes).sum() == 1:
+        name, among = names[lone.argmax()], lone[electrodes].argmax()
+        keep, untold[lone] = _as_reference(name, data[electrodes], among, fields[..., electrodes], remarks)
+        flat[lone] = not keep
     if cov is not None:
         flat |= ~empty & flat_in(cov, electrodes)
-    report(flat, "flat")
+    report(flat & ~untold, "flat")
     good = ~empty & ~flat
     if keep_noisy:
         return good

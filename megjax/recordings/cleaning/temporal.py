@@ -14,6 +14,7 @@ from megjax.forward.scanning import Fields
 from megjax.models.timeseries import noise_level
 from megjax.recordings.cleaning import outliers
 from megjax.recordings.cleaning.lines import find_hum, find_responses, hertz_listed
+from megjax.recordings.cleaning.premises import check_premises
 from megjax.recordings.cleaning.samples import Excerpts, scatter_of, usual_sizes
 from megjax.recordings.cleaning.scan import Rough, Scan, rough_scan
 from megjax.recordings.cleaning.sensor_array import SensorArray
@@ -44,8 +45,10 @@ def clean_in_time(
     trends = Trends(recording, sensors.names, rough.sizes, np.array([tone.hertz for tone in hum]), drifts)
     blanked = np.zeros(0, int)
     if "stimulus_artefact" not in skip:
-        blanked = _stimulus_artefact(excerpts, trends, rough, remarks)
+        excerpts, blanked = _stimulus_artefact(excerpts, window, trends, rough, remarks)
     excerpts = _cleaned(excerpts, trends, blanked)
+    if isinstance(recording.inst, mne.Evoked):
+        check_premises(excerpts, rough, remarks)
     if "noise_outliers" not in skip:
         excerpts = _without_steady_responses(excerpts, trends, rough, remarks)
         excerpts = _without_outliers(excerpts, recording, rough, sensors.node_fields, remarks)
@@ -93,29 +96,51 @@ def _cleaned(excerpts: Excerpts, trends: Trends, blanked: Int[np.ndarray, " samp
         excerpts,
         data=cleaned(excerpts.data, first),
         baseline=None if baseline is None or not excerpts.quiet else cleaned(baseline, excerpts.quiet.start),
-        around=around,
+        around=around
+        if excerpts.is_raw or not len(blanked)
+        else blank(around.copy(), excerpts.around_span.start, blanked),
         ongoing=None if excerpts.ongoing is None else around,
         trial_noise=None if trials is None else blank(trends.remove_from_each(trials).copy(), first, blanked),
     )
 
 
+def _average(trials: Trials) -> Trials:
+    good = known(trials)[:, None]
+    return np.sum(trials, axis=0, where=good, keepdims=True) / np.where(
+        good.any(axis=0), good.sum(axis=0), np.nan
+    )
+
+
 def _stimulus_artefact(
-    excerpts: Excerpts, trends: Trends, rough: Rough, remarks: Remarks
-) -> Int[np.ndarray, " samples"]:
+    excerpts: Excerpts, window: range, trends: Trends, rough: Rough, remarks: Remarks
+) -> tuple[Excerpts, Int[np.ndarray, " samples"]]:
+    """The excerpts with the patterns of its tail, and its samples."""
     if excerpts.is_raw or len(excerpts.stretch) < FEWEST_SAMPLES:
-        return np.zeros(0, int)
-    first = excerpts.stretch.start
-    data = trends.remove(excerpts.data, first)
-    good = known(data)[:, None]
-    counts = np.where(good.any(axis=0), good.sum(axis=0), np.nan)
-    average = np.sum(data, axis=0, where=good, keepdims=True) / counts
-    loud = outliers.brief_artefacts(average, rough)
+        return excerpts, np.zeros(0, int)
+    first, recording = excerpts.stretch.start, trends.recording
+    loud = outliers.brief_artefacts(_average(trends.remove(excerpts.data, first)), rough)
     if loud.any():
         remarks.note(
-            f"Treated {times_listed(trends.recording, loud, first)} as a gap: it is brief, huge "
+            f"Treated {times_listed(recording, loud, first)} as a gap: it is brief, huge "
             "and unlike any source, as a stimulus artefact is."
         )
-    return first + np.flatnonzero(loud)
+    blanked = first + np.flatnonzero(loud)
+    # Its tail reaches into a window that leaves out time 0.
+    span, average = excerpts.around_span, _average(trends.remove_from_each(excerpts.around))
+    pulse = outliers.find_pulse(
+        blank(average, span.start, blanked), recording.times_of(np.array(span)), rough
+    )
+    if pulse is None:
+        return excerpts, blanked
+    samples = span.start + np.flatnonzero(pulse.samples)
+    if len(pulse.tail) or np.isin(samples, window).any():
+        remarks.warn(
+            f"Treated {times_listed(recording, pulse.samples, span.start)} as a gap"
+            f"{', and projected out the patterns of its tail' * bool(len(pulse.tail))}. It starts with the "
+            "stimulus and dwarfs the rest, as the artefact of a pulse or a muscle does. If it is the "
+            "response, give skip='stimulus_artefact'."
+        )
+    return replace(excerpts, tail=pulse.tail if len(pulse.tail) else None), np.union1d(blanked, samples)
 
 
 def _without_steady_responses(excerpts: Excerpts, trends: Trends, rough: Rough, remarks: Remarks) -> Excerpts:

@@ -113,7 +113,23 @@ def shared_channels(
     info: mne.Info, names: list[str], forward: mne.Forward, label: str, remarks: Remarks
 ) -> tuple[mne.Info, list[str]]:
     """`info` and the good channels' `names`, without those that the solution lacks."""
-    rows = _rows(info, forward)
+    rows, gain = _rows(info, forward), forward["sol"]["data"]
+    # A point at the sphere's centre has NaN in every row. A channel that failed has it at most points.
+    is_void = {
+        pick: 2 * np.isfinite(gain[row]).sum() < gain.shape[1] or not np.nan_to_num(gain[row]).any()
+        for pick, row in rows.items()
+    }
+    void = [info.ch_names[pick] for pick in rows if is_void[pick] and info.ch_names[pick] in names]
+    if len(void) < len(names) / 2:
+        rows, names = (
+            {pick: row for pick, row in rows.items() if not is_void[pick]},
+            [name for name in names if name not in void],
+        )
+        if void:
+            remarks.warn(
+                f"Left out {listed(void)}: the forward solution is zero or NaN there. Compute it "
+                "again, or mark them bad."
+            )
     known = {info.ch_names[pick] for pick in rows}
     lacking = [name for name in names if name not in known]
     if len(names) - len(lacking) < channels.FEWEST_CHANNELS:

@@ -12,6 +12,8 @@ from mne.io.constants import FIFF
 from scipy.spatial import KDTree
 
 from megjax import files
+from megjax.anatomy import frames
+from megjax.anatomy.layouts import match_layout
 from megjax.anatomy.template import NoFit, Placement, fit_template
 from megjax.feedback.problems import InputError, Remarks, listed
 from megjax.forward.ball import HEAD_RADII, STRAY, Ball, fit_ball, head_ball
@@ -21,7 +23,7 @@ from megjax.recordings.head.mesh import Mesh, bem_mesh
 from megjax.recordings.head.region import UNSEEN_REACH, Reach, Region, above_neck, envelope, under_scalp
 from megjax.recordings.head.template_head import template_bem
 from megjax.recordings.inputs import channels
-from megjax.recordings.inputs.sensors import coil_positions, electrode_positions, in_dewar
+from megjax.recordings.inputs.sensors import coil_positions, electrode_positions, in_dewar, positions
 
 SENSOR_CLEARANCE = 0.010  # no source is nearer to a coil, even to one on the scalp
 DEWAR_CLEARANCE = 0.020  # nor to one in a cryogenic helmet, whose wall is about this thick
@@ -31,7 +33,6 @@ SKULL_CLEARANCE = 0.004  # a BEM's field is unreliable nearer to its surface
 NEAREST_SENSOR = 0.045  # from the head's centre: a newborn's head is larger
 FARTHEST_SENSORS = 0.16  # median from the head's centre: any helmet is smaller
 ELECTRODES_OFF_SCALP = 0.015  # median: a template cap on a person's scalp is nearer than this
-ANOTHER_HEAD = 0.008  # median: a person's digitised points are nearer than this to their own scalp
 TEMPLATE, SPHERE = "fsaverage", "sphere"  # as `bem` names them
 USUAL_ORIGIN = (0.0, 0.0, 0.04)
 OFF_CENTRE = 0.025  # from the electrodes' centre: a sphere's origin further off is in another frame
@@ -153,7 +154,7 @@ def head_model(
         except NoFit as reason:
             remarks.warn(f"The head model is a sphere, since the template head cannot be placed: {reason}.")
     if conductor is None or conductor["is_sphere"]:
-        return _sphere(info, conductor, None if device_frame else _head_shape(info), remarks)
+        return _sphere(info, conductor, None if device_frame else head_shape(info), remarks)
     if mri_to_head is None:
         raise InputError("A BEM is in the MRI's frame. Give its head-to-MRI transform too (trans, --trans).")
     return _bem(info, conductor, mri_to_head, remarks)
@@ -163,7 +164,7 @@ def _mm(point: Float[np.ndarray, " 3"]) -> str:
     return "(" + ", ".join(f"{value * 1e3:.0f}" for value in point) + ") mm"
 
 
-def _head_shape(info: mne.Info) -> Ball | None:
+def head_shape(info: mne.Info) -> Ball | None:
     """The digitised scalp: its own points if they suffice, or else with the electrodes'."""
     for kinds in ((FIFF.FIFFV_POINT_EXTRA,), (FIFF.FIFFV_POINT_EXTRA, FIFF.FIFFV_POINT_EEG)):
         points = [
@@ -307,7 +308,7 @@ def _template(info: mne.Info, remarks: Remarks) -> HeadModel:
             raise NoFit("the electrodes do not lie on its scalp")
         _check_on_scalp(info, heights, remarks)
         if len(coils):
-            origin = _fitted_origin(electrode_positions(info), True, _head_shape(info), remarks)
+            origin = _fitted_origin(electrode_positions(info), True, head_shape(info), remarks)
     _check_placement(origin, coils)
     remarks.note(f"Fitted the template head, fsaverage, to {placement.fitted_to}.")
     return HeadModel(origin, skull, coils, bem=bem, mri_to_head=same, placement=placement)
@@ -339,25 +340,46 @@ def _bem(info: mne.Info, bem: ConductorModel, mri_to_head: mne.Transform, remark
             )
         if len(electrodes):
             _check_on_scalp(info, -scalp.depth(electrodes), remarks)
-        shape = _head_shape(info)
-        if shape is not None and (gap := np.median(np.abs(scalp.depth(shape.points)))) > ANOTHER_HEAD:
-            remarks.warn(
-                f"The digitised head lies about {1e3 * gap:.0f} mm from the BEM's scalp, so one of them is "
-                "another head's or was scaled, or the transform is wrong. Positions may be off by as much. "
-                "Check them with mne.viz.plot_alignment."
-            )
+    outer, layer = (scalp, frames.SCALP) if len(bem["surfs"]) == 3 else (skull, frames.INNER_SKULL)
+    to_mri = np.linalg.inv(mri_to_head["trans"])
+    if misfit := frames.against_surface(
+        info, to_mri, origin, lambda at: -outer.depth(at), layer, "the BEM's"
+    ):
+        remarks.warn(f"{misfit} Positions may be off by as much. {frames.LOOK}")
     return HeadModel(origin, skull, coils, bem=bem, mri_to_head=mri_to_head)
+
+
+def cap_fits(info: mne.Info, bem: files.Conductor | None, trans: files.Trans | None) -> bool:
+    """Whether the electrodes lie on this BEM's scalp, and face its way, whatever frame they are in."""
+    conductor = None if trans is None or str(bem).lower() in (TEMPLATE, SPHERE) else files.as_conductor(bem)
+    if trans is None or conductor is None or conductor["is_sphere"] or len(conductor["surfs"]) < 3:
+        return False
+    picks = [pick for pick in channels.electrodes(info) if channels.is_placed(info["chs"][pick])]
+    places, to_mri = positions(info, picks), frames.head_to_mri(trans)
+    match = match_layout([info.ch_names[pick] for pick in picks], mne.transforms.apply_trans(to_mri, places))
+    # An MRI's axes differ from the head frame's by a nod, which leaves x as it is.
+    if (
+        match is None
+        or np.linalg.det(match.turn) < 0
+        or np.diag(match.turn).min() < 0.5
+        or match.turn[0, 0] < 0.9
+    ):
+        return False
+    scalp = bem_mesh(conductor, FIFF.FIFFV_BEM_SURF_ID_HEAD, files.as_mri_to_head(trans))
+    return bool(np.median(np.abs(scalp.depth(places))) <= frames.ANOTHER_HEAD)
 
 
 def _given(info: mne.Info, solution: Solution, remarks: Remarks) -> HeadModel:
     coils, cloud = np.unique(coil_positions(info), axis=0), cloud_about(solution.points, solution.spacing)
     # The points may fill only a part of the brain, so the head tells its centre better.
-    ball = _head_shape(info) or head_ball(electrode_positions(info)) or head_ball(cloud.surface)
+    ball = head_shape(info) or head_ball(electrode_positions(info)) or head_ball(cloud.surface)
     origin = np.array(USUAL_ORIGIN) if ball is None else ball.origin
     remarks.note(
         f"The lead field is the forward solution's, interpolated between {len(solution.points)} points "
         f"{1e3 * solution.spacing:.1f} mm apart, of {'free' if solution.normals is None else 'fixed'} "
         "orientation."
     )
+    if misfit := frames.against_points(info, solution.points):
+        remarks.warn(f"{misfit} Positions may be wrong. {frames.LOOK}")
     # A place is known to within its cell, and this is the deviation of a uniform distribution over one.
     return HeadModel(origin, cloud, coils, solution=solution, spacing_error=solution.spacing / 12**0.5)

@@ -11,7 +11,7 @@ from megjax import files
 from megjax.anatomy.grey_matter import GreyMatter
 from megjax.feedback.problems import InputError, Remarks
 from megjax.recordings.head import forward_solution
-from megjax.recordings.head.geometry import HeadModel, head_model
+from megjax.recordings.head.geometry import HeadModel, cap_fits, head_model
 from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.cap import checked_cap, with_montage
 from megjax.recordings.inputs.inspection import NOISE_LABEL, inspect
@@ -73,10 +73,13 @@ def check_sensing(
             raise InputError(
                 "A montage places electrodes, and none are in use. Add --ch-type eeg or all, or leave it out."
             )
-        info = with_montage(info, montage, label, remarks)
+        info = with_montage(info, montage, label, remarks, lambda own: cap_fits(own, bem, trans))
     if has_electrodes:
+        if isinstance(bem, list):  # solved once
+            bem = files.as_conductor(bem)
         is_tied = has_coils or bem is not None or trans is not None
-        info = checked_cap(info, bads, label, remarks, may_turn=not is_tied)
+        fits_mri = not has_coils and cap_fits(info, bem, trans)
+        info = checked_cap(info, bads, label, remarks, may_turn=not is_tied, fits_mri=fits_mri)
     if forward is not None:
         info = forward_solution.with_its_geometry(info, forward, remarks)
     names = channels.usable(info, bads, ch_type, label, remarks)

@@ -1,6 +1,6 @@
 """Placing electrodes by a montage, and checking that their places agree with their names."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import mne
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from mne.io.constants import FIFF
 
-from megjax.anatomy.layouts import TEN_FIVE, Match, layout, match_layout
+from megjax.anatomy.layouts import TEN_FIVE, Match, angle, layout, match_layout
 from megjax.feedback.problems import InputError, Remarks, listed
 from megjax.files.channel_names import differences, electrode_key, locate, locate_electrodes
 from megjax.files.positions import FIDUCIALS, USUAL_RADIUS, as_montage, set_positions
@@ -26,8 +26,10 @@ FIDUCIAL_SIDES = {"nasion": (0, 1, 0), "lpa": (-1, 0, 0), "rpa": (1, 0, 0)}
 SET_MONTAGE = "Give the positions with their fiducials, or name the cap's standard montage."
 
 
-def with_montage(info: mne.Info, source: str, label: str, remarks: Remarks) -> mne.Info:
-    """A copy of `info` whose electrodes are where the montage has them, in the head frame."""
+def with_montage(
+    info: mne.Info, source: str, label: str, remarks: Remarks, fits_mri: Callable[[mne.Info], bool]
+) -> mne.Info:
+    """A copy of `info` with electrodes by the montage: in the head frame, or as it `fits_mri`."""
     given = as_montage(source, remarks).get_positions()
     theirs, places = list(given["ch_pos"]), list(given["ch_pos"].values())
     info = _without_differences(info, {*layout(TEN_FIVE), *map(electrode_key, theirs)}, label, remarks)
@@ -39,14 +41,14 @@ def with_montage(info: mne.Info, source: str, label: str, remarks: Remarks) -> m
             f"The montage {source} has none of the electrodes of {label}: it has {listed(theirs, 3)}, and "
             f"the recording {listed(names, 3)}. Choose the montage of your cap, or rename the channels."
         )
-    if Path(source).expanduser().is_file():
-        match = match_layout(theirs, np.array(places))
-        if match is not None and np.median(match.misfits) < SHUFFLED:
-            is_shifted = given["nasion"] is None and np.linalg.norm(match.shift()) > SHIFTED
-            if match.is_turned or is_shifted:
-                given = _in_head_frame(given, match, Path(source).name, remarks)
     info, placed = info.copy(), info.copy()
     set_positions(placed, mne.channels.make_dig_montage(**given))
+    match = match_layout(theirs, np.array(places)) if Path(source).expanduser().is_file() else None
+    if match is not None and np.median(match.misfits) < SHUFFLED:
+        is_shifted = given["nasion"] is None and np.linalg.norm(match.shift()) > SHIFTED
+        if (match.is_turned or is_shifted) and not fits_mri(placed):
+            given = _in_head_frame(given, match, Path(source).name, remarks)
+            set_positions(placed, mne.channels.make_dig_montage(**given))
     if len(channels.coils(info)) and info["dig"]:  # the person's own head shape stays
         for pick in channels.electrodes(info):
             info["chs"][pick].update(placed["chs"][pick])
@@ -57,11 +59,12 @@ def with_montage(info: mne.Info, source: str, label: str, remarks: Remarks) -> m
 
 
 def checked_cap(
-    info: mne.Info, bads: Sequence[str], label: str, remarks: Remarks, *, may_turn: bool
+    info: mne.Info, bads: Sequence[str], label: str, remarks: Remarks, *, may_turn: bool, fits_mri: bool
 ) -> mne.Info:
     """`info`, or a copy in which the electrodes agree with their names. Those that cannot are marked bad.
 
-    A cap in other axes is refused unless it `may_turn`: a head model or a transform may be in either.
+    A cap in other axes is refused unless it `may_turn`: a head model or a transform may be in either. But
+    if those show that it `fits_mri`, its frame is theirs.
     """
     info = _without_differences(info, set(layout(TEN_FIVE)), label, remarks)
     placed = [pick for pick in channels.electrodes(info) if channels.is_placed(info["chs"][pick])]
@@ -83,19 +86,20 @@ def checked_cap(
     if not 0.5 < match.size < 3:  # another unit, which the head model refuses
         return info
     info = info.copy()
-    if match.is_turned and not may_turn:
+    is_turned = match.is_turned and not fits_mri
+    if is_turned and not may_turn:
         raise InputError(
             f"By their names, the electrodes of {label} are in other axes than the head frame's: "
             f"{_axes_text(match)}. The head model, the transform or the MEG may be in either. {SET_MONTAGE}"
         )
-    if match.is_turned:
+    if is_turned:
         shape = [point["r"] for point in info["dig"] or () if point["kind"] == FIFF.FIFFV_POINT_EXTRA]
         given = {
             "ch_pos": {info.ch_names[pick]: info["chs"][pick]["loc"][:3] for pick in placed},
             "hsp": np.array(shape) if shape else None,
         }
         set_positions(info, mne.channels.make_dig_montage(**_in_head_frame(given, match, label, remarks)))
-    elif (shift := np.linalg.norm(match.shift())) > SHIFTED:
+    elif not fits_mri and (shift := np.linalg.norm(match.shift())) > SHIFTED:
         remarks.warn(
             f"By the electrodes' names, the origin of their positions is {1e3 * shift:.0f} mm from the head "
             "frame's, which is between the ears. Sources are given in the electrodes' frame, and MNI "
@@ -135,6 +139,8 @@ def _axes_text(match: Match) -> str:
     right, nose, top = (
         "+-"[int(row[np.abs(row).argmax()] < 0)] + "xyz"[np.abs(row).argmax()] for row in match.turn
     )
+    if (right, nose, top) == ("+x", "+y", "+z"):
+        return f"they are tilted by {np.degrees(angle(match.turn)):.0f} degrees, as in an MRI's frame"
     return f"the right ear is nearest to {right}, the nose to {nose} and the top to {top}, not +x, +y and +z"
 
 

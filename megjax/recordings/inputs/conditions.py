@@ -1,6 +1,7 @@
 """Several conditions of one session: checking that they are, and pooling them for their noise."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 
 import mne
 import numpy as np
@@ -41,6 +42,22 @@ def _difference(first: Recording, second: Recording, names: list[str]) -> str | 
     return None
 
 
+def shared_info(infos: Mapping[str, mne.Info], remarks: Remarks) -> mne.Info:
+    """The first, with the channels that all have, and the bad channels and projectors of any."""
+    first, every = next(iter(infos.values())), infos.values()
+    names = [name for name in first.ch_names if all(name in own.ch_names for own in every)]
+    info = mne.pick_info(first, [first.ch_names.index(name) for name in names], verbose="error")
+    info["bads"] = [name for name in names if any(name in own["bads"] for own in every)]
+    for label, other in infos.items():
+        own, kept = projector(other["projs"], names), projector(info["projs"], names)
+        if np.abs(kept - kept @ own).max() > 1e-3:
+            for proj in map(deepcopy, other["projs"]):
+                proj.update(active=False, desc=f"{proj['desc']} ({label})")
+                info["projs"].append(proj)
+            remarks.note(f"The projectors of {label} are applied to all.")
+    return info
+
+
 def pool(
     recordings: Mapping[str, Recording], ch_type: str | None, remarks: Remarks
 ) -> mne.Evoked | mne.BaseEpochs:
@@ -58,9 +75,8 @@ def pool(
         if text := _difference(first, other, names) or _difference(other, first, used(other)):
             raise InputError(f"Conditions {label!r} and {name!r} have {text}")
     every = list(recordings.values())
-    shared = [name for name in first.info.ch_names if all(name in own.info.ch_names for own in every)]
-    info = mne.pick_info(first.info, [first.info.ch_names.index(name) for name in shared], verbose="error")
-    info["bads"] = [name for name in shared if any(name in own.info["bads"] for own in every)]
+    infos = {f"condition {name!r}": own.info for name, own in recordings.items()}
+    shared = (info := shared_info(infos, remarks)).ch_names
     baseline = first.inst.baseline
     if any(own.inst.baseline != baseline for own in every):
         raise InputError("The conditions have other baseline corrections. Give all the same apply_baseline.")
@@ -75,13 +91,4 @@ def pool(
         pooled = mne.EvokedArray(data, info, first.first_time, nave=1, verbose="error")
         pooled.nave = sum(counts)
     pooled.baseline = baseline
-    for name, other in others:
-        own = projector(other.info["projs"], names)
-        kept = projector(pooled.info["projs"], names)
-        if np.abs(kept - kept @ own).max() > 1e-3:
-            projs = [proj.copy() for proj in other.info["projs"]]
-            for proj in projs:
-                proj.update(active=False, desc=f"{proj['desc']} ({name})")
-            pooled.add_proj(projs, verbose="error")
-            remarks.note(f"The projectors of condition {name!r} are applied to all.")
     return pooled

@@ -10,28 +10,63 @@ from jaxtyping import Float
 from megjax.feedback.problems import InputError, Remarks, listed
 from megjax.files.channel_names import NOT_SCALP, locate
 from megjax.files.reading import PathLike
+from megjax.files.tables import as_number, is_number, read_table
 
 Maps = Float[np.ndarray, "channels maps"]
-TABLES = (".csv", ".tsv")
+TABLES = (".csv", ".tsv", ".txt")
+GIVE_MAPS = (
+    "Give an ICA from MNE or EEGLAB, or a CSV file with a row for each channel: its name, and then its value "
+    "in each map."
+)
+
+
+def _read_table(path: Path) -> Any:
+    """The first column that has text names the channels, and each later one that has numbers is a map."""
+    import pandas as pd
+
+    table = read_table(path)
+    for first in table.rows[
+        : not table.header.cells
+    ]:  # Titles that count the maps look like a channel's row.
+        if not np.isin(np.diff([as_number(cell) for cell in first.cells if is_number(cell)]), 1).all():
+            break
+        if all(cell.isdecimal() for cell in first.cells if is_number(cell)):
+            table = table._replace(header=first, rows=table.rows[1:])
+    columns = range(max((len(row.cells) for row in table.rows), default=0))
+    worded = [
+        k for k in columns if 2 * sum(as_number(row.cell(k)) is None for row in table.rows) > len(table.rows)
+    ]
+    name = next(iter(worded), 0)
+    maps = [
+        k
+        for k in columns[name + 1 :]
+        if any(is_number(row.cell(k)) for row in table.rows) and k not in worded
+    ]
+    if not maps:
+        raise InputError(f"{path} has no column of numbers after its first of names. {GIVE_MAPS}")
+    table = table._replace(rows=[row for row in table.rows if any(map(row.cell, maps))]).aligned()
+    found: dict[str, np.ndarray] = {}
+    for row, values in zip(table.rows, table.numbers(maps), strict=True):
+        if not row.cell(name):
+            raise table.refusal(row, "has values but no channel's name. Name it, or delete the line.")
+        if not np.array_equal(found.setdefault(row.cell(name), values), values, equal_nan=True):
+            raise table.refusal(
+                row, f"names the channel {row.cell(name)!r} twice. Give each channel one row."
+            )
+    return pd.DataFrame([*found.values()], [*found])
 
 
 def _read(path: Path) -> Any:
-    import pandas as pd
-
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Give the path of an ICA, or of a table of maps.")
+    if path.suffix.lower() in TABLES:
+        return _read_table(path)
     try:
-        if path.suffix.lower() in TABLES:
-            separator = "\t" if path.suffix.lower() == ".tsv" else ","
-            return pd.read_csv(path, sep=separator, index_col=0, converters={0: str})
         if path.suffix.lower() == ".set":
             return mne.preprocessing.read_ica_eeglab(path, verbose="error")
         return mne.preprocessing.read_ica(path, verbose="error")
     except Exception as error:  # a file of another kind fails with nearly every kind of exception
-        raise InputError(
-            f"Cannot read {path} as maps ({error}). Give an ICA from MNE or EEGLAB, or a CSV file with a row "
-            "for each channel: its name, and then its value in each map."
-        ) from error
+        raise InputError(f"Cannot read {path} as maps ({error}). {GIVE_MAPS}") from error
 
 
 def _of_ica(ica: mne.preprocessing.ICA) -> Maps:
@@ -71,11 +106,20 @@ def as_maps(maps: Any, info: mne.Info | None, has_montage: bool, remarks: Remark
     maps = _read(Path(maps)) if isinstance(maps, PathLike) else maps
     names = None
     if isinstance(maps, mne.preprocessing.ICA):
+        if info is None and maps.info is not None and maps.info.compensation_grade:
+            raise InputError(
+                "The ICA is of compensated CTF data, and does not keep how they were compensated. Give the "
+                "recording's header too, with its reference channels: info=raw.info (--info FILE)."
+            )
         values, names, info = _of_ica(maps), maps.ch_names, maps.info if info is None else info
     else:
         values = _numbers(maps)
-        if hasattr(maps, "columns") and all(isinstance(name, str) for name in maps.index):
-            names = list(maps.index)
+        # A spreadsheet's empty row has neither a name nor a value. It must not cost the others their names.
+        filled = np.isfinite(values).any(axis=1)
+        if hasattr(maps, "columns") and any(is_named := [isinstance(name, str) for name in maps.index]):
+            if (filled > is_named).any():
+                raise InputError("Some rows of maps have values but no channel's name. Name each, or none.")
+            names, values = list(maps.index[is_named]), values[is_named]
     if names is not None and len(set(names)) < len(names):
         raise InputError("The maps name a channel twice. Give each channel one row.")
     if info is None and names is not None and has_montage:

@@ -17,6 +17,7 @@ from megjax.files.channel_names import locate
 from megjax.models.timeseries import bridge_gaps
 from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.faults import Constancy, Trials, find_bad_trials
+from megjax.recordings.inputs.rejected import with_rejected_channels
 from megjax.recordings.inputs.runs import find_runs
 
 Band = tuple[float | None, float | None]
@@ -221,6 +222,7 @@ def open_recording(
             if not len(inst):
                 raise InputError(f"{label} has no trials left. Reject fewer of them.")
         if average:
+            inst = with_rejected_channels(inst, remarks)
             averaged = inst, (good := good_trials(inst, bads, ch_type, label, keep_loud, remarks))
             with log_level("error"):
                 inst = (inst if len(good) == len(inst) else inst[good]).average(picks="all")

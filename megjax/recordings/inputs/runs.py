@@ -9,12 +9,11 @@ import mne
 import numpy as np
 
 from megjax import files
+from megjax.anatomy.frames import apart
 from megjax.feedback.problems import InputError, Remarks
+from megjax.files.events import JOINS
 
-# How MNE, EEGLAB and BrainVision mark a break in a recording.
-JOINS = ("edge", "bad boundary", "bad_acq_skip", "boundary", "new segment")
 MOVED = 0.002  # m: a smaller difference between head positions is within their error
-CORTEX = np.array([0, 0, 0.04]) + 0.07 * np.r_[np.eye(3), -np.eye(3)]  # m, where movement is measured
 
 
 def find_runs(raw: mne.io.BaseRaw) -> list[range]:
@@ -28,9 +27,8 @@ def find_runs(raw: mne.io.BaseRaw) -> list[range]:
 
 def head_movement(positions: Sequence[mne.Transform | None]) -> float:
     """The furthest that these values of ``dev_head_t`` put the cortex from where the first does, in m."""
-    poses = [np.eye(4) if position is None else position["trans"] for position in positions]
-    places = np.array([mne.transforms.apply_trans(np.linalg.inv(pose), CORTEX) for pose in poses])
-    return float(np.linalg.norm(places - places[0], axis=-1).max())
+    poses = [np.eye(4) if position is None else np.linalg.inv(position["trans"]) for position in positions]
+    return max(apart(poses[0], pose) for pose in poses)
 
 
 def _head_position(path: Path) -> mne.Transform | None:
@@ -51,6 +49,6 @@ def check_head_positions(raw: mne.io.BaseRaw, remarks: Remarks) -> None:
     if (moved := head_movement(positions)) > MOVED:
         remarks.warn(
             f"The joined runs have head positions up to {1e3 * moved:.0f} mm apart, and only the first is "
-            "used, so sources in the others are misplaced by about that much. Track each run alone, or bring "
-            "them to one position before joining, with mne.preprocessing.maxwell_filter(destination=…)."
+            "used, so sources in the others are misplaced by about that much. Give the runs as a list, "
+            "which brings them to one position, or use mne.preprocessing.maxwell_filter(destination=…)."
         )

@@ -12,6 +12,8 @@ LIMITS = {
     "eeg": ("V", 5e-3, "µV, multiply them by 1e-6"),
 }
 MOST_SAMPLES = 1000
+FEWEST = 16  # channels, which are never all positive by chance
+LEVEL = 3.0  # times its range: an envelope's least value is lower
 FAINTEST = 1e-13  # of that size: far below any sensor's noise, in any average
 
 
@@ -37,8 +39,11 @@ def check_units(trials: Trials, types: np.ndarray, label: str, remarks: Remarks)
                 f"The {kind} channels are at most {np.abs([low, high]).max():.2g} {unit}, which is far too "
                 "small, so moments will be wrong. Check that their unit was not converted twice."
             )
-        if kind != "eeg" and len(values) > 16 and low.min() >= 0 and np.median(high) > 0:
+        # An amplifier's offsets can make potentials all positive too, but those dwarf their changes. One
+        # sample of potentials is all positive under a reference at its trough.
+        is_level = kind == "eeg" and not np.median(low) < LEVEL * np.median(high - low)
+        if len(values) > FEWEST and low.min() >= 0 and np.median(high) > 0 and not is_level:
             remarks.warn(
-                f"The {kind} channels are never negative, as a magnitude, power or standard error is. "
+                f"The {kind} channels are never negative, as an envelope, a power or a standard error is. "
                 "That is no field, and its sources mean nothing. Give the signed signal."
             )

@@ -160,7 +160,7 @@ def whiten(
     skip: Collection[Step],
     remarks: Remarks,
 ) -> Spatial:
-    """Whiten, and set aside the patterns of the eyes, the heart and any hum not taken out in time."""
+    """Whiten, and set aside the patterns of the eyes, the heart, and what was not taken out in time."""
     if cov.noise is not None:
         whitener, shrinkage, held_out, is_brief = whitening.estimated(
             subspace, cov.sizes, cov.noise, thinned(sensors.node_fields)
@@ -180,6 +180,8 @@ def whiten(
 
     if excerpts.hum is not None and len(hum := _hum(excerpts.hum @ whitener.T, whitener @ excerpts.around)):
         set_aside(hum)
+    if excerpts.tail is not None:
+        set_aside(np.linalg.qr(whitener @ excerpts.tail.T)[0].T)
     scan = make_scan(whitener, sensors.node_fields, N_DIRECTIONS)
     artefacts = find_artefacts(_without_offsets(excerpts), sensors, whitener, scan, skip, excerpts.is_raw)
     for name, patterns in artefacts.items():

@@ -1,8 +1,9 @@
-"""Warnings about where the firm sources lie, and what they leave. Each kind is told once."""
+"""Warnings about where the firm sources lie, their size, and what they leave. Each kind is told once."""
 
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from megjax.anatomy.grey_matter import GreyMatter
 from megjax.feedback.problems import listed
@@ -15,6 +16,9 @@ ON_EDGE = 0.0005  # m: a fit that is held in by the region ends nearer to its ed
 AT_THE_EDGE = "A firm source presses on the edge of the region searched"
 OFF_THE_CORTEX = "A firm source is far from every point of the source space"
 LEFT_OUT = "The likely sources fit less than half of the loud signal"
+NO_BRAINS = "A firm source has a moment that no brain gives"
+# A·m. A large epileptic spike has about 1,000 nAm, a phantom up to 2,000, and a far-field wave over 0.2.
+MOMENTS = 2e-10, 2.5e-6
 LOUD = 0.5  # of the greatest field
 ABOVE_NOISE = 2.0  # times its power, that the residual has. A weak field is never fitted well.
 MOSTLY = 0.8  # of the loud samples, that should be fitted
@@ -39,6 +43,22 @@ def doubts(part: DipoleTrack, head: HeadModel, cortex: GreyMatter | None) -> lis
             where = _where(part, source)
             return [*found, f"{OFF_THE_CORTEX}, {where}. Check the transform and the source space."]
     return found
+
+
+def unlike_brains(moments: Float[np.ndarray, " sources"]) -> list[str]:
+    """Of the firm sources' greatest moments, in A·m."""
+    if not len(moments) or MOMENTS[0] <= (largest := moments.max()) <= MOMENTS[1]:
+        return []
+    cause = "too large, or it is an artefact" if largest > MOMENTS[1] else "too small"
+    return [
+        f"{NO_BRAINS}, {float(f'{1e9 * largest:.3g}'):,g} nAm. The samples' unit may be wrong, which makes "
+        f"them {cause}. Check it against the recorder's, and look at plot_signals."
+    ]
+
+
+def firm_moments(part: DipoleTrack) -> Float[np.ndarray, " n"]:
+    sizes = np.linalg.norm(np.nan_to_num(part.moment[part.firm]).astype(float), axis=1)
+    return sizes[sizes > 0]
 
 
 def left_out(part: DipoleTrack) -> list[str]:
@@ -66,7 +86,7 @@ def lasting(earlier: Sequence[str], new: Sequence[str]) -> list[str]:
     """The first warning of each kind."""
     firsts = (
         next((text for text in (*earlier, *new) if text.startswith(kind)), None)
-        for kind in (AT_THE_EDGE, OFF_THE_CORTEX, LEFT_OUT)
+        for kind in (AT_THE_EDGE, OFF_THE_CORTEX, LEFT_OUT, NO_BRAINS)
     )
     return [text for text in firsts if text]
 

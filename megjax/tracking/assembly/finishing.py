@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from megjax.recordings.head.sensing import Sensing
 from megjax.results.track import DipoleTrack
-from megjax.tracking.assembly.doubts import doubts, lasting, left_out
+from megjax.tracking.assembly.doubts import doubts, firm_moments, lasting, left_out, unlike_brains
 
 
 def finish(
@@ -16,5 +16,6 @@ def finish(
     `looks`, it finds no new ones.
     """
     new = doubts(part, sensing.head, sensing.cortex) + left_out(part) if looks else []
+    new += unlike_brains(firm_moments(part)) if looks else []
     warnings = lasting(before.warnings if before else (), new)
     return replace(part, anatomy=sensing.anatomy, warnings=part.warnings + warnings)

@@ -2,16 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
+from pathlib import Path
 from typing import Any, Literal, Self, TypeAlias
 
 import mne
 
+from megjax.anatomy import frames
 from megjax.anatomy.atlas import Atlas
-from megjax.anatomy.registration import head_to_mri, locate_head
+from megjax.anatomy.frames import head_to_mri
+from megjax.anatomy.landmarks import landmarks_file, trans_from_landmarks
+from megjax.anatomy.registration import locate_head
 from megjax.feedback.checks import check
 from megjax.feedback.problems import InputError, Remarks
 from megjax.feedback.steps import Skip, Step, skipped
-from megjax.files import Conductor, Instance, PathLike, Trans
+from megjax.files import Conductor, Instance, PathLike, Trans, as_forward, as_source_space
 from megjax.files.labels import is_area
 from megjax.recordings.cleaning.rank import Rank
 from megjax.recordings.head.sensing import Sensing, check_sensing
@@ -67,6 +71,10 @@ class Options:
     average: bool = False
     montage: str | None = None
 
+    def __post_init__(self) -> None:
+        if isinstance(self.sources, PathLike) or hasattr(self.sources, "columns"):  # A table is read once.
+            object.__setattr__(self, "sources", as_sources(self.sources))
+
     @classmethod
     def among(cls, arguments: Mapping[str, Any], **others: Any) -> Self:
         """Those of a call's `locals()` that are options, so that the call need not list them again."""
@@ -107,8 +115,15 @@ class Options:
         is_short = len(window) - 1 <= LONGEST_SAMPLED * recording.info["sfreq"]
         return "smc" if isinstance(recording.inst, mne.Evoked) and is_short and self.smooth else "map"
 
+    def aligned(self, info: mne.Info, path: Path | None) -> Self:
+        """With the transform that a BIDS data set's landmarks give, if the subject has none."""
+        if self.trans is None and self.subject and path and (landmarks := landmarks_file(path)):
+            return replace(self, trans=trans_from_landmarks(info, landmarks, self.subject, self.subjects_dir))
+        return self
+
     def sensing(self, info: mne.Info, label: str, remarks: Remarks) -> Sensing:
         """The sensors, the head, its anatomy and the covariance, checked against each other."""
+        forward, src = as_forward(self.forward), None if self.src is None else as_source_space(self.src)
         sensing = check_sensing(
             info,
             label,
@@ -121,7 +136,7 @@ class Options:
             ch_type=self.ch_type,
             device_frame=self.device_frame,
             montage=self.montage,
-            forward=self.forward,
+            forward=forward,
         )
         head = sensing.head
         self._check_transform_is_used(head.is_sphere or head.placement is not None, remarks)
@@ -129,12 +144,17 @@ class Options:
             raise InputError(
                 "In the device's frame the cortex's place is unknown. Leave out src or device_frame."
             )
-        cortex = None if self.src is None else cortex_of(self.src, self.trans, head, remarks)
+        cortex = None if src is None else cortex_of(src, self.trans, head, remarks)
         given = {
             name: getattr(self, name)
             for name in ("trans", "subject", "subjects_dir", "device_frame", "atlas")
         }
-        anatomy = locate_head(sensing.info, head.origin, remarks, placement=head.placement, **given)
+        doubts = frames.among_models(forward, src, self.trans, self.subject)
+        if self.subject is None and any(doubts):
+            remarks.warn(f"{doubts[0]} Give the transform that the solution was made with.")
+        anatomy = locate_head(
+            sensing.info, head.origin, remarks, placement=head.placement, doubts=doubts, **given
+        )
         if self.trans is not None:  # Labels are placed by it, with or without the MRI.
             anatomy = {"head_to_mri": head_to_mri(self.trans)["trans"].tolist()} | anatomy
         return replace(sensing, anatomy=anatomy, cortex=cortex)

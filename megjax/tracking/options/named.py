@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import mne
@@ -10,20 +11,25 @@ from jaxtyping import Float
 
 from megjax.anatomy.areas import areas_of
 from megjax.feedback.checks import as_vector, check, check_range, refusal
-from megjax.feedback.problems import InputError
+from megjax.feedback.problems import InputError, Remarks
 from megjax.files import PathLike, Trans, as_mri_to_head
 from megjax.files.labels import is_area, label_points
+from megjax.files.reading import read_file
+from megjax.files.tables import read_titled
 from megjax.models.tracker.model.prior import Places, anywhere
 from megjax.recordings.head.sensing import Sensing
+from megjax.results.sources import ON
+from megjax.results.tables import as_typed
 
 MOST_NAMED, N_BALLS = 8, 32  # dipoles, and the balls that cover a label
 NEAR = 0.015  # m: the radius about a place, unless another is given
 ROOM = 2.5  # times a row's 95% radius. Its own region, as a prior, would count the same data twice.
 UNDER_CORTEX = 0.004  # m: a patch's dipole lies up to about so far from its surface
+PLACE = ("x_mm", "y_mm", "z_mm")
 TILT = 0.05  # radians by which a moment may differ from a given orientation
 
 Named: TypeAlias = Any
-"""A `Source`, a row of a result's table, a list of those, or a whole table."""
+"""A `Source`, a row of a result's table, a list of those, or a whole table or its file."""
 
 
 @dataclass(frozen=True)
@@ -84,22 +90,55 @@ def _from_row(row: Any) -> Source:
     if isinstance(row, Source):
         return row
     values = row._asdict() if hasattr(row, "_asdict") else dict(row) if hasattr(row, "keys") else {}
-    if not isinstance(values, Mapping) or not {"x_mm", "y_mm", "z_mm"} <= values.keys():
+    if not isinstance(values, Mapping) or not set(PLACE) <= values.keys():
         raise refusal("sources", "a list of megjax.Source, or of rows of track.sources()", row)
     radius, name = values.get("radius_mm"), values.get("name")
     return Source(
-        tuple(1e-3 * values[f"{axis}_mm"] for axis in "xyz"),
+        tuple(1e-3 * values[key] for key in PLACE),
         None if radius is None else float(np.clip(1e-3 * ROOM * radius, 0.0005, 0.2)),
         name=name if isinstance(name, str) and name else None,
     )
 
 
+def _read_rows(path: Path) -> list[dict[str, Any]]:
+    table = read_titled(path, *([name] for name in PLACE)).aligned()
+    names = [name for name in (*PLACE, "radius_mm", "probability") if table.column(name) is not None]
+    rows = []
+    for row, name, values in zip(
+        table.rows, table.texts("name"), table.numbers([*map(table.column, names)]), strict=True
+    ):
+        if np.isfinite(values[:3]).all():
+            given = {
+                key: value for key, value in zip(names, values.tolist(), strict=True) if np.isfinite(value)
+            }
+            rows.append(given | {"name": as_typed(name)})
+        elif np.isfinite(values[:3]).any():
+            raise table.refusal(row, f"lacks one of {', '.join(PLACE)}. Give all three, or delete the line.")
+    if not rows:
+        raise InputError(f"{path} has no row with a place. Give a table that has sources.")
+    return rows
+
+
+def _likely(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """All of a table's rows if they can be fitted, and else the likely ones."""
+    likely = [row for row in rows if not row.get("probability", 1) < ON]
+    if len(rows) <= MOST_NAMED or not 0 < len(likely) <= MOST_NAMED:
+        return rows
+    Remarks().warn(
+        f"The table of sources has {len(rows)} rows, and at most {MOST_NAMED} can be fitted. Took the "
+        f"{len(likely)} whose probability is {ON} or more."
+    )
+    return likely
+
+
 def as_sources(given: Named) -> tuple[Source, ...]:
-    """One source or several, a table's rows, or a whole table."""
+    """One source or several, a table's rows, or a whole table or its file."""
     if given is None:
         return ()
-    if hasattr(given, "columns"):
-        given = given.to_dict("records")
+    if isinstance(given, PathLike):
+        given = _likely(read_file(given, "table of sources", _read_rows))
+    elif hasattr(given, "columns"):
+        given = _likely(given.to_dict("records"))
     is_list = isinstance(given, list | tuple) and not hasattr(given, "_asdict")
     sources = tuple(map(_from_row, given if is_list else [given]))
     if (count := count_dipoles(sources)) > MOST_NAMED:
