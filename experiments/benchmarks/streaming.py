@@ -62,7 +62,9 @@ def _live(case: scenarios.Case) -> dict[str, float]:
     cov = case.cov.copy()
     cov["data"] = cov.data / case.evoked.nave
     joiner, costs, answered = Joiner(), [], []
-    in_step, asked, advance, answer = [], [], Filtering._advance, Filtering._answer
+    in_step: list[float] = []
+    asked: list[float] = []
+    advance, answer = Filtering._advance, Filtering._answer
 
     def timed(*arguments: Any) -> Any:
         began, result = time.perf_counter(), advance(*arguments)

@@ -41,7 +41,7 @@ def _read_names(path: Path) -> dict[int, str]:
     """Rows of a number and a name, in any columns that a header calls so, or else in the first two."""
     table = read_table(path, lambda titles: all(set(words) & set(titles) for words in (NUMBERS, NAMES)))
     number, name = table.column(*NUMBERS) or 0, table.column(*NAMES)
-    names = {}
+    names: dict[int, str] = {}
     for row in table.rows:
         if digits := re.fullmatch(r"(\d+)([.,]0*)?", row.cell(number)):
             first = 1 if name is None else name

@@ -46,7 +46,7 @@ def _head(model: LocalModel) -> Head:
         "depth": Table._make([*model[:2], rows, depth.ravel()]),
         "present": np.ones(len(model.directions), bool),
     }
-    return Head(**dict.fromkeys(Head._fields) | known)
+    return Head._make(map(known.get, Head._fields))
 
 
 def path_columns(track: Fields, number: int, n_paths: int, seed: int) -> dict[str, np.ndarray]:

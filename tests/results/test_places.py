@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import chi2
 
 from megjax import InputError
+from megjax.anatomy.standard_brain import MNI305_TO_152
 from tests.made_up import LEFT, ORIGIN, RIGHT, cap, made_up_track, made_up_trans
 
 SD = 0.005
@@ -88,7 +89,9 @@ def test_each_voxel_has_the_probability_of_its_ball(track, tmp_path, in_mni):
     image = nibabel.load(tmp_path / "posterior.nii.gz")
     volume = image.get_fdata()
     voxels = np.argwhere(volume > 0)[::50]
-    places = apply_trans(np.linalg.inv(to_frame), 1e-3 * apply_trans(image.affine, voxels))
+    to_world = np.linalg.inv(MNI305_TO_152) @ image.affine if in_mni else image.affine
+    places = apply_trans(np.linalg.inv(to_frame), 1e-3 * apply_trans(to_world, voxels))
     assert_allclose(volume[tuple(voxels.T)], [track.probability(place, 0.01) for place in places], atol=0.04)
     assert volume.max() == pytest.approx(0.75 * chi2.cdf(4, 3), abs=0.05)
-    assert (image.header["sform_code"] == 5) == in_mni  # a template other than MNI152
+    fsl = [[-2, 0, 0, 90], [0, 2, 0, -126], [0, 0, 2, -72], [0, 0, 0, 1]]
+    assert (image.header["sform_code"] == 4) == np.array_equal(image.affine, fsl) == in_mni

@@ -22,10 +22,13 @@ def average(place=LEFT, comment="A", nam=30.0):
     return mne.EvokedArray(data, cap(), -0.02, comment, verbose="error")
 
 
-def fit(inst, options):
-    CALLS.append((inst, options))
+def fit(runs, options):
+    CALLS.append((runs, options))
+    inst = runs[0]
     if (fuse := os.environ.get("STAND_IN_FUSE")) and Path(fuse).exists() and inst.comment == "B":
         Path(fuse).unlink()
+        os._exit(1)
+    if os.environ.get("STAND_IN_KILLER") and inst.get_data().max() > 1e-4:
         os._exit(1)
     *place, nam = 1e6 * (inst if isinstance(inst, mne.Evoked) else inst.average()).data[:4, 0]
     return made_up_track(
@@ -39,7 +42,7 @@ def fit(inst, options):
 def model(conditions, options, sources):
     MODELS.append(sources)
     times, found = np.arange(-20, 80) / 1e3, {}
-    for name, inst in conditions.items():
+    for name, (inst, *_) in conditions.items():
         nam = 1e6 * (inst if isinstance(inst, mne.Evoked) else inst.average()).data[3, 0]
         moments = np.tile(nam * np.exp(-0.5 * ((times - 0.03) / 0.01) ** 2), (len(sources), 1))
         found[name] = Modelled(

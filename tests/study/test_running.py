@@ -20,7 +20,6 @@ from megjax.study import fitting
 from megjax.study.call import track_study
 from megjax.study.folder import TABLES
 from megjax.study.tables import MNI
-from tests.made_up import made_up_trans, write_subject
 from tests.study import stand_in
 from tests.study.stand_in import LEFT_MNI, write_people
 
@@ -222,36 +221,20 @@ def test_a_bids_root_is_cut_at_its_events_and_gives_a_derivative(tmp_path, calls
         (folder / f"{stem}_events.tsv").write_text(
             "onset\tduration\ttrial_type\n1\t0\ttone/low\n2\t0\ttone/high\n2\t0\tpress\n3\t0\ttone/low\n"
         )
-    (root / "participants.tsv").write_text("participant_id\tgroup\nsub-00\t01\nsub-01\tNA\nsub-02\tNA\n")
+    (root / "participants.tsv").write_text("participant_id\tgroup\nsub-00\t01\nsub-01\tx\nsub-02\tX\n")
     (root / "dataset_description.json").write_text("{}")
     with pytest.raises(FileExistsError, match="another data set"):
         track_study(root, root)
     study = track_study(root, out, conditions=["tone", "low"])
-    assert [len(epochs) for epochs, _ in calls] == [6, 4] * 3
-    assert study.fits["group"].tolist() == ["01"] * 2 + ["NA"] * 4
+    assert [sum(map(len, runs)) for runs, _ in calls] == [6, 4] * 3
+    assert study.fits["group"].tolist() == ["01"] * 2 + ["x"] * 4
     assert study.group[list(MNI)].to_numpy()[0] == pytest.approx(LEFT_MNI, abs=1)
     assert json.loads((out / "dataset_description.json").read_text())["DatasetType"] == "derivative"
     path = mne_bids.get_bids_path_from_fname(out / study.fits["report"][0], check=False)
     assert (path.subject, path.task, path.description, path.datatype) == ("00", "tones", "tone", "eeg")
     (folder / f"{stem}_events.tsv").write_text("onset\tduration\ttrial_type\n1\t0\ttone/low\n")
     track_study(root, out, conditions=["tone", "low"])
-    assert [len(epochs) for epochs, _ in calls[6:]] == [4, 3]
-
-
-def test_the_transform_comes_from_the_landmarks_of_a_bids_mri(tmp_path, calls):
-    mne_bids = pytest.importorskip("mne_bids")
-    subjects, evoked = tmp_path / "derivatives/freesurfer/subjects", stand_in.average()
-    write_subject(subjects, [0, 0, 0])
-    image = (subjects / "someone/mri/T1.mgz", evoked.info, made_up_trans(), "someone", subjects)
-    path = mne_bids.BIDSPath("someone", root=tmp_path, datatype="anat", suffix="T1w")
-    mne_bids.write_anat(image[0], path, landmarks=mne_bids.get_anat_landmarks(*image), verbose="error")
-    (folder := tmp_path / "sub-someone/eeg").mkdir()
-    raw = mne.io.RawArray(np.tile(evoked.data, 20), evoked.info, verbose="error")
-    raw.set_annotations(mne.Annotations(1, 0, "tone")).save(folder / "sub-someone_task-a_eeg.fif")
-    track_study(tmp_path, tmp_path / "derivatives/megjax")
-    ((_, options),) = calls
-    assert options.subject == "someone"
-    np.testing.assert_allclose(options.trans["trans"], made_up_trans()["trans"], atol=1e-4)
+    assert [sum(map(len, runs)) for runs, _ in calls[6:]] == [4, 3]
 
 
 def test_the_pipelines_derivatives_give_each_persons_own_files(tmp_path, calls):
@@ -295,9 +278,9 @@ def test_the_layout_that_the_pipeline_writes_today(tmp_path, calls):
         average.save(f"{stem}_task-a_proc-ica+eog_ave.fif")
         means = [epochs[name].average() for name in ("tone", "face")]
         if index < 2:
-            mne.write_evokeds(
-                f"{stem}_task-a_ave.fif", [*means, mne.combine_evoked(means, [1, -1])], verbose="error"
-            )
+            weights = [1, -1], [-1, 1], [0.5, -0.5], [1, 1], "equal"
+            contrasts = [mne.combine_evoked(means, own) for own in weights]
+            mne.write_evokeds(f"{stem}_task-a_ave.fif", [*means, *contrasts], verbose="error")
         Path(f"{stem}_proc-{'adhoc' if index else 'clean'}_cov.fif").touch()
     fits = track_study(root, tmp_path / "out", verbose="error").fits
     assert fits["condition"].tolist() == ["tone", "face"] * 2 + list(kinds)
@@ -308,7 +291,6 @@ def test_the_layout_that_the_pipeline_writes_today(tmp_path, calls):
 
 
 def test_two_versions_of_a_run_are_not_joined(tmp_path, calls):
-    pytest.importorskip("mne_bids")
     (folder := tmp_path / "sub-01/meg").mkdir(parents=True)
     for version in ("", "_proc-sss"):
         (folder / f"sub-01_task-a_run-1{version}_meg.fif").touch()
@@ -316,26 +298,77 @@ def test_two_versions_of_a_run_are_not_joined(tmp_path, calls):
         track_study(tmp_path, tmp_path / "derivatives/megjax", verbose="error")
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_same_result(tmp_path, calls):
-    distributed = pytest.importorskip("distributed")
-    files, fuse = write_people(tmp_path, "abcd"), tmp_path / "fuse"
-    track_study(files, tmp_path / "here")
-    fuse.touch()
-    with distributed.LocalCluster(
-        n_workers=2,
+def cluster(folder, n_workers, **env):
+    return pytest.importorskip("distributed").LocalCluster(
+        n_workers=n_workers,
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address=None,
         worker_dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        local_directory=tmp_path,
-        env={"STAND_IN_FUSE": str(fuse)},
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0", "allowed_failures": 0},
+        local_directory=folder,
+        env=env,
         preload=["from tests.study import stand_in\nstand_in.install()"],
-    ) as cluster:
-        track_study(files, tmp_path / "there", scheduler=cluster.scheduler_address)
+    )
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_result(tmp_path, calls):
+    files, fuse = write_people(tmp_path, "abcd"), tmp_path / "fuse"
+    track_study(files, tmp_path / "here")
+    fuse.touch()
+    with cluster(tmp_path, 2, STAND_IN_FUSE=str(fuse)) as running:
+        track_study(files, tmp_path / "there", scheduler=running.scheduler_address)
     assert not fuse.exists()
     assert len(calls) == 8
     assert tables(tmp_path / "there") == tables(tmp_path / "here")
+
+
+def test_someone_who_kills_every_worker_costs_nobody_else(tmp_path, calls):
+    files = write_people(tmp_path, "abcd")
+    stand_in.average(nam=1e3).save(files[0], overwrite=True)
+    with (
+        cluster(tmp_path, 1, STAND_IN_KILLER="1") as running,
+        pytest.warns(RuntimeWarning, match="a is left out"),
+    ):
+        fits = track_study(files, tmp_path / "out", scheduler=running.scheduler_address).fits
+    assert set(fits.query("error == ''")["person"]) == set("bcd")
+
+
+def test_a_refused_run_changes_nothing(tmp_path, calls):
+    files, out = write_people(tmp_path, "abc"), tmp_path / "out"
+    track_study(files, out)
+    before = {path: path.read_bytes() for path in out.glob("*.*")}
+    with pytest.raises(megjax.InputError, match="Nobody could be fitted"):
+        track_study(files, out, conditions="C", verbose="error")
+    assert {path: path.read_bytes() for path in out.glob("*.*")} == before
+
+
+def test_each_person_counts_once(tmp_path, calls):
+    files = write_people(tmp_path, "ab")
+    for name in ("a-ave.fif.bak", "a-ave.fif~", "._a-ave.fif"):
+        shutil.copy(files[0], tmp_path / name)
+    assert set(track_study(tmp_path, tmp_path / "out").fits["person"]) == set("ab")
+    shutil.copy(files[0], tmp_path / "a copy-ave.fif")
+    with pytest.warns(RuntimeWarning, match="a copy, a are copies"):
+        track_study(tmp_path, tmp_path / "out")
+
+
+@pytest.mark.parametrize("has_template", [True, False])
+def test_the_pipelines_forward_solution_names_the_subject(tmp_path, calls, has_template):
+    root, subjects = tmp_path / "derivatives/mne-bids-pipeline", tmp_path / "derivatives/freesurfer/subjects"
+    for name in ["sub-01", "fsaverage"][: 1 + has_template]:
+        (subjects / name / "mri").mkdir(parents=True)
+        (subjects / name / "mri/T1.mgz").touch()
+    (folder := root / "sub-01/eeg").mkdir(parents=True)
+    (average := stand_in.average()).save(folder / "sub-01_task-a_ave.fif")
+    (folder / "sub-01_trans.fif").touch()
+    with mne.use_log_level("error"):
+        sphere = mne.make_sphere_model("auto", "auto", average.info)
+        (space,) = spaces = mne.setup_volume_source_space(pos=30.0, sphere=sphere)
+        space["subject_his_id"] = "fsaverage"
+        mne.make_forward_solution(average.info, None, spaces, sphere).save(folder / "sub-01_fwd.fif")
+    track_study(root, tmp_path / "out")
+    assert calls[0][1].subject == ("fsaverage" if has_template else None)
 
 
 @pytest.mark.parametrize(

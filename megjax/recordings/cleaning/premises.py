@@ -17,9 +17,9 @@ ONE_DIPOLE = 0.1  # of a pattern's power, that a dipole on the grid leaves of on
 STANDS_OUT = 4.0  # times the power of what else the baseline has
 AS_LARGE = 0.8  # of the greatest later field
 GONE = 0.5  # of the power of the baseline's mean, that an offset would keep
-FEW_SAMPLES = 8  # times the average's. A covariance from trials has as many times as there are trials.
+FEW_SAMPLES = 4  # times the average's. A covariance from the trials has far more.
 RESPONSE = 3.5  # standard deviations of the baseline
-UNREMARKED = 2.5  # times the next patterns' power, each over what the covariance expects
+UNREMARKED = 1.8  # times the next patterns' power, each over what the covariance expects
 N_PATTERNS = 10
 UNRELATED, LIKE_MAPS = 0.7, 0.7  # medians: of the cosine between neighbours, and of what one dipole explains
 
@@ -53,7 +53,8 @@ def _in_baseline(baseline: Samples, later: Samples, rough: Rough) -> str | None:
 
 def _holds_response(cov: Samples, baseline: Samples, later: Samples) -> bool:
     """Whether the covariance expects the leading pattern at its full size, though the baseline lacks it."""
-    patterns, sizes, _ = np.linalg.svd(later - later.mean(axis=1, keepdims=True), full_matrices=False)
+    whole = np.c_[baseline, later]
+    patterns, sizes, _ = np.linalg.svd(whole - whole.mean(axis=1, keepdims=True), full_matrices=False)
     patterns, before = patterns[:, :N_PATTERNS], patterns[:, 0] @ baseline
     ratios = sizes[:N_PATTERNS] ** 2 / np.sum(patterns * (cov @ patterns), axis=0).clip(
         np.finfo(float).tiny ** 0.5

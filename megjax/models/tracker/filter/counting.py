@@ -85,9 +85,8 @@ def listen(tracker: Tracker, recent: Recent, bar: Scalar) -> Hint:
 
     def scan() -> tuple[Scalar, Scalar, Index]:
         # XLA takes four times as long over one field as over two.
-        twice = jax.tree.map(
-            lambda leaf: jnp.concatenate([leaf, leaf]), basis._replace(columns=None, present=None)
-        )
+        of_fields = basis._replace(columns=None, present=None)  # type: ignore[arg-type]
+        twice = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf]), of_fields)
         background = Background(band_shares(tracker.bands, twice) / scale**2, excess, twice.widths)
         loud, noise, rows = loudest(head, background, twice.fields, nuisances=True)
         return loud[0].astype(least.dtype), noise[0].astype(least.dtype), rows[0].astype(jnp.int32)
@@ -117,8 +116,10 @@ def heed(beliefs: Beliefs, books: Books, hint: Hint) -> Books:
     """Give the hinted dipoles a slot each, unless a source is there already."""
     turn, squares = room(books.slots), squared_distances(books.slots.position, hint.places)
     is_taken = jnp.any(books.slots.alive[:, None] & (squares < (beliefs.width / 2) ** 2), axis=0)
-    chosen = hint.asks & (turn < hint.n_dipoles) & ~jnp.where(turn == 0, *is_taken)
-    slots = open_slots(books.slots, chosen, jnp.where(turn[:, None] == 0, *hint.places), books.clock)
+    chosen = hint.asks & (turn < hint.n_dipoles) & ~jnp.where(turn == 0, is_taken[0], is_taken[1])
+    slots = open_slots(
+        books.slots, chosen, jnp.where(turn[:, None] == 0, hint.places[0], hint.places[1]), books.clock
+    )
     news = {"loudness": hint.power, "noise": hint.noise}
     return books._replace(
         slots=in_slots(chosen, slots._replace(**news), slots),

@@ -67,7 +67,7 @@ def _look(model: Model, fields: Fields, earlier: Earlier) -> tuple[Float[np.ndar
     }
     places = earlier.places[:n]
     seen = sight(
-        Motion(**dict.fromkeys(Motion._fields) | known),
+        Motion._make(map(known.get, Motion._fields)),
         fields,
         places,
         places,

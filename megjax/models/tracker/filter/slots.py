@@ -119,7 +119,7 @@ def open_slots(
     slots: Slots, chosen: Bool[Array, " slots"], places: Float[Array, "#slots 3"], now: Index
 ) -> Slots:
     """With new sources at these places, which the sampler has not seen."""
-    blank = free_slots(*slots.gains.shape, slots.cov.dtype)
+    blank = free_slots(len(chosen), slots.gains.shape[1], slots.cov.dtype)
     new = blank._replace(born=now, since=now, last_on=now, fresh=np.True_, position=places, anchor=places)  # type: ignore[arg-type]
     return in_slots(chosen, new, slots)
 

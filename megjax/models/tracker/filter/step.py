@@ -232,7 +232,9 @@ def advance(
         ),
     )
     unexplained = hint.unexplained * ~jnp.any(is_young)
-    frame = Frame(block, slots, books.nuisances, *state[:2], ancestors, motion.steps, ess, gain, unexplained)
+    frame = Frame(
+        block, slots, books.nuisances, state[0], state[1], ancestors, motion.steps, ess, gain, unexplained
+    )
     every = (
         jax.tree.map(lambda leaf: leaf[None], frame)
         if frames is None
