@@ -1,6 +1,7 @@
 """A table of named points."""
 
 import re
+import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -79,7 +80,7 @@ def read_places(path: Path) -> Places | None:
     points: dict[str, np.ndarray] = {}
     shape = []
     for row, place in zip(table.rows, table.numbers(columns.axes), strict=True):
-        name = row.cell(columns.name)
+        name = unicodedata.normalize("NFKC", row.cell(columns.name))
         if not np.isfinite(place).all():
             raise table.refusal(row, f"lacks a number for {name!r}. Mend it, or write n/a for all three.")
         if not name or name.lower() in HEAD_SHAPE:

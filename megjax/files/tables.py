@@ -15,8 +15,8 @@ from megjax.feedback.problems import InputError, listed
 
 # What editors and spreadsheets write. Among all encodings, a table has too few letters to tell.
 ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
-DELIMITERS = ("\t", ";", ",", "|", " ")
-REMARKS = ("#", "%", "//")
+DELIMITERS = ("\t", ";", ",", "，", "|", " ")
+REMARKS = ("#", "%", "//", "```")
 MISSING = {"", "n/a", "na", "nan", "#n/a", "<na>", "null", "-", "--", "?", "[]"}
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?")
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -32,19 +32,20 @@ class Row(NamedTuple):
 
 
 def read_text(path: Path) -> str:
-    """With the line ends of Unix."""
-    text = from_bytes(path.read_bytes(), threshold=np.inf, cp_isolation=ENCODINGS).best()
+    """With the line ends of Unix. What is valid UTF-8 is that, however unusual its characters."""
+    readings = from_bytes(path.read_bytes(), threshold=np.inf, cp_isolation=ENCODINGS)
+    text = max(readings, key=lambda one: one.encoding == "utf_8" and "\0" not in str(one), default="")
     return io.StringIO(str(text), newline=None).read()
 
 
 def as_title(cell: str) -> str:
     """Its words in lower case, so that "X (mm)" and "x_mm" are one."""
-    return " ".join(re.findall(r"[^\W_]+", cell.casefold()))
+    return " ".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", cell).casefold()))
 
 
 def as_number(cell: str) -> float | None:
     """NaN for a missing value, and None for text."""
-    text = cell.lower().replace("−", "-").lstrip("'")
+    text = unicodedata.normalize("NFKC", cell).lower().replace("−", "-").lstrip("'")
     if text in MISSING or text == "none":
         return np.nan
     return float(text.replace(",", ".")) if NUMBER.fullmatch(text) else None
@@ -164,7 +165,7 @@ def _without_titles(path: Path, rows: list[Row]) -> Table:
 
 def read_table(path: Path, is_header: Callable[[list[str]], bool] = lambda _: False) -> Table:
     """The table under the first titles that pass, with any delimiter, or else that of its numbers."""
-    text = unicodedata.normalize("NFKC", read_text(path)).replace("\0", "")
+    text = unicodedata.normalize("NFC", read_text(path)).replace("\0", "")
     splits = {delimiter: _split(text, delimiter) for delimiter in DELIMITERS}
     for delimiter, rows in splits.items():
         for at, row in enumerate(rows):

@@ -24,6 +24,7 @@ SAVED = {
     "quotes": lambda text: "\r".join(
         '"' + line.replace(",", '", "') + '"' for line in text.splitlines()
     ).encode(),
+    "one minus sign": lambda text: text.replace(",-", ",−", 1).encode(),
     "hint": lambda text: ("sep=;\n" + text.replace(",", ";").replace(";-", ";−")).encode(),
 }
 

@@ -1,5 +1,6 @@
 """Components' maps: from an ICA, an array, a table or a file of either."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -20,30 +21,26 @@ GIVE_MAPS = (
 )
 
 
+def _counts(cells: Iterable[str]) -> bool:
+    """Whether their numbers are 0, 1, 2 and so on, or those from 1."""
+    numbers = [cell for cell in cells if is_number(cell)]
+    return any(numbers == [str(start + k) for k in range(len(numbers))] for start in (0, 1))
+
+
 def _read_table(path: Path) -> Any:
-    """The first column that has text names the channels, and each later one that has numbers is a map."""
+    """The first column that has text names the channels, and each that has values is a map."""
     import pandas as pd
 
     table = read_table(path)
-    for first in table.rows[
-        : not table.header.cells
-    ]:  # Titles that count the maps look like a channel's row.
-        if not np.isin(np.diff([as_number(cell) for cell in first.cells if is_number(cell)]), 1).all():
-            break
-        if all(cell.isdecimal() for cell in first.cells if is_number(cell)):
-            table = table._replace(header=first, rows=table.rows[1:])
-    columns = range(max((len(row.cells) for row in table.rows), default=0))
-    worded = [
-        k for k in columns if 2 * sum(as_number(row.cell(k)) is None for row in table.rows) > len(table.rows)
-    ]
-    name = next(iter(worded), 0)
-    maps = [
-        k
-        for k in columns[name + 1 :]
-        if any(is_number(row.cell(k)) for row in table.rows) and k not in worded
-    ]
+    if table.rows and not table.header.cells and _counts(table.rows[0].cells):
+        table = table._replace(header=table.rows[0], rows=table.rows[1:])
+    width = max((len(row.cells) for row in table.rows), default=0)
+    columns = [[row.cell(k) for row in table.rows] for k in range(width)]
+    is_text = [2 * sum(as_number(cell) is None for cell in cells) > len(cells) for cells in columns]
+    name = is_text.index(True) if any(is_text) else 0
+    maps = [k for k in range(width) if k != name and not is_text[k] and not _counts(columns[k])]
     if not maps:
-        raise InputError(f"{path} has no column of numbers after its first of names. {GIVE_MAPS}")
+        raise InputError(f"{path} has no column of values. {GIVE_MAPS}")
     table = table._replace(rows=[row for row in table.rows if any(map(row.cell, maps))]).aligned()
     found: dict[str, np.ndarray] = {}
     for row, values in zip(table.rows, table.numbers(maps), strict=True):
