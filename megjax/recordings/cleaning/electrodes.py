@@ -30,7 +30,7 @@ SMOOTH = 0.5  # the median electrode's correlation with its prediction. People h
 OPPOSED, FOLLOWS = 0.45, 0.7  # correlations of the measured with the predicted
 RESCALED = 2.0  # times the predicted size, either way
 MISFIT = 4.0  # times the power of a usual electrode's error
-MENDED = 0.2  # share of the power of each one's error that is left, if two are swapped back
+MENDED = 0.45  # share of the power of each one's error that is left, if two are swapped back
 ECHO = 1.5  # times the error that its worst neighbour would give it
 BRIDGED = 0.06  # the power of a difference, over that of usual neighbours as far apart
 
@@ -118,9 +118,11 @@ def _signs(samples: Samples, precision: Matrix) -> tuple[Bool[np.ndarray, "fault
     alone = is_one & (own > ECHO * np.max(~is_one * precision**2 / np.outer(weights, weights) * own, axis=1))
     large = (gains > RESCALED) & (own > 2 * MISFIT) & (_own_noise(cov, precision) > RESCALED)
     small = (gains < 1 / RESCALED) & (own > MISFIT / 2)
-    is_mended = (_after_swaps(cov, precision) < MENDED) & (own > MISFIT / 2)[:, None]
+    bridged = (distances < BRIDGED * np.median(distances.min(axis=1))) & (gains < 1 / RESCALED)
+    # One that copies its neighbours, as after interpolation, has not another's signal.
+    is_mended = (_after_swaps(cov, precision) < MENDED) & ~bridged.any(axis=1, keepdims=True)
     signs = [
-        (distances < BRIDGED * np.median(distances.min(axis=1))) & (gains < 1 / RESCALED),
+        bridged,
         alone & (correlations < -OPPOSED) & (own > MISFIT),
         is_mended & is_mended.T & (misfits > MISFIT),
         alone & (correlations > FOLLOWS) & (large | small),
@@ -138,8 +140,10 @@ def find_faults(samples: Samples, fields: Fields) -> list[tuple[list[int], str]]
         precision = smoothness(fields[..., kept])
         signs, misfits = _signs(samples[kept], precision)
         if signs.any():
-            # A fault is there from the start, unlike a shallow source's response.
-            signs &= _signs(samples[kept, : samples.shape[1] // 3], precision)[0]
+            # A fault is there from the start, unlike a shallow source's response. None looks like a swap.
+            early = _signs(samples[kept, : samples.shape[1] // 3], precision)[0]
+            early[FAULTS.index("they seem swapped")] = True
+            signs &= early
         if not signs.any():
             break
         fault, *pair = np.unravel_index(np.argmax(signs * misfits), signs.shape)
