@@ -26,6 +26,7 @@ FEWEST_BEATS = 5
 LOBE = 0.35  # of the peak
 RHYTHM_LOBES = 5  # a spike, its undershoots and its slow wave have fewer
 WIDEST_SHARP = 0.1  # s at half the height. A sharp wave lasts up to 0.2 s at its base.
+BRIEFEST_SPIKE = 0.01  # s at half the height. A spike lasts 20 ms or more, and a twitch less.
 BESIDE, AWAY = (0.06, 0.2), 0.4  # s from a peak
 FAST, TENSE = 28.0, 2.0  # Hz; and the size of such activity beside an event, over its size away from it
 PERIODS, RHYTHMIC = (0.06, 0.25), 0.3  # s, of a rhythm; and its autocorrelation after one
@@ -123,7 +124,7 @@ def kind_of(screen: Screen, mean: MeanEvent, series: Series) -> Kind:
     width, look = width_of(screen, mean), _look(screen, series)
     if offset[1] > FRONTAL and width > (WIDEST_SPIKE if from_below else USUAL_BLINK):
         return Kind.EYES
-    if look.tension > TENSE:
+    if look.tension > TENSE or width < BRIEFEST_SPIKE:
         return Kind.MUSCLE
     if share < (LEAST_FIT_IN_DOUBT if from_below else LEAST_FIT):
         return Kind.NO_DIPOLE
