@@ -21,7 +21,7 @@ from megjax.recordings.inputs.sensors import coil_positions, sensor_info
 
 N_DIPOLES, DEPTH = 400, 0.035  # of a layer that stands for the brain, so many m inside the nearest coil
 RIDGE = 1e-3  # of the layer's power at a usual channel, that is taken to be noise
-LEFT_OVER = 0.1  # of a run's movement: the error that it leaves along each axis. docs/inputs.md measures it.
+LEFT_OVER = 0.1  # of a run's movement: the error that it leaves along each axis.
 FARTHEST = 0.04  # m. Past that, the helmet sees other parts of the brain.
 
 

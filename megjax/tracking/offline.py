@@ -1,5 +1,6 @@
 """Tracking a recording that is all there, into memory."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -34,7 +35,7 @@ def track_one(runs: list[Instance], options: Options) -> DipoleTrack:
 
 @checked
 def track_dipoles(
-    inst: Instance | PathLike,
+    inst: Instance | PathLike | Sequence[Instance | PathLike],
     cov: mne.Covariance | PathLike | None = None,
     bem: Conductor | None = None,
     trans: Trans | None = None,
@@ -71,7 +72,7 @@ def track_dipoles(
     ----------
     inst
         The recording: an average, a raw recording or epochs. Of epochs, the good trials' average is tracked,
-        and their scatter measures its noise.
+        and their scatter measures its noise. A list holds runs, which are brought to one head position.
     cov
         The noise covariance of a single trial. It is divided by ``nave``. None estimates it.
     bem, trans
