@@ -5,7 +5,7 @@ EXTRAS ?= dev
 BIN = .venv/bin
 READY = .venv/ready-$(EXTRAS)
 PAPER = case1 case2 real_data learning scaling sampler
-BENCHMARKS = detection peaks honesty questions study people eeg template waveforms paths generators spikes inputs accuracy sources calibration speed waits streaming paper_speed agreement
+BENCHMARKS = detection peaks honesty questions study people eeg template waveforms paths generators spikes inputs accuracy speed waits streaming paper_speed agreement
 
 .PHONY: install demo test lint docs floors accelerator paper benchmarks $(PAPER) $(BENCHMARKS)
 .NOTPARALLEL:

@@ -19,7 +19,6 @@ from megjax.recordings.head.simulation import mne_field
 
 Colour = Literal["white", "low-passed", "AR(1)"]
 Course = Literal["still", "drifting", "jumping"]
-COLOURS: tuple[Colour, ...] = ("white", "low-passed", "AR(1)")
 COURSES: tuple[Course, ...] = ("still", "drifting", "jumping")
 ORIGIN = np.array([0.0, 0.0, 0.04])
 SFREQ, N_BASELINE, N_SIGNAL = 1000.0, 100, 200
@@ -162,12 +161,6 @@ def standard(
     return simulated(rng, course(rng, kind, n)[:, None], waxing(rng, n)[:, None], colour, nave)
 
 
-@cache
-def standard_source(seed: int, kind: Course, run: int) -> Case:
-    """The standard simulation without its noise."""
-    return standard(np.random.default_rng([seed, COURSES.index(kind), run, 1]), kind, None)
-
-
 def apart(rng: np.random.Generator, kinds: list[Course], n: int) -> Float[np.ndarray, "samples sources 3"]:
     while True:
         offsets = np.stack([course(rng, kind, n) for kind in kinds], axis=1)
@@ -202,52 +195,3 @@ def phantom() -> list[Case]:
         on = (evoked.times > 0.0245) & (evoked.times < 0.0855)
         cases.append(Case(evoked, cov, sphere(np.zeros(3), 0.1), positions, on[:, None, None] * np.ones(3)))
     return cases
-
-
-def phantom_sum(rng: np.random.Generator, n_sources: int, shifted: bool) -> Case:
-    """The sum of phantom recordings at least 30 mm apart, each 12 ms after the last if `shifted`."""
-    while True:
-        chosen = [phantom()[index] for index in rng.choice(len(phantom()), n_sources, replace=False)]
-        positions = np.concatenate([case.positions for case in chosen], axis=1)
-        if (np.linalg.norm(positions[0, :, None] - positions[0], axis=-1) + np.eye(n_sources)).min() >= 0.03:
-            break
-    evoked = chosen[0].evoked.copy()
-    # Rolling brings the end, which is noise too, into the baseline.
-    evoked.data = sum(np.roll(case.evoked.data, 12 * k * shifted, axis=1) for k, case in enumerate(chosen))
-    evoked.nave = 1 / sum(1 / case.evoked.nave for case in chosen)
-    return Case(
-        evoked, chosen[0].cov, chosen[0].bem, positions, np.tile(chosen[0].moments, (1, n_sources, 1))
-    )
-
-
-def real_baselines(name: str) -> list[Case]:
-    """The samples before 0 of the "phantom" or of "audvis", forwards and backwards, with 0 in the middle."""
-    conditions, cov = audvis()
-    found = [(evoked, cov, sphere()) for evoked in conditions.values()]
-    cases = []
-    for evoked, cov, bem in [case[:3] for case in phantom()] if name == "phantom" else found:
-        # The phantom's filter spreads its burst a little before 0.
-        evoked = evoked.copy().crop(None, -0.011 if name == "phantom" else -0.001)
-        evoked.shift_time(-evoked.times[len(evoked.times) // 2])
-        backwards = evoked.copy()
-        backwards.data = evoked.data[:, ::-1].copy()
-        cases += [
-            Case(noise, cov, bem, *np.zeros((2, len(evoked.times), 1, 3))) for noise in (evoked, backwards)
-        ]
-    return cases
-
-
-def on_real_baseline(rng: np.random.Generator, name: str, moment: float, run: int) -> Case:
-    """A still source of this many A·m, added to the later half of a real baseline."""
-    cases = real_baselines(name)
-    case = cases[run % len(cases)]
-    times = case.evoked.times
-    offsets = course(rng, "still", len(times))
-    size = moment * waxing(rng, len(times)) / MOMENT * (times > -1e-9)
-    positions, moments = (
-        (case.bem["r0"] + offsets)[:, None],
-        (tangential(rng, offsets) * size[:, None])[:, None],
-    )
-    evoked = case.evoked.copy()
-    evoked.data += mne_field(evoked.info, case.bem, positions, moments)
-    return case._replace(evoked=evoked, positions=positions, moments=moments)

@@ -82,31 +82,6 @@ def fit_dipole(case: Case, samples: np.ndarray, trans: Any = None) -> mne.Dipole
     return mne.fit_dipole(evoked, cov, case.bem, trans, verbose="error")[0]
 
 
-def score_peer(case: Case, samples: np.ndarray) -> Score:
-    """Score `mne.fit_dipole`, with the ellipsoid whose axes its confidence limits give."""
-    fit = fit_dipole(case, samples)
-    errors = fit.pos - case.positions[samples, 0]
-    depth = fit.pos - case.bem["r0"]
-    depth -= fit.ori * np.sum(depth * fit.ori, axis=1, keepdims=True)
-    depth /= np.linalg.norm(depth, axis=1, keepdims=True)
-    axes = np.stack([fit.ori, np.cross(depth, fit.ori), depth], axis=1)
-
-    def level(errors: np.ndarray, keys: tuple[str, ...]) -> np.ndarray:
-        along = (axes @ errors[..., None])[:, : len(keys), 0]
-        return chi2.cdf(
-            np.sum((1.96 * along / np.transpose([fit.conf[key] for key in keys])) ** 2, axis=1), len(keys)
-        )
-
-    radii = np.sqrt(CHI2_95) / 1.96 * np.mean([fit.conf[key] for key in ("long", "trans", "depth")], axis=0)
-    moment_errors = fit.ori * fit.amplitude[:, None] - case.moments[samples, 0]
-    levels = level(errors, ("long", "trans", "depth")), level(moment_errors, ("qlong", "qtrans"))
-    return Score(1e3 * np.linalg.norm(errors, axis=1), 1e3 * radii, *levels)
-
-
-def pooled(scores: list[Score]) -> Score:
-    return Score(*map(np.concatenate, zip(*scores, strict=True)))
-
-
 def figures(score: Score) -> dict[str, float]:
     return {
         "holds": float(np.mean(score.level < 0.95)),

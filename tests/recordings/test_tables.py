@@ -1,5 +1,6 @@
 """Tables of maps, sources and people as spreadsheets save them. Electrodes' are in test_caps.py."""
 
+import mne
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,8 +8,10 @@ import pytest
 from megjax.feedback.problems import InputError, Remarks
 from megjax.recordings.inputs.maps import as_maps
 from megjax.study.participants import groups_in_table
+from megjax.tracking.options.arguments import Options
 from megjax.tracking.options.named import as_sources
 from tests.made_up import cap
+from tests.simulated import SPHERE
 
 INFO = cap()
 MAPS = np.random.default_rng(0).normal(size=(len(INFO.ch_names), 3)).round(4)
@@ -95,3 +98,15 @@ def test_of_too_many_rows_the_likely_ones_are_taken(tmp_path):
     (path := tmp_path / "sources.csv").write_text(SOURCES + "3,,1,2,3,4,0.3\n" * 7, encoding="utf-8")
     with pytest.warns(RuntimeWarning, match="9 rows.*Took the 2"):
         assert len(as_sources(path)) == 2
+
+
+def test_an_ica_of_compensated_data_asks_for_the_header(data_dir):
+    with mne.use_log_level("error"):
+        raw = mne.io.read_raw_ctf(data_dir / "ctf/somMDYO-18av.ds", preload=True).apply_gradient_compensation(
+            3
+        )
+        ica = mne.preprocessing.ICA(3, method="infomax", max_iter=5, random_state=0).fit(raw, "mag")
+    with pytest.raises(InputError, match=r"info=raw\.info"):
+        as_maps(ica, None, False, Remarks())
+    info = as_maps(ica, raw.info, False, Remarks())[1]
+    assert Options(bem=SPHERE).sensing(info, "It", Remarks()).names == ica.ch_names

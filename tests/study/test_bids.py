@@ -125,3 +125,10 @@ def test_the_folders_of_4d_and_ctf_are_recordings(tmp_path):
         (folder / f"sub-01_ses-1_{name}").touch()
     (person,) = bids.from_bids(tmp_path, None, None, None, None, None)
     assert [file.name.split("_")[3] for file in person.files] == ["run-1", "run-2", "run-3"]
+
+
+def test_a_condition_that_only_some_runs_have(tmp_path, calls):
+    first, _ = (write(tmp_path, run=run) for run in (1, 2))
+    first.copy().update(suffix="events", extension=".tsv").fpath.write_text("onset\ttrial_type\n1\ttone\n")
+    track_study(tmp_path, tmp_path / "derivatives/megjax")
+    assert [[*map(len, runs)] for runs, _ in calls] == [[1], [1, 2]]
