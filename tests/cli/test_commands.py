@@ -22,7 +22,7 @@ from tests.simulated import LEFT, error_mm, still
 
 HEAD = "--origin-mm 0 0 40 --dipoles 1 --method map"
 LONG = f"track long_raw.fif --cov x-cov.fif {HEAD} --band 0 100 --quiet"
-CHUNKS = "megjax.tracking.engine.chunks"
+SMOOTHING = "megjax.tracking.engine.smoothing"
 
 
 @pytest.fixture(scope="module")
@@ -213,8 +213,8 @@ def test_an_output_that_cannot_be_used(folder, tmp_path):
 def short_chunks():
     """The long recording's three windows make two chunks, however many cores there are."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(f"{CHUNKS}.SMOOTHER_STEPS", 2)
-        patch.setattr(f"{CHUNKS}.at_once", lambda devices: 1)
+        patch.setattr(f"{SMOOTHING}.STEPS", 2)
+        patch.setattr(f"{SMOOTHING}.at_once", lambda devices: 1)
         yield
 
 
@@ -277,7 +277,7 @@ def test_resuming_after_a_kill(unbroken, tmp_path, no_report, request):
     script = (
         "import os; from megjax.cli.main import main\n"
         "from megjax.tracking.disk.workspace import Workspace as W\n"
-        f"import {CHUNKS} as chunks; chunks.SMOOTHER_STEPS, chunks.at_once = 2, lambda devices: 1\n"
+        f"import {SMOOTHING} as own; own.STEPS, own.at_once = 2, lambda devices: 1\n"
         "keep = W.keep; W.keep = lambda *args: (keep(*args), os.kill(os.getpid(), 9)); main()"
     )
     environment = os.environ | {"PYTHONPATH": str(request.config.rootpath), "JAX_NUM_CPU_DEVICES": "4"}
