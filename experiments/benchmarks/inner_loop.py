@@ -21,7 +21,7 @@ def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def programs(average: Average) -> dict[str, Any]:
-    """One at a time, for this window. Those besides the sampler's are compiled only for many windows."""
+    """Of this window. Those besides the sampler's are compiled for many windows, or a filter."""
     calls, call, found = {}, Program.__call__, {}
 
     def note(program: Program, *arguments: Any) -> Any:
@@ -30,6 +30,7 @@ def programs(average: Average) -> dict[str, Any]:
 
     with patch.object(Program, "__call__", note), patch.object(smoothing, "MANY_WINDOWS", 1):
         average.firm()
+        average.firm(smooth=False)
     for program, (leaves, tree) in calls.items():
         jax.clear_caches()
         types = tuple((np.shape(leaf), jax.typeof(leaf).dtype) for leaf in leaves)
