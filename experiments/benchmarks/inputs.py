@@ -54,18 +54,23 @@ def _moved(rng: np.random.Generator) -> dict[str, Any]:
     )
     noises = colouring @ rng.standard_normal((2, *here.shape)) / np.sqrt(N_TRIALS)
 
+    others: list[int] = []
+
     def fitted(field: np.ndarray, header: mne.Info) -> tuple[np.ndarray, float]:
         parts = (here + noises[0], info), (field + noises[1], header)
         runs = [mne.EvokedArray(own, one, TIMES[0], "tone", N_TRIALS) for own, one in parts]
         table = megjax.track_dipoles(runs, cov, bem, trans).sources()
         if table.empty:
             return np.full(3, np.inf), 0.0
-        return table[["x_mm", "y_mm", "z_mm"]].to_numpy(float)[0], table["radius_mm"].iloc[0]
+        row = table.loc[(table["probability"] * table["amplitude_nAm"]).idxmax()]
+        others.append(int(np.sum(table["probability"] >= 0.5)) - 1)
+        return row[["x_mm", "y_mm", "z_mm"]].to_numpy(float), row["radius_mm"]
 
     (still, _), (joined, radius), (ignored, _) = fitted(here, info), fitted(away, there), fitted(away, info)
     return {
         "joined_mm": np.linalg.norm(joined - still),
         "ignored_mm": np.linalg.norm(ignored - still),
+        "other_likely_rows": others,
         "holds": np.linalg.norm(joined - 1e3 * true) < radius,
     }
 

@@ -63,7 +63,7 @@ def _live(case: scenarios.Case) -> dict[str, float]:
     cov["data"] = cov.data / case.evoked.nave
     joiner, costs, answered = Joiner(), [], []
     in_step: list[float] = []
-    asked: list[float] = []
+    asked: list[None] = []
     advance, answer = Filtering._advance, Filtering._answer
 
     def timed(*arguments: Any) -> Any:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from megjax import files
 from megjax.feedback.problems import InputError, Remarks, listed
 from megjax.feedback.verbosity import log_level
-from megjax.files.channel_names import projector
+from megjax.files.channel_names import locate, projector
 from megjax.forward.layers import unit_sphere
 from megjax.recordings.head.geometry import USUAL_ORIGIN, head_shape
 from megjax.recordings.head.simulation import mne_lead_field
@@ -18,24 +18,30 @@ from megjax.recordings.inputs import channels
 from megjax.recordings.inputs.conditions import SAME_PLACE, shared_info
 from megjax.recordings.inputs.runs import head_movement
 from megjax.recordings.inputs.sensors import coil_positions, sensor_info
+from megjax.recordings.inputs.stretches import columns, enough_trials, evenly
 
 N_DIPOLES, DEPTH = 400, 0.035  # of a layer that stands for the brain, so many m inside the nearest coil
-RIDGE = 1e-3  # of the layer's power at a usual channel, that is taken to be noise
+RIDGE = 0.01  # of the layer's power at a usual channel, that is taken to be noise
+MOST_SAMPLES = 2000  # that show how noisy each channel is
 LEFT_OVER = 0.1  # of a run's movement: the error that it leaves along each axis.
 FARTHEST = 0.04  # m. Past that, the helmet sees other parts of the brain.
 
 
 class Joined(NamedTuple):
     inst: Any
+    cov: mne.Covariance | None
     error_mm: float
     """What the head's movement adds to `head_error_mm`."""
 
 
-def _change(info: mne.Info, position: mne.Transform, names: list[str]) -> Float[np.ndarray, "names names"]:
+def _change(
+    info: mne.Info, position: mne.Transform, names: list[str], samples: Float[np.ndarray, "*trials names T"]
+) -> Float[np.ndarray, "names names"]:
     """What to add to samples with the head at `position`, for those with the head where `info` has it.
 
     With L and L' the lead fields of a layer of dipoles at the two, it is (L' - L) L⁺. So what the brain
-    cannot give, such as a sensor's own noise, stays as it was.
+    cannot give, such as a sensor's own noise, stays as it was. A noisy channel counts less in L⁺, or it would
+    spread to its neighbours in the pattern of a source.
     """
     there = sensor_info(info, names, False, "The first run", Remarks(quiet=True))
     (here := there.copy())["dev_head_t"] = position
@@ -48,8 +54,14 @@ def _change(info: mne.Info, position: mne.Transform, names: list[str]) -> Float[
         kept @ mne_lead_field(own, mne.make_sphere_model(origin, None), layer).reshape(-1, len(coils)).T[rows]
         for own in (here, there)
     )
-    sizes = channels.type_medians(np.sum(old**2, axis=1), np.array(info.get_channel_types(names)))
-    inverse = np.linalg.solve(old @ old.T + RIDGE * np.diag(sizes), old).T
+    types, trials = np.array(info.get_channel_types(names)), samples.reshape(-1, *samples.shape[-2:])
+    some = evenly(columns(enough_trials(trials, MOST_SAMPLES)).T, MOST_SAMPLES).T
+    gram, ridge = old @ old.T, RIDGE * channels.type_medians(np.sum(old**2, axis=1), types)
+    # A channel's own noise is in what the layer leaves of it.
+    left = ridge[:, None] * np.linalg.solve(gram + np.diag(ridge), kept @ some)
+    usual = channels.type_medians(noise := left.var(axis=1), types)
+    ridge *= np.divide(noise, usual, out=np.ones(len(names)), where=(noise > usual) & (usual > 0))
+    inverse = np.linalg.solve(gram + np.diag(ridge), old).T
     return (new - old) @ inverse @ kept
 
 
@@ -122,7 +134,23 @@ def _movements(runs: Sequence[Any]) -> list[float]:
     return moved
 
 
-def join_runs(runs: Sequence[Any], bads: Sequence[str], ch_type: str | None, remarks: Remarks) -> Joined:
+def _mixed(cov: mne.Covariance, names: list[str], changes: list[np.ndarray], n_runs: int) -> mne.Covariance:
+    """The mean of the runs' covariances, once these changes were added to some of them."""
+    matrix, picks = np.diag(cov.data) if cov.data.ndim == 1 else cov.data, locate(names, cov.ch_names)
+    mixed = (n_runs - len(changes)) * matrix
+    for change in changes:
+        (step := np.eye(len(matrix)))[np.ix_(picks, picks)] += change
+        mixed = mixed + step @ np.nan_to_num(matrix) @ step.T
+    return mne.Covariance(mixed / n_runs, cov.ch_names, cov["bads"], cov["projs"], cov["nfree"])
+
+
+def join_runs(
+    runs: Sequence[Any],
+    cov: mne.Covariance | None,
+    bads: Sequence[str],
+    ch_type: str | None,
+    remarks: Remarks,
+) -> Joined:
     """Raw recordings, epochs or averages. A channel that is bad or absent in one is left out of all."""
     info = shared_info({f"run {k}": run.info for k, run in enumerate(runs, 1)}, remarks)
     if lacking := [name for name in runs[0].ch_names if name not in info.ch_names]:
@@ -131,12 +159,18 @@ def join_runs(runs: Sequence[Any], bads: Sequence[str], ch_type: str | None, rem
     moved = _movements(runs) if has_coils else [0.0] * len(runs)
     with log_level("error"):
         samples = [np.array(run.get_data(info.ch_names)) for run in runs]
+        names = (
+            channels.usable(info, bads, "meg", "The first run", Remarks(quiet=True))
+            if max(moved) > SAME_PLACE
+            else []
+        )
+        picks, changes = [info.ch_names.index(name) for name in names], []
         for run, own, distance in zip(runs, samples, moved, strict=True):
             if distance > SAME_PLACE:
-                names = channels.usable(info, bads, "meg", "The first run", Remarks(quiet=True))
-                picks = [info.ch_names.index(name) for name in names]
-                change = _change(info, run.info["dev_head_t"], names)
-                own[..., picks, :] += change @ np.nan_to_num(own[..., picks, :], posinf=0, neginf=0)
+                known = np.nan_to_num(own[..., picks, :], posinf=0, neginf=0)
+                changes.append(_change(info, run.info["dev_head_t"], names, known))
+                own[..., picks, :] += changes[-1] @ known
+        cov = _mixed(cov, names, changes, len(runs)) if cov is not None and changes else cov
         inst = _one(runs, samples, info)
     error = LEFT_OVER * 1e3 * float(np.sqrt(np.mean(np.square(moved))))
     text = f"Joined {len(runs)} runs."
@@ -146,4 +180,4 @@ def join_runs(runs: Sequence[Any], bads: Sequence[str], ch_type: str | None, rem
             f"MEG was brought. Regions allow for {error:.1f} mm more along each axis."
         )
     remarks.note(text)
-    return Joined(inst, error)
+    return Joined(inst, cov, error)

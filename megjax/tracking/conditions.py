@@ -63,12 +63,12 @@ def _open(conditions: Any, options: Options) -> tuple[Request, dict[str, Recordi
         priors = replace(priors, motion="still")
     method = "smc" if options.method == "auto" else options.method
     options, remarks, recordings = replace(options, priors=priors, method=method), Remarks(), {}
-    error, errors = options.settings().head_error_mm, []
+    # Runs add to these, and those of one condition must not add to another's.
+    given: dict[str, Any] = {"cov": options.cov, "head_error_mm": options.settings().head_error_mm}
+    errors = []
     for name, source in conditions.items():
         check("inst", source, is_required=True)
-        recordings[name], options = open_source(
-            source, replace(options, head_error_mm=error), remarks, average=True
-        )
+        recordings[name], options = open_source(source, replace(options, **given), remarks, average=True)
         errors.append(options.head_error_mm)
     options = replace(options, head_error_mm=max(errors))
     request = open_request(pool(recordings, options.ch_type, remarks), options)

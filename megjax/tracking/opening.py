@@ -60,8 +60,11 @@ def open_source(
     remarks.warn(*(text for text in warnings if any(name in text for name in faulty)))
     # A channel that the covariance marks bad may hold anything, and must not be mixed into the others.
     unused = [name for name in sensing.info.ch_names if name not in names]
-    inst, error = join_runs(insts, unused, options.ch_type, remarks)
+    inst, cov, error = join_runs(insts, sensing.cov, unused, options.ch_type, remarks)
     options = replace(
-        options, bads=(*options.bads, *faulty), head_error_mm=float(np.hypot(options.head_error_mm, error))
+        options,
+        cov=cov,
+        bads=(*options.bads, *faulty),
+        head_error_mm=float(np.hypot(options.head_error_mm, error)),
     )
     return replace(opened(inst, options, band=options.band, average=average), path=first.path), options
