@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from jax.sharding import Mesh, PartitionSpec
 from scipy.special import softmax
-from scipy.stats import chi2, multivariate_normal
+from scipy.stats import binom, chi2, multivariate_normal
 
 from experiments import ball
 from experiments.ball import N_SENSORS, lead_at
@@ -177,16 +177,48 @@ def test_trials_under_vmap_and_shard_map_are_tracked_as_if_alone(head, run):
         assert evidences[k] == pytest.approx(evidence, abs=15)
 
 
-def test_the_filter_finds_two_sources_in_turn(head, unoptimised):
+@pytest.fixture(scope="module")
+def run_filter(head):
+    jitted = jax.jit(partial(tracker.track, smooth=False, block_size=5, n_particles=32))
+    return lambda samples, seed=0: jax.device_get(jitted(jax.random.key(seed), head, samples, EXACT))
+
+
+def test_the_filter_finds_two_sources_in_turn(run_filter):
     sizes = 3 * np.c_[np.ones(N_SAMPLES), np.arange(N_SAMPLES) >= 20]
-    with unoptimised():
-        run = jax.jit(partial(tracker.track, smooth=False, block_size=5, n_particles=32))
-        posterior, evidence = run(jax.random.key(0), head, samples_of(PLACES, sizes, 0), EXACT)
+    posterior, evidence = run_filter(samples_of(PLACES, sizes, 0))
     assert (posterior.p_active >= 0.5).sum(axis=1)[np.array([3, -1])].tolist() == [1, 2]
     errors, covs = posterior.position[-1, :2] - PLACES, posterior.position_cov[-1, :2]
     assert np.einsum("di,dij,dj->d", errors, np.linalg.inv(covs), errors).max() < chi2.ppf(0.999, 3)
     assert np.trace(covs, axis1=1, axis2=2).max() < 5**2
     assert evidence > 100
+
+
+def filtered_errors(run_filter, places, sizes, n_runs):
+    """Of the nearest likely source to each place in the last block, and their covariances."""
+    errors, covs = [], []
+    for seed in range(n_runs):
+        posterior, _ = run_filter(samples_of(places, sizes, seed), seed)
+        offsets, is_likely = posterior.position[-1] - places[:, None], posterior.probability[-1] >= 0.5
+        columns = np.argmin(np.where(is_likely, np.linalg.norm(offsets, axis=2), np.inf), axis=1)
+        errors.append(offsets[np.arange(len(places)), columns])
+        covs.append(posterior.position_cov[-1, columns])
+    return np.array(errors), np.array(covs)
+
+
+def test_the_filters_cloud_does_not_shrink_about_weak_still_sources(run_filter):
+    sizes = 3 * np.c_[np.ones(N_SAMPLES), np.arange(N_SAMPLES) >= 20]
+    errors, covs = filtered_errors(run_filter, PLACES, sizes, 5 * N_RUNS)
+    misses = np.einsum("rdi,rdij,rdj->rd", errors, np.linalg.inv(covs), errors) > chi2.ppf(0.95, 3)
+    # The regions of only 32 particles miss one in eight. Without stirring, they miss one in three.
+    assert misses.mean() < binom.ppf(0.999, misses.size, 1 / 8) / misses.size
+
+
+def test_the_filter_does_not_draw_weak_sources_together(run_filter):
+    places = np.vstack([PLACES, [0, 45, 35]]).astype(np.float32)
+    sizes = 4 * np.sin(np.arange(N_SAMPLES)[:, None] / [3, 5, 7] + [0, 1, 2])
+    errors, _ = filtered_errors(run_filter, places, sizes, 2 * N_RUNS)
+    inward = np.sum(errors * (places.mean(axis=0) - places), axis=2) > 0
+    assert inward.sum() < binom.ppf(0.9999, inward.size, 0.5)
 
 
 @pytest.mark.parametrize("smooth", [True, False])

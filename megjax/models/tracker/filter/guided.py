@@ -34,6 +34,7 @@ from megjax.models.tracker.filter.model import (
     following,
     log_steps,
     next_paces,
+    paces_of,
     places_of,
     scales_of,
     to_state,
@@ -67,6 +68,8 @@ class Sighting(NamedTuple):
     """What neither the moments nor the best shifts explain."""
     lasting: Covs
     """The covariance of the shifts that misfit and the skull would cause, were they all of the noise."""
+    log_det: Scalar
+    """Of the moments' precision."""
 
 
 def sight(
@@ -80,7 +83,7 @@ def sight(
     lead = fields[:, 0].reshape(3 * n, -1)
     scales = scales_of(motion, gram := einsum("id,kd->ik", lead, lead))
     fields, lead = fields * scales.reshape(n, 1, 3, 1), lead * scales[:, None]
-    cov = invert_positive(scales[:, None] * gram * scales + np.eye(3 * n, dtype=real), is_on)[0]
+    cov, log_det = invert_positive(scales[:, None] * gram * scales + np.eye(3 * n, dtype=real), is_on)
     readers = einsum("ik,kd->id", cov, lead)
     moments = einsum("cd,id->ci", columns, readers)
     residual = columns - einsum("ci,id->cd", moments, lead)
@@ -113,6 +116,7 @@ def sight(
         freedom=xp.clip(3 - trace(own), 1, 3),
         residual=(residual - einsum("a,acd->cd", shift, beyond)) * xp.sqrt(motion.variances),
         lasting=einsum("kan,kbn->kab", of_shifts, of_shifts),
+        log_det=log_det,
     )
 
 
@@ -158,6 +162,27 @@ def proposal(motion: Motion, seen: Sighting, fresh: Bool[Array, " sources"]) -> 
         return state, prior - proposed + MOTION.log_observation(motion, state, observation, t)
 
     return Proposal(lambda key: MOTION.sample_initial(key, motion), move)
+
+
+def stirred(guided: Proposal, state: FilterState, covs: Covs, chosen: Bool[Array, " sources"]) -> Proposal:
+    """First draw the places of the `chosen` sources anew nearby, in the particles where they stand still.
+
+    Their own steps are too short to part the copies that resampling makes, so the cloud would shrink to a
+    few clumps. This move keeps its mean, and gives it the `covs`, which must be no less than its own. The
+    kernel is Liu and West's (2001), at Silverman's bandwidth.
+    """
+    (means, own), share = cloud_of(state), (4 / (5 * len(state.log_weights))) ** (2 / 7)
+    kernels = jnp.where(chosen[:, None, None], covs - (1 - share) * own, np.eye(3, dtype=covs.dtype))
+    roots = times(kernels, inverse_root(kernels).mT)
+
+    def move(key: PRNGKeyArray, particle: State, observation: Columns, t: Index) -> tuple[State, Scalar]:
+        first, second = jax.random.split(key)
+        normal, places = jax.random.normal(first, means.shape, means.dtype), places_of(particle)
+        shifts = (1 - (1 - share) ** 0.5) * (means - places) + jnp.sum(roots * normal[:, None], axis=2)
+        shifts = jnp.where((chosen & (paces_of(particle) == 0))[:, None], shifts, 0)
+        return guided.move(second, particle + jnp.pad(shifts, ((0, 0), (0, 1))).ravel(), observation, t)
+
+    return guided._replace(move=move)
 
 
 def guided_filter(motion: Motion, n_particles: int, *, map_particles: Mapper = jax.vmap) -> Filter:

@@ -50,6 +50,9 @@ class Motion(NamedTuple):
     skull: Float[Array, "directions directions"]
     """Takes a field to its change under one standard deviation of the skull's conductivity. The density
     ignores it, but `Sighting.lasting` does not."""
+    log_det: Scalar | None = None
+    """If given, it stands for that of the moments' precision at all places, as under Jeffreys's prior. The
+    true one is least where the fields are alike, so it draws weak sources together in every block."""
 
 
 def make_motion(
@@ -210,6 +213,7 @@ def log_observation(motion: Motion, state: State, observation: Columns, t: Index
     scales = scales_of(motion, gram)[:, None]
     precision = scales * gram * scales.T + np.eye(len(lead), dtype=lead.dtype)
     moments, _, log_det = eliminate(precision, scales * matches, jnp.zeros(len(lead), lead.dtype))
+    log_det = log_det if motion.log_det is None else motion.log_det
     # From the residual: in single precision, the power explained would round away what a step changes.
     deviance = total((columns - einsum("ic,id->cd", scales * moments, lead)) ** 2) + jnp.sum(moments**2)
     constant = jnp.sum(motion.head.present * jnp.log(2 * np.pi * motion.variances))

@@ -13,7 +13,7 @@ from megjax.inference.mapping import mapper
 from megjax.inference.model import Index, Scalar
 from megjax.models.tracker.algebra import ratio, trace
 from megjax.models.tracker.filter.counting import heed, listen, pose, wants_answer, weigh_unseen
-from megjax.models.tracker.filter.guided import Sighting, cloud_of, predict, proposal, sight
+from megjax.models.tracker.filter.guided import Sighting, cloud_of, predict, proposal, sight, stirred
 from megjax.models.tracker.filter.model import BREADTH, Columns, Motion, paces_of, whiten
 from megjax.models.tracker.filter.reading import Frame, read_frames
 from megjax.models.tracker.filter.slots import NEVER, Books, Question, Recent, Slots, free_slots
@@ -27,8 +27,8 @@ from megjax.models.tracker.summary.sources import N_NUISANCES
 from megjax.models.tracker.window import Tracker
 
 FIRST_SPREAD = 10.0  # mm: the spacing of the scan that places a new source
-# A still source's step, over its region's standard deviation. It keeps the particles apart, and forgets a
-# block after about 25 more.
+# A still source's step, over its region's standard deviation. It lets the source creep, and gives the
+# smoother a density to draw by.
 JITTER = 0.2
 STILL = 0.7  # the prior share of the time for which a source stands
 LATELY = 0.2  # the weight of a block in a source's running means
@@ -140,7 +140,8 @@ def _updated(tracker: Tracker, books: Books, state: FilterState, seen: Sighting,
     heard = share * ratio(
         *(jnp.sum(each, axis=1) for each in (excess, share[:, None] * excess + (1 - share[:, None]) * gains))
     )
-    # So few particles show too small a spread, and miss its centre by as much again.
+    # So few particles show too small a spread, and miss its centre by as much again. The next block stirs
+    # them to this wider spread, since the error stays in them.
     mean, cov = cloud_of(state)
     cov += (
         2
@@ -197,10 +198,12 @@ def advance(
     seen = _settle(motion, state, fresh, observation, centres, seen)
 
     def move() -> tuple[FilterState, Array, Scalar, Scalar]:
-        guided = particle_filter(
-            proposal(motion, seen, fresh), len(state.log_weights), map_particles=mapper(*sharing)
+        guided = proposal(motion._replace(log_det=seen.log_det), seen, fresh)
+        guided = stirred(
+            guided, state, books.slots.cov, books.slots.alive & (books.slots.odds_on > 0) & ~fresh
         )
-        moved, info = guided.step(keys[0], state, observation)
+        sampler = particle_filter(guided, len(state.log_weights), map_particles=mapper(*sharing))
+        moved, info = sampler.step(keys[0], state, observation)
         of_noise = jnp.sum(whiten(motion, columns / scale) ** 2) + jnp.sum(present) * jnp.sum(
             motion.head.present * jnp.log(2 * np.pi * motion.variances)
         )
