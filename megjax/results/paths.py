@@ -87,6 +87,7 @@ def path_columns(track: Fields, number: int, n_paths: int, seed: int) -> dict[st
                 padded(np.vstack([0 * variances, orth((others / np.sqrt(variances)).T).T]), PATTERNS),
                 np.zeros_like(model.skull),
             ),
+            None,
         ]
     )
     observations = padded(np.where(present[..., None], columns, np.nan), BLOCKS, constant_values=np.nan)
