@@ -1,12 +1,13 @@
 """How a fault in a user's input is reported."""
 
-import logging
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from mne.utils import logger
 from tqdm import tqdm
+
+from megjax.feedback.verbosity import shows_warnings
 
 
 class InputError(ValueError):
@@ -31,7 +32,7 @@ class Remarks:
         for text in texts:
             if not self.quiet and text not in self.warnings:
                 self.warnings.append(text)
-                if logger.isEnabledFor(logging.WARNING):  # as in MNE, verbose="error" silences warnings
+                if shows_warnings():
                     warnings.warn(text, RuntimeWarning, stacklevel=2)
 
 

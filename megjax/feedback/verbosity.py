@@ -16,6 +16,7 @@ from mne.utils import logger
 Verbose = bool | str | int | None
 
 _own_level: ContextVar[int | None] = ContextVar("own_level", default=None)
+_warns: ContextVar[bool] = ContextVar("warns", default=True)
 
 
 class _ThreadLevelled(type(logger)):  # type: ignore[misc]
@@ -47,10 +48,17 @@ def log_level(verbose: Verbose = None) -> Iterator[None]:
     None keeps the level. It also works as a decorator.
     """
     logger.__class__ = _ThreadLevelled
-    token = _own_level.set(logger.level)
+    token, warned = _own_level.set(logger.level), _warns.get()
     try:
         if verbose is not None:
             mne.set_log_level(verbose)
+            _warns.set(logger.isEnabledFor(logging.WARNING))
         yield
     finally:
         _own_level.reset(token)
+        _warns.set(warned)
+
+
+def shows_warnings() -> bool:
+    """Only the call's own `verbose` hides them. Users raise the process's level to quieten MNE."""
+    return _warns.get()

@@ -118,7 +118,7 @@ def track_study(
     overwrite
         Fit everybody again.
     verbose
-        As in MNE.
+        As in MNE, but warnings show unless this itself is "error".
     **tracking
         The arguments of `track_dipoles`, and the command's `bads`, `band` and `montage`. In a path,
         ``{person}`` stands for each person's name.

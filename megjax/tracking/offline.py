@@ -128,7 +128,7 @@ def track_dipoles(
         Automatic steps to switch off: "all", or some of "bad_segments", "bad_channels", "hum", "drift",
         "stimulus_artefact", "noise_outliers", "ica", "blinks", "heartbeats", "offsets" and "generators".
     verbose
-        As in MNE.
+        As in MNE, but warnings show unless this itself is "error".
 
     Returns
     -------

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from mne.utils import logger
 
+from megjax.feedback.problems import Remarks
 from megjax.feedback.verbosity import log_level
 from megjax.runtime import cache
 from megjax.tracking.disk.workspace import claimed
@@ -34,6 +35,17 @@ def test_overlapping_threads_keep_their_own_log_levels():
     assert logger.level == before
     with mne.use_log_level("critical"), ThreadPoolExecutor(1) as pool:
         assert pool.submit(lambda: logger.level).result() == logging.CRITICAL
+
+
+def test_only_the_calls_own_verbose_hides_a_warning():
+    remarks = Remarks()
+    with mne.use_log_level("error"), pytest.warns(RuntimeWarning) as shown:
+        with log_level("error"), log_level():
+            remarks.warn("hidden")
+        with log_level():
+            remarks.warn("shown")
+    assert [str(each.message) for each in shown] == ["shown"]
+    assert remarks.warnings == ["hidden", "shown"]
 
 
 def test_a_folder_in_use_is_refused_and_an_unused_one_goes(tmp_path):
