@@ -78,20 +78,22 @@ def path_columns(track: Fields, number: int, n_paths: int, seed: int) -> dict[st
     power = np.max(np.sum(columns**2, axis=2))
     variances, others = 1 + power * model.misfit, fields[np.arange(len(at)), peaks][is_other]
     still = {"still": 1, "moving": 0}.get(priors["motion"], STILL)
-    motion = Motion._make(
-        [
-            *(_head(model), places[[index]], np.array([WANDER]), np.array([BREADTH * power])),
-            *(np.r_[STILL_STEP, timing.paces][None], np.r_[still, [(1 - still) / 3] * 3], P_CHANGE),
-            *(
-                variances,
-                padded(np.vstack([0 * variances, orth((others / np.sqrt(variances)).T).T]), PATTERNS),
-                np.zeros_like(model.skull),
-            ),
-            None,
-        ]
-    )
+    parameters: dict[str, Any] = {
+        "head": _head(model),
+        "centres": places[[index]],
+        "spreads": np.array([WANDER]),
+        "powers": np.array([BREADTH * power]),
+        "steps": np.r_[STILL_STEP, timing.paces][None],
+        "shares": np.r_[still, [(1 - still) / 3] * 3],
+        "p_change": P_CHANGE,
+        "variances": variances,
+        "fixed": padded(np.vstack([0 * variances, orth((others / np.sqrt(variances)).T).T]), PATTERNS),
+        "skull": np.zeros_like(model.skull),
+    }
     observations = padded(np.where(present[..., None], columns, np.nan), BLOCKS, constant_values=np.nan)
-    paths = np.asarray(_draw(jax.random.key(seed), motion, observations, np.zeros(n_paths)))[: len(columns)]
+    paths = np.asarray(_draw(jax.random.key(seed), Motion(**parameters), observations, np.zeros(n_paths)))[
+        : len(columns)
+    ]
     # The head model's error and the patch's extent shift a whole path.
     shift = np.sqrt(1e6 * track.head_error[at[index]] + model.extent**2)
     paths = paths.swapaxes(0, 1) + shift * np.random.default_rng(seed).standard_normal((n_paths, 1, 3))
