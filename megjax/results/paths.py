@@ -91,9 +91,8 @@ def path_columns(track: Fields, number: int, n_paths: int, seed: int) -> dict[st
         "skull": np.zeros_like(model.skull),
     }
     observations = padded(np.where(present[..., None], columns, np.nan), BLOCKS, constant_values=np.nan)
-    paths = np.asarray(_draw(jax.random.key(seed), Motion(**parameters), observations, np.zeros(n_paths)))[
-        : len(columns)
-    ]
+    motion = Motion(**parameters)
+    paths = np.asarray(_draw(jax.random.key(seed), motion, observations, np.zeros(n_paths)))[: len(columns)]
     # The head model's error and the patch's extent shift a whole path.
     shift = np.sqrt(1e6 * track.head_error[at[index]] + model.extent**2)
     paths = paths.swapaxes(0, 1) + shift * np.random.default_rng(seed).standard_normal((n_paths, 1, 3))
